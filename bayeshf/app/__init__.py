@@ -1,0 +1,1 @@
+"""Presentation: model definitions, studies, the report and the command line."""

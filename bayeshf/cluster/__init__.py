@@ -1,0 +1,1 @@
+"""Panels whose partitions stay on the workers of a Dask cluster."""

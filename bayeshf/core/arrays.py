@@ -1,0 +1,56 @@
+"""Array types, and work on arrays spread over threads."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+type Array = NDArray[Any]
+type Tensor = Any
+"""A number, a NumPy array or a PyTensor variable: anything with plain arithmetic."""
+
+
+def cores() -> int:
+    """How many threads to use. The cap keeps the chunks in flight within a memory budget."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, 8)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def serial_blas() -> Any:
+    """A context in which BLAS starts no threads to compete with ours."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def threaded[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map` on threads, in order, with only a few results alive at a time."""
+    workers = cores()
+    pending: deque[Future[R]] = deque()
+    with serial_blas(), ThreadPoolExecutor(workers) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """`arange(start, start + length)` for each pair, joined."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+
+def evenly(total: int, wanted: int) -> Array:
+    """At most `wanted` evenly spaced positions out of `total`."""
+    kept = min(total, wanted)
+    return np.arange(kept) * total // kept

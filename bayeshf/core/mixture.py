@@ -1,0 +1,204 @@
+"""Equal mixtures, over draws, of negative binomial and of gamma distributions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.optimize import elementwise
+
+from bayeshf.core.arrays import Array, evenly
+from bayeshf.core.recursion import State, nb_logpmf
+
+TABLE_COUNTS = 512
+"""Counts below this are tabulated exactly over all draws. Beyond it, draws are thinned."""
+THINNED_DRAWS = 256
+TAIL = 1e-6
+"""The upper tail that a table may leave out."""
+
+
+def nb_cdf(count: Array, size: Array, odds: Array) -> Array:
+    """P(Y <= count), from whichever side of the incomplete beta function keeps its precision."""
+    small = odds < 1
+    value = special.betainc(
+        np.where(small, count + 1, size),
+        np.where(small, size, count + 1),
+        np.where(small, odds, 1) / (1 + odds),
+    )
+    return np.where(small, 1 - value, value)
+
+
+def _first_count(reached: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Bisect for the first whole number in (low, high] at which `reached` holds."""
+    high = np.minimum(np.ceil(high), 2.0**52)
+    while (high - low > 1).any():
+        middle = np.ceil((low + high) / 2)
+        done = reached(middle)
+        low, high = np.where(done, low, middle), np.where(done, middle, high)
+    return high
+
+
+def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
+    """Elementwise inverse of the NB distribution function, quick for small counts."""
+    shape = size.shape
+    level, size, odds = (np.broadcast_to(x, shape).ravel() for x in (level, size, odds))
+    out = np.zeros(len(size))
+    mass = np.exp(-size * np.log1p(odds))
+    short, todo = level - mass, np.arange(len(size))
+    for count in range(64):
+        keep = short > 0
+        todo, mass, short = todo[keep], mass[keep], short[keep]
+        if not len(todo):
+            return out.reshape(shape)
+        out[todo] = count + 1
+        mass = mass * (size[todo] + count) / (count + 1) * odds[todo] / (1 + odds[todo])
+        short = short - mass
+    level, size, odds = level[todo], size[todo], odds[todo]
+    low, high = _cantelli(size * odds, size * odds * (1 + odds), level)
+    out[todo] = _first_count(lambda count: nb_cdf(count, size, odds) >= level, low, high)
+    return out.reshape(shape)
+
+
+def _cantelli(mean: Array, variance: Array, level: Array | float) -> tuple[Array, Array]:
+    """Counts that bracket the `level` quantile of any distribution with these moments."""
+    reach = np.sqrt(level / (1 - level))
+    sd = np.sqrt(variance)
+    return np.floor(np.maximum(mean - sd / reach, 0)) - 1, mean + sd * reach + 1
+
+
+class Counts(NamedTuple):
+    """Predictive distributions of counts. `size` and `odds` = λ / β are (row, draw)."""
+
+    size: Array
+    odds: Array
+
+    def logpmf(self, count: Array) -> Array:
+        terms = nb_logpmf(count, self.size, self.odds)
+        return special.logsumexp(terms, axis=1) - np.log(terms.shape[1])
+
+    def cdf(self, count: Array) -> Array:
+        """P(Y <= count) for one count a row; 0 for a count of −1."""
+        out = np.zeros(len(count))
+        rows = count >= 0
+        out[rows] = nb_cdf(count[rows, None], self.size[rows], self.odds[rows]).mean(axis=1)
+        return out
+
+    def table(self, tail: float = TAIL) -> Array:
+        """P(Y <= k) as (row, k), until each row is within `tail` of 1 or k is `TABLE_COUNTS`."""
+        size, ratio = self.size, self.odds / (1 + self.odds)
+        mass = np.exp(-size * np.log1p(self.odds))
+        rows = np.arange(len(size))
+        columns = [mass.mean(axis=1)]
+        for count in range(TABLE_COUNTS - 1):
+            keep = columns[-1][rows] < 1 - tail
+            if not keep.any():
+                break
+            if not keep.all():
+                rows, size, ratio, mass = rows[keep], size[keep], ratio[keep], mass[keep]
+            mass *= ratio
+            mass *= (size + count) / (count + 1)
+            column = np.ones(len(self.size))
+            column[rows] = columns[-1][rows] + mass.mean(axis=1)
+            columns.append(column)
+        return np.minimum(np.stack(columns, axis=1), 1.0)
+
+    def quantiles(self, levels: list[float]) -> tuple[Array, Array]:
+        """The smallest counts whose distribution function reaches `levels`, and P(Y = 0)."""
+        table = self.table(1 - max(levels))
+        out = np.stack([(table < level).sum(axis=1) for level in levels]).astype(float)
+        for found, level in zip(out, levels, strict=True):
+            if len(rows := np.flatnonzero(table[:, -1] < level)):
+                found[rows] = np.maximum(self._thinned(rows)._search(level), TABLE_COUNTS)
+        return out.astype(np.int64), table[:, 0]
+
+    def crps(self, count: Array) -> Array:
+        """The sum over k of (P(Y <= k) − [count <= k])²."""
+        table = self.table()
+        edge = table.shape[1]
+        score = ((table - (count[:, None] <= np.arange(edge))) ** 2).sum(axis=1)
+        beyond = np.maximum(count - edge, 0.0)
+        for row in np.flatnonzero(table[:, -1] < 1 - TAIL):
+            knots, cdf = self._beyond_table(row)
+            beyond[row] = 0.0
+            for start, stop, target in ((edge, count[row] - 1, 0), (count[row], knots[-1], 1)):
+                start = max(start, edge)
+                if start <= stop:
+                    at = np.unique(np.r_[start, knots[(knots > start) & (knots < stop)], stop])
+                    square = (np.interp(at, knots, cdf) - target) ** 2
+                    beyond[row] += np.trapezoid(square, at) + (square[0] + square[-1]) / 2
+        return score + beyond
+
+    def loss_quantile(self, level: float, cv: float) -> Array:
+        """The quantile of a sum of Y gamma claims, each of mean 1 and standard deviation `cv`."""
+        tail = min(TAIL, (1 - level) / 1000)
+        table = self.table(tail)
+        counts = np.arange(table.shape[1], dtype=float)
+        out = np.zeros(len(table))
+        ended = table[:, -1] >= 1 - tail
+        rows = ended & (table[:, 0] < level)
+        out[rows] = _compound_quantile(counts, np.diff(table[rows], prepend=0), level, cv)
+        for row in np.flatnonzero(~ended & (table[:, 0] < level)):
+            knots, cdf = self._beyond_table(row)
+            middles = np.r_[counts, knots[0], (knots[1:] + knots[:-1] + 1) / 2]
+            mass = np.diff(np.maximum.accumulate(np.r_[table[row], cdf[:-1], 1]), prepend=0)
+            out[row] = _compound_quantile(middles, mass[None], level, cv)[0]
+        return out
+
+    def _thinned(self, rows: Array) -> "Counts":
+        kept = np.ix_(rows, evenly(self.size.shape[1], THINNED_DRAWS))
+        return Counts(self.size[kept], self.odds[kept])
+
+    def _search(self, level: float) -> Array:
+        mean = self.size * self.odds
+        variance = (mean * (1 + self.odds)).mean(axis=1) + mean.var(axis=1)
+        low, high = _cantelli(mean.mean(axis=1), variance, level)
+        return _first_count(lambda count: self.cdf(count) >= level, low, high)
+
+    def _beyond_table(self, row: int) -> tuple[Array, Array]:
+        """Counts from the table's edge to the far tail, and the distribution function there."""
+        one = self._thinned(np.array([row]))
+        low, high = (max(one._search(level)[0], TABLE_COUNTS) for level in (TAIL, 1 - TAIL))
+        spaced = np.geomspace(low, high + 1, 2**15 // one.size.shape[1])
+        knots = np.unique(np.r_[TABLE_COUNTS, spaced.round()])
+        return knots, nb_cdf(knots[:, None], one.size, one.odds).mean(axis=1)
+
+
+def _solve(cdf: Callable[[Array, Array], Array], level: float, guess: Array) -> Array:
+    """The x > 0 at which `cdf(x, row)` is `level`, for each row. Below 1e-300 it is 0."""
+
+    def excess(log_x: Array, rows: Array) -> Array:
+        return cdf(np.exp(log_x), rows.astype(int)) - level
+
+    start, rows = np.clip(np.log(np.maximum(guess, 1e-290)), -680, 680), np.arange(len(guess))
+    bracket = elementwise.bracket_root(
+        excess, start - 0.05, start + 0.05, xmin=-690, xmax=690, factor=8, args=(rows,), maxiter=12
+    )
+    root = elementwise.find_root(
+        excess, bracket.bracket, args=(rows,), tolerances={"xatol": 1e-9, "fatol": 1e-10}
+    )
+    return np.where(bracket.success, np.exp(root.x), 0.0)
+
+
+def _compound_quantile(counts: Array, mass: Array, level: float, cv: float) -> Array:
+    def cdf(x: Array, rows: Array) -> Array:
+        below = special.gammainc(counts[1:] / cv**2, x[..., None] / cv**2)
+        return mass[rows, 0] + (mass[rows, 1:] * below).sum(axis=-1)
+
+    return _solve(cdf, level, mass @ counts + 1) if len(mass) else np.empty(0)
+
+
+def gamma_quantiles(state: State, levels: list[float]) -> Array:
+    """Quantiles (level, row) of gamma mixtures given as (row, draw), on thinned draws."""
+    alpha, beta = (x[:, evenly(x.shape[1], THINNED_DRAWS)] for x in state)
+    if alpha.shape[1] == 1:
+        return special.gammaincinv(alpha[:, 0], np.array(levels)[:, None]) / beta[:, 0]
+    means = alpha / beta
+    mean, variance = means.mean(axis=1), (means / beta).mean(axis=1) + means.var(axis=1)
+    scale = variance / mean
+
+    def cdf(x: Array, rows: Array) -> Array:
+        return special.gammainc(alpha[rows], x[..., None] * beta[rows]).mean(axis=-1)
+
+    return np.stack(
+        [_solve(cdf, level, special.gammaincinv(mean / scale, level) * scale) for level in levels]
+    )

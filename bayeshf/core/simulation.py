@@ -1,0 +1,62 @@
+"""Forward simulation of the model, and its exact moments."""
+
+import numpy as np
+
+from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.recursion import Dynamics, State, evolve, run_filter, update
+
+LARGEST_MEAN = 1e15
+"""Poisson means stop here. Vague priors reach further, beyond what a 64-bit count can hold."""
+
+
+def poisson(rng: np.random.Generator, mean: Array) -> Array:
+    return rng.poisson(np.minimum(mean, LARGEST_MEAN))
+
+
+def beta_share(rng: np.random.Generator, a: Tensor, b: Tensor) -> Array:
+    """Beta(a, b), which is exactly 0 where a is 0 and exactly 1 where b is 0."""
+    a, b = np.broadcast_arrays(a, b)
+    share = np.array(b <= 0, dtype=float)
+    inside = (a > 0) & (b > 0)
+    share[inside] = rng.beta(a[inside], b[inside])
+    return share
+
+
+def draw_counts(
+    rng: np.random.Generator, rates: Array, dynamics: Dynamics, state: State | None = None
+) -> Array:
+    """Counts shaped like `rates`. Each draw feeds the recursion that gives the next."""
+    state = dynamics.prior if state is None else state
+    counts = np.empty(rates.shape, np.int64)
+    for t, rate in enumerate(rates):
+        counts[t] = poisson(rng, rate * rng.standard_gamma(state.alpha, rate.shape) / state.beta)
+        state = update(state, counts[t], rate)
+        state = evolve(state, *dynamics.leave(t, state))
+    return counts
+
+
+def draw_paths(rng: np.random.Generator, rates: Array, dynamics: Dynamics) -> tuple[Array, Array]:
+    """(Θ, Y), each shaped like `rates`, from the state equation Θ' = Θ B / q + noise."""
+    state = State(*np.broadcast_arrays(*dynamics.prior, rates[0])[:2])
+    thetas, counts = np.empty(rates.shape), np.empty(rates.shape, np.int64)
+    theta = rng.standard_gamma(state.alpha) / state.beta
+    for t, rate in enumerate(rates):
+        thetas[t], counts[t] = theta, poisson(rng, rate * theta)
+        state = update(state, counts[t], rate)
+        p, q = dynamics.leave(t, state)
+        q = np.minimum(q, 1.0)  # the constant-variance rule can round to just above 1
+        kept = beta_share(rng, p * q * state.alpha, (1 - p * q) * state.alpha)
+        noise = rng.standard_gamma(q * (1 - p) * state.beta) / (q * state.beta)
+        theta = theta * kept / q + noise
+        state = evolve(state, p, q)
+    return thetas, counts
+
+
+def variance_path(rates: Array, dynamics: Dynamics) -> Array:
+    """Var(Θ_t), shaped like `rates`: V' = 1 / (q β) + p² (V − 1 / β), with β after the update."""
+    path = np.empty(rates.shape)
+    variance = 1 / dynamics.beta0
+    for t, (_, filtered, p, q) in enumerate(run_filter(rates, rates, dynamics)):
+        path[t] = variance
+        variance = 1 / (q * filtered.beta) + p**2 * (variance - 1 / filtered.beta)
+    return path

@@ -1,0 +1,1 @@
+"""Data: from a file to a table to a checked panel. All validation happens here."""

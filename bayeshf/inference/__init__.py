@@ -1,0 +1,1 @@
+"""Inference: the likelihood as a scan, priors, and the estimators."""

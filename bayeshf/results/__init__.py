@@ -1,0 +1,1 @@
+"""Results: forecasts, states, premiums, comparison and storage."""

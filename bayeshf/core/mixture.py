@@ -79,17 +79,22 @@ class Counts(NamedTuple):
     def cdf(self, count: Array) -> Array:
         """P(Y <= count) for one count a row; 0 for a count of −1."""
         out = np.zeros(len(count))
-        rows = count >= 0
+        rows = count == 0
+        out[rows] = np.exp(-self.size[rows] * np.log1p(self.odds[rows])).mean(axis=1)
+        rows = count > 0
         out[rows] = nb_cdf(count[rows, None], self.size[rows], self.odds[rows]).mean(axis=1)
         return out
 
-    def table(self, tail: float = TAIL) -> Array:
-        """P(Y <= k) as (row, k), until each row is within `tail` of 1 or k is `TABLE_COUNTS`."""
+    def between(self, lower: Array, upper: Array) -> Array:
+        return self.cdf(upper) - self.cdf(lower - 1)
+
+    def table(self, tail: float = TAIL, counts: int = TABLE_COUNTS) -> Array:
+        """P(Y <= k) as (row, k), until each row is within `tail` of 1 or there are `counts`."""
         size, ratio = self.size, self.odds / (1 + self.odds)
         mass = np.exp(-size * np.log1p(self.odds))
         rows = np.arange(len(size))
         columns = [mass.mean(axis=1)]
-        for count in range(TABLE_COUNTS - 1):
+        for count in range(counts - 1):
             keep = columns[-1][rows] < 1 - tail
             if not keep.any():
                 break
@@ -189,6 +194,8 @@ def _compound_quantile(counts: Array, mass: Array, level: float, cv: float) -> A
 
 def gamma_quantiles(state: State, levels: list[float]) -> Array:
     """Quantiles (level, row) of gamma mixtures given as (row, draw), on thinned draws."""
+    if not len(state.alpha):
+        return np.empty((len(levels), 0))
     alpha, beta = (x[:, evenly(x.shape[1], THINNED_DRAWS)] for x in state)
     if alpha.shape[1] == 1:
         return special.gammaincinv(alpha[:, 0], np.array(levels)[:, None]) / beta[:, 0]

@@ -22,6 +22,7 @@ from bayeshf.data.panel import Roles
 from bayeshf.data.periods import Calendar, check_span
 from bayeshf.errors import DataError
 from bayeshf.inference import scan
+from bayeshf.inference.blocks import find_claims
 
 
 class _Layout(NamedTuple):
@@ -68,8 +69,9 @@ def _cells(count: Tensor, rate: Tensor, *parameters: Tensor) -> tuple[Tensor, sc
         return value[tuple(0 if single else index for index, single in axes)]
 
     rate, beta0 = _on_grid(rate, layout), spread(beta0[:, None])
-    seen = pt.cumsum(rate > 0, axis=0)
-    started = seen > (seen - (rate > 0)).ravel()[layout.head]
+    observed = (rate > 0).astype("int64")
+    seen = pt.cumsum(observed, axis=0)
+    started = seen > (seen - observed).ravel()[layout.head]
     # A history that has ended hands over to the one below it; one not yet started stays as it is.
     restart = pt.switch(layout.carry, beta0, pt.roll(beta0, -1, axis=0)) if beta0.ndim else beta0
     first = beta0[0] if beta0.ndim else pt.full((rate.shape[1],), beta0)
@@ -96,7 +98,7 @@ class HarveyFernandesRV(SymbolicRandomVariable):
             rng, gamma = pt.random.gamma(alpha, scale=1.0, rng=rng, return_next_rng=True)
             mean = pt.minimum(now.rate * gamma / beta, LARGEST_MEAN)
             rng, count = pt.random.poisson(mean, rng=rng, return_next_rng=True)
-            return [*scan.advance(State(alpha, beta), now._replace(count=count)), rng, count]
+            return [*scan.advance(State(alpha, beta), now._replace(claims=count)), rng, count]
 
         first = pt.specify_shape(first, layout.owner.type.shape[1:])
         *_, next_rng, counts = pytensor.scan(
@@ -197,7 +199,7 @@ class HarveyFernandes(Discrete):
         layout = _Layout(*parameters[4:])
         count = _on_grid(value, layout)
         first, cells = _cells(count, rate, *parameters)
-        claims = scan.find_claims(count.ravel())
+        claims = find_claims(count.ravel(), pt)
         every, early, rest = scan.log_terms(
             scan.predicted_states(first, cells), cells.rate, count, claims
         )

@@ -47,13 +47,7 @@ class _Loglik:
 
     def many(self, xs: Array) -> tuple[Array, Array]:
         (thetas, free), width = self._theta(xs), len(self.problem.names)
-        if len(xs) == 1:
-            values, gradients = map(
-                np.atleast_1d, self.problem.likelihood(thetas[0], self.variance.steady)
-            )
-            gradients = gradients[None]
-        else:
-            values, gradients = self.problem.likelihood.many(thetas, self.variance.steady)
+        values, gradients = self.problem.likelihood.many(thetas, self.variance.steady)
         gradients[:, width] *= thetas[:, width]
         return values, gradients[:, free]
 

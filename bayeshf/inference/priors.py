@@ -19,11 +19,16 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Density(NamedTuple):
-    """A prior's support, and a function from a value to its log density and that one's slope."""
+    """A prior's support and log density.
+
+    The usual families have a `form`: the coefficients of (1, x², x, log x, log² x, log(1 − x)).
+    Compiled code evaluates those. For any other family, `at` gives the log density and its slope.
+    """
 
     lower: float
     upper: float
-    at: Callable[[float], tuple[float, float]]
+    form: tuple[float, ...] = (0.0,) * 6
+    at: Callable[[float], tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -74,38 +79,35 @@ def family(prior: Prior) -> Any:
 @cache
 def density(prior: Prior) -> Density:
     """The usual families are written out, which spares importing PyMC and compiling them."""
+    inf = math.inf
     match prior.distribution, prior._items:
-        case "Normal", (("mu", mu), ("sigma", sigma)) if sigma > 0:
-            return Density(-math.inf, math.inf, lambda x: _normal(x, mu, sigma))
-        case "HalfNormal", (("sigma", sigma),) if sigma > 0:
-            return Density(0, math.inf, lambda x: _normal(x, 0, sigma, math.log(2)))
-        case "LogNormal", (("mu", mu), ("sigma", sigma)) if sigma > 0:
-
-            def lognormal(x: float) -> tuple[float, float]:
-                value, slope = _normal(math.log(x), mu, sigma)
-                return value - math.log(x), (slope - 1) / x
-
-            return Density(0, math.inf, lognormal)
-        case "Uniform", (("lower", lower), ("upper", upper)) if lower < upper:
-            flat = -math.log(upper - lower), 0.0
-            return Density(lower, upper, lambda _: flat)
+        case "Normal", (("mu", mu), ("sigma", sigma)) if 0 < sigma < inf:
+            return Density(-inf, inf, (*_quadratic(mu, sigma), 0, 0, 0))
+        case "HalfNormal", (("sigma", sigma),) if 0 < sigma < inf:
+            constant, square, _ = _quadratic(0, sigma)
+            return Density(0, inf, (constant + math.log(2), square, 0, 0, 0, 0))
+        case "LogNormal", (("mu", mu), ("sigma", sigma)) if 0 < sigma < inf:
+            constant, square, linear = _quadratic(mu, sigma)
+            return Density(0, inf, (constant, 0, 0, linear - 1, square, 0))
+        case "Gamma", (("alpha", a), ("beta", b)) if min(a, b) > 0:
+            return Density(0, inf, (a * math.log(b) - math.lgamma(a), 0, -b, a - 1, 0, 0))
+        case "Uniform", (("lower", lower), ("upper", upper)) if -inf < lower < upper < inf:
+            return Density(lower, upper, (-math.log(upper - lower), 0, 0, 0, 0, 0))
         case "Beta", (("alpha", a), ("beta", b)) if min(a, b) > 0:
-            scale = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
-
-            def beta(x: float) -> tuple[float, float]:
-                value = (a - 1) * math.log(x) + (b - 1) * math.log1p(-x)
-                return value + scale, (a - 1) / x - (b - 1) / (1 - x)
-
-            return Density(0, 1, beta)
-    return _compiled_density(prior)
+            constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+            return Density(0, 1, (constant, 0, 0, a - 1, 0, b - 1))
+    return compiled_density(prior)
 
 
-def _normal(x: float, mu: float, sigma: float, shift: float = 0.0) -> tuple[float, float]:
-    z = (x - mu) / sigma
-    return shift - z * z / 2 - math.log(sigma) - _LOG_ROOT_TWO_PI, -z / sigma
+def _quadratic(mu: float, sigma: float) -> tuple[float, float, float]:
+    """The normal log density as coefficients of (1, x², x)."""
+    constant = -((mu / sigma) ** 2) / 2 - math.log(sigma) - _LOG_ROOT_TWO_PI
+    return constant, -0.5 / sigma**2, mu / sigma**2
 
 
-def _compiled_density(prior: Prior) -> Density:
+@cache
+def compiled_density(prior: Prior) -> Density:
+    """The density as PyMC computes it."""
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
@@ -131,7 +133,7 @@ def _compiled_density(prior: Prior) -> Density:
         logp, slope = function.vm.jit_fn(np.array(value))
         return float(logp), float(slope)
 
-    return Density(float(lower), float(upper), at)
+    return Density(float(lower), float(upper), at=at)
 
 
 _DEFAULTS = {
@@ -169,7 +171,7 @@ def assemble(
             raise DataError(f"There is a prior for {key!r}, but no such parameter. {mend}")
         if not isinstance(prior, Prior):
             raise DataError(f"The prior for {key!r} must be an hf.Prior, not {prior!r}.")
-        lower, upper, _ = density(prior)
+        lower, upper, *_ = density(prior)
         if key not in _SUPPORT and (lower, upper) != (-math.inf, math.inf):
             raise DataError(f"The prior for {key!r} must allow every real number, as Normal does.")
         if key in _SUPPORT and (lower < _SUPPORT[key][0] or upper > _SUPPORT[key][1]):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -37,6 +38,9 @@ class Source(Protocol):
     def panel(self) -> Panel:
         """All rows in this process. A cluster refuses."""
 
+    def gather(self) -> Panel:
+        """All rows, brought to this process if they are not in it."""
+
     def each[R](self, function: Callable[..., R], *args: Any) -> list[R]:
         """`function(panel, *args)` for each partition."""
 
@@ -46,6 +50,9 @@ class Source(Protocol):
 class InMemory:
     def __init__(self, panel: Panel) -> None:
         self.panel, self.schema = panel, panel.schema
+
+    def gather(self) -> Panel:
+        return self.panel
 
     def each[R](self, function: Callable[..., R], *args: Any) -> list[R]:
         return [function(self.panel, *args)]
@@ -64,10 +71,9 @@ class Problem:
         source: Source,
         variance: VarianceClass,
         given: Mapping[str, Prior],
-        summary: Summary | None = None,
     ) -> None:
         self.source, self.schema, self.variance = source, source.schema, variance
-        self.summary = summary or summarise(source.schema, source.each)
+        self.summary = summarise(source.schema, source.each)
         self.names = source.schema.design.coefficients
         self.given = dict(given)
         self.priors = assemble(self.given, variance, self.names, self.summary)
@@ -81,6 +87,14 @@ class Problem:
                 f"Column {self.schema.roles.time!r} has {len(self.steps):,} steps, and the "
                 f"time-varying class allows {limits.STEPS_WITH_OWN_Q:,}. Use longer periods."
             )
+
+    def on(self, panel: Panel) -> "Problem":
+        """The same design, scaling and priors, with only some of the rows."""
+        other = copy(self)
+        other.source = InMemory(panel)
+        for name in ("likelihood", "posterior", "mode"):
+            other.__dict__.pop(name, None)
+        return other
 
     @cached_property
     def likelihood(self) -> "Likelihood":
@@ -100,7 +114,7 @@ class Problem:
         from bayeshf.inference.optimise import maximise
 
         posterior = self.posterior
-        start, scale = self.search(posterior.size, posterior.precision)
+        start, scale = self.search(posterior.size, posterior.space.precision)
         return maximise(posterior, [start], scale)
 
     def search(self, size: int, precision: Array | None = None) -> tuple[Array, Array]:

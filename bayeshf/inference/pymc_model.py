@@ -10,7 +10,7 @@ from pymc.logprob.transforms import Transform
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.inference import vectormath
 from bayeshf.inference.distribution import HarveyFernandes
-from bayeshf.inference.priors import Prior, family
+from bayeshf.inference.priors import Prior, density, family
 from bayeshf.inference.problem import Problem
 
 
@@ -33,6 +33,31 @@ class Whiten(Transform):
         return pt.zeros(value.shape[:-1]) + np.linalg.slogdet(self.root)[1]
 
 
+class Probit(Transform):
+    """From an interval to the line, as `posterior` does it."""
+
+    name = "probit"
+    ndim_supp = 0
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self.lower, self.width = lower, upper - lower
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return -np.sqrt(2) * pt.erfcinv(2 * (value - self.lower) / self.width)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.lower + self.width * pt.erfc(-value / np.sqrt(2)) / 2
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return np.log(self.width / np.sqrt(2 * np.pi)) - value**2 / 2
+
+
+def _scalar(name: str, prior: Prior) -> Tensor:
+    lower, upper, *_ = density(prior)
+    transform = {"default_transform": Probit(lower, upper)} if upper < np.inf else {}
+    return family(prior)(name, **prior.parameters, **transform)
+
+
 def build(problem: Problem) -> pm.Model:
     panel, variance = problem.source.panel, problem.variance
     mode = problem.mode
@@ -43,8 +68,7 @@ def build(problem: Problem) -> pm.Model:
     with pm.Model(coords=coords, model=None) as model:
         eta = _coefficients(problem, Whiten(start["eta"], root))
         scalars = {
-            name: family(prior)(name, **prior.parameters)
-            for name, prior in problem.priors.scalars.items()
+            name: _scalar(name, prior) for name, prior in problem.priors.scalars.items()
         }
         if variance.by_step:
             spread = scalars["q_sd"] * pm.Normal("q_offset", dims="step")

@@ -3,7 +3,7 @@
 Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.layout.pack`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pytensor
 import pytensor.tensor as pt
@@ -12,10 +12,8 @@ from pytensor.graph import graph_replace
 
 from bayeshf.core.arrays import Tensor
 from bayeshf.core.recursion import State, discount, evolve, update
-from bayeshf.inference.vectormath import log1p
-
-SINGLE_CLAIMS = 8
-"""Γ(α + y) / Γ(α) is a product. Its first factors cost a `log` each; `gammaln` does the rest."""
+from bayeshf.inference.blocks import SINGLE_CLAIMS, Block, Claims
+from bayeshf.inference.vectormath import exp, log1p
 
 
 class Cells(NamedTuple):
@@ -25,7 +23,7 @@ class Cells(NamedTuple):
     """
 
     rate: Tensor
-    count: Tensor
+    claims: Tensor
     carry: Tensor
     restart: Tensor
     beta0: Tensor
@@ -34,23 +32,8 @@ class Cells(NamedTuple):
     steady: Tensor
 
 
-class Claims(NamedTuple):
-    """Where the positive counts are: cell and rank of each early claim; cells that have more."""
-
-    cell: Tensor
-    rank: Tensor
-    large: Tensor
-
-
-def find_claims(count: Tensor, xp: Tensor = pt) -> Claims:
-    """Index a flat vector of counts, with `xp` being NumPy or `pytensor.tensor`."""
-    positive = xp.nonzero(count > 0)[0]
-    which, rank = xp.nonzero(count[positive][:, None] > xp.arange(SINGLE_CLAIMS))
-    return Claims(positive[which], rank.astype("float64"), xp.nonzero(count > SINGLE_CLAIMS)[0])
-
-
 def advance(state: State, cells: Cells) -> State:
-    state = update(state, cells.count, cells.rate)
+    state = update(state, cells.claims, cells.rate)
     q = discount(state.beta, cells.beta0, cells.p, cells.q, cells.steady)
     moved = evolve(state, cells.p, q)
     return State(*(pt.switch(cells.carry, value, cells.restart) for value in moved))
@@ -136,3 +119,30 @@ def log_terms(state: State, rate: Tensor, count: Tensor, claims: Claims) -> list
     y = count.ravel()[claims.large]
     rest = pt.gammaln(alpha + y) - pt.gammaln(alpha + SINGLE_CLAIMS)
     return [every, early, rest - (y - SINGLE_CLAIMS) * log1p(beta / lam)]
+
+
+def block_function(by_step: bool) -> Any:
+    """A Numba function of (θ, steady, *block) that gives a block's log-likelihood and gradient."""
+
+    def index() -> Tensor:
+        return pt.vector(dtype="uint32")
+
+    theta, steady = pt.dvector(), pt.dscalar()
+    block = Block(pt.dmatrix(), *pt.dmatrices(4), pt.dvector(), index(), index(), index(), index())
+    shape = block.exposure.shape
+    if by_step:
+        size = block.design.shape[0]
+        coefficients, beta0, p = theta[:size], theta[size], theta[size + 1]
+        q = theta[size + 2 :][block.step].reshape(shape)
+    else:
+        coefficients, beta0, p, q = theta[:-3], theta[-3], theta[-2], theta[-1]
+    rate = exp(coefficients @ block.design)[block.pattern].reshape(shape) * block.exposure
+    cells = Cells(rate, block.claims, block.carry, beta0, beta0, p, q, steady)
+    state = predicted_states(pt.full((shape[1],), beta0), cells)
+    claims = Claims(block.claim_cell, block.claim_rank, block.claim_large)
+    terms = log_terms(state, rate, block.claims, claims)
+    weights = block.weight, block.weight.ravel()[claims.cell], block.weight.ravel()[claims.large]
+    total = sum((term * weight).sum() for term, weight in zip(terms, weights, strict=True))
+    outputs = [total, pt.grad(total, theta)]
+    inputs = [theta, steady, *block]
+    return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn

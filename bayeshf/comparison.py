@@ -1,0 +1,190 @@
+"""Which class is better: on policyholders left out, and on periods left out."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeshf.data.columns import listing
+from bayeshf.errors import DataError, FitWarning, warn
+from bayeshf.fit import Fit, Seed
+from bayeshf.model import Model
+from bayeshf.results import forecast
+from bayeshf.results.loo import unreliable
+
+
+def compare(
+    fits: Mapping[str, Fit], correct: str | None = None, random_seed: Seed = None
+) -> pd.DataFrame:
+    """Rank fits of the same data by leave-one-entity-out cross-validation.
+
+    Parameters
+    ----------
+    correct
+        `"moment-match"` or `"refit"`: compute again the entities whose Pareto k is too high.
+
+    Returns
+    -------
+    DataFrame
+        `az.compare`'s table, best first: `elpd`, its difference from the best (`elpd_diff`) with
+        that one's standard error (`dse`), and stacking `weight`s. `high_k` lists the entities
+        whose terms are still unreliable.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise TypeError('Give a dict of fits by name, such as {"constant": fit, "shared": other}.')
+    _same_data({name: fit.model for name, fit in fits.items()})
+    loos = {name: fit.loo(correct, random_seed) for name, fit in fits.items()}
+    table = _ranking(loos)
+    table["high_k"] = pd.Series({name: unreliable(loo) for name, loo in loos.items()}, dtype=object)
+    if doubtful := [f"{name}: {listing(ids)}" for name, ids in table["high_k"].items() if ids]:
+        offer = 'correct="refit"' if correct else 'correct="moment-match" or correct="refit"'
+        warn(
+            f"Pareto k is too high for some entities ({'; '.join(doubtful)}), so their part of "
+            f"the LOO score may be too good. Pass {offer} to compute it again."
+        )
+    return table
+
+
+def _same_data(models: Mapping[str, Model]) -> None:
+    if not models:
+        raise ValueError("There is nothing to compare: the dict is empty.")
+    (first, panel), *others = ((name, m._problem.source.panel) for name, m in models.items())
+    for name, other in others:
+        if other.fingerprint != panel.fingerprint:
+            sizes = [
+                f"{len(p):,} rows, {len(p.ids):,} entities, {p.count.sum():,.0f} claims"
+                for p in (panel, other)
+            ]
+            raise DataError(
+                f"{first!r} ({sizes[0]}) and {name!r} ({sizes[1]}) were fitted to different data, "
+                "so their scores cannot be compared. Use the same entities, periods and counts."
+            )
+
+
+def _ranking(results: Mapping[str, az.ELPDData]) -> pd.DataFrame:
+    """`az.compare`, whose stacking weights underflow for a unit below about −700 unless shifted."""
+    best = xr.concat([result.elpd_i for result in results.values()], "model").max("model")
+    shifted = {}
+    for name, result in results.items():
+        shifted[name] = type(result)(**vars(result))
+        shifted[name].elpd_i = result.elpd_i - best
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return az.compare(shifted, round_to="none")
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes
+    ----------
+    scores
+        `Fit.score` for each model and forecast period.
+    comparison
+        `az.compare`'s table of the summed log scores: `elpd`, `elpd_diff` and its standard error
+        `dse`. The unit is the entity, or the period for a single series.
+    differences
+        For each model and score, the mean difference a row from the first model of `comparison`,
+        with its standard error over the same units.
+    """
+
+    scores: pd.DataFrame
+    comparison: pd.DataFrame
+    differences: pd.DataFrame
+
+
+def backtest(
+    models: Mapping[str, Model],
+    periods: int | Iterable[Any] = 3,
+    method: str = "nuts",
+    **kwargs: Any,
+) -> Backtest:
+    """Leave-future-out: for each period, refit on all earlier ones and score its forecast.
+
+    Parameters
+    ----------
+    models
+        Models of the same data, by name. Each fold learns its transforms and priors afresh.
+    periods
+        The periods to forecast, or how many of the last ones.
+    method, **kwargs
+        As for `Model.fit`.
+    """
+    _same_data(models)
+    panel = next(iter(models.values()))._problem.source.panel
+    calendar, steps = panel.schema.calendar, np.unique(panel.step)
+    if isinstance(periods, int):
+        targets = steps[-periods:] if periods > 0 else steps[:0]
+    else:
+        targets = np.unique(calendar.steps(pd.Series(list(periods), name="periods")))
+    if not len(targets) or not np.isin(targets, steps[1:]).all():
+        raise DataError(
+            "A backtest forecasts periods that have rows, and earlier ones to fit to. "
+            f"Choose from {listing(calendar.labels(steps[1:]), 10) or 'none: there is one period'}."
+        )
+    options = {"progressbar": False, **kwargs}
+    rows = pd.concat(
+        {
+            (name, calendar.label(step)): _fold(name, model, step, method, options)
+            for name, model in models.items()
+            for step in targets
+        },
+        names=["model", panel.schema.roles.time, "unit"],
+    )
+    scores = rows.groupby(level=[0, 1], sort=False).apply(lambda r: forecast.overall(r.sum(), len(r)))
+    units = rows.assign(rows=1).groupby(level=["model", "unit"]).sum()
+    comparison = _ranking({name: _elpd(units.loc[name, "log_score"]) for name in models})
+    best, differences = units.loc[comparison.index[0]], {}
+    for name in comparison.index:
+        gap = (units.loc[name] - best).drop(columns="rows")
+        mean = gap.sum() / best["rows"].sum()
+        error = np.sqrt(((gap - np.outer(best["rows"], mean)) ** 2).sum()) / best["rows"].sum()
+        differences[name] = pd.DataFrame({"difference": mean, "std_error": error})
+    return Backtest(
+        scores,
+        comparison.drop(columns=["p", "diag_elpd"]),
+        pd.concat(differences, names=["model", "score"]),
+    )
+
+
+def _fold(name: str, model: Model, step: int, method: str, options: dict[str, Any]) -> pd.DataFrame:
+    """Row scores of one period, indexed by the unit of comparison."""
+    problem = model._problem
+    panel, (_, entity, time, exposure) = problem.source.panel, problem.schema.roles
+    data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.calendar.label(step)}"
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            fit = Model(
+                model.formula,
+                data[panel.step < step],
+                entity=entity,
+                time=time,
+                exposure=exposure,
+                variance=model.variance,
+                priors=problem.given,
+            ).fit(method, **options)
+        rows = forecast.row_scores(fit._beliefs, data[panel.step == step])
+    except DataError as error:
+        raise DataError(f"{context}: {error}") from None
+    for note in fit.warnings:
+        warn(f"{context}: {note}")
+    return rows.set_axis((panel.entity if len(panel.ids) > 1 else panel.step)[panel.step == step])
+
+
+def _elpd(scores: pd.Series) -> az.ELPDData:
+    return az.ELPDData(
+        elpd=scores.sum(),
+        se=np.sqrt(len(scores) * scores.var(ddof=0)),
+        p=np.nan,
+        n_samples=0,
+        n_data_points=len(scores),
+        scale="log",
+        warning=False,
+        good_k=None,
+        elpd_i=xr.DataArray(scores.to_numpy(), dims="unit"),
+    )

@@ -1,0 +1,139 @@
+"""Leave-one-entity-out cross-validation, in chunks, as ArviZ objects."""
+
+import warnings
+from copy import deepcopy
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayeshf.core.arrays import Array
+from bayeshf.inference.draws import Draws, entity_loglik, loglik_chunks
+from bayeshf.inference.importance import GOOD_K, smooth
+from bayeshf.inference.problem import Problem, plain
+from bayeshf.inference.sampling import estimate, pooled
+
+CORRECTIONS = ("moment-match", "refit")
+
+
+def _efficiency(tree: xr.DataTree) -> float:
+    """The mean effective sample size over the number of draws, as `az.loo` takes it."""
+    posterior = tree["posterior"].to_dataset()
+    if posterior.sizes["chain"] == 1:
+        return 1.0
+    sizes = az.ess(posterior, method="mean").values()
+    mean = np.nanmean(np.concatenate([size.values.ravel() for size in sizes]))
+    return float(mean / posterior.sizes["chain"] / posterior.sizes["draw"])
+
+
+def psis_loo(problem: Problem, tree: xr.DataTree, draws: Draws) -> az.ELPDData:
+    """What `az.loo` gives, without holding draws times entities in memory."""
+    panel, efficiency = problem.source.panel, _efficiency(tree)
+    examples, inverse = panel.distinct(problem.variance.by_step)
+    elpd, fitted, k = np.empty((3, len(examples)))
+    for members, loglik in loglik_chunks(panel, draws, examples):
+        log_weights, k[members] = zip(*(smooth(-row, efficiency) for row in loglik), strict=True)
+        elpd[members] = logsumexp(loglik + log_weights, axis=1)
+        fitted[members] = logsumexp(loglik, axis=1) - np.log(len(draws))
+    coords = {"entity": plain(panel.ids)}
+    return _result(*(xr.DataArray(x[inverse], coords) for x in (elpd, fitted - elpd, k)), len(draws))
+
+
+def _result(elpd: xr.DataArray, penalty: xr.DataArray, k: xr.DataArray, draws: int) -> az.ELPDData:
+    good_k = min(1 - 1 / np.log10(draws), GOOD_K)
+    return az.ELPDDataLOO(
+        elpd=float(elpd.sum()),
+        se=float(np.sqrt(elpd.size * elpd.var())),
+        p=float(penalty.sum()),
+        n_samples=draws,
+        n_data_points=elpd.size,
+        scale="log",
+        warning=bool((k > good_k).any()),
+        good_k=good_k,
+        elpd_i=elpd,
+        pareto_k=k,
+        p_loo_i=penalty,
+    )
+
+
+def unreliable(loo: az.ELPDData) -> list[Any]:
+    """The entities whose Pareto k is too high, worst first."""
+    k = loo.pareto_k.to_series()
+    return k[k > loo.good_k].sort_values(ascending=False).index.tolist()
+
+
+def corrected(
+    problem: Problem, tree: xr.DataTree, draws: Draws, loo: az.ELPDData, how: str, random_seed: Any
+) -> az.ELPDData:
+    """`loo` with its unreliable entities computed again, by ArviZ."""
+    if how not in CORRECTIONS:
+        raise ValueError(f"Unknown correction {how!r}. Use one of {CORRECTIONS}.")
+    bad = np.flatnonzero(loo.pareto_k > loo.good_k)
+    if not len(bad):
+        return loo
+    wrapper = _Refits(problem, tree, bad, draws, np.random.default_rng(random_seed))
+    with warnings.catch_warnings(action="ignore"):  # the caller reports what is still too high
+        part = az.loo(wrapper.idata_orig, pointwise=True, reff=_efficiency(tree))
+        part.pareto_k[:] = loo.pareto_k.values[bad]
+        part = az.reloo(wrapper, part, pointwise=True) if how == "refit" else wrapper.match(part)
+    elpd, penalty, k = deepcopy((loo.elpd_i, loo.p_loo_i, loo.pareto_k))
+    penalty[bad] += elpd.values[bad] - part.elpd_i.values
+    elpd[bad], k[bad] = part.elpd_i.values, np.nan_to_num(part.pareto_k.values)
+    return _result(elpd, penalty, k, len(draws))
+
+
+class _Refits(az.SamplingWrapper):
+    """The few entities to correct, as ArviZ wants them. Refits keep the design and the priors."""
+
+    def __init__(
+        self, problem: Problem, tree: xr.DataTree, bad: Array, draws: Draws, rng: Any
+    ) -> None:
+        self.problem, self.bad, self.draws, self.rng = problem, bad, draws, rng
+        self.method, posterior = tree.attrs["method"], tree["posterior"].to_dataset()
+        self.coords = {name: posterior[name].values for name in ("chain", "draw")}
+        loglik = xr.concat([self._loglik(i, draws) for i in range(len(bad))], "entity")
+        loglik = loglik.assign_coords(entity=range(len(bad))).transpose(..., "entity")
+        groups = {"posterior": posterior, "log_likelihood": loglik.to_dataset(name="y")}
+        super().__init__(model=None, idata_orig=xr.DataTree.from_dict(groups))
+
+    def _labelled(self, values: Array) -> xr.DataArray:
+        return xr.DataArray(values.reshape(len(self.coords["chain"]), -1), self.coords)
+
+    def _loglik(self, i: int, draws: Draws) -> xr.DataArray:
+        panel = self.problem.source.panel
+        return self._labelled(entity_loglik(panel.select(panel.entity == self.bad[i]), draws))
+
+    def sel_observations(self, idx: Any) -> tuple[Problem, int]:
+        panel = self.problem.source.panel
+        return self.problem.on(panel.select(panel.entity != self.bad[idx])), int(idx)
+
+    def sample(self, modified_observed_data: Problem) -> xr.DataTree:
+        options = {"draws": len(self.coords["draw"]), "random_seed": self.rng}
+        if self.method == "nuts":
+            options |= {"chains": len(self.coords["chain"]), "progressbar": False}
+        return estimate(modified_observed_data, self.method, options)
+
+    def get_inference_data(self, fitted_model: xr.DataTree) -> xr.DataTree:
+        return fitted_model
+
+    def log_likelihood__i(self, excluded_obs: int, idata__i: xr.DataTree) -> xr.DataArray:
+        return self._loglik(excluded_obs, pooled(self.problem, idata__i))
+
+    def match(self, part: az.ELPDData) -> az.ELPDData:
+        posterior = self.problem.posterior
+
+        def flat(points: xr.DataArray) -> Array:
+            return points.transpose("chain", "draw", ...).values.reshape(-1, posterior.size)
+
+        def log_prob(points: xr.DataArray) -> xr.DataArray:
+            return self._labelled(posterior.many(flat(points))[0])
+
+        def log_lik(points: xr.DataArray, i: int) -> xr.DataArray:
+            return self._loglik(i, self.problem.draws(posterior.constrain(flat(points))))
+
+        points = posterior.unconstrain(self.draws.values)
+        points = points.reshape(len(self.coords["chain"]), -1, posterior.size)
+        upars = xr.DataArray(points, self.coords | {"parameter": range(posterior.size)})
+        return az.loo_moment_match(self.idata_orig, part, log_prob, log_lik, upars, pointwise=True)

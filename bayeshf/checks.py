@@ -9,6 +9,7 @@ There are three kinds of check, and they answer different questions.
   entity from its first period, and feed the simulated counts back, never the observed ones.
 """
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -36,6 +37,7 @@ __all__ = [
     "gini",
     "holdout",
     "lift",
+    "lorenz",
     "pit",
     "prior_predictive",
     "prior_sensitivity",
@@ -150,7 +152,9 @@ def coverage(
         return out
 
     rows = _rows(fit, new, judge)
-    held, mass = (rows[[f"{key} {level}" for level in levels]].to_numpy() for key in ("held", "mass"))
+    held, mass = (
+        rows[[f"{key} {level}" for level in levels]].to_numpy() for key in ("held", "mass")
+    )
     error = np.sqrt((mass * (1 - mass)).clip(0).sum(axis=0)) / len(rows)
     columns = {"observed": held.mean(axis=0), "expected": mass.mean(axis=0), "std_error": error}
     return pd.DataFrame(columns, pd.Index(levels, name="level"))
@@ -197,30 +201,39 @@ def lift(fit: Fit, new: pd.DataFrame | None = None, bins: int = 5) -> pd.DataFra
     If experience predicts, the first rises with the second.
     """
     rows = _means(fit, new)
-    weight = rows.groupby("factor")["prior_mean"].sum()
+    # One extrapolated row can outweigh all the others, and would leave the other groups empty.
+    capped = rows["prior_mean"].clip(upper=rows["prior_mean"].quantile(0.99))
+    weight = capped.groupby(rows["factor"].to_numpy()).sum()
     middle = (weight.cumsum() - weight / 2) / weight.sum()
     group = np.minimum(middle[rows["factor"]].to_numpy() * bins, bins - 1).astype(int) + 1
     table, prior = _by_group(rows, group), rows["prior_mean"].groupby(group).sum()
-    factors = {"actual_factor": table["actual"] / prior, "forecast_factor": table["expected"] / prior}
+    factors = {
+        "actual_factor": table["actual"] / prior,
+        "forecast_factor": table["expected"] / prior,
+    }
     return table.assign(**factors).rename_axis("group")
 
 
-def gini(fit: Fit, new: pd.DataFrame | None = None) -> pd.Series:
-    """Gini indices of ordered Lorenz curves. Higher separates risks better; 0 is chance.
+def lorenz(fit: Fit, new: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Ordered Lorenz curves: the share of `claims` against the share of a `base`, for each `order`.
 
     `prior_mean` and `mean` order the rows by that forecast, against the share of rows. `factor`
     orders them by the experience factor, against the share of a priori expected claims: it is
     what experience adds to the tariff.
     """
-    rows = _means(fit, new).assign(rows=1.0)
-
-    def index(order: str, base: str) -> float:
+    rows, curves = _means(fit, new).assign(rows=1.0), []
+    for order, base in {"prior_mean": "rows", "mean": "rows", "factor": "prior_mean"}.items():
         sums = rows[[base, "actual"]].groupby(rows[order].to_numpy()).sum().cumsum()
         x, y = (np.r_[0, share / share.iloc[-1]] for _, share in sums.items())
-        return float(1 - 2 * np.trapezoid(y, x))
+        curves.append(pd.DataFrame({"order": order, "base": x, "claims": y}))
+    return pd.concat(curves, ignore_index=True)
 
-    bases = {"prior_mean": "rows", "mean": "rows", "factor": "prior_mean"}
-    return pd.Series({order: index(order, base) for order, base in bases.items()}, name="gini")
+
+def gini(fit: Fit, new: pd.DataFrame | None = None) -> pd.Series:
+    """The Gini index of each curve of `lorenz`. Higher separates risks better; 0 is chance."""
+    curves = lorenz(fit, new).groupby("order", sort=False)
+    areas = {order: np.trapezoid(curve["claims"], curve["base"]) for order, curve in curves}
+    return 1 - 2 * pd.Series(areas, name="gini")
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
@@ -245,4 +258,6 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
         for group, values in totals.items()
     }
     tree = xr.DataTree.from_dict({"posterior": posterior, **groups})
-    return az.psense_summary(tree, var_names=["eta", *problem.priors.scalars])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*DataTree.ds")  # about ArviZ's own use of xarray
+        return az.psense_summary(tree, var_names=["eta", *problem.priors.scalars])

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.data.columns import listing
-from bayeshf.errors import DataError, FitWarning, warn
+from bayeshf.errors import DataError, collected, warn
 from bayeshf.fit import Fit, Seed
 from bayeshf.model import Model
 from bayeshf.results import forecast
@@ -136,7 +136,9 @@ def backtest(
         },
         names=["model", panel.schema.roles.time, "unit"],
     )
-    scores = rows.groupby(level=[0, 1], sort=False).apply(lambda r: forecast.overall(r.sum(), len(r)))
+    scores = rows.groupby(level=[0, 1], sort=False).apply(
+        lambda r: forecast.overall(r.sum(), len(r))
+    )
     units = rows.assign(rows=1).groupby(level=["model", "unit"]).sum()
     comparison = _ranking({name: _elpd(units.loc[name, "log_score"]) for name in models})
     best, differences = units.loc[comparison.index[0]], {}
@@ -158,7 +160,7 @@ def _fold(name: str, model: Model, step: int, method: str, options: dict[str, An
     panel, (_, entity, time, exposure) = problem.source.panel, problem.schema.roles
     data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.calendar.label(step)}"
     try:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with collected():
             fit = Model(
                 model.formula,
                 data[panel.step < step],

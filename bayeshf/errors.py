@@ -1,7 +1,12 @@
 """The exception and the warning that bayeshf raises."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class DataError(ValueError):
@@ -14,4 +19,18 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's code, not at ours."""
-    warnings.warn(message, FitWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+    if (notes := _collector.get()) is not None:
+        notes.append(message)
+    else:
+        warnings.warn(message, FitWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """Keep this thread's `warn` messages in a list, for the caller to pass on."""
+    notes: list[str] = []
+    token = _collector.set(notes)
+    try:
+        yield notes
+    finally:
+        _collector.reset(token)

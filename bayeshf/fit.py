@@ -66,11 +66,13 @@ class Fit:
 
     def _by_row(self, function: Callable[..., pd.DataFrame], new: Any, *args: Any) -> Any:
         """`function(beliefs, new, *args)`, here or partition by partition on a cluster."""
-        if isinstance(self._problem.source, InMemory) and not hasattr(new, "__dask_graph__"):
+        source = self._problem.source
+        if isinstance(source, InMemory) and not hasattr(new, "__dask_graph__"):
             return function(self._beliefs, new, *args)
         from bayeshf.cluster.rows import by_row
 
-        return by_row(self._problem, self._history, self._draws, function, new, *args)
+        known = self._beliefs if isinstance(source, InMemory) else self._problem
+        return by_row(known, self._draws, function, new, *args)
 
     # Estimates
 
@@ -94,7 +96,7 @@ class Fit:
 
     @property
     def params(self) -> dict[str, Any]:
-        """`eta` (a Series), `beta0`, and `p`, `q` where free: posterior means or point estimates."""
+        """`eta` (a Series), `beta0`, and `p`, `q` where free: posterior means or estimates."""
         problem = self._problem
         means = {k: self._draws.values[k].mean(axis=0) for k in ("eta", *problem.variance.free)}
         index = {"eta": list(problem.names), "q": problem.coords.get("step")}

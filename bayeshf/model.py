@@ -133,7 +133,9 @@ class Model:
         check_ranges(beta0, **given)
         steps = (len(problem.steps),) if problem.variance.by_step else ()
         if np.shape(given["q"]) not in ((), steps):
-            raise ValueError(f"`q` needs {steps[0] if steps else 1} value(s), not {np.size(q)}.")
+            raise ValueError(
+                f"`q` needs {steps[0] if steps else 1} value(s), not {np.asarray(q).size}."
+            )
         values = {"eta": eta, "beta0": beta0, **given, "q": np.broadcast_to(given["q"], steps)}
         draws = problem.draws({name: np.array([value], float) for name, value in values.items()})
         return float(problem.loglik(draws)[0])
@@ -158,7 +160,9 @@ class Model:
         problem = self._problem
         posterior = getattr(idata, "children", {}).get("posterior", {})
         wanted = sampled_names(problem)
-        found = [n for n in ("eta", "beta0", "p", "q", "q_mean", "q_sd", "q_offset") if n in posterior]
+        found = [
+            n for n in ("eta", "beta0", "p", "q", "q_mean", "q_sd", "q_offset") if n in posterior
+        ]
         mend = "Sample this model's own pymc_model."
         if set(found) != set(wanted):
             raise DataError(
@@ -167,7 +171,7 @@ class Model:
         for dim, labels in problem.coords.items():
             if dim not in posterior.coords or posterior[dim].values.tolist() != labels:
                 raise DataError(f"The posterior's {dim} labels are not {labels}. {mend}")
-        observed = idata.children.get("observed_data", {}).get(problem.observed_name)
+        observed = idata.children.get("observed_data", xr.DataTree()).get(problem.observed_name)
         if observed is not None and not np.array_equal(observed, problem.source.panel.count):
             raise DataError(f"The draws were sampled from other counts. {mend}")
         tree = idata.drop_nodes("log_likelihood", errors="ignore")

@@ -4,6 +4,8 @@ A scan over a padded (period, entity) grid feeds `pm.NegativeBinomial`. Covariat
 standardised, and `pm.sample` runs on nutpie's defaults. It imports nothing from bayeshf.
 """
 
+from typing import Any
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -31,7 +33,7 @@ def build(
     counts = np.zeros((step.max() + 1, column.max() + 1))
     counts[step, column] = y
 
-    def advance(count, rate, alpha, beta, beta0, p):
+    def advance(count: Any, rate: Any, alpha: Any, beta: Any, beta0: Any, p: Any) -> Any:
         alpha, beta = alpha + count, beta + rate
         q = beta0 / (p**2 * beta0 + (1 - p**2) * beta)
         return q * (p * alpha + (1 - p) * beta), q * beta

@@ -122,7 +122,7 @@ class Counts(NamedTuple):
         edge = table.shape[1]
         score = ((table - (count[:, None] <= np.arange(edge))) ** 2).sum(axis=1)
         beyond = np.maximum(count - edge, 0.0)
-        for row in np.flatnonzero(table[:, -1] < 1 - TAIL):
+        for row in np.flatnonzero(table[:, -1] < 1 - TAIL).tolist():
             knots, cdf = self._beyond_table(row)
             beyond[row] = 0.0
             for start, stop, target in ((edge, count[row] - 1, 0), (count[row], knots[-1], 1)):
@@ -142,7 +142,7 @@ class Counts(NamedTuple):
         ended = table[:, -1] >= 1 - tail
         rows = ended & (table[:, 0] < level)
         out[rows] = _compound_quantile(counts, np.diff(table[rows], prepend=0), level, cv)
-        for row in np.flatnonzero(~ended & (table[:, 0] < level)):
+        for row in np.flatnonzero(~ended & (table[:, 0] < level)).tolist():
             knots, cdf = self._beyond_table(row)
             middles = np.r_[counts, knots[0], (knots[1:] + knots[:-1] + 1) / 2]
             mass = np.diff(np.maximum.accumulate(np.r_[table[row], cdf[:-1], 1]), prepend=0)

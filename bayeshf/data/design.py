@@ -1,6 +1,7 @@
 """From covariate columns to the design matrix, in the same way for every later table."""
 
 import ast
+import threading
 import warnings
 from collections.abc import Iterable
 from copy import deepcopy
@@ -19,6 +20,9 @@ from bayeshf.data import labels, limits
 from bayeshf.data.columns import examples, find, finite, listing, refuse
 from bayeshf.data.formula import CONTEXT, Factor, Parsed, parse
 from bayeshf.errors import DataError
+
+_FILTERS = threading.Lock()
+"""Warning filters belong to the process, and a Dask worker reads several tables at once."""
 
 
 class Covariates(NamedTuple):
@@ -56,7 +60,8 @@ class Design:
     @classmethod
     def learn(cls, formula: str, data: pd.DataFrame) -> "Design":
         draft = cls(formula, {}, {}, {})
-        draft.learn_levels([draft.tally(data)])
+        names = [name for name in draft.parsed.columns if draft.labelled(name, data)]
+        draft.learn_levels([draft.tally(data, names)])
         table = draft.clean(data)
         for factor in draft.parsed.factors:
             for call in factor.stateful_calls():
@@ -66,33 +71,37 @@ class Design:
         draft.learn_categories([draft.found_categories(distinct)])
         return draft.named(table)
 
-    def tally(self, data: pd.DataFrame) -> dict[str, pd.Series]:
-        """How often each label occurs, for the columns that hold labels."""
+    def labelled(self, name: str, data: pd.DataFrame) -> bool:
+        """Whether a column holds labels. Its distinct values are enough to tell."""
+        column = find(data, name, "in the formula")
+        bare = any(f.categorical and f.columns == (name,) for f in self.parsed.factors)
+        if pd.api.types.is_numeric_dtype(column):
+            return bare and column.dtype.kind == "b"
+        return bare or isinstance(column.dtype, pd.CategoricalDtype) or not _holds_numbers(column)
+
+    @staticmethod
+    def tally(data: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
+        """How often each label occurs. The name of a tally says whether its order was declared."""
         out = {}
-        for name in self.parsed.columns:
+        for name in names:
             column = find(data, name, "in the formula")
-            bare = any(f.categorical and f.columns == (name,) for f in self.parsed.factors)
-            if pd.api.types.is_numeric_dtype(column) and not (bare and column.dtype.kind == "b"):
-                continue
             declared = isinstance(column.dtype, pd.CategoricalDtype)
-            if not (declared or bare) and _holds_numbers(column):
-                continue
             codes, found = labels.as_labels(column)
             out[name] = pd.Series(np.bincount(codes), found.astype("str"), name=declared)
             if declared:
-                order = pd.Series(column.cat.codes.to_numpy()).groupby(codes).min()
-                out[name] = out[name].iloc[order.argsort()]
+                order = dict.fromkeys(map(labels.as_text, column.cat.categories))
+                out[name] = out[name].reindex(list(order), fill_value=0)
         return out
 
     def learn_levels(self, tallies: Iterable[dict[str, pd.Series]]) -> None:
         """Sorted labels with letter case merged; a pandas categorical is taken as it stands."""
         tallies = list(tallies)
-        for name in dict.fromkeys(name for tally in tallies for name in tally):
-            parts = [tally[name] for tally in tallies if name in tally]
+        for name in tallies[0]:
+            parts = [tally[name] for tally in tallies]
             total = pd.concat(parts).groupby(level=0, sort=not parts[0].name).sum()
             spelling = {} if parts[0].name else labels.commonest_spellings(total)
             labels.warn_respelled(name, spelling)
-            self.levels[name] = [label for label in total.index if label not in spelling]
+            self.levels[name] = [label for label in total.index[total > 0] if label not in spelling]
 
     def found_categories(self, table: pd.DataFrame) -> dict[str, list[Any]]:
         return {
@@ -110,7 +119,9 @@ class Design:
                 self.categories[factor.text] = (
                     [label for label in order if label in seen]
                     if seen <= set(order)
-                    else [int(v) if isinstance(v, float) and v % 1 == 0 else v for v in sorted(seen)]
+                    else [
+                        int(v) if isinstance(v, float) and v % 1 == 0 else v for v in sorted(seen)
+                    ]
                 )
 
     def named(self, table: pd.DataFrame) -> "Design":
@@ -181,9 +192,16 @@ class Design:
         names = {name: table[name] for name in factor.columns}
         names |= {alias: table[name] for alias, name in factor.aliases}
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 value = stateful_eval(ast.unparse(node), CONTEXT | names, None, self.state, None)
-        except (ValueError, TypeError, IndexError, KeyError, RuntimeError, ArithmeticError) as error:
+        except (
+            ValueError,
+            TypeError,
+            IndexError,
+            KeyError,
+            RuntimeError,
+            ArithmeticError,
+        ) as error:
             raise DataError(self._explain(factor, table, error)) from error
         return getattr(value, "__wrapped__", value)
 

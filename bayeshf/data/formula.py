@@ -14,7 +14,9 @@ from formulaic.utils.code import sanitize_variable_names
 
 from bayeshf.errors import DataError
 
-_ELEMENTWISE = "log log2 log10 log1p exp expm1 sqrt square abs minimum maximum clip where floor ceil"
+_ELEMENTWISE = (
+    "log log2 log10 log1p exp expm1 sqrt square abs minimum maximum clip where floor ceil"
+)
 NUMPY = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
 """Each may be written with or without `np.`."""
 STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}

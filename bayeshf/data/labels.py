@@ -16,7 +16,7 @@ from bayeshf.errors import warn
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?")
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return tidy(value)
@@ -31,7 +31,7 @@ def as_labels(column: pd.Series) -> tuple[Array, pd.Index]:
         refuse(column, rounded, "has ids too long for a decimal number", "Read it as text.")
         values = values.astype("int64")
     if values.dtype.kind not in "iu":
-        values = pd.Index([_text(value) for value in values], dtype="str")
+        values = pd.Index([as_text(value) for value in values], dtype="str")
     empty = np.r_[values == "", True][codes]
     refuse(column, empty, "is missing", "Fill in the values, or remove those rows.")
     merged, labels = pd.factorize(values, sort=True)
@@ -56,7 +56,7 @@ def warn_respelled(name: Any, spelling: dict[str, str]) -> None:
 
 
 def as_entities(column: pd.Series, step: Array) -> tuple[Array, pd.Index]:
-    """Entity codes and ids. Letter case is overlooked, unless it tells two ids of a period apart."""
+    """Entity codes and ids. Letter case is overlooked, unless it tells apart ids of a period."""
     codes, labels = as_labels(column)
     if labels.dtype.kind in "iu" or labels.str.casefold().is_unique:
         return codes, labels
@@ -97,7 +97,7 @@ def match(
         near[loose(label)].append(i)
     taken, spelled = set(position.tolist()), text.tolist()
     ambiguous = np.zeros(len(labels), bool)
-    for i in doubtful:
+    for i in doubtful.tolist():
         options = near.get(loose(spelled[i]), [])
         ambiguous[i] = len(options) > 1
         if len(options) == 1 and not (exclusive and options[0] in taken):

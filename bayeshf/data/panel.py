@@ -67,6 +67,13 @@ class Roles(NamedTuple):
             refuse(covered, (exposure == 0) & (count > 0), problem, mend)
         return count, exposure, given & (exposure > 0)
 
+    def require_observed(self, any_observed: bool | np.bool_) -> None:
+        if not any_observed:
+            raise DataError(
+                f"Column {self.claims!r} has no observed row: every count is empty or every "
+                "exposure is zero. Check the columns' names and values."
+            )
+
     def refuse_repeats(self, data: pd.DataFrame, entity: Array, step: Array) -> None:
         key = pd.Series(entity * limits.SPAN + (step - step.min()))
         if (repeated := key.duplicated(keep=False).to_numpy()).any():
@@ -109,11 +116,7 @@ class Panel:
         """Check a table, and learn its calendar and design from the observed rows."""
         require_table(data)
         _, _, observed = roles.outcomes(data)
-        if not observed.any():
-            raise DataError(
-                f"Column {roles.claims!r} has no observed row: every count is empty or every "
-                "exposure is zero. Check the columns' names and values."
-            )
+        roles.require_observed(observed.any())
         calendar = Calendar.learn(roles.periods(data), labels.as_labels(roles.ids(data))[0])
         check_span(roles.periods(data), calendar.steps(roles.periods(data)))
         panel = cls.read(Schema(roles, calendar, Design.learn(formula, data[observed])), data)
@@ -162,8 +165,15 @@ class Panel:
 
         Unless `calendar` is set, histories that differ only in when they start are the same.
         """
-        step = self.step if calendar else self.step - self.histories.first[self.entity]
-        return self.histories.distinct(self.covariates.pattern, self.exposure, self.count, step)
+        if calendar not in self._distinct:
+            step = self.step if calendar else self.step - self.histories.first[self.entity]
+            values = self.covariates.pattern, self.exposure, self.count, step
+            self._distinct[calendar] = self.histories.distinct(*values)
+        return self._distinct[calendar]
+
+    @cached_property
+    def _distinct(self) -> dict[bool, tuple[Array, Array]]:
+        return {}
 
     def select(self, rows: Array) -> "Panel":
         """Some of the rows, given as a mask."""
@@ -200,5 +210,5 @@ def warn_of_gaps(schema: Schema, steps: Array) -> None:
         before, after = schema.calendar.labels(steps[at : at + 2])
         warn(
             f"Column {schema.roles.time!r} jumps from {before} to {after}, which counts as "
-            f"{apart[at]:,} periods. If that is not meant, correct it or number the periods 1, 2, 3."
+            f"{apart[at]:,} periods. If that is wrong, correct it or number the periods 1, 2, 3."
         )

@@ -36,7 +36,8 @@ class _Column:
         self.marks = [
             mark
             for mark, pattern in _NUMBERS.items()
-            if possible and all(pattern.fullmatch(v) and not _CODE.fullmatch(v) for v in self.written)
+            if possible
+            and all(pattern.fullmatch(v) and not _CODE.fullmatch(v) for v in self.written)
         ]
 
     @property
@@ -62,7 +63,9 @@ class _Column:
         if as_text or any(isinstance(value, str) for value in values):
             whole = [int(v) if isinstance(v, float) and v % 1 == 0 else v for v in values]
             values = [None if value is None else str(value) for value in whole]
-        return pd.Series(np.array([*values, None], object)[self.codes], self.column.index).infer_objects()
+        return pd.Series(
+            np.array([*values, None], object)[self.codes], self.column.index
+        ).infer_objects()
 
 
 def typed(

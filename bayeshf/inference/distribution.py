@@ -81,7 +81,9 @@ def _cells(count: Tensor, rate: Tensor, *parameters: Tensor) -> tuple[Tensor, sc
 
 class HarveyFernandesRV(SymbolicRandomVariable):
     name = "harvey_fernandes"
-    extended_signature = "[rng],[size],(n),(e),(a,b),(c,d),(),(n),(t,w),(t,w),(t,w),(t,w)->[rng],(n)"
+    extended_signature = (
+        "[rng],[size],(n),(e),(a,b),(c,d),(),(n),(t,w),(t,w),(t,w),(t,w)->[rng],(n)"
+    )
     _print_name = ("HarveyFernandes", "\\operatorname{HarveyFernandes}")
 
     @classmethod

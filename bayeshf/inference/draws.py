@@ -45,7 +45,7 @@ class Draws:
         return rates
 
     def dynamics(self, step: Array, started: Array | None = None) -> Dynamics:
-        """The dynamics on a grid of calendar steps. Until it has `started`, a state stands still."""
+        """The dynamics on a grid of calendar steps. A state stands still until `started`."""
         p, q = (
             self.values[name] if fixed is None else np.float64(fixed)
             for name, fixed in (("p", self.variance.p), ("q", self.variance.q))

@@ -36,7 +36,9 @@ def revision() -> str:
     here = Path(__file__).parent
     names = ("../core/recursion", "scan", "vectormath", "blocks", "kernel", "posterior")
     sources = b"".join((here / f"{name}.py").read_bytes() for name in names)
-    return hashlib.sha256(sources + f"{version('pytensor')} {version('scipy')}".encode()).hexdigest()
+    return hashlib.sha256(
+        sources + f"{version('pytensor')} {version('scipy')}".encode()
+    ).hexdigest()
 
 
 def _block_loglik(by_step: bool, arguments: tuple[Array, ...]) -> tuple[Array, Array]:

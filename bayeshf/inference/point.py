@@ -39,7 +39,9 @@ class _Loglik:
     def _theta(self, xs: Array) -> tuple[Array, Array]:
         width, problem = len(self.problem.names), self.problem
         steps = len(problem.steps) if problem.variance.by_step else 1
-        fixed = np.array([None] * (width + 1) + [self.variance.p] + [self.variance.q] * steps, float)
+        fixed = np.array(
+            [None] * (width + 1) + [self.variance.p] + [self.variance.q] * steps, float
+        )
         thetas = np.tile(fixed, (len(xs), 1))
         thetas[:, np.isnan(fixed)] = xs
         thetas[:, width] = np.exp(thetas[:, width])
@@ -146,7 +148,9 @@ def _tree(loglik: _Loglik, best: Optimum, covariance: Array, method: str) -> xr.
     others[0, 0] = draws.values["beta0"][0]
     to_user = block_diag(problem.summary.standardise, others)
     # On a boundary the estimate is not normal, and a Wald standard error would mean nothing.
-    error = np.where(best.on_bound, np.nan, np.sqrt(np.abs(np.diag(to_user @ covariance @ to_user.T))))
+    error = np.where(
+        best.on_bound, np.nan, np.sqrt(np.abs(np.diag(to_user @ covariance @ to_user.T)))
+    )
 
     def labelled(values: Any) -> xr.Dataset:
         return problem.dataset({name: value[None] for name, value in values.items()})

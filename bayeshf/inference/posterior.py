@@ -124,7 +124,9 @@ class Posterior:
         self.space = Space(
             np.r_[np.linalg.solve(priors.scaling, mean), np.zeros(self.size - width)],
             precision,
-            np.array([[places.get(k, -1), *d[:2], *d.form] for k, d in self.scalars.items()], float),
+            np.array(
+                [[places.get(k, -1), *d[:2], *d.form] for k, d in self.scalars.items()], float
+            ),
             np.array([0.0] * (width + 1) + [1.0 if v is None else v for v in fixed]),
         )
         self._unusual_coefficients = [
@@ -167,7 +169,9 @@ class Posterior:
     def many(self, xs: Array) -> tuple[Array, Array]:
         """The same for each row of `xs`."""
         xs = np.array(xs, order="C")
-        thetas, log_priors, gradients, values = map(np.array, zip(*map(self.prior, xs), strict=True))
+        thetas, log_priors, gradients, values = map(
+            np.array, zip(*map(self.prior, xs), strict=True)
+        )
         logliks, by_theta = self.likelihood.many(thetas, self.variance.steady)
         for x, *parts in zip(xs, thetas, gradients, values, by_theta, strict=True):
             chain(x, self.space, *parts)

@@ -15,7 +15,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.classes import VarianceClass
 from bayeshf.data import limits
 from bayeshf.data.panel import Panel, Schema
-from bayeshf.data.summary import Summary, refuse_changing_rate, summarise
+from bayeshf.data.summary import refuse_changing_rate, summarise
 from bayeshf.errors import DataError
 from bayeshf.inference.draws import Draws, total_loglik
 from bayeshf.inference.priors import Prior, assemble
@@ -26,7 +26,18 @@ if TYPE_CHECKING:
     from bayeshf.inference.posterior import Posterior
 
 DIMS = {"eta": "coefficient", "q": "step", "q_offset": "step"}
-_RESERVED = {*DIMS, *DIMS.values(), "beta0", "p", "q_mean", "q_sd", "chain", "draw", "row", "entity"}
+_RESERVED = {
+    *DIMS,
+    *DIMS.values(),
+    "beta0",
+    "p",
+    "q_mean",
+    "q_sd",
+    "chain",
+    "draw",
+    "row",
+    "entity",
+}
 
 
 class Source(Protocol):

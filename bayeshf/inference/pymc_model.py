@@ -67,9 +67,7 @@ def build(problem: Problem) -> pm.Model:
     coords = {**problem.coords, "row": np.arange(len(panel))}
     with pm.Model(coords=coords, model=None) as model:
         eta = _coefficients(problem, Whiten(start["eta"], root))
-        scalars = {
-            name: _scalar(name, prior) for name, prior in problem.priors.scalars.items()
-        }
+        scalars = {name: _scalar(name, prior) for name, prior in problem.priors.scalars.items()}
         if variance.by_step:
             spread = scalars["q_sd"] * pm.Normal("q_offset", dims="step")
             q = pm.math.invlogit(pm.math.logit(scalars["q_mean"]) + spread)

@@ -53,7 +53,11 @@ def _nuts(problem: Problem, options: dict[str, Any]) -> xr.DataTree:
 
 def sampled_names(problem: Problem) -> list[str]:
     """The variables that a posterior of this problem holds."""
-    return ["eta", *problem.priors.scalars, *(["q_offset", "q"] if problem.variance.by_step else [])]
+    return [
+        "eta",
+        *problem.priors.scalars,
+        *(["q_offset", "q"] if problem.variance.by_step else []),
+    ]
 
 
 def pooled(problem: Problem, tree: xr.DataTree) -> Draws:

@@ -124,11 +124,9 @@ def log_terms(state: State, rate: Tensor, count: Tensor, claims: Claims) -> list
 def block_function(by_step: bool) -> Any:
     """A Numba function of (θ, steady, *block) that gives a block's log-likelihood and gradient."""
 
-    def index() -> Tensor:
-        return pt.vector(dtype="uint32")
-
     theta, steady = pt.dvector(), pt.dscalar()
-    block = Block(pt.dmatrix(), *pt.dmatrices(4), pt.dvector(), index(), index(), index(), index())
+    indices = [pt.vector(dtype="uint32") for _ in range(4)]
+    block = Block._make([*pt.dmatrices(5), pt.dvector(), *indices])
     shape = block.exposure.shape
     if by_step:
         size = block.design.shape[0]

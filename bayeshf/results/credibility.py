@@ -66,7 +66,9 @@ def bonus_malus(
     counts[claim_free, :, 0] = claims
     step = beliefs.span.stop - claim_free + np.arange(depth)[:, None]
     rates = np.full((depth, len(claims), len(draws)), rate)
-    factors = [each.predicted.mean.mean(axis=1) for each in run_filter(counts, rates, draws.dynamics(step))]
+    factors = [
+        each.predicted.mean.mean(axis=1) for each in run_filter(counts, rates, draws.dynamics(step))
+    ]
     return pd.DataFrame(
         np.transpose(factors[claim_free + 1 :]),
         pd.Index(claims, name="claims"),

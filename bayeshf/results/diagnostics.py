@@ -18,9 +18,10 @@ POINT_METHODS = ("mle", "two-step")
 MAX_R_HAT, MIN_ESS = 1.01, 400
 
 
-def flatten(group: xr.DataTree) -> tuple[list[str], Array]:
+def flatten(group: xr.DataTree | xr.DataArray) -> tuple[list[str], Array]:
     """The reported parameters' names, and their values as (chain, draw, parameter)."""
-    names, values = [], []
+    names: list[str] = []
+    values = []
     for name in ("eta", "beta0", "p", "q", "q_mean", "q_sd"):
         if name in group:
             array = group[name].transpose("chain", "draw", ...)
@@ -57,8 +58,8 @@ def _mixing(values: Array) -> dict[str, Array]:
 
 
 def divergences(tree: xr.DataTree) -> int:
-    stats = tree.children.get("sample_stats", {})
-    return int(stats["diverging"].sum()) if "diverging" in stats else 0
+    stats = tree.children.get("sample_stats", xr.DataTree())
+    return int(stats.dataset["diverging"].sum()) if "diverging" in stats else 0
 
 
 def failures(tree: xr.DataTree) -> Iterator[str]:
@@ -70,7 +71,9 @@ def failures(tree: xr.DataTree) -> Iterator[str]:
         elif r_hat > MAX_R_HAT:
             found.append(f"R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()} (above {MAX_R_HAT})")
         if (ess := table["ess_bulk"].min()) < MIN_ESS:
-            found.append(f"bulk ESS is {ess:.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})")
+            found.append(
+                f"bulk ESS is {ess:.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})"
+            )
         if count := divergences(tree):
             found.append(f"{count} transitions were divergent")
         if found:

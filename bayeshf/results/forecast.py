@@ -45,7 +45,9 @@ def checked_ahead(beliefs: Beliefs, new: pd.DataFrame) -> Ahead:
     return ahead
 
 
-def by_row(beliefs: Beliefs, new: pd.DataFrame, function: Callable[[Piece], Columns]) -> pd.DataFrame:
+def by_row(
+    beliefs: Beliefs, new: pd.DataFrame, function: Callable[[Piece], Columns]
+) -> pd.DataFrame:
     """A table of `function` of each row's distribution, flagged where it is extrapolated."""
     ahead = checked_ahead(beliefs, new)
     values, _, pattern = ahead.future.covariates
@@ -92,7 +94,7 @@ def predictions(
     """Predictive draws as ArviZ's two groups for out-of-sample rows."""
     ahead = checked_ahead(beliefs, new)
     paths = len(beliefs.draws) * ahead.copies
-    counts = np.empty((paths, len(new)), np.int64)
+    counts: Array = np.empty((paths, len(new)), np.int64)
     for position, values in ahead.simulate(rng):
         counts[:, position] = values.T
     if len(beliefs.draws) > 1:  # one path for each posterior draw, so that the groups align

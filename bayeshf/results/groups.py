@@ -18,7 +18,7 @@ def add_data_groups(tree: xr.DataTree, problem: Problem, draws: Draws) -> None:
     tree["constant_data"] = keys
     tree["observed_data"] = xr.Dataset({name: ("row", panel.count.astype("int64"))}, keys.coords)
     if "log_likelihood" not in tree and len(draws) * len(panel.ids) <= MOST_LOGLIK_VALUES:
-        coords = {dim: tree["posterior"][dim].values for dim in ("chain", "draw")}
+        coords = {dim: tree["posterior"].coords[dim].values for dim in ("chain", "draw")}
         values = entity_loglik(panel, draws).T.reshape(len(coords["chain"]), -1, len(panel.ids))
         loglik = xr.DataArray(values, coords | {"entity": plain(panel.ids)})
         tree["log_likelihood"] = loglik.to_dataset(name=name)

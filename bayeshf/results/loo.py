@@ -38,7 +38,8 @@ def psis_loo(problem: Problem, tree: xr.DataTree, draws: Draws) -> az.ELPDData:
         elpd[members] = logsumexp(loglik + log_weights, axis=1)
         fitted[members] = logsumexp(loglik, axis=1) - np.log(len(draws))
     coords = {"entity": plain(panel.ids)}
-    return _result(*(xr.DataArray(x[inverse], coords) for x in (elpd, fitted - elpd, k)), len(draws))
+    elpd_i, penalty, pareto_k = (xr.DataArray(x[inverse], coords) for x in (elpd, fitted - elpd, k))
+    return _result(elpd_i, penalty, pareto_k, len(draws))
 
 
 def _result(elpd: xr.DataArray, penalty: xr.DataArray, k: xr.DataArray, draws: int) -> az.ELPDData:

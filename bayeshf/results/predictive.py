@@ -111,7 +111,7 @@ class Ahead:
         return chunks(self.age + self.future.histories.span * copies, len(self.draws))
 
     def past(self, members: Array) -> tuple[Grid, Array, Array, Iterator[Period]]:
-        """The filter over every period before the first future row: grid, counts, rates, periods."""
+        """The filter up to the first future row: grid, counts, rates and periods."""
         depth = max(int(self.age[members].max()), 1)
         origin = self.future.histories.first[members] - depth
         grid = self.history.histories.grid(self.future.known[members], origin, depth)

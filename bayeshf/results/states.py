@@ -29,7 +29,8 @@ def codes(history: Panel, entities: Iterable[Any]) -> Array:
     place = labels.match(given, index, found, history.ids, exclusive=False)
     if (place < 0).any() or not len(place):
         raise DataError(
-            f"The fit has no entity {listing(found[place < 0])}. Its ids are {listing(history.ids)}."
+            f"The fit has no entity {listing(found[place < 0])}. "
+            f"Its ids are {listing(history.ids)}."
         )
     return np.unique(place)
 

@@ -136,7 +136,7 @@ def _restore(tree: xr.DataTree) -> Stored:
     history = Panel(
         schema,
         pd.Index(settings["ids"]),
-        *(own[name] for name in ("entity", "step", "count", "exposure")),
+        **{name: own[name] for name in ("entity", "step", "count", "exposure")},
         covariates=_covariates(design, own["covariates"], own["pattern"]),
         source=pd.RangeIndex(len(own["step"])),
     )

@@ -41,7 +41,9 @@ def pit(values: pd.Series, ax: Axes | None = None, bins: int = 10) -> Axes:
     ax = axes(ax, xlabel="Randomised PIT", ylabel="Rows")
     low, high = binom.interval(0.95, len(values), 1 / bins)
     ax.axhspan(low, high, color=BAND, label="95% band if calibrated")
-    ax.hist(values, bins, range=(0, 1), histtype="step", color=DATA, linewidth=1.5, label="observed")
+    ax.hist(
+        values, bins, range=(0, 1), histtype="step", color=DATA, linewidth=1.5, label="observed"
+    )
     ax.set_xlim(0, 1)
     return legend(ax, loc="lower center")
 

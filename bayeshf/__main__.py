@@ -1,0 +1,5 @@
+"""`python -m bayeshf` is the `bayeshf` command."""
+
+from bayeshf.app.cli import main
+
+main()

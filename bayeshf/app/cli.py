@@ -1,0 +1,174 @@
+"""The `bayeshf` command: its arguments and help. `commands` does the work, and is imported late."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import bayeshf
+from bayeshf.app import options as o
+from bayeshf.app.console import plain_errors
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+Folder = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="DIR", help="The folder for the report, tables and fit."),
+]
+
+
+def _run(command: str, arguments: dict[str, Any]) -> None:
+    with plain_errors():
+        from bayeshf.app import commands
+
+        getattr(commands, command)(o.given(arguments))
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"bayeshf {bayeshf.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Bayesian experience rating: from a claims extract to next period's premiums."""
+
+
+@app.command()
+def demo(
+    output: Folder = None,
+    method: o.Method = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    chains: o.Chains = None,
+    seed: o.Seed = None,
+) -> None:
+    """Run a study on a simulated portfolio, and show the true parameters beside the estimates.
+
+    It needs no file and no network. The results go to bayeshf-demo.
+    """
+    _run("demo", locals())
+
+
+@app.command()
+def study(
+    source: Annotated[
+        Path,
+        Argument(
+            metavar="FILE", help="A model definition (.toml), or a CSV, Excel or Parquet file."
+        ),
+    ],
+    output: Folder = None,
+    formula: Annotated[str | None, o.model(o.FORMULA)] = None,
+    entity: o.Entity = None,
+    time: Annotated[str | None, o.model(o.TIME, metavar="COLUMN")] = None,
+    exposure: o.Exposure = None,
+    variance: Annotated[
+        list[str] | None, o.model(f"A class to fit; repeat it for several: {o.CLASSES}.")
+    ] = None,
+    holdout: Annotated[
+        str | None,
+        o.model("The first period to hold out, last (the default) or none.", metavar="PERIOD"),
+    ] = None,
+    method: o.Method = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    chains: o.Chains = None,
+    target_accept: o.TargetAccept = None,
+    correct: Annotated[
+        str | None, o.fitting("Mend unreliable LOO terms by moment-match or refit.")
+    ] = None,
+    seed: o.Seed = None,
+    renewals: Annotated[Path | None, o.premium("A file of later periods' rows to price.")] = None,
+    severity: o.Severity = None,
+    severity_cv: o.SeverityCv = None,
+    principle: o.Principle = None,
+    loading: o.Loading = None,
+    quantile: o.Quantile = None,
+    min_factor: o.MinFactor = None,
+    max_factor: o.MaxFactor = None,
+    data: Annotated[Path | None, o.reading("Use this data in place of the definition's.")] = None,
+    download: Annotated[bool, o.reading("Fetch the LGPIF data if it is absent.")] = False,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+) -> None:
+    """Fit the variance classes, compare and check them, price, and write an HTML report.
+
+    Options override a definition's settings. A data file needs --formula, --entity and --time.
+
+    Example: bayeshf study claims.csv --formula 'Claims ~ Region' --entity Policy --time Year
+    """
+    _run("study", locals())
+
+
+@app.command()
+def fit(
+    data: Annotated[
+        Path, Argument(help="A CSV, Excel or Parquet file: a row a policy and period.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="The file for the fit, such as fit.nc.")],
+    formula: Annotated[str, o.model(o.FORMULA)],
+    time: Annotated[str, o.model(o.TIME, metavar="COLUMN")],
+    entity: o.Entity = None,
+    exposure: o.Exposure = None,
+    variance: Annotated[str, o.model(f"One of {o.CLASSES}. Default: constant.")] = "constant",
+    method: o.Method = None,
+    draws: o.Draws = None,
+    tune: o.Tune = None,
+    chains: o.Chains = None,
+    target_accept: o.TargetAccept = None,
+    seed: o.Seed = None,
+    scheduler: o.Scheduler = None,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+) -> None:
+    """Fit one variance class, print its estimates, and save it for `bayeshf forecast`.
+
+    Example: bayeshf fit claims.csv --formula 'Claims ~ Area' --entity Policy --time Year -o fit.nc
+    """
+    _run("fit", locals())
+
+
+@app.command()
+def forecast(
+    saved: Annotated[Path, Argument(metavar="FIT", help="A fit saved by fit, study or Python.")],
+    new: Annotated[Path, Argument(help="Rows of later periods, with covariates and exposure.")],
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", help="A .csv, .tsv, .xlsx or .parquet file. Default: print CSV."),
+    ] = None,
+    level: Annotated[float, Option(help="The probability that each interval holds.")] = 0.9,
+    update: Annotated[
+        Path | None, Option(help="First take in this file's later periods, with their counts.")
+    ] = None,
+    severity: o.Severity = None,
+    severity_cv: o.SeverityCv = None,
+    principle: o.Principle = None,
+    loading: o.Loading = None,
+    quantile: o.Quantile = None,
+    min_factor: o.MinFactor = None,
+    max_factor: o.MaxFactor = None,
+    seed: Annotated[
+        int | None, o.fitting("Accepted like every command's. Forecasts do not depend on it.")
+    ] = None,
+    scheduler: o.Scheduler = None,
+    sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+) -> None:
+    """Forecast each row's claims from a saved fit, and with --severity its premium.
+
+    Example: bayeshf forecast fit.nc renewals.csv --severity 4000 --loading 0.1 -o premiums.xlsx
+    """
+    _run("forecast", locals())
+
+
+def main() -> None:
+    app(prog_name="bayeshf")

@@ -40,7 +40,8 @@ def _table(
     if len(outside := np.flatnonzero(table["extrapolated"])):
         keys = table[roles.entity or roles.time].iloc[outside].drop_duplicates()
         warn(
-            f"A covariate is outside its fitted range for {keys.name} {listing(keys)}. Those "
-            "forecasts are extrapolated and flagged as such: check them before use."
+            f"A covariate is outside its fitted range for {keys.name} {listing(keys)}. Those rows "
+            f"are flagged as extrapolated, and hold {table['mean'].iloc[outside].sum():,.1f} of "
+            f"{table['mean'].sum():,.1f} expected claims. Check them before use."
         )
     return table

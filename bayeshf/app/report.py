@@ -64,7 +64,7 @@ def _number(value: Any) -> str:
     size = abs(float(value))
     if size >= 1e15 or 0 < size < 1e-3:
         return f"{value:.2e}".replace("-", "−")
-    digits = 0 if size % 1 == 0 or size >= 1e4 else 1 if size >= 100 else 2 if size >= 10 else 3
+    digits = 0 if size % 1 == 0 or size >= 1e3 else 1 if size >= 100 else 2 if size >= 10 else 3
     return f"{value:,.{digits}f}".replace("-", "−")
 
 

@@ -1,0 +1,28 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bayeshf.core.layout import CHUNK_VALUES, chunks, pack
+
+spans = st.lists(st.integers(1, 40), min_size=1, max_size=200).map(np.array)
+
+
+@given(spans)
+def test_packed_histories_never_overlap(span):
+    lanes = pack(span)
+    cell, _, _ = lanes.occupants(span)
+    assert len(set(cell)) == span.sum()
+    assert cell.max() < np.prod(lanes.shape) < 2 * span.sum() + span.max()
+
+
+def test_one_long_history_does_not_pad_the_short_ones():
+    span = np.r_[1000, np.full(5000, 3)]
+    assert np.prod(pack(span).shape) < 1.1 * span.sum()
+    assert sum(span[members].max() * len(members) for members in chunks(span, 10)) == span.sum()
+
+
+@given(spans, st.integers(1, 5000))
+def test_chunks_hold_everyone_once_within_the_budget(span, draws):
+    groups = list(chunks(span, draws))
+    assert sorted(np.concatenate(groups)) == list(range(len(span)))
+    assert all(len(g) == 1 or len(g) * span[g].max() * draws <= CHUNK_VALUES for g in groups)

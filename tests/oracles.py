@@ -1,0 +1,113 @@
+"""The model once more, one number at a time with SciPy, and small panels to try things on."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+import bayeshf as hf
+from bayeshf.errors import collected
+
+FREE = {
+    "independent": {},
+    "shared": {},
+    "increasing": {"q": 0.8},
+    "decreasing": {"p": 0.7},
+    "bounded": {"p": 0.7, "q": 0.8},
+    "constant": {"p": 0.7},
+}
+HAND = pd.DataFrame({"t": [1, 2, 4, 5], "y": [0, 3, 1, 0], "rate": [0.7, 1.2, 0.5, 1.0]})
+HAND_RESULTS = {  # log-likelihood, and the one-step mean of period 5, with beta0 = 1.5
+    "independent": (-5.2847904825, 1.0000000000),
+    "shared": (-5.9919417401, 1.4102564103),
+    "increasing": (-6.0112081240, 1.5402606081),
+    "decreasing": (-5.6751542912, 1.2049564103),
+    "bounded": (-5.6874531339, 1.2752606749),
+    "constant": (-5.6970085718, 1.2839474603),
+}
+FORMULA = "y ~ kind + x"
+COLUMNS = {"entity": "id", "time": "year", "exposure": "years"}
+
+
+def nb(size, mean):
+    return stats.nbinom(size, size / (size + mean))
+
+
+def walk(history, until, variance, beta0, p=1.0, q=1.0):
+    """(α, β) entering each period up to `until`. `history` maps a period to (count, rate)."""
+    alpha = beta = beta0
+    states = {}
+    for t in range(min(history, default=until), until + 1):
+        states[t] = alpha, beta
+        count, rate = history.get(t, (0, 0))
+        alpha, beta = alpha + count, beta + rate
+        if variance == "independent":
+            alpha = beta = beta0
+            continue
+        discount = q.get(t, np.nan) if isinstance(q, dict) else q
+        if variance == "constant":
+            discount = beta0 / (p**2 * beta0 + (1 - p**2) * beta)
+        alpha, beta = discount * (p * alpha + (1 - p) * beta), discount * beta
+    return states
+
+
+def history_loglik(history, variance, beta0, **dynamics):
+    states = walk(history, max(history), variance, beta0, **dynamics)
+    size, beta = np.array([states[t] for t in history]).T
+    count, rate = np.array(list(history.values())).T
+    return stats.nbinom.logpmf(count, size, beta / (beta + rate)).sum()
+
+
+def rates(data, eta):
+    """λ under `FORMULA`."""
+    kind = data["kind"].map({"a": 0.0, "b": eta[1], "c": eta[2]}).astype(float)
+    return data["years"] * np.exp(eta[0] + kind + eta[3] * data["x"])
+
+
+def histories(data, eta):
+    rows = data.assign(rate=rates(data, np.asarray(eta))).groupby("id")
+    return {
+        id_: dict(zip(part["year"], zip(part["y"], part["rate"], strict=True), strict=True))
+        for id_, part in rows
+    }
+
+
+def entity_logliks(data, eta, variance, beta0, **dynamics):
+    return np.array(
+        [history_loglik(h, variance, beta0, **dynamics) for h in histories(data, eta).values()]
+    )
+
+
+def panel(entities=60, periods=6, seed=0, level=-0.3, missing=0.15):
+    """Unbalanced, with gaps, exposure and shuffled rows, from the constant class."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "id": np.repeat([f"P{i:03}" for i in range(entities)], periods),
+            "year": np.tile(2001 + np.arange(periods), entities),
+            "kind": np.repeat(np.resize(["a", "b", "c"], entities), periods),
+            "x": rng.normal(size=entities * periods).round(3),
+            "years": rng.choice([0.25, 0.5, 1.0], entities * periods, p=[0.1, 0.2, 0.7]),
+        }
+    )
+    present = rng.random(len(data)) >= missing
+    rate = (rates(data, [level, 0.4, -0.3, 0.3]) * present).to_numpy().reshape(entities, periods)
+    data["y"] = hf.simulate(rate, 1.2, variance="constant", p=0.8, random_seed=rng).counts.ravel()
+    return data[present].sample(frac=1, random_state=seed)
+
+
+def model(data, variance="constant", formula=FORMULA, **options):
+    return hf.Model(formula, data, variance=variance, **COLUMNS | options)
+
+
+def quiet_fit(data, variance="constant", method="mle", formula=FORMULA, **options):
+    """A fit whose warnings are only in `fit.warnings`."""
+    with collected():
+        return model(data, variance, formula).fit(method, random_seed=1, progressbar=False, **options)
+
+
+def with_draws(of, **values):
+    """A fit that has exactly these draws."""
+    values = {name: np.asarray(value, float)[None] for name, value in values.items()}
+    with collected():
+        return of.from_idata(xr.DataTree.from_dict({"posterior": of._problem.dataset(values)}))

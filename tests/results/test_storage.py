@@ -1,0 +1,116 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayeshf as hf
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+TRANSFORMED = (
+    "y ~ C(kind, Treatment('b')) + np.log(size) + log(x + 9):C(band) + center(age) + scale(w)"
+    " + bs(v, df=4, extrapolation='clip') + poly(`né le`, 2) + cr(u, df=3, constraints='center')"
+)
+
+
+def test_a_new_process_gives_identical_forecasts(tmp_path):
+    data, rng = oracles.panel(150), np.random.default_rng(0)
+    data = data.assign(**{k: rng.uniform(1, 9, len(data)) for k in ("size", "age", "w", "v", "u", "né le")})
+    data = data.assign(band=rng.integers(3, size=len(data)), year=pd.to_datetime(data["year"].astype(str)))
+    new = data[data["year"] == "2006"].query("kind != 'a'")
+    fit = oracles.quiet_fit(data[data["year"] < "2006"], "time-varying", "laplace", TRANSFORMED, draws=100)
+    fit.save(tmp_path / "fit.nc")
+    new.to_parquet(tmp_path / "new.parquet")
+    script = (
+        "import bayeshf as hf, pandas as pd;"
+        "hf.load('fit.nc').forecast(pd.read_parquet('new.parquet')).to_parquet('out.parquet')"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out.parquet"), fit.forecast(new), check_exact=True)
+
+
+@pytest.mark.parametrize("method", ["nuts", "laplace", "mle", "two-step"])
+def test_a_fit_comes_back_whole(tmp_path, train, test, fit, method):
+    fit = (fit if method == "nuts" else oracles.quiet_fit(train, method=method)).update(test)
+    fit.save(tmp_path / "fit.nc")
+    loaded, later = hf.load(tmp_path / "fit.nc"), test.assign(year=2007)
+    assert repr(loaded) == repr(fit)
+    assert (loaded.method, loaded.converged, loaded.warnings) == (method, fit.converged, fit.warnings)
+    pd.testing.assert_frame_equal(loaded.forecast(later), fit.forecast(later), check_exact=True)
+    assert set(loaded.idata.children) == set(fit.idata.children)
+    loaded.save(tmp_path / "fit.nc")
+    if method == "nuts":
+        assert az.loo(az.from_netcdf(tmp_path / "fit.nc")).elpd == pytest.approx(fit.loo().elpd)
+
+
+def test_format_1_still_opens():
+    """Made from simulated data by the first release. Never write this file again."""
+    fit = hf.load(FIXTURES / "format-1.nc")
+    expected = json.loads((FIXTURES / "format-1.json").read_text())
+    forecast = fit.forecast(pd.DataFrame(expected["new"]))
+    for name, values in expected["forecast"].items():
+        assert forecast[name].tolist() == pytest.approx(values, 1e-9)
+    assert fit.params["p"] == pytest.approx(expected["p"], 1e-12)
+    assert fit.loo().elpd == pytest.approx(expected["elpd"], 1e-3)
+    assert fit.model._problem.given == {"p": hf.Prior("Beta", alpha=8, beta=2)}
+    assert {"posterior", "sample_stats", "log_likelihood", "observed_data"} <= set(fit.idata.children)
+
+
+@pytest.fixture
+def saved(tmp_path, three_draws):
+    three_draws[0].save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_an_interrupted_write_leaves_the_earlier_file(saved, three_draws, monkeypatch):
+    def interrupted(_, path, **__):
+        Path(path).write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        three_draws[0].save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_damage_gets_a_clear_message(saved):
+    whole = saved.read_bytes()
+    with h5py.File(saved) as file:
+        at = file["posterior/beta0"].id.get_chunk_info(0).byte_offset
+    flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
+    for content in (b"", b"id,year\n", whole[: len(whole) // 2], flipped):
+        saved.write_bytes(content)
+        with pytest.raises(hf.DataError, match="is damaged, or is not a bayeshf fit"):
+            hf.load(saved)
+
+
+def test_other_and_newer_files_get_a_clear_message(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["bayeshf_format"] = 2
+    with pytest.raises(hf.DataError, match=r"newer version.*upgrade"):
+        hf.load(saved)
+    xr.DataTree().to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(hf.DataError, match="not a bayeshf fit"):
+        hf.load(saved)
+
+
+def test_a_formula_in_a_file_runs_no_code(saved, tmp_path):
+    tree, marker = xr.load_datatree(saved), tmp_path / "ran"
+    own = tree["bayeshf"].to_dataset()
+    settings = json.loads(own["settings"].values.tobytes())
+    settings["formula"] = f"y ~ kind + I(x + (open({str(marker)!r}, 'w') is None))"
+    raw = np.frombuffer(json.dumps(settings).encode(), np.uint8)
+    tree["bayeshf"] = own.drop_vars("settings").assign(settings=("byte", raw))
+    tree.to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(hf.DataError, match="formulas do not allow"):
+        hf.load(saved)
+    assert not marker.exists()

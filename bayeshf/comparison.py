@@ -181,7 +181,7 @@ def _fold(name: str, model: Model, step: int, method: str, options: dict[str, An
 def _elpd(scores: pd.Series) -> az.ELPDData:
     return az.ELPDData(
         elpd=scores.sum(),
-        se=np.sqrt(len(scores) * scores.var(ddof=0)),
+        se=np.sqrt(len(scores) * scores.var(ddof=int(len(scores) > 1))),
         p=np.nan,
         n_samples=0,
         n_data_points=len(scores),

@@ -103,7 +103,9 @@ def model(data, variance="constant", formula=FORMULA, **options):
 def quiet_fit(data, variance="constant", method="mle", formula=FORMULA, **options):
     """A fit whose warnings are only in `fit.warnings`."""
     with collected():
-        return model(data, variance, formula).fit(method, random_seed=1, progressbar=False, **options)
+        return model(data, variance, formula).fit(
+            method, random_seed=1, progressbar=False, **options
+        )
 
 
 def with_draws(of, **values):

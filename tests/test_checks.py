@@ -38,10 +38,18 @@ def test_the_true_model_is_calibrated(right, new):
 def test_a_changed_portfolio_fails_the_holdout_checks(right):
     table = checks.holdout(right, TEST, random_seed=1)
     y = TEST["y"]
-    observed = [y.sum(), (y == 0).mean(), *((y == k).sum() for k in range(1, 5)), (y >= 5).sum(), y.max()]
+    observed = [
+        y.sum(),
+        (y == 0).mean(),
+        *((y == k).sum() for k in range(1, 5)),
+        (y >= 5).sum(),
+        y.max(),
+    ]
     assert table["observed"].tolist() == pytest.approx(observed)
     assert table["p_above"].between(0.001, 0.999).all()
-    assert table.loc["total claims", "mean"] == pytest.approx(right.forecast(TEST)["mean"].sum(), 0.005)
+    assert table.loc["total claims", "mean"] == pytest.approx(
+        right.forecast(TEST)["mean"].sum(), 0.005
+    )
     doubled = TEST.assign(y=2 * y)
     assert checks.holdout(right, doubled, random_seed=1).loc["total claims", "p_above"] == 0
     assert stats.kstest(checks.pit(right, doubled, random_seed=1), "uniform").pvalue < 1e-6
@@ -68,16 +76,24 @@ def test_one_extrapolated_row_leaves_the_lift_its_groups(right):
     assert checks.lift(right, rows)["rows"].min() > len(rows) / 10
 
 
-def test_priors_can_be_checked(train):
-    priors = {"eta": hf.Prior("Normal", mu=0, sigma=0.01), "Intercept": hf.Prior("Normal", mu=0, sigma=0.01)}
+def test_priors_can_be_checked(train, fit):
+    free = fit
+    priors = {
+        "eta": hf.Prior("Normal", mu=0, sigma=0.01),
+        "Intercept": hf.Prior("Normal", mu=0, sigma=0.01),
+    }
     model = oracles.model(train, priors=priors)
     table = checks.prior_predictive(model, draws=300, random_seed=1)
     assert table.loc["total claims", "mean"] == pytest.approx(train["years"].sum(), 0.06)
     with collected():
         fit = model.fit(draws=500, random_seed=1, progressbar=False)
     table = checks.prior_sensitivity(fit)
-    assert table.loc["eta[x]", "prior"] > 0.05 > table.loc["eta[x]", "likelihood"]
-    assert plots.prior_sensitivity(table, Figure().subplots()).lines[1].get_xdata().tolist() == table["prior"].tolist()
+    assert table.loc["eta[x]", "prior"] > 0.05  # pinned by its prior
+    assert checks.prior_sensitivity(free).loc["eta[x]", "prior"] < 0.05
+    assert (
+        plots.prior_sensitivity(table, Figure().subplots()).lines[1].get_xdata().tolist()
+        == table["prior"].tolist()
+    )
 
 
 def drawn(ax):
@@ -86,7 +102,9 @@ def drawn(ax):
 
 
 def shows(ax, values):
-    return any(found.shape == np.shape(values) and np.allclose(found, values) for found in drawn(ax))
+    return any(
+        found.shape == np.shape(values) and np.allclose(found, values) for found in drawn(ax)
+    )
 
 
 @pytest.mark.parametrize(
@@ -107,9 +125,16 @@ def test_a_plot_shows_its_table_on_the_given_axes(fit, name, column, options):
 def test_the_other_plots_show_their_numbers(fit, train, test):
     table = checks.rootogram(fit)
     assert shows(plots.rootogram(table), np.sqrt(table["expected"]))
-    assert shows(plots.lorenz(table := checks.lorenz(fit)), table.query("order == 'mean'")["claims"])
+    assert shows(
+        plots.lorenz(table := checks.lorenz(fit)), table.query("order == 'mean'")["claims"]
+    )
     assert plots.pit(pd.Series([0.01] * 7)).patches[-1].get_xy()[:, 1].max() == 7
-    assert plots.predictive(checks.holdout(fit, test)).texts[0].get_text().startswith(str(test["y"].sum()))
+    assert (
+        plots.predictive(checks.holdout(fit, test))
+        .texts[0]
+        .get_text()
+        .startswith(str(test["y"].sum()))
+    )
     assert shows(plots.relativities(fit), np.exp(fit.params["eta"][1:]))
     totals = fit.total(test, random_seed=1)
     assert shows(plots.total(totals), [totals.summary()["VaR"].item()] * 2)

@@ -65,7 +65,10 @@ def test_a_backtest_is_refitting_by_hand():
     for name in classes:
         parts = []
         for year in (2005, 2006):
-            fit, rows = oracles.quiet_fit(data[data["year"] < year], name), data[data["year"] == year]
+            fit, rows = (
+                oracles.quiet_fit(data[data["year"] < year], name),
+                data[data["year"] == year],
+            )
             np.testing.assert_allclose(result.scores.loc[name, year], fit.score(rows), 1e-6)
             mean, sd = (fit.forecast(rows)[column] for column in ("mean", "sd"))
             score = oracles.nb(mean**2 / (sd**2 - mean), mean).logpmf(rows["y"])

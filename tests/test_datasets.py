@@ -19,7 +19,9 @@ def server(tmp_path, monkeypatch):
     monkeypatch.delenv("BAYESHF_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path / "cache")
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)) as http:
+    with ThreadingHTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)
+    ) as http:
         threading.Thread(target=http.serve_forever, daemon=True).start()
         monkeypatch.setattr(datasets, "_SOURCE", f"http://127.0.0.1:{http.server_port}/")
         yield folder
@@ -27,7 +29,9 @@ def server(tmp_path, monkeypatch):
 
 
 def test_the_published_files_match_an_independent_conversion(lgpif, data_folder):
-    other = pd.read_csv(data_folder / "lgpif.csv").sort_values(["PolicyNum", "Year"], ignore_index=True)
+    other = pd.read_csv(data_folder / "lgpif.csv").sort_values(
+        ["PolicyNum", "Year"], ignore_index=True
+    )
     assert len(lgpif) == 5677 + 1098
     pd.testing.assert_frame_equal(lgpif[list(other)], other, check_dtype=False)
 
@@ -56,5 +60,9 @@ def test_absent_and_altered_files_are_refused(server):
 def test_the_simulated_portfolio_follows_its_stated_truth():
     data = datasets.simulated_portfolio(20_000)
     table = hf.Model(data.attrs["formula"], data, entity="Policy", time="Year").fit("mle").summary()
-    assert ((table["estimate"] - pd.Series(data.attrs["truth"])).abs() < 4 * table["std_error"]).all()
-    pd.testing.assert_frame_equal(datasets.simulated_portfolio(50), datasets.simulated_portfolio(50))
+    assert (
+        (table["estimate"] - pd.Series(data.attrs["truth"])).abs() < 4 * table["std_error"]
+    ).all()
+    pd.testing.assert_frame_equal(
+        datasets.simulated_portfolio(50), datasets.simulated_portfolio(50)
+    )

@@ -62,9 +62,13 @@ def test_counts_in_the_millions_recover_their_parameters():
     fit = oracles.quiet_fit(data)
     table = fit.summary()
     assert fit.converged
-    assert ((table["estimate"] - [15, 0.4, -0.3, 0.3, 1.2, 0.8]).abs() < 4 * table["std_error"]).all()
+    assert (
+        (table["estimate"] - [15, 0.4, -0.3, 0.3, 1.2, 0.8]).abs() < 4 * table["std_error"]
+    ).all()
     params = {name: np.asarray(value) for name, value in fit.params.items()}
-    assert fit.loglik == pytest.approx(oracles.entity_logliks(data, variance="constant", **params).sum(), 1e-8)
+    assert fit.loglik == pytest.approx(
+        oracles.entity_logliks(data, variance="constant", **params).sum(), 1e-8
+    )
 
 
 def test_states_survive_a_thousand_zeros():

@@ -21,7 +21,9 @@ def relabelled(data, rng):
 
 
 def padded(data, rng):
-    grid = pd.MultiIndex.from_product([[*data["id"].unique(), "never"], range(1998, 2006)], names=["id", "year"])
+    grid = pd.MultiIndex.from_product(
+        [[*data["id"].unique(), "never"], range(1998, 2006)], names=["id", "year"]
+    )
     absent = grid.difference(pd.MultiIndex.from_frame(data[["id", "year"]])).to_frame(index=False)
     uncovered = rng.random(len(absent)) < 0.5
     absent = absent.assign(y=np.where(uncovered, 0, np.nan), years=np.where(uncovered, 0, np.nan))
@@ -39,11 +41,15 @@ def forecast(data, variance, method):
 
 @pytest.mark.parametrize("change", [shuffled, relabelled, padded, rescaled])
 @settings(max_examples=8)
-@given(st.integers(0, 999), st.sampled_from(list(oracles.FREE)), st.sampled_from(["mle", "laplace"]))
+@given(
+    st.integers(0, 999), st.sampled_from(list(oracles.FREE)), st.sampled_from(["mle", "laplace"])
+)
 def test_no_forecast_changes(change, seed, variance, method):
     data = oracles.panel(80, seed=seed)
     changed = change(data, np.random.default_rng(seed))
-    np.testing.assert_allclose(forecast(changed, variance, method), forecast(data, variance, method), 1e-5)
+    np.testing.assert_allclose(
+        forecast(changed, variance, method), forecast(data, variance, method), 1e-5
+    )
 
 
 CALENDARS = {
@@ -57,8 +63,12 @@ CALENDARS = {
     "quarter ends": lambda t: pd.PeriodIndex.from_ordinals(158 + t, freq="Q").end_time,
     "months": lambda t: pd.PeriodIndex.from_ordinals(477 + t, freq="M"),
     "month starts": lambda t: pd.PeriodIndex.from_ordinals(477 + t, freq="M").start_time.date,
-    "200912, 201001": lambda t: pd.PeriodIndex.from_ordinals(477 + t, freq="M").strftime("%Y%m").astype(int),
-    "day first": lambda t: pd.PeriodIndex.from_ordinals(477 + t, freq="M").end_time.strftime("%d/%m/%Y"),
+    "200912, 201001": lambda t: (
+        pd.PeriodIndex.from_ordinals(477 + t, freq="M").strftime("%Y%m").astype(int)
+    ),
+    "day first": lambda t: pd.PeriodIndex.from_ordinals(477 + t, freq="M").end_time.strftime(
+        "%d/%m/%Y"
+    ),
 }
 
 

@@ -29,14 +29,18 @@ JOINT = {  # inland marine, buildings
 
 
 def model(data, variance, formula=FORMULA, time="Year"):
-    return hf.Model(formula, data[data.Year < 2011], entity="PolicyNum", time=time, variance=variance)
+    return hf.Model(
+        formula, data[data.Year < 2011], entity="PolicyNum", time=time, variance=variance
+    )
 
 
 @pytest.mark.parametrize("variance", TWO_STEP)
 def test_two_step_reproduces_tables_2_and_3(lgpif, variance):
     beta0, p, q, loglik, *errors, log_score = TWO_STEP[variance]
     fit = model(lgpif, variance).fit("two-step")
-    assert [fit.params.get(name) for name in ("beta0", "p", "q")] == pytest.approx([beta0, p, q], abs=0.002)
+    assert [fit.params.get(name) for name in ("beta0", "p", "q")] == pytest.approx(
+        [beta0, p, q], abs=0.002
+    )
     assert fit.loglik == pytest.approx(loglik, abs=0.01)
     scores = fit.score(lgpif[lgpif.Year == 2011])
     assert scores[["rmse", "mae", "poisson_deviance"]].tolist() == pytest.approx(errors, abs=0.002)
@@ -47,7 +51,9 @@ def test_stepping_by_row_gives_the_printed_criteria(lgpif):
     by_row = lgpif.assign(row=lgpif.groupby("PolicyNum").cumcount())
     formula = FORMULA.replace("EntityType", "C(EntityType, Treatment('Misc'))")
     fit = model(by_row, "constant", formula, "row").fit("two-step")
-    assert (fit.loglik, fit.aic, fit.bic) == pytest.approx((-902.019, 1824.039, 1890.481), abs=0.002)
+    assert (fit.loglik, fit.aic, fit.bic) == pytest.approx(
+        (-902.019, 1824.039, 1890.481), abs=0.002
+    )
     glm = [-7.1760, 3.4129, 4.1997, 1.8081, 2.2949, 2.6959, 0.1281, 0.1678]
     assert fit.params["eta"].tolist() == pytest.approx(glm, abs=0.002)
 
@@ -76,7 +82,9 @@ def test_the_constant_class_has_the_reference_posterior(lgpif):
     assert fit.forecast(test).query("extrapolated")["PolicyNum"].tolist() == [120030]
     quick = model(lgpif, "constant").fit("laplace", random_seed=1)
     table = fit.summary()
-    assert ((quick.summary()["estimate"] - table["estimate"]).abs() < 0.2 * table["std_error"]).all()
+    assert (
+        (quick.summary()["estimate"] - table["estimate"]).abs() < 0.2 * table["std_error"]
+    ).all()
 
 
 @pytest.mark.slow
@@ -90,14 +98,20 @@ def test_french_motor_with_a_glms_rates(data_folder):
     data = pd.read_csv(data_folder / "french_motor.csv.gz")
     keys = ["Usage", "VehType", "VehPower"]
     cells = data[data.Year < 2007].groupby(keys, as_index=False)[["NbClaim", "Expo"]].sum()
-    glm = smf.glm("NbClaim ~ " + " + ".join(keys), cells, family=Poisson(), exposure=cells.Expo).fit()
+    glm = smf.glm(
+        "NbClaim ~ " + " + ".join(keys), cells, family=Poisson(), exposure=cells.Expo
+    ).fit()
     rates = data[keys].drop_duplicates()
     data = data.merge(rates.assign(rate=glm.predict(rates)))
     data["rate"] *= data["Expo"]
-    model = hf.Model("NbClaim ~ 1", data[data.Year < 2007], entity="IDpol", time="Year", exposure="rate")
+    model = hf.Model(
+        "NbClaim ~ 1", data[data.Year < 2007], entity="IDpol", time="Year", exposure="rate"
+    )
     fit = model.fit("two-step")
     assert np.abs(fit.params["eta"].item()) < 0.05
-    assert fit.score(data[data.Year == 2007])["poisson_deviance"] == pytest.approx(0.4858, abs=0.002)
+    assert fit.score(data[data.Year == 2007])["poisson_deviance"] == pytest.approx(
+        0.4858, abs=0.002
+    )
 
 
 def test_large_counts_and_a_single_series(data_folder):
@@ -106,7 +120,9 @@ def test_large_counts_and_a_single_series(data_folder):
         ("patents ~ log(rd)", patents, "cusip", "year"),
         ("polio ~ 1", polio, None, "t"),
     ):
-        fits = [hf.Model(formula, data, entity=entity, time=time, variance=v).fit("mle") for v in JOINT]
+        fits = [
+            hf.Model(formula, data, entity=entity, time=time, variance=v).fit("mle") for v in JOINT
+        ]
         loglik = dict(zip(JOINT, (fit.loglik for fit in fits), strict=True))
         assert all(fit.converged for fit in fits)
         assert loglik["bounded"] >= max(loglik["increasing"], loglik["decreasing"]) - 1e-6

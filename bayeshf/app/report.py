@@ -104,7 +104,18 @@ def _relativities(study: Study) -> dict[str, Any]:
         "relativities": relativities,
         "relativities_plot": _picture(plots.relativities, study.final, slopes) if drawn else None,
         "dynamics": table.iloc[width:],
+        "references": _references(study),
     }
+
+
+def _references(study: Study) -> dict[str, Any]:
+    """For each category, the one level that has no coefficient of its own."""
+    design, found = study.panel.schema.design, {}
+    for name, levels in (design.levels | design.categories).items():
+        rest = [level for level in levels if f"{name}[T.{level}]" not in design.coefficients]
+        if len(rest) == 1 < len(levels):
+            found[name] = rest[0]
+    return found
 
 
 def _holdout(study: Study, test: pd.DataFrame) -> dict[str, Any]:

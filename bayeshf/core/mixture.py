@@ -204,7 +204,8 @@ def gamma_quantiles(state: State, levels: list[float]) -> Array:
     scale = variance / mean
 
     def cdf(x: Array, rows: Array) -> Array:
-        return special.gammainc(alpha[rows], x[..., None] * beta[rows]).mean(axis=-1)
+        with np.errstate(over="ignore"):
+            return special.gammainc(alpha[rows], x[..., None] * beta[rows]).mean(axis=-1)
 
     return np.stack(
         [_solve(cdf, level, special.gammaincinv(mean / scale, level) * scale) for level in levels]

@@ -5,6 +5,7 @@ zero: its update then changes nothing, and it adds nothing to the likelihood.
 """
 
 from collections.abc import Iterator
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from bayeshf.core.arrays import Array, Tensor
 # Long gaps and long runs of zeros shrink α and β geometrically. The floors keep them, and the
 # β² in gradients, from underflowing. They vanish in the rounding of any ordinary value.
 ALPHA_FLOOR = 1e-290
-BETA_FLOOR = 1e-140
+BETA_FLOOR = 1e-120
 
 
 class State(NamedTuple):
@@ -62,18 +63,22 @@ def update(state: State, count: Tensor, rate: Tensor) -> State:
 
 
 def evolve(state: State, p: Tensor, q: Tensor) -> State:
-    """Step ahead: β is discounted by q, and the mean keeps a share p of its distance from 1.
-
-    This is α = q (p α + (1 − p) β), β = q β, arranged so that the floor on β leaves the mean alone.
-    """
-    beta = q * state.beta + BETA_FLOOR
-    return State(beta * (p * state.mean + (1 - p)) + ALPHA_FLOOR, beta)
+    """Step ahead: β is discounted by q, and the mean keeps a share p of its distance from 1."""
+    alpha, beta = state
+    q = q + (beta < BETA_FLOOR) * (1 - q)  # stopping both at once leaves the mean exact
+    return State(q * (p * alpha + (1 - p) * beta) + ALPHA_FLOOR, q * beta)
 
 
 def discount(beta: Tensor, beta0: Tensor, p: Tensor, q: Tensor, steady: Tensor) -> Tensor:
     """The effective q: q itself when `steady` is 0, the constant-variance rule when it is 1."""
     pull = steady * (1 - p * p)
-    return q * beta0 / ((1 - pull) * beta0 + pull * beta)
+    return q * beta0 * reciprocal((1 - pull) * beta0 + pull * beta)
+
+
+@singledispatch
+def reciprocal(x: Tensor) -> Tensor:
+    """1 / x. PyTensor registers a version whose gradient needs no further division."""
+    return 1 / x
 
 
 def run_filter(counts: Array, rates: Array, dynamics: Dynamics) -> Iterator[Period]:
@@ -110,7 +115,7 @@ def log_terms(counts: Array, rates: Array, dynamics: Dynamics) -> Array:
     floored = False
     for t, ((alpha, beta), *_) in enumerate(periods):
         terms[t] = nb_logpmf(counts[t], alpha, rates[t] / beta)
-        floored = floored or alpha[counts[t] > 0].min(initial=1.0) < 1e-100
+        floored = floored or alpha[counts[t] > 0].min(initial=1.0) < 1e-80
     if floored:
         terms += _below_floors(counts, rates, periods)
     return terms

@@ -36,6 +36,7 @@ _MARKS = {
 }
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _SAMPLE = 200
+_END = "\0"
 
 
 def read_table(
@@ -167,12 +168,21 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
 
 
 def _split(text: str, delimiter: str, strict: bool) -> Iterable[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    """Cells by line. A stray quote would swallow the rows after it, so `strict` looks for one."""
+    lines = io.StringIO(f"{text}\n{_END}", newline="")
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
-            if strict and reader.line_num - line > _SAMPLE:
-                raise csv.Error("a quote is never closed")
+            if cells == [_END]:
+                return
+            if strict and reader.line_num > line:
+                if cells[-1].endswith(_END):
+                    raise csv.Error("a quote is never closed")
+                if sum(cell.count(delimiter) for cell in cells) >= max(len(cells) - 1, 2):
+                    warn(
+                        f"Lines {line} to {reader.line_num} were read as one row, because a quoted "
+                        "value spans them. If they are several rows, remove the stray quotes."
+                    )
             yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:

@@ -21,7 +21,7 @@ def smooth(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
             # ArviZ takes log-likelihoods, and negates them to leave an observation out.
             weights, k = array_stats.psislw(-log_ratios, r_eff=efficiency)
-    except ValueError:  # too few draws, or a tail of equal values
+    except (ValueError, IndexError):  # too few draws, or a tail of equal values
         weights, k = raw, np.nan
     if np.isfinite(k) and np.isfinite(logsumexp(weights)):
         return weights, float(k)

@@ -41,7 +41,7 @@ def revision() -> str:
     ).hexdigest()
 
 
-def _block_loglik(by_step: bool, arguments: tuple[Array, ...]) -> tuple[Array, Array]:
+def _block_loglik(by_step: bool, arguments: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     raise NotImplementedError("Only compiled code calls this.")
 
 
@@ -80,11 +80,14 @@ def _sum_blocks(by_step: Any, theta: Any, steady: Any, reals: Any, indices: Any,
             rank, reals = reals[:early], reals[early:]
             by_cell, indices = indices[: 2 * cells].reshape((2, cells)), indices[2 * cells :]
             claims, indices = indices[: early + large], indices[early + large :]
-            floats = design.reshape((width, patterns)), grids[0], grids[1], grids[2], grids[3], rank
+            matrix = design.reshape((width, patterns))
+            floats = theta[:width] @ matrix, grids[0], grids[1], grids[2], grids[3], rank
             whole = by_cell[0], by_cell[1], claims[:early], claims[early:]
-            value, part = _block_loglik(by_step, (theta, flag) + floats + whole)  # noqa: RUF005
+            arguments = (theta[width:], flag) + floats + whole  # noqa: RUF005
+            value, by_linear, by_dynamics = _block_loglik(by_step, arguments)
             total += value.item()
-            gradient += part
+            gradient[:width] += matrix @ np.ascontiguousarray(by_linear)
+            gradient[width:] += by_dynamics
         return total, gradient
 
     return implementation if isinstance(by_step, numba.types.Literal) else None

@@ -53,6 +53,9 @@ def maximise(
 
     def curvature(u: Array, free: Array) -> Array:
         """A root of the inverse Hessian, from central differences of the gradient."""
+        root = np.zeros((len(u), len(u)))
+        if not free.any():
+            return root
         steps = _STEP * np.eye(len(u))[free]
         ahead, behind = np.minimum(u + steps, high), np.maximum(u - steps, low)
         gradients = objective.many(np.array([position(v) for v in (*ahead, *behind)]))[1] @ scale
@@ -60,7 +63,6 @@ def maximise(
         hessian = np.nan_to_num(-change / (ahead - behind).sum(axis=1)[:, None])
         size, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         # The symmetric root is unique, so seeded draws do not depend on the signs of `axes`.
-        root = np.zeros((len(u), len(u)))
         root[np.ix_(free, free)] = axes / np.sqrt(np.maximum(np.abs(size), _FLATTEST)) @ axes.T
         return root
 

@@ -19,7 +19,7 @@ from bayeshf.core.classes import VarianceClass
 from bayeshf.inference.kernel import Likelihood
 from bayeshf.inference.priors import Priors, density
 
-_PROBIT_RANGE = (-30.0, 8.0)
+_PROBIT_RANGE = (-11.0, 8.0)
 """Beyond these a probability would round to its bound. The Jacobian alone goes on falling."""
 
 

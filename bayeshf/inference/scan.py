@@ -13,7 +13,7 @@ from pytensor.graph import graph_replace
 from bayeshf.core.arrays import Tensor
 from bayeshf.core.recursion import State, discount, evolve, update
 from bayeshf.inference.blocks import SINGLE_CLAIMS, Block, Claims
-from bayeshf.inference.vectormath import exp, log1p
+from bayeshf.inference.vectormath import exp, log1p, reciprocal
 
 
 class Cells(NamedTuple):
@@ -108,7 +108,7 @@ def log_terms(state: State, rate: Tensor, count: Tensor, claims: Claims) -> list
 
     They belong to every cell (as a rectangle), to `claims.cell` and to `claims.large`.
     """
-    every = -state.alpha * log1p(rate / state.beta)
+    every = -state.alpha * log1p(rate * reciprocal(state.beta))
 
     def pick(cell: Tensor) -> list[Tensor]:
         return [value.ravel()[cell] for value in (*state, rate)]
@@ -122,25 +122,24 @@ def log_terms(state: State, rate: Tensor, count: Tensor, claims: Claims) -> list
 
 
 def block_function(by_step: bool) -> Any:
-    """A Numba function of (θ, steady, *block) that gives a block's log-likelihood and gradient."""
+    """A Numba function that gives a block's log-likelihood, and its gradient in two parts.
 
-    theta, steady = pt.dvector(), pt.dscalar()
+    It takes (beta0, p, q), `steady`, and the block with x η in place of its design. The caller
+    does those products, because PyTensor would hand them to BLAS as slow matrix products.
+    """
+    dynamics, steady, linear = pt.dvector(), pt.dscalar(), pt.dvector()
     indices = [pt.vector(dtype="uint32") for _ in range(4)]
-    block = Block._make([*pt.dmatrices(5), pt.dvector(), *indices])
+    block = Block._make([linear, *pt.dmatrices(4), pt.dvector(), *indices])
     shape = block.exposure.shape
-    if by_step:
-        size = block.design.shape[0]
-        coefficients, beta0, p = theta[:size], theta[size], theta[size + 1]
-        q = theta[size + 2 :][block.step].reshape(shape)
-    else:
-        coefficients, beta0, p, q = theta[:-3], theta[-3], theta[-2], theta[-1]
-    rate = exp(coefficients @ block.design)[block.pattern].reshape(shape) * block.exposure
+    beta0, p = dynamics[0], dynamics[1]
+    q = dynamics[2:][block.step].reshape(shape) if by_step else dynamics[2]
+    rate = exp(linear)[block.pattern].reshape(shape) * block.exposure
     cells = Cells(rate, block.claims, block.carry, beta0, beta0, p, q, steady)
     state = predicted_states(pt.full((shape[1],), beta0), cells)
     claims = Claims(block.claim_cell, block.claim_rank, block.claim_large)
     terms = log_terms(state, rate, block.claims, claims)
     weights = block.weight, block.weight.ravel()[claims.cell], block.weight.ravel()[claims.large]
     total = sum((term * weight).sum() for term, weight in zip(terms, weights, strict=True))
-    outputs = [total, pt.grad(total, theta)]
-    inputs = [theta, steady, *block]
+    outputs = [total, *pt.grad(total, [linear, dynamics])]
+    inputs = [dynamics, steady, *block]
     return pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn

@@ -1,8 +1,8 @@
-"""PyTensor's `exp` and `log1p`, with Numba versions that the compiler can vectorise.
+"""PyTensor's `exp`, `log1p` and `reciprocal`, in versions that make a gradient cheaper.
 
-Numba calls the C library once for each value, and those two calls would be half of a gradient.
-These are branch-free polynomials, good to a few units in the last place. Every other back end
-sees the ordinary operations.
+Numba calls the C library once for each `exp` and `log1p`, which would be half of a gradient.
+These are branch-free polynomials that the compiler can vectorise, good to a few units in the last
+place. Every other back end sees the ordinary operations.
 """
 
 import math
@@ -15,6 +15,9 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.variable import TensorVariable
+
+from bayeshf.core import recursion
 
 # Part of the key of PyTensor's disk cache: raise it with any change to the arithmetic below.
 _REVISION = 1
@@ -74,8 +77,24 @@ class VectorLog1p(ps.Log1p):
     pass
 
 
+class Reciprocal(ps.Reciprocal):
+    """Its gradient reuses its value. PyTensor's own would divide several times more."""
+
+    def pullback(self, inputs: Any, outputs: Any, gradients: Any) -> list[Any]:
+        return [-gradients[0] * outputs[0] * outputs[0]]
+
+
+@_inlined
+def _reciprocal(x: float) -> float:
+    return 1.0 / x
+
+
 register_funcify_and_cache_key(VectorExp)(lambda *_, **__: (_exp, f"bayeshf-exp-{_REVISION}"))
 register_funcify_and_cache_key(VectorLog1p)(lambda *_, **__: (_log1p, f"bayeshf-log-{_REVISION}"))
 
+register_funcify_and_cache_key(Reciprocal)(lambda *_, **__: (_reciprocal, "bayeshf-reciprocal"))
+
+reciprocal = Elemwise(Reciprocal())
+recursion.reciprocal.register(TensorVariable, lambda x: reciprocal(x))
 exp = Elemwise(VectorExp())
 log1p = Elemwise(VectorLog1p())

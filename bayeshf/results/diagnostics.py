@@ -42,7 +42,7 @@ def summary(tree: xr.DataTree, level: float) -> pd.DataFrame:
         ends[:, at + 1 :] = ends[:, at + 1 :].clip(0, 1)
         extra = {"on_boundary": np.isnan(error)}
     else:
-        estimate, error = pooled.mean(axis=0), pooled.std(axis=0, ddof=1)
+        estimate, error = pooled.mean(axis=0), pooled.std(axis=0, ddof=int(len(pooled) > 1))
         ends = np.quantile(pooled, levels, axis=0)
         extra = _mixing(values) if tree.attrs["method"] == "nuts" else {}
     columns = {"estimate": estimate, "std_error": error, "lower": ends[0], "upper": ends[1]}

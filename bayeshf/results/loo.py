@@ -46,7 +46,7 @@ def _result(elpd: xr.DataArray, penalty: xr.DataArray, k: xr.DataArray, draws: i
     good_k = min(1 - 1 / np.log10(draws), GOOD_K)
     return az.ELPDDataLOO(
         elpd=float(elpd.sum()),
-        se=float(np.sqrt(elpd.size * elpd.var())),
+        se=float(np.sqrt(elpd.size * elpd.var(ddof=int(elpd.size > 1)))),
         p=float(penalty.sum()),
         n_samples=draws,
         n_data_points=elpd.size,

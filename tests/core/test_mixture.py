@@ -29,13 +29,17 @@ def test_quantiles_and_crps_match_brute_force(mean):
 def test_nb_quantile_matches_scipy():
     rng = np.random.default_rng(1)
     level, size, odds = rng.random(500), rng.uniform(0.1, 9, 500), np.exp(rng.normal(0, 4, 500))
-    assert np.array_equal(nb_quantile(level, size, odds), stats.nbinom.ppf(level, size, 1 / (1 + odds)))
+    assert np.array_equal(
+        nb_quantile(level, size, odds), stats.nbinom.ppf(level, size, 1 / (1 + odds))
+    )
 
 
 def test_gamma_mixture_quantiles_invert_the_distribution_function():
     rng = np.random.default_rng(2)
     alpha, beta = rng.uniform(0.05, 30, (2, 20, 9))
-    for level, x in zip((0.05, 0.95), gamma_quantiles(State(alpha, beta), [0.05, 0.95]), strict=True):
+    for level, x in zip(
+        (0.05, 0.95), gamma_quantiles(State(alpha, beta), [0.05, 0.95]), strict=True
+    ):
         assert stats.gamma.cdf(x[:, None] * beta, alpha).mean(axis=1) == pytest.approx(level, 1e-6)
 
 

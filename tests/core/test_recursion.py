@@ -21,7 +21,9 @@ def hand_model(variance, rows=HAND):
 @pytest.mark.parametrize("variance", FREE)
 def test_hand_worked_case(variance):
     loglik, mean = HAND_RESULTS[variance]
-    assert hand_model(variance).loglik([0], 1.5, **FREE[variance]) == pytest.approx(loglik, abs=1e-9)
+    assert hand_model(variance).loglik([0], 1.5, **FREE[variance]) == pytest.approx(
+        loglik, abs=1e-9
+    )
     draws = {name: [value] for name, value in FREE[variance].items()}
     fit = oracles.with_draws(hand_model(variance, HAND[:3]), eta=[[0]], beta0=[1.5], **draws)
     assert fit.forecast(HAND[3:])["mean"].item() == pytest.approx(mean, abs=1e-9)
@@ -38,7 +40,9 @@ def test_loglik_matches_scipy(variance, seed, beta0, p, q):
     data, eta = oracles.panel(12, seed=seed, level=1), [0.5, -0.2, 0.3, 0.4]
     free = {name: {"p": p, "q": q}[name] for name in FREE[variance]}
     expected = oracles.entity_logliks(data, eta, variance, beta0, **free).sum()
-    assert oracles.model(data, variance).loglik(eta, beta0, **free) == pytest.approx(expected, 1e-10)
+    assert oracles.model(data, variance).loglik(eta, beta0, **free) == pytest.approx(
+        expected, 1e-10
+    )
 
 
 def test_time_varying_q_follows_the_calendar(train):
@@ -52,7 +56,9 @@ def test_converging_is_bounded_with_a_constant_rate(train):
     with pytest.raises(hf.DataError, match=r"'x' changes within an entity.*bounded"):
         oracles.model(train, "converging")
     steady = train.assign(years=1.0, x=train.groupby("id")["x"].transform("first"))
-    values = [oracles.model(steady, v).loglik([0] * 4, 1, 0.7, 0.8) for v in ("converging", "bounded")]
+    values = [
+        oracles.model(steady, v).loglik([0] * 4, 1, 0.7, 0.8) for v in ("converging", "bounded")
+    ]
     assert values[0] == values[1]
 
 
@@ -70,7 +76,9 @@ def test_a_claim_after_a_thousand_zeros_has_its_exact_probability():
 
 def test_the_poisson_limit_keeps_its_precision():
     count, size = np.array([0.0, 1, 2, 40]), np.full((4, 1), 1e14)
-    assert nb_logpmf(count, size, 3 / size)[:, 0] == pytest.approx(stats.poisson.logpmf(count, 3), 1e-9)
+    assert nb_logpmf(count, size, 3 / size)[:, 0] == pytest.approx(
+        stats.poisson.logpmf(count, 3), 1e-9
+    )
 
 
 @pytest.mark.parametrize(

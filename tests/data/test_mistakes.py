@@ -34,7 +34,10 @@ def spoiled(data, row=7, **values):
         ({"id": ""}, r"'id' is missing in row 7"),
         ({"year": np.nan}, r"'year' is missing in row 7"),
         ({"year": 2003.5}, r"'year' is not a period in row 7"),
-        ({"year": 20100}, r"'year' spans 18,100 periods, and the limit is 10,000.* row 7 \(20100\)"),
+        (
+            {"year": 20100},
+            r"'year' spans 18,100 periods, and the limit is 10,000.* row 7 \(20100\)",
+        ),
         ({"year": 1e15}, r"'year' spans .* row 7"),
     ],
 )
@@ -46,9 +49,21 @@ def test_a_wrong_value(values, message):
 @pytest.mark.parametrize(
     ("data", "formula", "message"),
     [
-        (pd.concat([DATA, DATA[7:8]], ignore_index=True), "y ~ x", r"repeats a period.* rows 7 \(P001.* Keep one"),
-        (spoiled(DATA.assign(x=DATA.x.abs() + 1), x=0), "y ~ log(x)", r"'x' makes log\(x\) infinite.* row 7.* log1p"),
-        (DATA.assign(z=2 * DATA.x + 1), "y ~ kind + x + z", r"'z' .* collinear with 'x'.* Remove one"),
+        (
+            pd.concat([DATA, DATA[7:8]], ignore_index=True),
+            "y ~ x",
+            r"repeats a period.* rows 7 \('P001.* Keep one",
+        ),
+        (
+            spoiled(DATA.assign(x=DATA.x.abs() + 1), x=0),
+            "y ~ log(x)",
+            r"'x' makes log\(x\) infinite.* row 7.* log1p",
+        ),
+        (
+            DATA.assign(z=2 * DATA.x + 1),
+            "y ~ kind + x + z",
+            r"'z' .* collinear with 'x'.* Remove one",
+        ),
         (DATA.assign(z=5), "y ~ x + z", r"'z' of the design is 5 in every"),
         (DATA, "y ~ knid", r"'knid' .* Did you mean 'kind'"),
         (DATA.rename(columns={"years": "Yaers"}), "y ~ x", r"'years' \(the exposure\)"),
@@ -74,8 +89,14 @@ def test_too_many_cells_are_refused_before_they_are_made():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: spoiled(d, kind="d"), r"'kind' has a category .* row 7 \('d'\)\. Map it .*'a', 'b', 'c'"),
-        (lambda d: spoiled(d, year=2005), r"'year' has periods that the fit has already seen .* row 7"),
+        (
+            lambda d: spoiled(d, kind="d"),
+            r"'kind' has a category .* row 7 \('d'\)\. Map it .*'a', 'b', 'c'",
+        ),
+        (
+            lambda d: spoiled(d, year=2005),
+            r"'year' has periods that the fit has already seen .* row 7",
+        ),
         (lambda d: spoiled(d, year=20060), r"'year' spans .* row 7"),
         (lambda d: spoiled(d, x=np.nan), r"'x' is missing or infinite in row 7"),
         (lambda d: spoiled(d, x=1e6), r"'x' gives more than 1e\+15 expected claims in row 7"),
@@ -107,7 +128,9 @@ def test_a_level_that_is_declared_but_absent_counts_as_unseen():
 
 def test_periods_that_could_mislead_are_pointed_out():
     with pytest.warns(hf.FitWarning, match="read as months"):
-        oracles.model(DATA.assign(year=DATA.year.map(lambda t: 198909 + t if t < 2004 else 198997 + t)))
+        oracles.model(
+            DATA.assign(year=DATA.year.map(lambda t: 198909 + t if t < 2004 else 198997 + t))
+        )
     with pytest.warns(hf.FitWarning, match="jumps from 2006 to 2100"):
         oracles.model(spoiled(DATA, year=2100))
     with pytest.raises(hf.DataError, match="quarters or months"):
@@ -139,7 +162,9 @@ def test_formulas_are_limited_to_the_documented_transforms(term):
         oracles.model(DATA, formula=f"y ~ {term}")
 
 
-@pytest.mark.parametrize(("fitted", "future"), [("{:03}".format, int), (int, "{:03}".format), (float, str)])
+@pytest.mark.parametrize(
+    ("fitted", "future"), [("{:03}".format, int), (int, "{:03}".format), (float, str)]
+)
 def test_ids_match_when_one_table_holds_numbers(fitted, future):
     data = DATA.assign(id=DATA["id"].str[1:].astype(int))
     train, test = data[data.year < 2006], data[data.year == 2006]

@@ -34,7 +34,9 @@ FILES = {
     "decomposed accents": CSV.replace("é", "e\u0301").encode(),
     "decimal commas": GERMAN.encode(),
     "declared delimiter": f"sep=;\n{GERMAN}".encode(),
-    "thousands": CSV.replace("1234567.5", '"1,234,567.50"').replace("1000.0", "1\u202f000").encode(),
+    "thousands": CSV.replace("1234567.5", '"1,234,567.50"')
+    .replace("1000.0", "1\u202f000")
+    .encode(),
     "titles": f"Claims extract\nRun on 3 May, by finance\n\n{CSV}".encode(),
     "empty rows": CSV.replace("\n", "\n,,,\n\n").encode(),
     "trailing delimiters": CSV.replace("\n", ",\n").encode(),
@@ -78,7 +80,9 @@ def test_several_sheets_need_a_name(tmp_path):
 
 def test_an_ambiguous_number_needs_the_decimal_mark(read):
     content = "id;x\na;1.234\nb;2.500\n"
-    with pytest.raises(hf.DataError, match=r"'x' could have a decimal mark .* lines 2 .* --decimal"):
+    with pytest.raises(
+        hf.DataError, match=r"'x' could have a decimal mark .* lines 2 .* --decimal"
+    ):
         read(content)
     assert read(content, decimal=",")["x"].tolist() == [1234, 2500]
     assert read(content, decimal=".")["x"].tolist() == [1.234, 2.5]
@@ -111,6 +115,12 @@ def test_broken_files(read, content, message):
         read(content)
 
 
+def test_rows_swallowed_between_two_quotes_are_pointed_out(read):
+    with pytest.warns(hf.FitWarning, match="Lines 2 to 4 were read as one row"):
+        read('a,b\n1,"x\n2,y\n3,z"\n')
+    assert read('a,b\n1,"High St,\nLeeds"')["b"].item() == "High St, Leeds"
+
+
 LABELS = st.text("abcé=,;\"'| ", min_size=1, max_size=6).map(lambda s: "a" + " ".join(s.split()))
 
 
@@ -130,7 +140,11 @@ def test_an_untidy_file_gives_the_clean_forecast(read, train, test):
     untidy = train.rename(columns={"x": "Âge du parc", "y": " Y", "year": "YEAR"})
     untidy.iloc[:9, untidy.columns.get_loc("kind")] = " " + untidy["kind"][:9].str.upper()
     with pytest.warns(hf.FitWarning, match="'kind' mixes letter case"):
-        model = oracles.model(read(untidy.to_csv(sep=";", decimal=",")), formula="y ~ kind + `âge du parc`")
-    new = test.rename(columns={"x": "ÂGE DU PARC"}).assign(kind=test["kind"].str.upper(), id=test["id"].str.lower())
+        model = oracles.model(
+            read(untidy.to_csv(sep=";", decimal=",")), formula="y ~ kind + `âge du parc`"
+        )
+    new = test.rename(columns={"x": "ÂGE DU PARC"}).assign(
+        kind=test["kind"].str.upper(), id=test["id"].str.lower()
+    )
     expected = oracles.quiet_fit(train).forecast(test)["mean"]
     np.testing.assert_allclose(model.fit("mle").forecast(new)["mean"], expected, 1e-9)

@@ -69,11 +69,15 @@ def test_draws_feed_simulated_counts_back_and_never_observed_ones():
             q=0.8,
             observed=np.full(3 * n, 50),
         )
-        draws = pm.sample_prior_predictive(1, random_seed=1).prior_predictive["y"].values.reshape(n, 3)
+        draws = (
+            pm.sample_prior_predictive(1, random_seed=1).prior_predictive["y"].values.reshape(n, 3)
+        )
     for counts in ((0, 0, 0), (1, 2, 0), (0, 1, 1), (2, 2, 1)):
         history = dict(zip((1, 2, 4), zip(counts, rate, strict=True), strict=True))
         chance = np.exp(oracles.history_loglik(history, "bounded", 1.5, p=0.7, q=0.8))
-        assert (draws == counts).all(axis=1).mean() == pytest.approx(chance, abs=4 * np.sqrt(chance / n))
+        assert (draws == counts).all(axis=1).mean() == pytest.approx(
+            chance, abs=4 * np.sqrt(chance / n)
+        )
 
 
 def test_mistakes_are_refused():

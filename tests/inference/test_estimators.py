@@ -27,12 +27,18 @@ def test_standard_errors_are_the_inverse_curvature():
     table = fit.summary()
     assert not table["on_boundary"].any()
     hessian = approx_hess(table["estimate"].to_numpy(), lambda x: fit.model.loglik(x[:4], *x[4:]))
-    assert table["std_error"].to_numpy() == pytest.approx(np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-3)
+    assert table["std_error"].to_numpy() == pytest.approx(
+        np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-3
+    )
 
 
 def test_an_estimate_on_its_boundary_is_the_smaller_class():
-    counts = np.repeat(np.resize([0, 1, 5, 2], 40), 5)  # more alike within an entity than p = 1 gives
-    data = pd.DataFrame({"id": np.arange(200) // 5, "year": np.arange(200) % 5, "y": counts, "years": 1})
+    counts = np.repeat(
+        np.resize([0, 1, 5, 2], 40), 5
+    )  # more alike within an entity than p = 1 gives
+    data = pd.DataFrame(
+        {"id": np.arange(200) // 5, "year": np.arange(200) % 5, "y": counts, "years": 1}
+    )
     wide, shared = (oracles.quiet_fit(data, v, formula="y ~ 1") for v in ("bounded", "shared"))
     assert (wide.params["p"], wide.params["q"]) == (1, 1)
     assert wide.loglik == pytest.approx(shared.loglik, abs=1e-8)
@@ -46,7 +52,9 @@ def test_an_estimate_on_its_boundary_is_the_smaller_class():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "two-step"])
 def test_standard_errors_match_the_spread_of_estimates(method):
-    tables = [oracles.quiet_fit(oracles.panel(600, seed=s), method=method).summary() for s in range(200)]
+    tables = [
+        oracles.quiet_fit(oracles.panel(600, seed=s), method=method).summary() for s in range(200)
+    ]
     spread = np.std([table["estimate"] for table in tables], axis=0, ddof=1)
     stated = np.mean([table["std_error"] for table in tables], axis=0)
     assert stated == pytest.approx(spread, 3 / np.sqrt(2 * 200))
@@ -74,7 +82,9 @@ def test_the_result_is_an_arviz_datatree(fit, train):
     assert fit.idata.posterior["eta"].dims == ("chain", "draw", "coefficient")
     assert fit.idata.log_likelihood["y"].sizes["entity"] == train["id"].nunique()
     theirs = az.summary(fit.idata, round_to="none")
-    assert fit.summary()["ess_bulk"].sort_values().to_numpy() == pytest.approx(np.sort(theirs["ess_bulk"]))
+    assert fit.summary()["ess_bulk"].sort_values().to_numpy() == pytest.approx(
+        np.sort(theirs["ess_bulk"])
+    )
     assert set(fit.params) == {"eta", "beta0", "p"}
 
 
@@ -91,17 +101,19 @@ def test_a_fit_that_has_not_converged_says_so(train):
 
 
 def test_a_poor_laplace_approximation_says_so():
-    fit = oracles.quiet_fit(oracles.panel(60, 40), "time-varying", "laplace", draws=60)
-    fit._tree.attrs["pareto_k"] = 1.2
+    data = oracles.panel(4, 400)
+    model = oracles.model(data, "time-varying", priors={"q_sd": hf.Prior("HalfNormal", sigma=3)})
+    with pytest.warns(hf.FitWarning, match="Laplace approximation is poor: Pareto k is"):
+        fit = model.fit("laplace", draws=200, random_seed=1)
     assert not fit.converged
-    with pytest.warns(hf.FitWarning, match="Laplace approximation is poor: Pareto k is 1.20"):
-        hf.Fit._new(fit.model, fit._tree)
 
 
 def test_time_varying_finds_the_step_that_forgets():
     n, q = 4000, [0.95, 0.95, 0.3, 0.95]
     counts = hf.simulate(np.full((n, 5), 2.0), 2, p=0.95, q=q, random_seed=1).counts
-    data = pd.DataFrame({"id": np.arange(5 * n) // 5, "year": np.arange(5 * n) % 5, "y": counts.ravel()})
+    data = pd.DataFrame(
+        {"id": np.arange(5 * n) // 5, "year": np.arange(5 * n) % 5, "y": counts.ravel()}
+    )
     fit = oracles.quiet_fit(data.assign(years=1), "time-varying", formula="y ~ 1")
     assert fit.params["q"].to_numpy() == pytest.approx(q, abs=0.08)
 

@@ -44,7 +44,9 @@ def test_gradients_match_finite_differences(variance):
     values = posterior.constrain(x)
     free = {name: values[name] for name in ("p", "q") if name in values}
     function, theta = kernel(model, values["eta"], values["beta0"], **free)
-    assert function(theta)[0] == pytest.approx(model.loglik(values["eta"], values["beta0"], **free), 1e-11)
+    assert function(theta)[0] == pytest.approx(
+        model.loglik(values["eta"], values["beta0"], **free), 1e-11
+    )
 
 
 def test_blocks_and_repeated_histories_add_up():
@@ -74,7 +76,11 @@ def test_a_claim_after_a_thousand_zeros(q):
     ("ours", "exact", "x"),
     [
         (vectormath._exp, np.exp, np.r_[np.linspace(-700, 700, 20_001), 1e-20, 0]),
-        (vectormath._log1p, np.log1p, np.r_[0, np.geomspace(1e-300, 1e300, 9001), np.linspace(0, 3, 9001)]),
+        (
+            vectormath._log1p,
+            np.log1p,
+            np.r_[0, np.geomspace(1e-300, 1e300, 9001), np.linspace(0, 3, 9001)],
+        ),
     ],
     ids=["exp", "log1p"],
 )

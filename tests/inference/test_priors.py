@@ -26,7 +26,10 @@ def test_written_out_densities_match_scipy(prior, oracle):
 
 
 def test_a_firm_prior_holds_on_the_users_scale(train):
-    priors = {"x": hf.Prior("Normal", mu=0.02, sigma=1e-5), "p": hf.Prior("Beta", alpha=2e3, beta=8e3)}
+    priors = {
+        "x": hf.Prior("Normal", mu=0.02, sigma=1e-5),
+        "p": hf.Prior("Beta", alpha=2e3, beta=8e3),
+    }
     model = oracles.model(train.assign(x=train["x"] * 50), priors=priors)
     params = model.fit("laplace", random_seed=1).params
     assert params["eta"]["x"] == pytest.approx(0.02, abs=1e-5)

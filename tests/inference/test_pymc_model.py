@@ -24,12 +24,17 @@ def test_both_back_ends_have_one_posterior(train, variance, priors):
     posterior, pymc_model = model._problem.posterior, model.pymc_model
     assert [rv.name for rv in pymc_model.observed_RVs] == ["y"]
     assert not pymc_model.potentials
-    logp, whiten = pymc_model.compile_logp(**INTERPRETED), pymc_model.rvs_to_transforms[pymc_model["eta"]]
+    logp, whiten = (
+        pymc_model.compile_logp(**INTERPRETED),
+        pymc_model.rvs_to_transforms[pymc_model["eta"]],
+    )
     gaps = []
     for x in np.random.default_rng(0).normal(0, 0.5, (3, posterior.size)):
         parts = [whiten.forward(posterior.constrain(x)["eta"]), *x[4 : 4 + len(posterior.scalars)]]
         parts += [x[-4:]] if variance == "time-varying" else []
-        point = {v.name: np.array(part) for v, part in zip(pymc_model.value_vars, parts, strict=True)}
+        point = {
+            v.name: np.array(part) for v, part in zip(pymc_model.value_vars, parts, strict=True)
+        }
         gaps.append(logp(point) - posterior(x)[0])
     assert np.ptp(gaps) < 1e-8
 
@@ -51,9 +56,13 @@ def test_the_plain_pymc_workflow(train, test, fit):
     with model.pymc_model:
         idata = pm.sample(500, tune=400, chains=2, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(idata, progressbar=False)
-        pm.sample_posterior_predictive(idata, extend_inferencedata=True, progressbar=False, random_seed=1)
+        pm.sample_posterior_predictive(
+            idata, extend_inferencedata=True, progressbar=False, random_seed=1
+        )
     other = model.from_idata(idata)
-    np.testing.assert_allclose(idata.log_likelihood["y"], other.idata.log_likelihood["y"], atol=1e-9)
+    np.testing.assert_allclose(
+        idata.log_likelihood["y"], other.idata.log_likelihood["y"], atol=1e-9
+    )
     assert idata.posterior_predictive["y"].shape == (2, 500, len(train))
     ours, theirs = fit.summary(), other.summary()
     noise = ours["std_error"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])

@@ -30,7 +30,11 @@ def test_known_returning_and_new_policies(train, test, three_draws):
     new.iloc[:3, new.columns.get_loc("id")] = ["new1", "new2", "new3"]
     new.iloc[2:6, new.columns.get_loc("year")] = 2009
     pmf = np.array([one_step_pmf(train, new.iloc[[i]], draws) for i in range(len(new))])
-    found, cdf, mean = fit.forecast(new.drop(columns="y"), level=0.8), pmf.cumsum(axis=1), pmf @ COUNTS
+    found, cdf, mean = (
+        fit.forecast(new.drop(columns="y"), level=0.8),
+        pmf.cumsum(axis=1),
+        pmf @ COUNTS,
+    )
     columns = "id year prior_mean factor mean sd lower upper p_zero extrapolated"
     assert list(found) == columns.split()
     assert found.index.equals(new.index)
@@ -96,13 +100,21 @@ def test_predictive_draws_go_in_the_predictions_groups(fit, test):
     draws = tree.predictions["y"]
     assert draws.shape == (4, 500, len(test))
     assert tree.predictions_constant_data["entity"].values.tolist() == test["id"].tolist()
-    assert (np.abs(draws.mean(("chain", "draw")) - forecast["mean"]) < 4.5 * forecast["sd"] / 2000**0.5).all()
+    assert (
+        np.abs(draws.mean(("chain", "draw")) - forecast["mean"]) < 4.5 * forecast["sd"] / 2000**0.5
+    ).all()
     assert "predictions" not in fit.idata.children
 
 
 def test_future_steps_of_the_time_varying_class_draw_from_the_pool(train, test):
     n, eta = 3000, [0.5, 0, 0, 0]
-    values = {"eta": [eta] * n, "beta0": [1] * n, "p": [0.9] * n, "q_mean": [0.5] * n, "q_sd": [1] * n}
+    values = {
+        "eta": [eta] * n,
+        "beta0": [1] * n,
+        "p": [0.9] * n,
+        "q_mean": [0.5] * n,
+        "q_sd": [1] * n,
+    }
     fit = oracles.with_draws(
         oracles.model(train, "time-varying"), **values, q=[[0.9] * 4] * n, q_offset=[[0] * 4] * n
     )
@@ -112,7 +124,9 @@ def test_future_steps_of_the_time_varying_class_draw_from_the_pool(train, test):
         q = dict.fromkeys(range(2001, 2005), 0.9) | {2005: 1 / (1 + np.exp(-z))}
         alpha, beta = oracles.walk(past, 2006, "time-varying", 1, 0.9, q)[2006]
         chances.append(oracles.nb(alpha, np.exp(0.5) * alpha / beta).pmf(0))
-    assert fit.forecast(row)["p_zero"].item() == pytest.approx(np.mean(chances), abs=4 * np.std(chances) / n**0.5)
+    assert fit.forecast(row)["p_zero"].item() == pytest.approx(
+        np.mean(chances), abs=4 * np.std(chances) / n**0.5
+    )
 
 
 def test_update_equals_filtering_everything_with_the_same_draws(train, test, three_draws):

@@ -13,7 +13,9 @@ def newcomers(train):
     model = oracles.model(train, "shared")
     fit = oracles.with_draws(model, eta=[[np.log(3), 0, 0, 0]], beta0=[2])
     ids = [f"new{i}" for i in range(4)]
-    return fit, pd.DataFrame({"id": ids, "year": 2006, "kind": list("aabb"), "x": 0.0, "years": 1.0})
+    return fit, pd.DataFrame(
+        {"id": ids, "year": 2006, "kind": list("aabb"), "x": 0.0, "years": 1.0}
+    )
 
 
 def test_each_principle(newcomers):
@@ -21,15 +23,21 @@ def test_each_principle(newcomers):
     count = oracles.nb(2, 3)
     table = fit.premiums(new, 100, loading=0.2).iloc[0]
     assert (table["pure_premium"], table["premium"]) == pytest.approx((300, 360))
-    assert (table["lower"], table["upper"]) == pytest.approx(stats.gamma(2, scale=150).interval(0.9))
+    assert (table["lower"], table["upper"]) == pytest.approx(
+        stats.gamma(2, scale=150).interval(0.9)
+    )
     sd = 100 * np.sqrt(count.var() + 0.5**2 * count.mean())
     loaded = fit.premiums(new, 100, severity_cv=0.5, principle="standard-deviation", loading=0.1)
     assert loaded["premium"].iloc[0] == pytest.approx(300 + 0.1 * sd)
     fixed = fit.premiums(new, 100, principle="quantile", quantile=0.9)
     assert fixed["premium"].iloc[0] == 100 * count.ppf(0.9)
-    x = fit.premiums(new, 100, severity_cv=0.5, principle="quantile", quantile=0.9)["premium"].iloc[0]
+    x = fit.premiums(new, 100, severity_cv=0.5, principle="quantile", quantile=0.9)["premium"].iloc[
+        0
+    ]
     n = np.arange(1, 200)
-    assert count.pmf(0) + count.pmf(n) @ stats.gamma.cdf(x, 4 * n, scale=25) == pytest.approx(0.9, 1e-5)
+    assert count.pmf(0) + count.pmf(n) @ stats.gamma.cdf(x, 4 * n, scale=25) == pytest.approx(
+        0.9, 1e-5
+    )
 
 
 def test_caps_and_a_severity_column(fit, test):
@@ -51,7 +59,9 @@ def test_var_and_tvar_of_a_known_total(newcomers):
 
 
 def test_the_total_carries_the_shared_parameters(train):
-    fit = oracles.with_draws(oracles.model(train, "shared"), eta=[[0, 0, 0, 0], [1, 0, 0, 0]], beta0=[50, 50])
+    fit = oracles.with_draws(
+        oracles.model(train, "shared"), eta=[[0, 0, 0, 0], [1, 0, 0, 0]], beta0=[50, 50]
+    )
     new = pd.DataFrame({"id": range(500), "year": 2006, "kind": "a", "x": 0.0, "years": 1.0})
     found = fit.total(new, 10, severity_cv=1, random_seed=1).summary().iloc[0]
     assert found["sd"] == pytest.approx(10 * 500 * (np.e - 1) / 2, 0.02)

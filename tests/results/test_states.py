@@ -47,7 +47,9 @@ def test_predicted_and_filtered_states_are_the_gammas_of_the_recursion():
     alpha, beta = np.array(list(oracles.walk(history, 5, "bounded", 1.5, 0.7, 0.8).values())).T
     gammas = {
         "predicted": stats.gamma(alpha, scale=1 / beta),
-        "filtered": stats.gamma(np.add(alpha, [0, 3, 0, 1, 0]), scale=1 / np.add(beta, [0.7, 1.2, 0, 0.5, 1])),
+        "filtered": stats.gamma(
+            np.add(alpha, [0, 3, 0, 1, 0]), scale=1 / np.add(beta, [0.7, 1.2, 0, 0.5, 1])
+        ),
     }
     for kind, gamma in gammas.items():
         found = hand_fit("bounded").states(kind)
@@ -67,7 +69,9 @@ def test_an_entitys_states_do_not_depend_on_the_others(three_draws):
 
 
 def test_an_explanation_adds_up_to_the_forecast(fit, test):
-    new = pd.concat([test, test.assign(year=2008), test.head(1).assign(id="new")], ignore_index=True)
+    new = pd.concat(
+        [test, test.assign(year=2008), test.head(1).assign(id="new")], ignore_index=True
+    )
     sums = fit.explain(new).groupby(level=0)[["weight", "contribution"]].sum()
     np.testing.assert_allclose(sums["weight"], 1, 1e-12)
     np.testing.assert_allclose(sums["contribution"], fit.forecast(new)["factor"], 1e-12)
@@ -76,7 +80,9 @@ def test_an_explanation_adds_up_to_the_forecast(fit, test):
 def test_the_shared_class_has_buhlmann_straub_weights():
     lines = hand_fit("shared").explain(pd.DataFrame({"t": [6], "rate": [1.0]}))
     assert lines["source"].tolist() == ["prior", 1, 2, 4, 5]
-    assert lines["weight"].to_numpy() == pytest.approx(np.r_[1.5, HAND.rate] / (1.5 + HAND.rate.sum()))
+    assert lines["weight"].to_numpy() == pytest.approx(
+        np.r_[1.5, HAND.rate] / (1.5 + HAND.rate.sum())
+    )
 
 
 def test_bonus_malus_follows_the_recursion():
@@ -84,4 +90,6 @@ def test_bonus_malus_follows_the_recursion():
     for claims in (0, 2):
         history = {t: (claims * (t == 1), 0.2) for t in range(5)}
         states = oracles.walk(history, 4, "constant", 1.5, 0.7)
-        assert table.loc[claims].tolist() == pytest.approx([np.divide(*states[t]) for t in (2, 3, 4)])
+        assert table.loc[claims].tolist() == pytest.approx(
+            [np.divide(*states[t]) for t in (2, 3, 4)]
+        )

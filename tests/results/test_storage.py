@@ -22,10 +22,16 @@ TRANSFORMED = (
 
 def test_a_new_process_gives_identical_forecasts(tmp_path):
     data, rng = oracles.panel(150), np.random.default_rng(0)
-    data = data.assign(**{k: rng.uniform(1, 9, len(data)) for k in ("size", "age", "w", "v", "u", "né le")})
-    data = data.assign(band=rng.integers(3, size=len(data)), year=pd.to_datetime(data["year"].astype(str)))
+    data = data.assign(
+        **{k: rng.uniform(1, 9, len(data)) for k in ("size", "age", "w", "v", "u", "né le")}
+    )
+    data = data.assign(
+        band=rng.integers(3, size=len(data)), year=pd.to_datetime(data["year"].astype(str))
+    )
     new = data[data["year"] == "2006"].query("kind != 'a'")
-    fit = oracles.quiet_fit(data[data["year"] < "2006"], "time-varying", "laplace", TRANSFORMED, draws=100)
+    fit = oracles.quiet_fit(
+        data[data["year"] < "2006"], "time-varying", "laplace", TRANSFORMED, draws=100
+    )
     fit.save(tmp_path / "fit.nc")
     new.to_parquet(tmp_path / "new.parquet")
     script = (
@@ -33,7 +39,9 @@ def test_a_new_process_gives_identical_forecasts(tmp_path):
         "hf.load('fit.nc').forecast(pd.read_parquet('new.parquet')).to_parquet('out.parquet')"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out.parquet"), fit.forecast(new), check_exact=True)
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(tmp_path / "out.parquet"), fit.forecast(new), check_exact=True
+    )
 
 
 @pytest.mark.parametrize("method", ["nuts", "laplace", "mle", "two-step"])
@@ -42,7 +50,11 @@ def test_a_fit_comes_back_whole(tmp_path, train, test, fit, method):
     fit.save(tmp_path / "fit.nc")
     loaded, later = hf.load(tmp_path / "fit.nc"), test.assign(year=2007)
     assert repr(loaded) == repr(fit)
-    assert (loaded.method, loaded.converged, loaded.warnings) == (method, fit.converged, fit.warnings)
+    assert (loaded.method, loaded.converged, loaded.warnings) == (
+        method,
+        fit.converged,
+        fit.warnings,
+    )
     pd.testing.assert_frame_equal(loaded.forecast(later), fit.forecast(later), check_exact=True)
     assert set(loaded.idata.children) == set(fit.idata.children)
     loaded.save(tmp_path / "fit.nc")
@@ -60,7 +72,9 @@ def test_format_1_still_opens():
     assert fit.params["p"] == pytest.approx(expected["p"], 1e-12)
     assert fit.loo().elpd == pytest.approx(expected["elpd"], 1e-3)
     assert fit.model._problem.given == {"p": hf.Prior("Beta", alpha=8, beta=2)}
-    assert {"posterior", "sample_stats", "log_likelihood", "observed_data"} <= set(fit.idata.children)
+    assert {"posterior", "sample_stats", "log_likelihood", "observed_data"} <= set(
+        fit.idata.children
+    )
 
 
 @pytest.fixture

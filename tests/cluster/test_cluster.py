@@ -1,0 +1,157 @@
+"""A real cluster of worker processes on loopback, against the same work in memory."""
+
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from typer.testing import CliRunner
+
+import bayeshf as hf
+from bayeshf.app.cli import app
+from bayeshf.cluster import buckets
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
+FORMULA = "y ~ kind + C(band) + scale(x) + bs(age, df=4, extrapolation='clip') + center(log(age))"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # Left to itself, a scheduler serves its health routes on every interface.
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster, monkeypatch):
+    monkeypatch.setattr(buckets, "BUCKET_ROWS", 500)
+    with Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def book(tmp_path_factory):
+    """One file a year, so every entity is split, and a level that only the last file has."""
+    data, rng = oracles.panel(300), np.random.default_rng(0)
+    data = data.assign(age=rng.uniform(18, 80, len(data)), band=rng.integers(3, size=len(data)))
+    data.loc[(data["year"] >= 2005) & (data["age"] > 70), "kind"] = "A late one"
+    folder = tmp_path_factory.mktemp("book")
+    for year, rows in data[data["year"] < 2006].groupby("year"):
+        rows.to_parquet(folder / f"{year}.parquet", index=False)
+    new = data[data["year"] == 2006]
+    new = pd.concat([new, new.head(3).assign(id=["n1", "n2", "n3"]), new.head(9).assign(year=2008)])
+    return folder, pd.read_parquet(folder), new
+
+
+def assert_same(found, expected, new):
+    assert found.model.coefficients == expected.model.coefficients
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), rtol=1e-5, atol=1e-7)
+    pd.testing.assert_frame_equal(found.forecast(new), expected.forecast(new), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["mle", "laplace", "two-step"])
+def test_results_equal_those_in_memory(client, book, method):
+    folder, data, new = book
+    fit = oracles.quiet_fit(dd.read_parquet(folder), method=method, formula=FORMULA)
+    assert len(fit._problem.source.panels) == 4
+    assert_same(fit, oracles.quiet_fit(data, method=method, formula=FORMULA), new)
+
+
+def test_a_dask_table_is_forecast_in_its_own_order(client, book, tmp_path):
+    folder, data, new = book
+    lazy = dd.from_pandas(new, npartitions=3, sort=False)
+    local, remote = oracles.quiet_fit(data), oracles.quiet_fit(dd.read_parquet(folder))
+    remote.save(tmp_path / "fit.nc")
+    for fit in (remote, local, hf.load(tmp_path / "fit.nc")):
+        found = fit.premiums(lazy, 10)
+        assert found.npartitions == 3
+        pd.testing.assert_frame_equal(
+            found.compute(), local.premiums(new, 10), rtol=1e-6, check_dtype=False
+        )
+        pd.testing.assert_series_equal(fit.score(lazy), local.score(new), rtol=1e-6)
+
+
+def test_dates_categoricals_and_empty_partitions(client, book):
+    _, data, new = book
+
+    def dressed(rows):
+        kinds = pd.CategoricalDtype(["c", "unused", "b", "a", "A late one"])
+        quarter = pd.PeriodIndex.from_ordinals(rows["year"] - 1850, freq="Q").start_time
+        return rows.assign(year=quarter).astype({"kind": kinds})
+
+    few = dressed(data[data["id"] < "P030"])
+    lazy = dd.from_pandas(pd.concat([few, few.assign(x=99)], ignore_index=True), npartitions=6)
+    new = dressed(new[new["id"] < "P030"])
+    assert_same(oracles.quiet_fit(lazy[lazy["x"] < 99]), oracles.quiet_fit(few), new)
+
+
+def test_mistakes_on_workers_reach_the_user(client, book):
+    folder, data, new = book
+    repeated = dd.concat([dd.read_parquet(folder), dd.from_pandas(data.head(1), npartitions=1)])
+    with pytest.raises(hf.DataError, match="repeats a period"):
+        oracles.model(repeated)
+    with pytest.raises(hf.DataError, match="Did you mean 'kind'"):
+        oracles.model(dd.read_parquet(folder), formula="y ~ knid")
+    model = oracles.model(dd.read_parquet(folder))
+    with pytest.raises(ValueError, match="all rows in one process"):
+        model.fit()
+    with pytest.raises(hf.DataError, match="has a category"):
+        model.fit("mle").forecast(dd.from_pandas(new.assign(kind="z"), npartitions=2))
+
+
+def test_without_a_client_nothing_changes(book):
+    folder, data, new = book
+    assert buckets.running_client() is None
+    fit = oracles.quiet_fit(dd.read_parquet(folder))
+    assert_same(fit, oracles.quiet_fit(data), new)
+    found = fit.forecast(dd.from_pandas(new, npartitions=2, sort=False)).compute()
+    np.testing.assert_array_equal(found["mean"], fit.forecast(new)["mean"])
+
+
+def test_the_command_line_takes_a_scheduler(cluster, book, tmp_path):
+    folder, data, new = book
+    new.to_parquet(tmp_path / "new.parquet", index=False)
+    model = [
+        "--formula",
+        oracles.FORMULA,
+        "--entity",
+        "id",
+        "--time",
+        "year",
+        "--exposure",
+        "years",
+    ]
+    for arguments in (
+        ["fit", folder, *model, "-o", tmp_path / "fit.nc"],
+        ["forecast", tmp_path / "fit.nc", tmp_path / "new.parquet", "-o", tmp_path / "out.csv"],
+    ):
+        result = CliRunner().invoke(
+            app, [*map(str, arguments), "--scheduler", cluster.scheduler_address]
+        )
+        assert result.exit_code == 0, result.output
+    expected = oracles.quiet_fit(data, method="laplace").forecast(new)["mean"]
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["mean"], expected, 1e-5)
+
+
+def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
+    folder, data, new = book
+    model = oracles.model(dd.read_parquet(folder), formula=FORMULA)
+    likelihood, killed, calls = model._problem.likelihood, [], iter(range(10**6))
+    many = likelihood.many
+
+    def losing(*arguments):
+        if next(calls) == 5:
+            (worker, *_), *_ = client.who_has(likelihood.parts[:1]).values()
+            killed.append(client.run(os.getpid)[worker])
+            os.kill(killed[0], signal.SIGKILL)
+        return many(*arguments)
+
+    monkeypatch.setattr(likelihood, "many", losing)
+    assert_same(model.fit("mle"), oracles.quiet_fit(data, formula=FORMULA), new)
+    assert killed[0] not in client.run(os.getpid).values()

@@ -29,9 +29,9 @@ _BAD_POINT = 4
 
 
 def defaults(problem: Problem) -> dict[str, Any]:
-    """The pooled q of the time-varying class make a funnel, which needs shorter steps."""
-    accept = 0.95 if problem.variance.by_step else 0.8
-    return {"draws": 1000, "tune": 300, "chains": 4, "target_accept": accept}
+    """Whitening leaves little to tune, except for the funnel that the pooled q make."""
+    tune, accept = (300, 0.95) if problem.variance.by_step else (150, 0.8)
+    return {"draws": 1000, "tune": tune, "chains": 4, "target_accept": accept}
 
 
 @intrinsic

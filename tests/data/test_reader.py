@@ -23,7 +23,11 @@ TABLE = pd.DataFrame(
     }
 )
 CSV = TABLE.to_csv(index=False, lineterminator="\n")
-GERMAN = "id;année;sum insured;région\n007;2009;1.234.567,5;NA\n008;2010;0,25;None\n120;2011;1.000;Île, Nord\n"
+GERMAN = """id;année;sum insured;région
+007;2009;1.234.567,5;NA
+008;2010;0,25;None
+120;2011;1.000;Île, Nord
+"""
 FILES = {
     "clean": CSV.encode(),
     "byte-order mark": CSV.encode("utf-8-sig"),

@@ -77,6 +77,7 @@ def draw(ranks: dict[str, pd.DataFrame], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--classes", nargs="+", choices=list(CLASSES), default=list(CLASSES))
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument(
         "--figure", type=Path, default=Path(__file__).parents[1] / "docs/calibration.png"
@@ -86,7 +87,8 @@ def main() -> None:
     ranks, p_values = {}, []
     print("| Class | Quantities | Smallest p-value | 90% intervals held | Fits that warned |")
     print("| --- " * 5 + "|")
-    for number, variance in enumerate(CLASSES):
+    for variance in arguments.classes:
+        number = list(CLASSES).index(variance)
         rngs = np.random.default_rng([arguments.seed, number]).spawn(arguments.replications)
         found, converged = zip(*(replicate(variance, rng) for rng in rngs), strict=True)
         table = ranks[variance] = pd.DataFrame(found)

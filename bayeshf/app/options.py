@@ -25,7 +25,7 @@ Exposure = Annotated[str | None, model("The column of exposures. Default: 1.", m
 
 Method = Annotated[str | None, fitting("nuts (the default), laplace, mle or two-step.")]
 Draws = Annotated[int | None, fitting("Draws for each chain. Default: 1000.", min=1)]
-Tune = Annotated[int | None, fitting("Tuning steps for each chain. Default: 150.", min=0)]
+Tune = Annotated[int | None, fitting("Tuning steps for each chain. Default: 150 or more.", min=0)]
 Chains = Annotated[int | None, fitting("The number of chains. Default: 4.", min=1)]
 TargetAccept = Annotated[float | None, fitting("Raise it towards 1 to remove divergences.")]
 Seed = Annotated[int | None, fitting("The same seed gives the same result. Default: 1.", min=0)]

@@ -21,6 +21,8 @@ from bayeshf.inference.problem import Problem
 
 OPTIONS = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
 """The arguments of `pm.sample` that `sample` takes too."""
+CAUTIOUS = {"tune": 500, "target_accept": 0.99}
+"""For one more run, after the defaults have given divergences."""
 
 _DOUBLES = types.CPointer(types.double)
 _ARRAYS = 10
@@ -29,8 +31,13 @@ _BAD_POINT = 4
 
 
 def defaults(problem: Problem) -> dict[str, Any]:
-    """Whitening leaves little to tune, except for the funnel that the pooled q make."""
-    tune, accept = (300, 0.95) if problem.variance.by_step else (150, 0.8)
+    """Whitening leaves little to tune, except for two shapes that need shorter steps.
+
+    The pooled q make a funnel, and a level without claims has a wall on one side only.
+    """
+    levels = problem.summary.claims_by_level.values()
+    hard = problem.variance.by_step or any((claims == 0).any() for claims in levels)
+    tune, accept = (300, 0.95) if hard else (150, 0.8)
     return {"draws": 1000, "tune": tune, "chains": 4, "target_accept": accept}
 
 
@@ -149,6 +156,7 @@ def sample(
     points = problem.mode.x + trace.posterior["z"].values @ problem.mode.root.T
     values = problem.dataset(problem.posterior.constrain(points))
     values.attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
+    values.attrs["target_accept"] = target_accept
     tree = xr.DataTree.from_dict({"posterior": values, "sample_stats": trace.sample_stats.dataset})
     tree.attrs = {"method": "nuts"}
     return tree

@@ -38,7 +38,12 @@ def _nuts(problem: Problem, options: dict[str, Any]) -> xr.DataTree:
     defaults = nuts.defaults(problem)
     given = {name: value for name, value in options.items() if value is not None}
     if set(given) <= nuts.OPTIONS and problem.posterior.compiled:
-        return nuts.sample(problem, **defaults | given)
+        tree = nuts.sample(problem, **defaults | given)
+        if "target_accept" not in given and tree["sample_stats/diverging"].values.any():
+            spent = tree["posterior"].attrs["sampling_time"]
+            tree = nuts.sample(problem, **defaults | nuts.CAUTIOUS | given)
+            tree["posterior"].attrs["sampling_time"] += spent
+        return tree
     import pymc as pm
 
     from bayeshf.inference.pymc_model import build

@@ -100,6 +100,12 @@ def test_a_fit_that_has_not_converged_says_so(train):
     assert "has not converged" in repr(fit)
 
 
+def test_a_level_without_claims_converges_by_default():
+    data = oracles.panel(300, level=-1.5)
+    fit = oracles.quiet_fit(data.assign(y=data["y"].where(data["kind"] != "c", 0)), method="nuts")
+    assert fit.converged
+
+
 def test_a_poor_laplace_approximation_says_so():
     data = oracles.panel(4, 400)
     model = oracles.model(data, "time-varying", priors={"q_sd": hf.Prior("HalfNormal", sigma=3)})

@@ -56,6 +56,7 @@ CALENDARS = {
     "from zero": lambda t: t,
     "floats": lambda t: 2001.0 + t,
     "text years": lambda t: (2001 + t).astype(str),
+    "policy years": lambda t: t.map(lambda t: f"{2001 + t}/{2 + t:02}"),
     "year ends": lambda t: pd.to_datetime((2001 + t).astype(str) + "-12-31"),
     "yearly periods": lambda t: pd.PeriodIndex.from_ordinals(31 + t, freq="Y"),
     "quarters": lambda t: pd.PeriodIndex.from_ordinals(158 + t, freq="Q"),

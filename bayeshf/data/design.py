@@ -275,7 +275,7 @@ def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
 def _holds_numbers(column: pd.Series) -> bool:
     """Whether a column that is not typed as numbers holds them. Refuses a mixture."""
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        mend = f"Use a number such as the year, or C({column.name}) for one level a date."
+        mend = f"Use a number such as the year, or C(`{column.name}`) for one level a date."
         refuse(column, np.ones(len(column), bool), "holds dates, which are not a covariate,", mend)
     codes, values = pd.factorize(column)
     if len(values) and not any(isinstance(value, str) for value in values):
@@ -285,7 +285,7 @@ def _holds_numbers(column: pd.Series) -> bool:
     if text.str.fullmatch(r"0\d+").any():
         return False
     if numeric.sum() > max(2, 2 * (~numeric).sum()):
-        mend = f"Mend those values, or write C({column.name}) if the column is a category."
+        mend = f"Mend those values, or write C(`{column.name}`) if the column is a category."
         refuse(column, np.r_[~numeric, False][codes], "holds numbers, but text", mend)
         return True
     return False

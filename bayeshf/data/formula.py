@@ -47,6 +47,14 @@ class Factor:
     def categorical(self) -> bool:
         return isinstance(self.tree, ast.Call) and ast.unparse(self.tree.func) == "C"
 
+    @property
+    def of_column(self) -> bool:
+        """Whether this is `C(column)`, and not `C` of an expression."""
+        call = self.tree
+        return (
+            self.categorical and isinstance(call, ast.Call) and isinstance(call.args[0], ast.Name)
+        )
+
     def stateful_calls(self) -> list[ast.Call]:
         """The calls that learn from data, innermost first."""
         nodes = list(ast.walk(self.tree))[::-1] if self.tree else []
@@ -164,8 +172,11 @@ def _call_names(node: ast.Call) -> list[str]:
     keywords = [keyword.arg or "_" for keyword in node.keywords]
     function = NUMPY.get(name.removeprefix("np."))
     # A further argument to a NumPy function is `out`, which would overwrite a column.
-    if any(keyword.startswith("_") for keyword in keywords) or (
-        function and (keywords or len(node.args) != getattr(function, "nin", 3))
+    empty = not node.args and name not in _CONTRASTS
+    if (
+        empty
+        or any(keyword.startswith("_") for keyword in keywords)
+        or (function and (keywords or len(node.args) != getattr(function, "nin", 3)))
     ):
         raise ValueError(f"{ast.unparse(node)}, which has the wrong arguments")
     if name in STATEFUL - {"center", "scale", "standardize"}:

@@ -17,6 +17,7 @@ _YEAR = "Y-DEC"
 _BY_MONTHS = {12: _YEAR, 3: "Q-DEC", 1: "M"}
 _FORMS = "Write periods as 2009, 2009Q4, 2009-12 or 2009-12-31, in one form throughout."
 _QUARTER = re.compile(r"(?P<year>\d{4})[ /-]?Q(?P<n>[1-4])|Q(?P<m>[1-4])[ /-]?(?P<late>\d{4})")
+_TWO_YEARS = re.compile(r"(\d{4})[/–-](\d\d|\d{4})")
 _MONTH_FORMATS = ("%Y-%m", "%Y/%m", "%YM%m", "%m/%Y", "%m.%Y", "%m-%Y", "%b %Y", "%B %Y", "%b-%Y")
 _DAY_FORMATS = (
     *(f"%d{s}%m{s}%{y}" for s in "/.-" for y in "Yy"),
@@ -119,12 +120,24 @@ def _read(column: pd.Series, calendar: Calendar | None) -> tuple[Array, list[pd.
     whole = np.isfinite(number) & (number == np.round(number)) & (np.abs(number) < 2**53)
     if whole.all():
         return codes, [_integers(number.astype("int64"), column, codes, calendar)]
+    if (starts := _policy_years(text, calendar)) is not None:
+        return codes, [starts]
     readings = _texts(text)
     complete = [values for values in readings if not values.isna().any()]
     if not complete:
         wrong = min([~whole, *(values.isna() for values in readings)], key=lambda w: w[codes].sum())
         fail(column, wrong[codes], "is not a period", _FORMS)
     return codes, complete[:1] if isinstance(complete[0], pd.PeriodIndex) else complete
+
+
+def _policy_years(text: pd.Index, known: Calendar | None) -> pd.Index | None:
+    """The first years of `2009/10` or `2009-2010`. On its own, `2009-10` is taken for a month."""
+    found = [match for value in text if (match := _TWO_YEARS.fullmatch(value))]
+    if len(found) < len(text) or not all(str(int(m[1]) + 1).endswith(m[2]) for m in found):
+        return None
+    month = len(found) == 1 and 1 <= int(found[0][2]) <= 12
+    yearly = not month if known is None else known.frequency in (None, _YEAR)
+    return pd.Index([int(match[1]) for match in found]) if yearly else None
 
 
 def _texts(text: pd.Index) -> list[pd.Index]:
@@ -162,6 +175,15 @@ def _integers(value: Array, column: pd.Series, codes: Array, known: Calendar | N
         if known is None:
             warn(f"Column {column.name!r} is read as months: {value[0]} is {year[0]}-{part[0]:02}.")
         return pd.PeriodIndex.from_ordinals((year - 1970) * 12 + part - 1, freq="M")
+    apart = np.diff(np.unique(value))
+    if (
+        known is None
+        and len(apart)
+        and apart.min() >= 28
+        and 20_000 < value.min() < value.max() < 70_000
+    ):
+        mend = "Format the column as dates and save again, or number the periods 1, 2, 3."
+        fail(column, codes >= 0, "looks like a spreadsheet's day numbers", mend)
     year, part = np.divmod(value, 10)
     if spells_years(1) and np.all((part >= 1) & (part <= 4)):
         if known is None:

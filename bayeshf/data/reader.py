@@ -158,12 +158,17 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
         line = raw[: error.start].count(b"\n")
         text = raw.decode("cp1252", errors="replace")
         mend = "Name its encoding with --encoding or encoding=, or save it as UTF-8."
-        if marked or encoding or "\ufffd" in text or "\0" in text:
+        mixed = not raw[: error.start].isascii()  # it was UTF-8, with accents, up to here
+        if marked or encoding or mixed or "\ufffd" in text or "\0" in text:
             raise DataError(f"Line {line + 1} is not {error.encoding} text. {mend}") from None
         sample = text.split("\n")[line].strip()[:80]
         warn(f"{path} is not UTF-8, and was read as Windows-1252: {sample!r}. If wrong: {mend}")
     if "\0" in text:
-        raise DataError("This is not a table. Save it as CSV, Excel or Parquet.")
+        line = text[: text.index("\0")].count("\n") + 1
+        raise DataError(
+            f"Line {line} has a zero byte, so this is damaged or not a table. "
+            "Save it again as CSV, Excel or Parquet."
+        )
     return text.removeprefix("\ufeff").removesuffix("\x1a")
 
 
@@ -210,9 +215,13 @@ def _width(cells: list[Any]) -> int:
     return sum(bool(str(cell).strip()) for cell in cells)
 
 
+def _blank(cells: list[Any]) -> bool:
+    return not (cells and (str(cells[0]).strip() or _width(cells)))
+
+
 def _cells(rows: Rows) -> pd.DataFrame:
     """Find the header below any titles, and check that every later row has its shape."""
-    rows = [row for row in rows if any(str(cell).strip() for cell in row[1])]
+    rows = [row for row in rows if not _blank(row[1])]
     if len(rows) < 2:
         raise DataError("There are no rows of data below a header. Check the export.")
     widths = [_width(cells) for _, cells in rows[:_SAMPLE]]

@@ -117,7 +117,7 @@ def _by_pattern(panel: Panel, values: Array | None = None) -> Array:
 def _totals(panel: Panel) -> dict[str, Any]:
     table, matrix, _ = panel.covariates
     design = panel.schema.design
-    grouped = {*design.levels, *(f.columns[0] for f in design.parsed.factors if f.categorical)}
+    grouped = {*design.levels, *(f.columns[0] for f in design.parsed.factors if f.of_column)}
     claims = pd.Series(_by_pattern(panel, panel.count))
     numeric = table.select_dtypes("number")
     return {
@@ -130,11 +130,7 @@ def _totals(panel: Panel) -> dict[str, Any]:
         "low": matrix.min(axis=0),
         "high": matrix.max(axis=0),
         "bounds": pd.DataFrame([numeric.min(), numeric.max()]),
-        "levels": {
-            name: claims.groupby(table[name].to_numpy()).sum()
-            for name in sorted(grouped)
-            if name in design.levels or f"C({name}" in design.formula.replace("`", "")
-        },
+        "levels": {name: claims.groupby(table[name].to_numpy()).sum() for name in sorted(grouped)},
     }
 
 

@@ -118,6 +118,10 @@ def test_an_unseen_level_of_a_numeric_category():
         fit.forecast(DATA[:1].assign(band=3, year=2007))
 
 
+def test_the_values_behind_a_computed_category_are_not_levels():
+    assert oracles.quiet_fit(DATA, formula="y ~ C(x > 0)").warnings == []
+
+
 def test_a_level_that_is_declared_but_absent_counts_as_unseen():
     kinds = pd.CategoricalDtype(["c", "z", "a", "b"])
     fit = oracles.quiet_fit(DATA.astype({"kind": kinds}), formula="y ~ kind")
@@ -133,6 +137,8 @@ def test_periods_that_could_mislead_are_pointed_out():
         )
     with pytest.warns(hf.FitWarning, match="jumps from 2006 to 2100"):
         oracles.model(spoiled(DATA, year=2100))
+    with pytest.raises(hf.DataError, match="spreadsheet's day numbers"):
+        oracles.model(DATA.assign(year=36892 + 365 * (DATA.year - 2001)))
     with pytest.raises(hf.DataError, match="quarters or months"):
         oracles.model(DATA.assign(year=DATA.year * 100 + DATA.year % 4 + 1))
 
@@ -150,6 +156,7 @@ def test_periods_that_could_mislead_are_pointed_out():
         "I(x * 9 ** 9 ** 9)",
         "poly(x, 10000000)",
         "log(x, x)",
+        "C(data=kind)",
         "offset(x)",
         "(1 | id)",
         "y",

@@ -109,6 +109,7 @@ def test_a_code_page_is_stated_and_can_be_named(read):
         (b"a,b,c\n1,2,3\n1,2,3\nTotal,4\n", "Line 4 has 2 cells"),
         (b'a,b\n1,x\n2,"y\n3,z\n', "Line 3 .*quote"),
         (gzip.compress(CSV.encode())[:-12], "cannot be read"),
+        ("a,b\né,1\n".encode() + b"\xe9,2\n", "Line 3 is not utf-8"),
         (b"PAR1 and no more", "cannot be read"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table|not utf-8"),
     ],

@@ -178,13 +178,17 @@ def test_the_demo_is_called_simulated_and_shows_the_truth():
     assert len(pd.read_csv("bayeshf-demo/comparison.csv")) == 6
 
 
+def test_a_clear_lead_is_called_the_best():
+    oracles.panel(400, level=1).to_csv("big.csv", index=False)
+    classes = ["--variance", "independent", "--variance", "constant"]
+    run("study", "big.csv", *MODEL, *classes, "--method", "mle", "--holdout", "none", "-o", "out")
+    assert "The constant class is the best" in Page("out/report.html").text
+
+
 @pytest.mark.parametrize(
-    ("name", "rows", "best"),
-    [("lgpif", 1098, False), ("lgpif-log-coverage", 904, False), ("lgpif-buildings", 1095, True)],
+    ("name", "rows"), [("lgpif", 1098), ("lgpif-log-coverage", 904), ("lgpif-buildings", 1095)]
 )
-def test_the_shipped_definitions_run(data_folder, name, rows, best):
-    result = run(
-        "study", MODELS / f"{name}.toml", "--data", data_folder, "--method", "mle", "-o", "out"
-    )
+def test_the_shipped_definitions_run(data_folder, name, rows):
+    run("study", MODELS / f"{name}.toml", "--data", data_folder, "--method", "mle", "-o", "out")
     assert len(pd.read_csv("out/forecast.csv")) == rows
-    assert ("The constant class is the best" in result.stdout) == best
+    assert pd.read_csv("out/diagnostics.csv")["converged"].tolist() == [True] * 6

@@ -21,7 +21,7 @@ from bayeshf.inference.problem import Problem
 
 OPTIONS = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
 """The arguments of `pm.sample` that `sample` takes too."""
-CAUTIOUS = {"tune": 500, "target_accept": 0.99}
+CAUTIOUS: dict[str, Any] = {"tune": 500, "target_accept": 0.99}
 """For one more run, after the defaults have given divergences."""
 
 _DOUBLES = types.CPointer(types.double)

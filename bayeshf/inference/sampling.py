@@ -39,7 +39,7 @@ def _nuts(problem: Problem, options: dict[str, Any]) -> xr.DataTree:
     given = {name: value for name, value in options.items() if value is not None}
     if set(given) <= nuts.OPTIONS and problem.posterior.compiled:
         tree = nuts.sample(problem, **defaults | given)
-        if "target_accept" not in given and tree["sample_stats/diverging"].values.any():
+        if "target_accept" not in given and tree["sample_stats/diverging"].any():
             spent = tree["posterior"].attrs["sampling_time"]
             tree = nuts.sample(problem, **defaults | nuts.CAUTIOUS | given)
             tree["posterior"].attrs["sampling_time"] += spent

@@ -46,6 +46,7 @@ def demo(
     draws: o.Draws = None,
     tune: o.Tune = None,
     chains: o.Chains = None,
+    correct: o.Correct = None,
     seed: o.Seed = None,
 ) -> None:
     """Run a study on a simulated portfolio, and show the true parameters beside the estimates.
@@ -80,9 +81,7 @@ def study(
     tune: o.Tune = None,
     chains: o.Chains = None,
     target_accept: o.TargetAccept = None,
-    correct: Annotated[
-        str | None, o.fitting("Mend unreliable LOO terms by moment-match or refit.")
-    ] = None,
+    correct: o.Correct = None,
     seed: o.Seed = None,
     renewals: Annotated[Path | None, o.premium("A file of later periods' rows to price.")] = None,
     severity: o.Severity = None,
@@ -110,7 +109,7 @@ def study(
 @app.command()
 def fit(
     data: Annotated[
-        Path, Argument(help="A CSV, Excel or Parquet file: a row a policy and period.")
+        Path, Argument(metavar="DATA", help="A CSV, Excel or Parquet file of past claims.")
     ],
     output: Annotated[Path, Option("--output", "-o", help="The file for the fit, such as fit.nc.")],
     formula: Annotated[str, o.model(o.FORMULA)],
@@ -139,7 +138,9 @@ def fit(
 @app.command()
 def forecast(
     saved: Annotated[Path, Argument(metavar="FIT", help="A fit saved by fit, study or Python.")],
-    new: Annotated[Path, Argument(help="Rows of later periods, with covariates and exposure.")],
+    new: Annotated[
+        Path, Argument(metavar="NEW", help="Rows of later periods, with covariates and exposure.")
+    ],
     output: Annotated[
         Path | None,
         Option("--output", "-o", help="A .csv, .tsv, .xlsx or .parquet file. Default: print CSV."),
@@ -156,7 +157,7 @@ def forecast(
     min_factor: o.MinFactor = None,
     max_factor: o.MaxFactor = None,
     seed: Annotated[
-        int | None, o.fitting("Accepted like every command's. Forecasts do not depend on it.")
+        int | None, o.fitting("Has no effect: a saved fit always gives the same forecasts.")
     ] = None,
     scheduler: o.Scheduler = None,
     sheet: o.Sheet = None,

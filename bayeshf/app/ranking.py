@@ -42,8 +42,8 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
         if doubtful := list(dict.fromkeys(id_ for ids in table["high_k"] for id_ in ids)):
             how = "refit" if correct else "moment-match"
             warn(
-                f"The LOO scores of {listing(doubtful, 8)} are unreliable, because each sways the "
-                f"fit strongly (high Pareto k). To compute them again, add --correct {how}."
+                f"LOO is unreliable for {listing(doubtful, 8)}: leaving one out moves the fit too "
+                f"far (high Pareto k). To compute those terms again, add --correct {how}."
             )
         table["high_k"] = [" ".join(map(str, ids)) for ids in table["high_k"]]
     shown = [c for c in ("elpd", "se", "elpd_diff", "dse", "weight", "high_k") if c in table]

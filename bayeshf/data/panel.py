@@ -84,7 +84,8 @@ class Roles(NamedTuple):
                 pd.Series(pairs, periods.index, name=self.time),
                 np.ones(len(order), bool),
                 f"repeats a period of one {self.entity!r}" if self.entity else "repeats a period",
-                "Keep one row for each entity and period, adding up counts and exposures. "
+                ("" if self.entity else "If there are several policies, name the entity column. ")
+                + "Keep one row for each entity and period, adding up counts and exposures. "
                 "Dates count in months at the finest; number shorter periods 1, 2, 3.",
             )
 

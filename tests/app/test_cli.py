@@ -112,6 +112,10 @@ def test_users_text_stays_text_in_tables(test):
         (["fit", "past.csv", *MODEL, "--target-accept", 2, "-o", "f.nc"], "target_accept"),
         (["fit", "past.csv", *MODEL, "-o", "no/f.nc"], "There is no folder"),
         (["fit", "past.csv", *MODEL, "-o", "past.csv"], "would replace an input"),
+        (
+            ["fit", "past.csv", "--formula", "y ~ x", "--time", "year", "-o", "f.nc"],
+            "name the entity",
+        ),
         (["forecast", "past.csv", "next.csv"], "not a bayeshf fit"),
         (["forecast", "f.nc", "next.csv", "-o", "out.doc"], "Cannot tell the format"),
         (["forecast", "f.nc", "next.csv", "--level", 90], "between 0 and 1"),
@@ -171,7 +175,7 @@ def test_a_study_of_too_little_data_says_so(train, rows, options):
 
 
 def test_the_demo_is_called_simulated_and_shows_the_truth():
-    result = run("demo", "--method", "laplace", "--draws", 200)
+    result = run("demo", "--method", "laplace", "--draws", 200, "--correct", "moment-match")
     assert "simulated" in result.stdout
     assert "True parameters" in result.stdout
     assert "This portfolio is simulated" in Page("bayeshf-demo/report.html").text

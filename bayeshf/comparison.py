@@ -41,7 +41,9 @@ def compare(
     loos = {name: fit.loo(correct, random_seed) for name, fit in fits.items()}
     table = _ranking(loos)
     table["high_k"] = pd.Series({name: unreliable(loo) for name, loo in loos.items()}, dtype=object)
-    if doubtful := [f"{name}: {listing(ids)}" for name, ids in table["high_k"].items() if ids]:
+    if next(iter(loos.values())).n_data_points < 2:
+        warn("LOO leaves out whole entities, so it says nothing about one series. Use hf.backtest.")
+    elif doubtful := [f"{name}: {listing(ids)}" for name, ids in table["high_k"].items() if ids]:
         offer = 'correct="refit"' if correct else 'correct="moment-match" or correct="refit"'
         warn(
             f"Pareto k is too high for some entities ({'; '.join(doubtful)}), so their part of "

@@ -57,6 +57,14 @@ def test_fits_of_different_data_are_refused(fit, train):
         hf.compare({"a": fit, "b": oracles.quiet_fit(train)})
 
 
+def test_loo_is_not_offered_for_one_series():
+    fit = oracles.quiet_fit(oracles.panel(1, 40), method="laplace", formula="y ~ x")
+    with pytest.warns(hf.FitWarning, match="says nothing about one series"):
+        hf.compare({"a": fit})
+    with pytest.raises(ValueError, match="only entity"):
+        fit.loo("refit")
+
+
 def test_a_backtest_is_refitting_by_hand():
     data, classes = oracles.panel(200), ("independent", "constant")
     with collected():

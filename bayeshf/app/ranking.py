@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayeshf import comparison
@@ -30,10 +31,11 @@ class Ranking(NamedTuple):
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
     first = next(iter(fits.values()))
-    if first.method in POINT_METHODS:
+    entities = first._problem.summary.entities
+    if first.method in POINT_METHODS or entities == 1:
         if correct:
-            warn(f"The method {first.method} has no LOO, so the correction {correct} is not used.")
-        measure = "log-likelihood less the number of parameters (−AIC / 2)"
+            warn(f"LOO needs draws and several entities, so the correction {correct} is not used.")
+        measure = "log-likelihood less the number of parameters"
         table = comparison._ranking({name: _penalised(fit) for name, fit in fits.items()})
     else:
         measure = "leave-one-policyholder-out log score (LOO)"
@@ -47,14 +49,18 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
             )
         table["high_k"] = [" ".join(map(str, ids)) for ids in table["high_k"]]
     shown = [c for c in ("elpd", "se", "elpd_diff", "dse", "weight", "high_k") if c in table]
-    table = table[shown].rename_axis("class")
+    shown = [c for c in shown if entities > 1 or c.startswith("elpd")]
+    table = table[shown].round({"weight": 3}).rename_axis("class")
     converged = {name: fit.converged for name, fit in fits.items()}
-    return Ranking(table, measure, *judge(table, converged, first._problem.summary.entities))
+    return Ranking(table, measure, *judge(table, converged, entities))
 
 
 def _penalised(fit: Fit) -> "comparison.az.ELPDData":
-    terms = pd.Series(entity_loglik(fit._problem.source.panel, fit._draws)[:, 0])
-    return comparison._elpd(terms - (fit.aic / 2 + fit.loglik) / len(terms))
+    """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
+    problem, estimates = fit._problem, fit.params
+    centre = problem.draws({name: np.asarray(value)[None] for name, value in estimates.items()})
+    terms = pd.Series(entity_loglik(problem.source.panel, centre)[:, 0])
+    return comparison._elpd(terms - sum(map(np.size, estimates.values())) / len(terms))
 
 
 def judge(

@@ -39,7 +39,7 @@ def render(study: Study) -> str:
         entities=len(panel.ids),
         claims=int(panel.count.sum()),
         by_period=_by_period(study),
-        comparison_plot=_picture(plots.comparison, ranking.table, len(ranking.table)),
+        comparison_plot=_comparison(ranking.table),
         holdout=None if study.test is None else _holdout(study, study.test),
         premiums=None if study.forecast is None else _premiums(study, study.forecast),
         **_relativities(study),
@@ -80,6 +80,11 @@ def _picture(plot: Callable[..., Any], value: Any, rows: int = 0) -> str:
         plot(value, ax=figure.subplots())
         figure.savefig(out := io.BytesIO(), format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
+
+
+def _comparison(table: pd.DataFrame) -> str | None:
+    drawn = len(table) > 1 and "dse" in table
+    return _picture(plots.comparison, table, len(table)) if drawn else None
 
 
 def _by_period(study: Study) -> pd.DataFrame:

@@ -201,9 +201,13 @@ def _models(definition: Definition, panel: Panel, classes: tuple[str, ...]) -> d
 
 
 def _warn_of_misses(check: pd.DataFrame) -> None:
-    for name, line in check[(check["p_above"] - 0.5).abs() > 0.49].iterrows():
+    missed = check.loc[(check["p_above"] - 0.5).abs() > 0.49, ["observed", "lower", "upper"]]
+    found = [
+        "{} ({:,.10g}, against {:,.10g} to {:,.10g})".format(name, *line.round(3))
+        for name, line in missed.iterrows()
+    ]
+    if found:
         warn(
-            f"The forecast missed the {name}: {line['observed']:,.6g}, against a 90% interval of "
-            f"{line['lower']:,.6g} to {line['upper']:,.6g}. Check for a trend, a late-reported "
-            "period or a covariate that the formula lacks."
+            f"These fell well outside their 90% forecast intervals: {'; '.join(found)}. Check for "
+            "a trend, a period with late-reported claims, or a covariate that the formula lacks."
         )

@@ -203,10 +203,26 @@ def gamma_quantiles(state: State, levels: list[float]) -> Array:
     mean, variance = means.mean(axis=1), (means / beta).mean(axis=1) + means.var(axis=1)
     scale = variance / mean
 
-    def cdf(x: Array, rows: Array) -> Array:
-        with np.errstate(over="ignore"):
+    guesses = [special.gammaincinv(mean / scale, level) * scale for level in levels]
+    pairs = zip(levels, guesses, strict=True)
+    return np.stack([_gamma_quantile(alpha, beta, level, guess) for level, guess in pairs])
+
+
+def _gamma_quantile(alpha: Array, beta: Array, level: float, guess: Array) -> Array:
+    """Newton's method in log x, which a good guess makes quick. Bracketing takes what is left."""
+    x, todo, log_gamma = guess.copy(), np.arange(len(guess)), special.gammaln(alpha)
+    with np.errstate(all="ignore"):
+        for _ in range(5):
+            z = x[todo, None] * beta[todo]
+            slope = np.exp(alpha[todo] * np.log(z) - z - log_gamma[todo]).mean(axis=1)
+            step = (level - special.gammainc(alpha[todo], z).mean(axis=1)) / slope
+            x[todo] *= np.exp(step)
+            todo = todo[~((np.abs(step) < 1e-4) & (np.abs(step * slope) < 1e-5))]
+        alpha, beta = alpha[todo], beta[todo]
+
+        def cdf(x: Array, rows: Array) -> Array:
             return special.gammainc(alpha[rows], x[..., None] * beta[rows]).mean(axis=-1)
 
-    return np.stack(
-        [_solve(cdf, level, special.gammaincinv(mean / scale, level) * scale) for level in levels]
-    )
+        if len(todo):
+            x[todo] = _solve(cdf, level, guess[todo])
+    return x

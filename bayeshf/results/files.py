@@ -15,6 +15,8 @@ def check_writable(path: Path) -> None:
         raise DataError(f"{path} is a folder. Give the name of a file to write.")
     if not path.parent.is_dir():
         raise DataError(f"There is no folder {path.parent} to write {path.name} in. Create it.")
+    if not os.access(path.parent, os.W_OK):
+        raise DataError(f"You may not write in the folder {path.parent}. Choose another.")
 
 
 @contextmanager

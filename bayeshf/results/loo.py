@@ -71,6 +71,8 @@ def corrected(
     """`loo` with its unreliable entities computed again, by ArviZ."""
     if how not in CORRECTIONS:
         raise ValueError(f"Unknown correction {how!r}. Use one of {CORRECTIONS}.")
+    if loo.n_data_points < 2:
+        raise ValueError("Leaving out the only entity leaves nothing to fit. Use a backtest.")
     bad = np.flatnonzero(loo.pareto_k > loo.good_k)
     if not len(bad):
         return loo

@@ -187,6 +187,17 @@ def test_a_clear_lead_is_called_the_best():
     classes = ["--variance", "independent", "--variance", "constant"]
     run("study", "big.csv", *MODEL, *classes, "--method", "mle", "--holdout", "none", "-o", "out")
     assert "The constant class is the best" in Page("out/report.html").text
+    aic = pd.read_csv("out/diagnostics.csv", index_col="class")["aic"]
+    score = pd.read_csv("out/comparison.csv", index_col="class")["elpd"]
+    np.testing.assert_allclose(score[aic.index], -aic / 2)
+
+
+def test_a_holdout_that_the_forecast_misses_is_a_warning(train, test):
+    pd.concat([train, test.assign(y=test["y"] + 2)]).to_csv("worse.csv", index=False)
+    run("study", "worse.csv", *MODEL, "--variance", "shared", "--method", "mle", "-o", "out")
+    assert (
+        f"intervals: total claims ({(test['y'] + 2).sum()}, against" in Page("out/report.html").text
+    )
 
 
 @pytest.mark.parametrize(

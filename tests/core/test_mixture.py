@@ -34,9 +34,10 @@ def test_nb_quantile_matches_scipy():
     )
 
 
-def test_gamma_mixture_quantiles_invert_the_distribution_function():
+@pytest.mark.parametrize(("low", "high"), [(0.05, 30), (0.01, 0.02), (1, 1.1), (1e6, 1.001e6)])
+def test_gamma_mixture_quantiles_invert_the_distribution_function(low, high):
     rng = np.random.default_rng(2)
-    alpha, beta = rng.uniform(0.05, 30, (2, 20, 9))
+    alpha, beta = rng.uniform(low, high, (2, 20, 9))
     for level, x in zip(
         (0.05, 0.95), gamma_quantiles(State(alpha, beta), [0.05, 0.95]), strict=True
     ):

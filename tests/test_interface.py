@@ -1,0 +1,125 @@
+"""The released interface keeps working: names, arguments, defaults, flags and columns.
+
+`fixtures/interface-*.json` each hold what `describe` gave at one release, and are never rewritten.
+A later release may add optional arguments, flags and columns, and may change nothing else.
+"""
+
+import inspect
+import json
+from pathlib import Path
+
+import oracles
+import pandas as pd
+import pytest
+import typer
+from typer.testing import CliRunner
+
+import bayeshf as hf
+from bayeshf.app.cli import app
+
+RELEASES = sorted((Path(__file__).parent / "fixtures").glob("interface-*.json"))
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
+
+
+def public(owner, prefix):
+    """Every public name under a module or a class, with what it stands for."""
+    names = getattr(owner, "__all__", None) or [name for name in vars(owner) if name[0] != "_"]
+    for name in names:
+        value = getattr(owner, name)
+        yield f"{prefix}.{name}", value
+        if inspect.ismodule(value) or any(value is each for each in (hf.Model, hf.Fit, hf.Prior)):
+            yield from public(value, f"{prefix}.{name}")
+
+
+def arguments(value):
+    # A fit is made by a model or by `load`, so its own arguments are not public.
+    if not callable(value) or any(value is each for each in (hf.Fit, hf.DataError, hf.FitWarning)):
+        return []
+    found = inspect.signature(value).parameters.values()
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+
+
+def flags():
+    root = typer.main.get_command(app)
+    return {
+        name: {" ".join(p.opts): [p.required, repr(p.default), p.multiple] for p in command.params}
+        for name, command in {"": root, **root.commands}.items()
+    }
+
+
+def tables(folder):
+    data = oracles.panel()
+    train, test = data[data["year"] < 2006], data[data["year"] == 2006]
+    fit = oracles.quiet_fit(train, method="laplace", draws=100)
+    backtest = hf.backtest({"a": fit.model, "b": oracles.model(train, "shared")}, 1, "mle")
+    found = {
+        **{
+            f"summary {method}": oracles.quiet_fit(train, method=method).summary()
+            for method in ("nuts", "laplace", "mle", "two-step")
+        },
+        **{name: getattr(fit, name)(test) for name in ("forecast", "score", "explain")},
+        **{name: getattr(fit, name)() for name in ("states", "bonus_malus")},
+        "params": pd.Series(fit.params),
+        "premiums": fit.premiums(test, 10),
+        "total": fit.total(test).summary(),
+        "total draws": fit.total(test).draws,
+        "compare": hf.compare({"a": fit, "b": fit}),
+        **{f"backtest {name}": table for name, table in vars(backtest).items()},
+        **{
+            name: getattr(hf.checks, name)(fit, test)
+            for name in ("holdout", "rootogram", "coverage", "lift", "lorenz", "gini")
+        },
+        **{
+            name: getattr(hf.checks, name)(fit)
+            for name in ("replicated", "serial_dependence", "prior_sensitivity")
+        },
+        "actual_vs_expected": hf.checks.actual_vs_expected(fit, test, by="kind"),
+        "simulated_portfolio": hf.datasets.simulated_portfolio(20),
+    }
+    data.to_csv(folder / "all.csv", index=False)
+    model = ["--formula", oracles.FORMULA, "--entity", "id", "--time", "year"]
+    options = ["--variance", "shared,constant", "--method", "laplace", "--severity", "9"]
+    done = CliRunner().invoke(
+        app, ["study", str(folder / "all.csv"), *model, *options, "-o", str(folder / "out")]
+    )
+    assert done.exit_code == 0, done.output
+    found |= {path.name: pd.read_csv(path) for path in sorted(folder.glob("out/*.csv"))}
+    return {name: [str(key) for key in table.keys()] for name, table in found.items()}  # noqa: SIM118
+
+
+def describe(folder):
+    names = {name: arguments(value) for name, value in public(hf, "hf")}
+    names["hf.HarveyFernandes.dist"] = arguments(hf.HarveyFernandes.dist)
+    return {"names": names, "flags": flags(), "columns": tables(folder)}
+
+
+@pytest.fixture(scope="module")
+def now(tmp_path_factory):
+    return describe(tmp_path_factory.mktemp("interface"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def released(request):
+    return json.loads(request.param.read_text("utf-8"))
+
+
+def test_names_keep_their_arguments_and_defaults(now, released):
+    for name, before in released["names"].items():
+        after = now["names"][name]
+        assert [argument for argument in after if argument in before] == before, name
+        by_position = [argument for argument in before if "POSITIONAL" in argument[1]]
+        assert after[: len(by_position)] == by_position, name
+        added = [argument for argument in after if argument not in before]
+        assert all(default is not None for _, _, default in added), name
+
+
+def test_commands_keep_their_flags(now, released):
+    for command, before in released["flags"].items():
+        after = now["flags"][command]
+        assert {flag: after.get(flag) for flag in before} == before, command
+        assert not any(after[flag][0] for flag in after if flag not in before), command
+
+
+def test_tables_keep_their_columns_in_place(now, released):
+    for name, before in released["columns"].items():
+        assert now["columns"][name][: len(before)] == before, name

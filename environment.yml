@@ -5,11 +5,13 @@ channels:
 dependencies:
   - python>=3.12
   - arviz>=1.3,<2
+  - arviz-stats>=1.3.3
   - formulaic>=1.2,<2
   - h5netcdf>=1.6
   - h5py>=3.12
   - jinja2>=3.1
   - matplotlib>=3.9
+  - narwhals>=2
   - numba>=0.62
   - numpy>=2.1
   - nutpie>=0.16.11,<0.17
@@ -26,6 +28,7 @@ dependencies:
   - threadpoolctl>=3.5
   - typer>=0.20
   - xarray>=2025.10
+  - xlsxwriter>=3.2
   - dask>=2025.10
   - distributed>=2025.10
   - pip

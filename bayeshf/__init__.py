@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
+    from bayeshf.app.studies import study
     from bayeshf.comparison import backtest, compare
-    from bayeshf.data.reader import read_table
+    from bayeshf.data.files.reader import read_table
+    from bayeshf.data.records.preparation import from_records
     from bayeshf.errors import DataError, FitWarning
-    from bayeshf.fit import Fit, load
-    from bayeshf.inference.distribution import HarveyFernandes
+    from bayeshf.fit import Fit
     from bayeshf.inference.priors import Prior
-    from bayeshf.model import Model
+    from bayeshf.likelihood.distribution import HarveyFernandes
+    from bayeshf.model import Model, load
+    from bayeshf.pricing.severity import Severity
     from bayeshf.process import moments, simulate
 
 __all__ = [
@@ -26,15 +29,18 @@ __all__ = [
     "HarveyFernandes",
     "Model",
     "Prior",
+    "Severity",
     "backtest",
     "checks",
     "compare",
     "datasets",
+    "from_records",
     "load",
     "moments",
     "plots",
     "read_table",
     "simulate",
+    "study",
 ]
 __version__ = _version("bayeshf")
 
@@ -42,15 +48,18 @@ _HOMES = {
     "DataError": "errors",
     "Fit": "fit",
     "FitWarning": "errors",
-    "HarveyFernandes": "inference.distribution",
+    "HarveyFernandes": "likelihood.distribution",
     "Model": "model",
     "Prior": "inference.priors",
+    "Severity": "pricing.severity",
     "backtest": "comparison",
     "compare": "comparison",
-    "load": "fit",
+    "from_records": "data.records.preparation",
+    "load": "model",
     "moments": "process",
-    "read_table": "data.reader",
+    "read_table": "data.files.reader",
     "simulate": "process",
+    "study": "app.studies",
 }
 
 

@@ -1,21 +1,20 @@
 """Which class is better: on policyholders left out, and on periods left out."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayeshf.data.columns import listing
-from bayeshf.errors import DataError, collected, warn
-from bayeshf.fit import Fit, Seed
-from bayeshf.model import Model
+from bayeshf.data.panel.learning import Request, learn_panel
+from bayeshf.errors import DataError, about, collected, warn
+from bayeshf.fit import Fit, Seed, fitted_of
+from bayeshf.inference.problem import InMemory, Problem
+from bayeshf.model import Model, model_of, problem_of
 from bayeshf.results import forecast
-from bayeshf.results.loo import unreliable
+from bayeshf.results.loo import as_elpd, ranking, unreliable
 
 
 def compare(
@@ -39,7 +38,7 @@ def compare(
         raise TypeError('Give a dict of fits by name, such as {"constant": fit, "shared": other}.')
     _same_data({name: fit.model for name, fit in fits.items()})
     loos = {name: fit.loo(correct, random_seed) for name, fit in fits.items()}
-    table = _ranking(loos)
+    table = ranking(loos)
     table["high_k"] = pd.Series({name: unreliable(loo) for name, loo in loos.items()}, dtype=object)
     if next(iter(loos.values())).n_data_points < 2:
         warn("LOO leaves out whole entities, so it says nothing about one series. Use hf.backtest.")
@@ -55,7 +54,7 @@ def compare(
 def _same_data(models: Mapping[str, Model]) -> None:
     if not models:
         raise ValueError("There is nothing to compare: the dict is empty.")
-    (first, panel), *others = ((name, m._problem.source.panel) for name, m in models.items())
+    (first, panel), *others = ((name, problem_of(m).source.panel) for name, m in models.items())
     for name, other in others:
         if other.fingerprint != panel.fingerprint:
             sizes = [
@@ -66,17 +65,6 @@ def _same_data(models: Mapping[str, Model]) -> None:
                 f"{first!r} ({sizes[0]}) and {name!r} ({sizes[1]}) were fitted to different data, "
                 "so their scores cannot be compared. Use the same entities, periods and counts."
             )
-
-
-def _ranking(results: Mapping[str, az.ELPDData]) -> pd.DataFrame:
-    """`az.compare`, whose stacking weights underflow for a unit below about −700 unless shifted."""
-    best = xr.concat([result.elpd_i for result in results.values()], "model").max("model")
-    shifted = {}
-    for name, result in results.items():
-        shifted[name] = type(result)(**vars(result))
-        shifted[name].elpd_i = result.elpd_i - best
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return az.compare(shifted, round_to="none")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +92,8 @@ def backtest(
     models: Mapping[str, Model],
     periods: int | Iterable[Any] = 3,
     method: str = "nuts",
+    *,
+    extrapolation: str = "flag",
     **kwargs: Any,
 ) -> Backtest:
     """Leave-future-out: for each period, refit on all earlier ones and score its forecast.
@@ -116,9 +106,11 @@ def backtest(
         The periods to forecast, or how many of the last ones.
     method, **kwargs
         As for `Model.fit`.
+    extrapolation
+        As for `Fit.forecast`.
     """
     _same_data(models)
-    panel = next(iter(models.values()))._problem.source.panel
+    panel = problem_of(next(iter(models.values()))).source.panel
     calendar, steps = panel.schema.calendar, np.unique(panel.step)
     if isinstance(periods, int):
         targets = steps[-periods:] if periods > 0 else steps[:0]
@@ -132,7 +124,9 @@ def backtest(
     options = {"progressbar": False, **kwargs}
     rows = pd.concat(
         {
-            (name, calendar.label(step)): _fold(name, model, step, method, options)
+            (name, calendar.label(step)): _fold(
+                name, problem_of(model), step, method, extrapolation, options
+            )
             for name, model in models.items()
             for step in targets
         },
@@ -141,8 +135,10 @@ def backtest(
     scores = rows.groupby(level=[0, 1], sort=False).apply(
         lambda r: forecast.overall(r.sum(), len(r))
     )
-    units = rows.assign(rows=1).groupby(level=["model", "unit"]).sum()
-    comparison = _ranking({name: _elpd(units.loc[name, "log_score"]) for name in models})
+    units = rows.assign(rows=1).groupby(level=[0, 2]).sum()
+    comparison = ranking(
+        {name: as_elpd(units.loc[name, "log_score"].to_numpy()) for name in models}
+    )
     best, differences = units.loc[comparison.index[0]], {}
     for name in comparison.index:
         gap = (units.loc[name] - best).drop(columns="rows")
@@ -156,39 +152,17 @@ def backtest(
     )
 
 
-def _fold(name: str, model: Model, step: int, method: str, options: dict[str, Any]) -> pd.DataFrame:
+def _fold(
+    name: str, problem: Problem, step: int, method: str, extrapolation: str, options: dict[str, Any]
+) -> pd.DataFrame:
     """Row scores of one period, indexed by the unit of comparison."""
-    problem = model._problem
-    panel, (_, entity, time, exposure) = problem.source.panel, problem.schema.roles
+    panel = problem.source.panel
     data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.calendar.label(step)}"
-    try:
-        with collected():
-            fit = Model(
-                model.formula,
-                data[panel.step < step],
-                entity=entity,
-                time=time,
-                exposure=exposure,
-                variance=model.variance,
-                priors=problem.given,
-            ).fit(method, **options)
-        rows = forecast.row_scores(fit._beliefs, data[panel.step == step])
-    except DataError as error:
-        raise DataError(f"{context}: {error}") from None
+    with about(context), collected():
+        earlier = learn_panel(Request.of(panel.schema), data[panel.step < step])
+        fold = Problem(InMemory(earlier), problem.variance, problem.given, problem.calendar)
+        fit = model_of(fold).fit(method, **options)
+        rows = forecast.row_scores(fitted_of(fit).beliefs(extrapolation), data[panel.step == step])
     for note in fit.warnings:
         warn(f"{context}: {note}")
     return rows.set_axis((panel.entity if len(panel.ids) > 1 else panel.step)[panel.step == step])
-
-
-def _elpd(scores: pd.Series) -> az.ELPDData:
-    return az.ELPDData(
-        elpd=scores.sum(),
-        se=np.sqrt(len(scores) * scores.var(ddof=int(len(scores) > 1))),
-        p=np.nan,
-        n_samples=0,
-        n_data_points=len(scores),
-        scale="log",
-        warning=False,
-        good_k=None,
-        elpd_i=xr.DataArray(scores.to_numpy(), dims="unit"),
-    )

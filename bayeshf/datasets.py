@@ -1,4 +1,4 @@
-"""The Wisconsin LGPIF data, and a simulated portfolio of its shape."""
+"""Example data: the Wisconsin LGPIF data, and simulated books of its shape."""
 
 import hashlib
 import os
@@ -9,11 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayeshf.core.recursion import Dynamics
-from bayeshf.core.simulation import draw_paths
 from bayeshf.errors import DataError
+from bayeshf.simulated import ENTITY_TYPES, simulated_portfolio, simulated_records
 
-__all__ = ["load_lgpif", "simulated_portfolio"]
+__all__ = ["load_lgpif", "simulated_portfolio", "simulated_records"]
 
 _SOURCE = (
     "https://raw.githubusercontent.com/jaeyoun-ahn/excessive-zero-order/"
@@ -23,7 +22,6 @@ _SHA256 = {
     "data.RData": "8e34172d401f0fa5ced66f5f62e609cebfe03fb587be1ae1de5f9e92ee351e8d",
     "dataout.RData": "911ca59583ca69c3e7abebf2f9dc74effbb1e9cf42321deda227195fd7b6e491",
 }
-_TYPES = ("City", "County", "Misc", "School", "Town", "Village")
 
 
 def load_lgpif(path: str | PathLike[str] | None = None, download: bool = False) -> pd.DataFrame:
@@ -74,50 +72,6 @@ def load_lgpif(path: str | PathLike[str] | None = None, download: bool = False) 
     data = pd.concat(parts).astype(float)
     whole = [name for name in data if name.startswith(("Freq", "Type", "Year", "PolicyNum"))]
     data = data.astype(dict.fromkeys(whole, "int64"))
-    kind = data[[f"Type{name}" for name in _TYPES]].to_numpy().argmax(axis=1)
-    data.insert(2, "EntityType", np.array(_TYPES)[kind])
+    kind = data[[f"Type{name}" for name in ENTITY_TYPES]].to_numpy().argmax(axis=1)
+    data.insert(2, "EntityType", np.array(ENTITY_TYPES)[kind])
     return data.sort_values(["PolicyNum", "Year"], ignore_index=True)
-
-
-def simulated_portfolio(policies: int = 1234, random_seed: int = 1) -> pd.DataFrame:
-    """A simulated portfolio of LGPIF's shape, 2006-2011, from the constant-variance class.
-
-    `attrs["formula"]` is the model that made it, and `attrs["truth"]` holds its parameters,
-    named as in `Fit.summary`. `Theta` is the risk factor, which real data never shows.
-    """
-    rng = np.random.default_rng(random_seed)
-    years, beta0, p = np.arange(2006, 2012), 0.6, 0.85
-    effects = np.array([0.0, 0.5, -1.0, -1.2, -0.7, -0.4])
-    intercept, by_coverage, by_deductible = -0.3, 0.7, -0.2
-    kind = rng.choice(len(_TYPES), policies, p=[0.14, 0.06, 0.11, 0.28, 0.17, 0.24])
-    growth = rng.normal(0.03, 0.05, (len(years), policies)).cumsum(axis=0)
-    coverage = np.exp(rng.normal(effects[kind] - 0.3, 1.1) + growth).round(4) + 0.001
-    deductible = np.log(rng.choice([500, 1000, 2500, 5000], policies, p=[0.5, 0.3, 0.1, 0.1]))
-    joins = np.where(rng.random(policies) < 0.9, 0, rng.integers(1, len(years), policies))
-    age = np.arange(len(years))[:, None] - joins
-    present = (age >= 0) & (age < rng.geometric(0.025, policies)) & (rng.random(age.shape) > 0.003)
-    linear = intercept + effects[kind] + by_coverage * np.log(coverage) + by_deductible * deductible
-    dynamics = Dynamics(beta0, np.array([p]), np.array([1.0]), steady=True)
-    theta, claims = draw_paths(rng, np.exp(linear) * present, dynamics)
-    policy, year = np.nonzero(present.T)
-    data = pd.DataFrame(
-        {
-            "Policy": [f"SIM{number + 1:04}" for number in policy],
-            "Year": years[year],
-            "EntityType": np.array(_TYPES)[kind[policy]],
-            "Coverage": coverage[year, policy],
-            "lnDeduct": deductible[policy],
-            "Claims": claims[year, policy],
-            "Theta": theta[year, policy],
-        }
-    )
-    data.attrs["formula"] = "Claims ~ EntityType + log(Coverage) + lnDeduct"
-    data.attrs["truth"] = {
-        "Intercept": intercept,
-        **{f"EntityType[T.{t}]": float(e) for t, e in zip(_TYPES[1:], effects[1:], strict=True)},
-        "log(Coverage)": by_coverage,
-        "lnDeduct": by_deductible,
-        "beta0": beta0,
-        "p": p,
-    }
-    return data

@@ -5,12 +5,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class DataError(ValueError):
     """User data was refused. The message names the column, example rows and the mend."""
+
+    fault: Any = None
+    """Internal: the message in parts, so that the errors of several partitions can be added up."""
 
 
 class FitWarning(UserWarning):
@@ -34,3 +38,17 @@ def collected() -> Iterator[list[str]]:
         yield notes
     finally:
         _collector.reset(token)
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say what the `DataError`s of a block are about."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"{subject}: {error}") from None
+
+
+def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise DataError(f"`{name}` is one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +11,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayeshf.core.classes import check_ranges, variance_class
-from bayeshf.data.panel import Panel, Roles
-from bayeshf.errors import DataError
+from bayeshf.data.columns import is_lazy
+from bayeshf.data.panel.learning import Request, learn_panel
+from bayeshf.data.panel.rows import Roles
+from bayeshf.data.panel.summary import warn_of_counts
+from bayeshf.errors import DataError, warn
+from bayeshf.estimators.methods import estimate
 from bayeshf.fit import Fit
+from bayeshf.inference.declaration import DYNAMICS
 from bayeshf.inference.priors import Prior
 from bayeshf.inference.problem import InMemory, Problem, Source
-from bayeshf.inference.sampling import estimate, sampled_names
+from bayeshf.pricing import severity
+from bayeshf.results import diagnostics, netcdf, storage, summaries, views
+from bayeshf.results.fitted import Fitted
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -27,10 +35,11 @@ class Model:
     Parameters
     ----------
     formula
-        `"count ~ covariates"`, in formulaic's notation.
+        `"count ~ covariates"`, in formulaic's notation. It may add pooled factors `(1 | a)`,
+        smooths `s(x)` and `offset(...)`.
     data
-        One row for each entity and period, in any order: a pandas or a Dask DataFrame. An absent
-        row, an empty count, and zero exposure without claims all mean "not observed".
+        One row for each entity and period, in any order: a pandas, Polars, Arrow or Dask table. An
+        absent row, an empty count, and zero exposure without claims all mean "not observed".
     entity, time, exposure
         Column names. `entity=None` is a single series; `exposure=None` is 1 in every row.
     variance
@@ -39,6 +48,17 @@ class Model:
     priors
         Overrides, by name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each
         standard deviation of its covariate), or a coefficient's name (on the user's scale).
+        Also `"dispersion"`, and each learned scale by its name in the summary, as `"calendar_sd"`.
+    calendar
+        `"random-walk"` adds a level for each period that all entities share, so that totals hold.
+    dispersion
+        A one-sided formula, such as `"~ log(Coverage)"`, for log beta0 by entity.
+    repeats
+        `"shared"` lets several rows of an entity in one period share its Θ.
+    period
+        `"year"`, `"quarter"` or `"month"`. By default it is found from the data.
+    reported
+        By period, the share of its claims that is reported so far. It scales that exposure.
 
     Raises
     ------
@@ -64,30 +84,57 @@ class Model:
         exposure: str | None = None,
         variance: str = "constant",
         priors: Mapping[str, Prior] | None = None,
+        calendar: str | None = None,
+        dispersion: str | None = None,
+        repeats: str = "refuse",
+        period: str | None = None,
+        reported: Mapping[Any, float] | None = None,
     ) -> None:
         chosen, roles = variance_class(variance), Roles.of(formula, entity, time, exposure)
+        request = Request(formula, roles, dispersion, repeats, period, reported)
         source: Source
-        if hasattr(data, "__dask_graph__"):
-            from bayeshf.cluster.source import open_source
+        if is_lazy(data):
+            from bayeshf.cluster.source import open_source  # Dask is optional
 
-            source = open_source(formula, data, roles)
+            source = open_source(request, data)
         else:
-            source = InMemory(Panel.learn(formula, data, roles))
-        self._problem = Problem(source, chosen, priors or {})
-
-    @classmethod
-    def _of(cls, problem: Problem) -> "Model":
-        model = cls.__new__(cls)
-        model._problem = problem
-        return model
+            source = InMemory(learn_panel(request, data))
+        self._problem = Problem(source, chosen, priors or {}, calendar)
+        warn_of_counts(source.schema, self._problem.summary)
 
     def __repr__(self) -> str:
-        data = self._problem.summary
-        first, last = self._problem.schema.calendar.labels(data.steps[[0, -1]])
-        return (
-            f"<Model {self.formula!r}, {self.variance} variance: {data.rows:,} rows, "
-            f"{data.entities:,} entities, {first} to {last}>"
+        problem = self._problem
+        data, calendar, dispersion = (
+            problem.summary,
+            problem.schema.calendar,
+            problem.schema.design.dispersion,
         )
+        first, last = calendar.labels(np.array([data.span[0], data.span[-1]]))
+        terms = ", calendar walk" * bool(problem.calendar) + f", dispersion {dispersion!r}" * bool(
+            dispersion
+        )
+        unit = f" by {calendar.unit}" if calendar.frequency or calendar.period else ""
+        return (
+            f"<Model {self.formula!r}, {self.variance} variance{terms}: {data.rows:,} rows, "
+            f"{data.entities:,} entities, {first} to {last}{unit}>"
+        )
+
+    def _repr_html_(self) -> str:
+        lines = {
+            each.name: [
+                each.size,
+                f"Normal(0, {each.scale})"
+                if each.scale
+                else ", ".join(dict.fromkeys(map(repr, each.priors))),
+            ]
+            for each in self._problem.parameters.free
+        }
+        return views.html(
+            repr(self), pd.DataFrame.from_dict(lines, "index", columns=["values", "prior"])
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_problem": self._problem}
 
     @property
     def formula(self) -> str:
@@ -100,7 +147,7 @@ class Model:
     @property
     def coefficients(self) -> list[str]:
         """The names of η, in order."""
-        return list(self._problem.names)
+        return list(self._problem.schema.design.coefficients)
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
@@ -115,11 +162,14 @@ class Model:
         beta0: float,
         p: float | None = None,
         q: ArrayLike | None = None,
+        *,
+        terms: Mapping[str, ArrayLike] | None = None,
     ) -> float:
         """The total log-likelihood, constants included.
 
         `eta` is in the order of `coefficients`, or labelled by them. Give p and q where the class
         leaves them free. For the time-varying class, `q` has one value a calendar step.
+        `terms` has any dispersion and pooled coefficients, named as in `Fit.params`.
         """
         problem, names = self._problem, self.coefficients
         if isinstance(eta, Mapping) or (isinstance(eta, pd.Series) and eta.index.dtype.kind == "O"):
@@ -137,10 +187,14 @@ class Model:
                 f"`q` needs {steps[0] if steps else 1} value(s), not {np.asarray(q).size}."
             )
         values = {"eta": eta, "beta0": beta0, **given, "q": np.broadcast_to(given["q"], steps)}
-        draws = problem.draws({name: np.array([value], float) for name, value in values.items()})
+        needed = {p.name: p.size for p in problem.unpooled() if p.feeds and p.name not in values}
+        found = {name: np.atleast_1d(value) for name, value in (terms or {}).items()}
+        if {name: value.size for name, value in found.items()} != needed:
+            raise ValueError(f"`terms` needs so many values of each of these: {needed}.")
+        draws = problem.draws({name: np.array([v], float) for name, v in (values | found).items()})
         return float(problem.loglik(draws)[0])
 
-    def fit(self, method: str = "nuts", **kwargs: Any) -> Fit:
+    def fit(self, method: str = "nuts", **kwargs: Any) -> Fit["Model"]:
         """Estimate the parameters. A fit that has not converged issues a `FitWarning`.
 
         Parameters
@@ -153,27 +207,63 @@ class Model:
             `draws`, `tune`, `chains`, `cores`, `target_accept`, `random_seed` and `progressbar`,
             PyMC's sampler runs on code that is already compiled, and starts at once.
         """
-        return Fit._new(self, estimate(self._problem, method, kwargs))
+        return self._checked(estimate(self._problem, method, kwargs))
 
-    def from_idata(self, idata: xr.DataTree) -> Fit:
+    def from_idata(self, idata: xr.DataTree) -> Fit["Model"]:
         """A fit from draws of `pymc_model`, such as `pm.sample()` returns."""
-        problem = self._problem
+        problem, mend = self._problem, "Sample this model's own pymc_model."
         posterior = getattr(idata, "children", {}).get("posterior", {})
-        wanted = sampled_names(problem)
-        found = [
-            n for n in ("eta", "beta0", "p", "q", "q_mean", "q_sd", "q_offset") if n in posterior
-        ]
-        mend = "Sample this model's own pymc_model."
-        if set(found) != set(wanted):
+        wanted = list(problem.parameters.declared)
+        found = [name for name in dict.fromkeys([*wanted, *DYNAMICS]) if name in posterior]
+        if found != wanted:
             raise DataError(
                 f"The posterior has {found}, but the {self.variance} class needs {wanted}. {mend}"
             )
-        for dim, labels in problem.coords.items():
-            if dim not in posterior.coords or posterior[dim].values.tolist() != labels:
-                raise DataError(f"The posterior's {dim} labels are not {labels}. {mend}")
-        observed = idata.children.get("observed_data", xr.DataTree()).get(problem.observed_name)
-        if observed is not None and not np.array_equal(observed, problem.source.panel.count):
-            raise DataError(f"The draws were sampled from other counts. {mend}")
+        try:
+            diagnostics.check_origin(problem, idata)
+        except DataError as error:
+            raise DataError(f"{error} {mend}") from None
         tree = idata.drop_nodes("log_likelihood", errors="ignore")
         tree.attrs = {"method": "nuts", **tree.attrs}
-        return Fit._new(self, tree)
+        return self._checked(tree)
+
+    def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
+        fitted = Fitted(self._problem, tree, [])
+        fitted.parameters.check(tree["posterior"])
+        fitted.notes.extend(
+            [*summaries.failures(tree, fitted.parameters), *diagnostics.weaknesses(fitted)]
+        )
+        for note in fitted.notes:
+            warn(note)
+        return Fit(self, fitted)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Open a saved `Fit`, or a saved fit of a `Severity`. No code in the file is run.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, is not a fit, or comes from a newer version.
+    """
+
+    def restore(stored: netcdf.Contents, version: int) -> Any:
+        if stored.settings.get("kind") == "severity":
+            return severity.restore(stored)
+        fitted = storage.restore(stored, version)
+        return Fit(model_of(fitted.problem), fitted)
+
+    return netcdf.read(path, restore)
+
+
+# For the package's own use.
+
+
+def problem_of(model: Model) -> Problem:
+    return model._problem
+
+
+def model_of(problem: Problem) -> Model:
+    model = Model.__new__(Model)
+    model._problem = problem
+    return model

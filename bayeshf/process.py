@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import check_ranges, resolve
 from bayeshf.core.recursion import Dynamics
-from bayeshf.core.simulation import draw_paths, variance_path
+from bayeshf.core.simulation import draw_paths, draw_walk, variance_path
 
 
 class Paths(NamedTuple):
@@ -36,6 +36,7 @@ def simulate(
     q: ArrayLike | None = None,
     q_star: ArrayLike | None = None,
     q_star_star: ArrayLike | None = None,
+    calendar_sd: float = 0.0,
     paths: int | None = None,
     random_seed: int | np.random.Generator | None = None,
 ) -> Paths:
@@ -53,6 +54,8 @@ def simulate(
         (entity, step), where step t leads from period t to period t + 1.
     q_star, q_star_star
         The paper's sequences, in place of `variance`, `p` and `q`.
+    calendar_sd
+        The scale of a random walk in log λ that all entities of a path share. It starts at 0.
     paths
         Repeat everything this many times, along a new first axis.
 
@@ -64,8 +67,12 @@ def simulate(
     rates = np.asarray(rate, float)
     if paths is not None:
         rates = np.broadcast_to(rates, (paths, *rates.shape))
+    rng = np.random.default_rng(random_seed)
+    if calendar_sd:
+        shape = [paths or 1, *[1] * (rates.ndim - 2), rates.shape[-1]][-rates.ndim :]
+        rates = rates * np.exp(draw_walk(rng, calendar_sd, tuple(shape)))
     rates, dynamics = _prepare(rates, beta0, *resolve(variance, p, q, q_star, q_star_star))
-    drawn = draw_paths(np.random.default_rng(random_seed), rates, dynamics)
+    drawn = draw_paths(rng, rates, dynamics)
     return Paths(*(np.moveaxis(values, 0, -1) for values in drawn))
 
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 import bayeshf as hf
 from bayeshf.errors import collected
+from bayeshf.model import problem_of
 
 FREE = {
     "independent": {},
@@ -25,6 +26,12 @@ HAND_RESULTS = {  # log-likelihood, and the one-step mean of period 5, with beta
     "bounded": (-5.6874531339, 1.2752606749),
     "constant": (-5.6970085718, 1.2839474603),
 }
+REPEATS = pd.DataFrame(
+    {"t": [1, 1, 2, 4, 4], "y": [0, 2, 1, 3, 0], "rate": [0.7, 0.4, 1.2, 0.5, 1.0]}
+)
+REPEATS_LOGLIK = {"shared": -10.4590651161, "constant": -10.7484272574}
+FULL = "y ~ kind + s(x, k=5) + (1 | area) + offset(log(tariff))"
+TERMS = {"calendar": "random-walk", "dispersion": "~ size", "repeats": "shared"}
 FORMULA = "y ~ kind + x"
 COLUMNS = {"entity": "id", "time": "year", "exposure": "years"}
 
@@ -96,6 +103,30 @@ def panel(entities=60, periods=6, seed=0, level=-0.3, missing=0.15):
     return data[present].sample(frac=1, random_state=seed)
 
 
+def rich(entities=80, periods=5, seed=0):
+    """A `panel` with a column for every kind of term, and several rows in some periods."""
+    data, rng = panel(entities, periods, seed, level=0.5), np.random.default_rng([seed, 1])
+    data = pd.concat([data, data.sample(frac=0.3, random_state=seed)], ignore_index=True)
+    number, rows = data["id"].str[1:].astype(int), len(data)
+    data = data.assign(
+        area="A" + (number % 7).astype(str),
+        size=np.sin(number) + rng.normal(0, 0.1, rows),
+        tariff=rng.uniform(0.7, 1.4, rows),
+        x=data["x"] + rng.normal(0, 0.1, rows),
+    )
+    shocks = 0.25 * np.cos(2.0 * data["year"]) + 0.3 * np.cos(number % 7)
+    return data.assign(y=rng.binomial(data["y"], 0.55 * np.exp(shocks)))
+
+
+def full_model(data, variance="constant", **options):
+    return model(data, variance, FULL, **TERMS | options)
+
+
+def quietly(function, *arguments, **options):
+    with collected():
+        return function(*arguments, **options)
+
+
 def model(data, variance="constant", formula=FORMULA, **options):
     return hf.Model(formula, data, variance=variance, **COLUMNS | options)
 
@@ -112,4 +143,6 @@ def with_draws(of, **values):
     """A fit that has exactly these draws."""
     values = {name: np.asarray(value, float)[None] for name, value in values.items()}
     with collected():
-        return of.from_idata(xr.DataTree.from_dict({"posterior": of._problem.dataset(values)}))
+        return of.from_idata(
+            xr.DataTree.from_dict({"posterior": problem_of(of).parameters.dataset(values)})
+        )

@@ -1,5 +1,6 @@
 """The `bayeshf` command: its arguments and help. `commands` does the work, and is imported late."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,7 +20,7 @@ Folder = Annotated[
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
     with plain_errors():
-        from bayeshf.app import commands
+        commands = import_module("bayeshf.app.commands")  # here, so that --help needs no pandas
 
         getattr(commands, command)(o.given(arguments))
 
@@ -48,8 +49,9 @@ def demo(
     chains: o.Chains = None,
     correct: o.Correct = None,
     seed: o.Seed = None,
+    calendar: o.Calendar = None,
 ) -> None:
-    """Run a study on a simulated portfolio, and show the true parameters beside the estimates.
+    """Go from simulated records and claims to a tariff, and show the truth beside the estimates.
 
     It needs no file and no network. The results go to bayeshf-demo.
     """
@@ -76,6 +78,30 @@ def study(
         str | None,
         o.model("The first period to hold out, last (the default) or none.", metavar="PERIOD"),
     ] = None,
+    calendar: o.Calendar = None,
+    dispersion: o.Dispersion = None,
+    repeats: o.Repeats = None,
+    period: o.Period = None,
+    reported: o.Reported = None,
+    claims: Annotated[
+        Path | None, o.records("A listing of claims. FILE then has the policies.")
+    ] = None,
+    start: Annotated[str | None, o.records("The column of each record's first day.")] = None,
+    end: Annotated[str | None, o.records("The column of each record's last day.")] = None,
+    date: Annotated[str | None, o.records("The column of each claim's date.")] = None,
+    on: Annotated[
+        list[str] | None, o.records("A further column that finds a claim's record.")
+    ] = None,
+    as_of: Annotated[str | None, o.records("The last day of the extract.")] = None,
+    unmatched: Annotated[str | None, o.records("refuse or drop claims without a record.")] = None,
+    severity_formula: Annotated[
+        str | None, o.records("Fit the amounts: 'Amount ~ Region'.")
+    ] = None,
+    limit: Annotated[
+        str | None, o.records("The most that a claim costs: a number or a column.")
+    ] = None,
+    threshold: Annotated[float | None, o.records("Where the tail of large claims starts.")] = None,
+    nonpositive: Annotated[str | None, o.records("refuse or drop amounts of 0 or less.")] = None,
     method: o.Method = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -91,6 +117,10 @@ def study(
     quantile: o.Quantile = None,
     min_factor: o.MinFactor = None,
     max_factor: o.MaxFactor = None,
+    current: o.Current = None,
+    max_change: o.MaxChange = None,
+    rebalance: o.Rebalance = None,
+    extrapolation: o.Extrapolation = None,
     data: Annotated[Path | None, o.reading("Use this data in place of the definition's.")] = None,
     download: Annotated[bool, o.reading("Fetch the LGPIF data if it is absent.")] = False,
     sheet: o.Sheet = None,
@@ -99,7 +129,8 @@ def study(
 ) -> None:
     """Fit the variance classes, compare and check them, price, and write an HTML report.
 
-    Options override a definition's settings. A data file needs --formula, --entity and --time.
+    Options override a definition's settings. A data file needs --formula, --entity and --time, or
+    --claims, --start and --end in place of --time. A Bayesian study has the calendar walk by default.
 
     Example: bayeshf study claims.csv --formula 'Claims ~ Region' --entity Policy --time Year
     """
@@ -117,6 +148,11 @@ def fit(
     entity: o.Entity = None,
     exposure: o.Exposure = None,
     variance: Annotated[str, o.model(f"One of {o.CLASSES}. Default: constant.")] = "constant",
+    calendar: o.Calendar = None,
+    dispersion: o.Dispersion = None,
+    repeats: o.Repeats = None,
+    period: o.Period = None,
+    reported: o.Reported = None,
     method: o.Method = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -156,6 +192,14 @@ def forecast(
     quantile: o.Quantile = None,
     min_factor: o.MinFactor = None,
     max_factor: o.MaxFactor = None,
+    severity_fit: Annotated[
+        Path | None, o.premium("A study's severity.nc, in place of --severity.")
+    ] = None,
+    current: o.Current = None,
+    max_change: o.MaxChange = None,
+    rebalance: o.Rebalance = None,
+    extrapolation: o.Extrapolation = None,
+    reported: o.Reported = None,
     seed: Annotated[
         int | None, o.fitting("Has no effect: a saved fit always gives the same forecasts.")
     ] = None,

@@ -1,6 +1,6 @@
 """What each command does. Each takes the options that the user has set, by name."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -8,92 +8,82 @@ from typing import Any
 import pandas as pd
 import typer
 
-from bayeshf.app import console, export
-from bayeshf.app import options as o
-from bayeshf.app.definition import Definition, check_sampler, read_settings
-from bayeshf.app.pricing import priced
+from bayeshf.app import console, export, screen, studies
+from bayeshf.app.definition import KEYS, READING, SAMPLER, Definition, check_sampler
+from bayeshf.app.pricing import forecast_table, warn_of_extrapolation
+from bayeshf.app.result import FILES, Study
 from bayeshf.core.classes import variance_class
-from bayeshf.data.panel import Roles
-from bayeshf.data.reader import read_by_line
-from bayeshf.datasets import simulated_portfolio
+from bayeshf.data.files.formats import partition_keys, plain_key
+from bayeshf.data.files.reader import read_by_line
+from bayeshf.data.panel.rows import Roles
+from bayeshf.datasets import simulated_records
 from bayeshf.errors import DataError
-from bayeshf.fit import load
-from bayeshf.model import Model
-from bayeshf.results.files import check_writable
+from bayeshf.fit import Fit, fitted_of, priced
+from bayeshf.model import Model, load
+from bayeshf.pricing.premiums import Pricing
+from bayeshf.pricing.severity import SeverityFit
+from bayeshf.results.files import check_folder, check_writable
 from bayeshf.results.predictive import tails
-from bayeshf.results.premiums import Pricing
+
+_MODEL = ("entity", "time", "exposure", "calendar", "dispersion", "repeats", "period", "reported")
 
 
 def demo(given: dict[str, Any]) -> None:
     folder = given.pop("output", Path("bayeshf-demo"))
-    data = simulated_portfolio()
+    policies, claims = simulated_records()
     settings = {
         "title": "Simulated portfolio",
-        "formula": data.attrs["formula"],
+        "formula": policies.attrs["formula"],
+        "claims": claims,
         "entity": "Policy",
-        "time": "Year",
-        "severity": 10_000,
-        "severity_cv": 1.5,
+        "start": "From",
+        "end": "To",
+        "date": "LossDate",
+        "as_of": "2011-12-31",
+        "severity_formula": "Amount ~ EntityType",
+        "limit": "Limit",
         "loading": 0.1,
+        "current": "Premium",
+        "max_change": 0.25,
+        "rebalance": True,
     }
     typer.echo("This portfolio is simulated, from the constant class. No policy or claim is real.")
-    _study(Definition.of(settings | given), lambda: data, folder, data.attrs["truth"])
+    _study(studies.define(policies, settings | given), folder, policies.attrs["truth"])
 
 
 def study(given: dict[str, Any]) -> None:
-    source, download = given.pop("source"), given.pop("download")
+    source = given.pop("source")
     folder = given.pop("output", Path(f"bayeshf-{source.name.split('.')[0]}"))
-    if source.suffix.lower() == ".toml":
-        settings = read_settings(source)
-    else:
-        settings = {"title": source.name, "file": source}
-    if given.get("method", settings.get("method")) != settings.get("method"):
-        settings = {key: value for key, value in settings.items() if key not in o.SAMPLER}
-    if "variance" in given:
-        given["classes"] = [n.strip() for names in given.pop("variance") for n in names.split(",")]
-    if "data" in given:
-        given["file"] = given.pop("data")
-    definition = Definition.of(settings | given)
-    _study(definition, lambda: definition.read(download), folder)
+    _study(studies.define(source, given), folder)
 
 
-def _study(
-    definition: Definition,
-    read: Callable[[], pd.DataFrame],
-    folder: Path,
-    truth: dict[str, float] | None = None,
-) -> None:
-    from bayeshf.app import outputs
-    from bayeshf.app.study import run
-
-    blocked = next((path for path in (folder, *folder.parents) if path.exists()), folder)
-    if not blocked.is_dir():
-        raise DataError(f"{blocked} is a file. Give a folder for the results with -o.")
-    for name in outputs.FILES:
-        _refuse_overwrite(folder / name, definition.file, definition.renewals)
+def _study(definition: Definition, folder: Path, truth: dict[str, float] | None = None) -> None:
+    check_folder(folder)
+    for name in FILES:
+        _refuse_overwrite(folder / name, *definition.inputs)
     console.say(console.FIRST_RUN)
-    result = run(definition, read, console.stage, console.animated())
-    result.truth = truth
+    findings = studies.run(definition, console.stage, console.animated(), truth)
     with console.stage("Writing the report"):
-        outputs.write(result, folder)
-    outputs.show(result)
+        Study(findings).save(folder)
+    screen.show(findings)
     console.say(f"\nWrote {folder / 'report.html'}, with its tables and the fit beside it.")
 
 
 def fit(given: dict[str, Any]) -> None:
     output, variance = given["output"], variance_class(given["variance"]).name
     method = given.get("method", "laplace" if "scheduler" in given else "nuts")
-    sampler = o.given(given, o.SAMPLER)
+    sampler, settings = _some(given, SAMPLER), {"entity": None} | _some(given, _MODEL)
+    if settings.get("calendar") == "none":
+        del settings["calendar"]
     check_sampler(method, sampler)
     check_writable(output)
     _refuse_overwrite(output, given["data"])
-    columns = {name: given.get(name) for name in ("entity", "time", "exposure")}
-    roles = Roles.of(given["formula"], **columns)  # type: ignore[arg-type]
+    roles = Roles.of(given["formula"], *map(given.get, ("entity", "time", "exposure")))
     with _cluster(given):
         with console.stage("Reading and checking the data"):
-            data = _read(given["data"], roles, given, "scheduler" in given)
-            model = Model(given["formula"], data, variance=variance, **columns)  # type: ignore[arg-type]
-        console.say(console.FIRST_RUN)
+            data = _read(given["data"], roles, given, lazily="scheduler" in given)
+            model = Model(given["formula"], data, variance=variance, **settings)  # type: ignore[arg-type]
+        console.say(f"{model!r}\n{console.FIRST_RUN}")
         with console.stage(f"Fitting the {variance} class by {method}"):
             seed, bar = given.get("seed", 1), console.animated()
             result = model.fit(method, random_seed=seed, progressbar=bar, **sampler)
@@ -103,30 +93,61 @@ def fit(given: dict[str, Any]) -> None:
 
 
 def forecast(given: dict[str, Any]) -> None:
-    output, premium = given.get("output"), o.given(given, o.PREMIUM)
-    Pricing(**premium)
-    tails(given["level"])
+    output, level = given.get("output"), given["level"]
+    pricing, extrapolation = _pricing(given), given.get("extrapolation", "flag")
+    tails(level)
     if output is not None:
         export.check_target(output)
-        _refuse_overwrite(output, given["saved"], given["new"], given.get("update"))
-    if premium and "severity" not in premium:
-        console.caution("There is no --severity, so a claim costs 1 and premiums are in claims.")
-    result = load(given["saved"])
-    for note in result.warnings:
-        console.caution(note)
-    roles = result._problem.schema.roles
+        _refuse_overwrite(output, *map(given.get, ("saved", "new", "update", "severity_fit")))
+    if "reported" in given and "update" not in given:
+        raise DataError("--reported is for the periods of --update. Give both, or neither.")
+    result = _load(given["saved"], Fit, "claim counts")
+    schema = fitted_of(result).problem.schema
+    roles, labels = schema.roles, list(schema.design.levels)
     if "update" in given:
-        result = result.update(_read(given["update"], roles, given))
+        rows = _read(given["update"], roles, given, labels)
+        result = result.update(rows, reported=given.get("reported"), extrapolation=extrapolation)
     with _cluster(given), console.stage("Forecasting"):
-        new = _read(given["new"], roles, given, "scheduler" in given)
-        table = priced(result, new, premium, given["level"])
+        new = _read(given["new"], roles, given, labels, lazily="scheduler" in given)
+        if pricing is None:
+            table = result.forecast(new, level, extrapolation=extrapolation)
+        else:
+            table = forecast_table(priced(result, new, pricing, extrapolation, level, True))
         table = table.compute() if "scheduler" in given else table
+    warn_of_extrapolation(table, table[roles.entity or roles.time], extrapolation)
+    if newcomers := table.attrs.get("new_entities"):
+        console.say(f"{newcomers:,} ids are new, and are forecast without experience.")
     if output is None:
         typer.echo(export.as_csv(table), nl=False)
         return
     export.write_table(table, output)
-    money = f", premiums {table['premium'].sum():,.2f}" if premium else ""
+    money = f", premiums {table['premium'].sum():,.2f}" if pricing else ""
     console.say(f"Wrote {output}: {len(table):,} rows, {table['mean'].sum():,.1f} claims{money}.")
+
+
+def _some(given: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: given[name] for name in names if name in given}
+
+
+def _pricing(given: dict[str, Any]) -> Pricing | None:
+    options = _some(given, KEYS["premium"])
+    if "severity_fit" in given:
+        if "severity" in options:
+            raise DataError("Give --severity or --severity-fit, and not both.")
+        options["severity"] = _load(given["severity_fit"], SeverityFit, "claim amounts")
+    pricing = Pricing(**options) if options else None
+    if options and "severity" not in options:
+        console.caution("There is no --severity, so a claim costs 1 and premiums are in claims.")
+    return pricing
+
+
+def _load(path: Path, kind: type, of: str) -> Any:
+    loaded: Any = load(path)
+    if type(loaded) is not kind:
+        raise DataError(f"{path} is not a fit of {of}. A study saves fit.nc and severity.nc.")
+    for note in loaded.warnings:
+        console.caution(note)
+    return loaded
 
 
 def _refuse_overwrite(output: Path, *inputs: Path | None) -> None:
@@ -134,10 +155,18 @@ def _refuse_overwrite(output: Path, *inputs: Path | None) -> None:
         raise DataError(f"Writing {output} would replace an input. Choose another place with -o.")
 
 
-def _read(path: Path, roles: Roles, given: dict[str, Any], lazily: bool = False) -> Any:
+def _read(
+    path: Path,
+    roles: Roles,
+    given: dict[str, Any],
+    labels: Iterable[str] = (),
+    lazily: bool = False,
+) -> Any:
+    """Ids, and the columns that a fit knows as `labels`, stay text."""
     if not lazily:
-        text = [roles.entity] if roles.entity else []
-        return read_by_line(path, text=text, **o.given(given, o.READING))
+        return read_by_line(
+            path, text=[*filter(None, [roles.entity]), *labels], **_some(given, READING)
+        )
     import dask.dataframe as dd
 
     try:
@@ -147,6 +176,9 @@ def _read(path: Path, roles: Roles, given: dict[str, Any], lazily: bool = False)
             f"{path} cannot be read as Parquet ({error}). With --scheduler, give a Parquet file "
             "or folder that every worker sees at the same path."
         ) from error
+    for key in partition_keys(path.expanduser()) & set(table.columns):
+        whole = plain_key(pd.Series(table[key].cat.categories))
+        table[key] = table[key].astype("str").astype(whole.dtype)
     return table.reset_index() if table.index.name in filter(None, roles) else table
 
 

@@ -11,7 +11,7 @@ import typer
 
 from bayeshf.errors import FitWarning
 
-FIRST_RUN = "The first fit after installing compiles the model, which can take a minute."
+FIRST_RUN = "The first fit after installing compiles the model, which takes about a minute."
 
 
 def say(text: str, colour: str | None = None) -> None:

@@ -1,9 +1,10 @@
 """Model definitions: what a study fits, read from TOML. Nothing in one is run as code."""
 
 import operator
+import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from difflib import get_close_matches
@@ -13,38 +14,64 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
-from bayeshf.data.columns import find, finite, fold, refuse
-from bayeshf.data.panel import Roles
-from bayeshf.data.reader import read_by_line
-from bayeshf.errors import DataError
+from bayeshf.data.columns import as_table, find, finite, fold, refuse
+from bayeshf.data.files.reader import read_by_line
+from bayeshf.data.formula.parser import parse
+from bayeshf.data.panel.learning import Request
+from bayeshf.data.panel.rows import Roles
+from bayeshf.data.records.preparation import CLAIMS, EXPOSURE, PERIOD, Layout
+from bayeshf.datasets import load_lgpif
+from bayeshf.errors import DataError, check_choice
+from bayeshf.estimators.methods import check_method
 from bayeshf.inference.priors import Prior
-from bayeshf.inference.sampling import check_method
-from bayeshf.results.premiums import Pricing
+from bayeshf.inference.problem import WALK
+from bayeshf.pricing.premiums import Pricing
+from bayeshf.results.predictive import EXTRAPOLATIONS
 
 SIX_CLASSES = ("independent", "shared", "increasing", "decreasing", "bounded", "constant")
-_NUMBER = (int, float)
-_KEYS: dict[str, dict[str, tuple[type, ...]]] = {
-    "": {"title": (str,), "formula": (str,), "classes": (list,), "holdout": (int, str, date)},
+_TEXT, _NUMBER = (str,), (int, float)
+KEYS: dict[str, dict[str, tuple[type, ...]]] = {
+    "": {
+        **dict.fromkeys(("title", "formula", "calendar", "dispersion", "extrapolation"), _TEXT),
+        "classes": (list,),
+        "holdout": (int, str, date),
+    },
     "data": {
-        **dict.fromkeys(("file", "dataset", "renewals", "entity", "time", "exposure"), (str,)),
-        **dict.fromkeys(("sheet", "encoding", "decimal"), (str,)),
+        **dict.fromkeys(("file", "dataset", "renewals", "entity", "time", "exposure"), _TEXT),
+        **dict.fromkeys(("repeats", "period", "sheet", "encoding", "decimal"), _TEXT),
         "keep": (str, list),
+        "reported": (dict,),
+    },
+    "records": {
+        **dict.fromkeys(("claims", "start", "end", "date", "unmatched"), _TEXT),
+        "on": (str, list),
+        "as_of": (str, date),
+    },
+    "amounts": {
+        **dict.fromkeys(("severity_formula", "nonpositive"), _TEXT),
+        "limit": (*_NUMBER, str),
+        "threshold": _NUMBER,
     },
     "fit": {
-        **dict.fromkeys(("method", "correct"), (str,)),
+        **dict.fromkeys(("method", "correct"), _TEXT),
         **dict.fromkeys(("draws", "tune", "chains", "seed"), (int,)),
         "target_accept": _NUMBER,
     },
     "premium": {
         "severity": (*_NUMBER, str),
-        "principle": (str,),
-        **dict.fromkeys(
-            ("severity_cv", "loading", "quantile", "min_factor", "max_factor"), _NUMBER
-        ),
+        **dict.fromkeys(("principle", "current"), _TEXT),
+        **dict.fromkeys(("severity_cv", "loading", "quantile"), _NUMBER),
+        **dict.fromkeys(("min_factor", "max_factor", "max_change"), _NUMBER),
+        "rebalance": (bool, str),
     },
 }
+SAMPLER = ("draws", "tune", "chains", "target_accept")
+READING = ("sheet", "encoding", "decimal")
 _KINDS = {str: "text in quotes", list: "a list", int: "a whole number", float: "a decimal number"}
+_KINDS |= {bool: "true or false", dict: "a table such as { 2024 = 0.8 }"}
+_DATA = "$BAYESHF_DATA/"
 _COMPARISONS = {
     ">=": operator.ge,
     "<=": operator.le,
@@ -59,25 +86,35 @@ _CONDITION = re.compile(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Definition:
-    """A study's settings. `docs/command-line.md` describes each."""
+    """A study's settings. `docs/command-line.md` describes each. A file may be a table as well."""
 
     title: str
     formula: str
     time: str
     entity: str | None = None
     exposure: str | None = None
-    file: Path | None = None
+    file: Any = None
     dataset: str | None = None
-    renewals: Path | None = None
+    download: bool = False
+    claims: Any = None
+    renewals: Any = None
     keep: tuple[str, ...] = ()
     classes: tuple[str, ...] = SIX_CLASSES
     holdout: Any = None
+    calendar: str | None = None
+    dispersion: str | None = None
+    extrapolation: str = "flag"
+    repeats: str = "refuse"
+    period: str | None = None
+    reported: Mapping[Any, float] | None = None
     priors: Mapping[str, Prior] = field(default_factory=dict)
     method: str = "nuts"
     correct: str | None = None
     seed: int = 1
+    records: Layout | None = None
+    amounts: Mapping[str, Any] = field(default_factory=dict)
     sampler: Mapping[str, Any] = field(default_factory=dict)
     reading: Mapping[str, Any] = field(default_factory=dict)
     premium: Mapping[str, Any] = field(default_factory=dict)
@@ -86,56 +123,130 @@ class Definition:
     def of(cls, settings: Mapping[str, Any]) -> "Definition":
         """Check settings given by key, without their sections, before any data is read."""
         given = dict(settings)
+        for key in given.keys() - {"priors", "download"}:
+            _home(key)
+        records = _records(given)
         for name in ("formula", "time"):
             if name not in given:
                 raise DataError(
                     f"The {name} is not named. Give --{name}, or {name} = in a definition."
                 )
-        sampler = _take(given, ("draws", "tune", "chains", "target_accept"))
-        reading = _take(given, ("sheet", "encoding", "decimal"))
-        premium = _take(given, _KEYS["premium"])
+        groups = {
+            "sampler": SAMPLER,
+            "reading": READING,
+            "premium": KEYS["premium"],
+            "amounts": KEYS["amounts"],
+        }
+        grouped = {name: _take(given, keys) for name, keys in groups.items()}
         for name in ("keep", "classes"):
             if name in given:
                 values = [given[name]] if isinstance(given[name], str) else given[name]
                 given[name] = tuple(dict.fromkeys(map(str, values)))
-        self = cls(**given, sampler=sampler, reading=reading, premium=premium)
-        Roles.of(self.formula, self.entity, self.time, self.exposure)
-        Pricing(**premium)
-        check_sampler(self.method, sampler)
+        self = cls(**given, **grouped, records=records)  # type: ignore[arg-type]
+        self._check()
+        return self
+
+    def _check(self) -> None:
+        count = self.request.roles.claims
+        Pricing(**self.premium)
+        check_sampler(self.method, self.sampler)
+        check_choice("calendar", self.calendar, (None, WALK, "none"))
+        check_choice("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         if not [variance_class(name) for name in self.classes]:
             raise DataError("The list of classes is empty. Name at least one, or leave it out.")
         if self.correct not in (None, "moment-match", "refit"):
             raise DataError(f"Unknown correction {self.correct!r}. Use moment-match or refit.")
         if self.seed < 0:
             raise DataError(f"The seed is a whole number of 0 or more, not {self.seed}.")
-        return self
+        if self.records is not None and fold(count) != fold(CLAIMS):
+            raise DataError(
+                f"The listing's claims are counted in a column {CLAIMS}. Write the formula as {CLAIMS} ~ ..."
+            )
+        if self.amounts:
+            if self.records is None or "severity_formula" not in self.amounts:
+                raise DataError(
+                    "To fit the amounts, give both a listing of `claims` and a `severity_formula`."
+                )
+            if {"severity", "severity_cv"} & set(self.premium):
+                raise DataError(
+                    "The severity is fitted by severity_formula. Leave out severity and severity_cv."
+                )
+            parse(self.amounts["severity_formula"])
 
-    def read(self, download: bool = False) -> pd.DataFrame:
+    @property
+    def request(self) -> Request:
+        roles = Roles.of(self.formula, self.entity, self.time, self.exposure)
+        return Request(
+            self.formula, roles, self.dispersion, self.repeats, self.period, self.reported
+        )
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [each for each in (self.file, self.claims, self.renewals) if isinstance(each, Path)]
+
+    def read(self) -> pd.DataFrame:
         """The data. A file given on the command line takes the place of a dataset."""
-        from bayeshf.datasets import load_lgpif
-
-        if self.file is not None and not (self.dataset == "lgpif" and self.file.is_dir()):
-            return self.read_file(self.file)
+        folder = self.dataset == "lgpif" and isinstance(self.file, Path) and self.file.is_dir()
+        if self.file is not None and not folder:
+            return self.table(self.file)
         if self.dataset != "lgpif":
             raise DataError(
                 'Name the data under [data]: file = "claims.csv", or dataset = "lgpif".'
             )
-        return load_lgpif(self.file, download)
+        return load_lgpif(self.file, self.download)
 
-    def read_file(self, path: Path) -> pd.DataFrame:
-        return read_by_line(path, text=[self.entity] if self.entity else [], **self.reading)
+    def table(self, source: Any, labels: Iterable[str] = ()) -> pd.DataFrame:
+        """A file or a table. In a file, ids and the columns of `labels` stay text."""
+        if not isinstance(source, Path):
+            return as_table(source)
+        ids = self.records.keys if self.records else [self.entity] if self.entity else []
+        return read_by_line(source, text=[*ids, *labels], **self.reading)
 
-    def kept(self, data: pd.DataFrame) -> pd.DataFrame:
-        """The rows that meet every condition of `keep`."""
+    def kept(self, data: pd.DataFrame) -> Array:
+        """Which rows meet every condition of `keep`."""
+        kept = np.ones(len(data), bool)
         for condition in self.keep:
-            data = data[_holds(condition, data)]
-            if not len(data):
+            kept[kept] = _holds(condition, data[kept])
+            if not kept.any():
                 raise DataError(f"No row meets the condition {condition!r}. Check its value.")
-        return data
+        return kept
 
 
 def _take(settings: dict[str, Any], names: Any) -> dict[str, Any]:
     return {name: settings.pop(name) for name in names if name in settings}
+
+
+def _records(given: dict[str, Any]) -> Layout | None:
+    """Take the settings of raw records out of `given`, and put in the columns that they give."""
+    settings = _take(given, set(KEYS["records"]) - {"claims"})
+    if "claims" not in given:
+        if settings:
+            raise DataError(
+                f"{', '.join(settings)} describe raw records. Give their listing as `claims`."
+            )
+        return None
+    if "entity" not in given:
+        raise DataError("Claims find their records by the entity. Name its column.")
+    layout = Layout(
+        given["entity"], time=given.get("time"), period=given.get("period", "year"), **settings
+    )
+    if layout.time is None:
+        if "exposure" in given:
+            raise DataError("The exposure of dated records comes from their dates. Leave it out.")
+        given |= {"time": PERIOD, "exposure": EXPOSURE}
+    if layout.time is None or layout.on:
+        given.setdefault("repeats", "shared")
+    return layout
+
+
+def _home(key: str) -> str:
+    """The section of a setting."""
+    homes = {name: section for section, names in KEYS.items() for name in names}
+    if key not in homes:
+        near = get_close_matches(key, [*homes, *KEYS, "priors"], 1)
+        mend = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(homes)}."
+        raise DataError(f"There is no setting {key!r}. {mend}")
+    return homes[key]
 
 
 def check_sampler(method: str, options: Mapping[str, Any]) -> None:
@@ -172,7 +283,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         document = tomllib.loads(text)
         settings = {"title": path.stem, "priors": _priors(document.pop("priors", {}))}
-        for section in filter(None, _KEYS):
+        for section in filter(None, KEYS):
             settings |= _checked(section, document.pop(section, {}))
         settings |= _checked("", document)
     except UnicodeDecodeError:
@@ -181,24 +292,26 @@ def read_settings(path: Path) -> dict[str, Any]:
         raise DataError(f"{path} is not valid TOML: {error}.") from None
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
-    files = _take(settings, ("file", "renewals"))
-    return settings | {key: path.parent / Path(name).expanduser() for key, name in files.items()}
+    files = _take(settings, ("file", "claims", "renewals"))
+    return settings | {key: _place(name, path.parent) for key, name in files.items()}
+
+
+def _place(name: str, folder: Path) -> Path:
+    """A name that starts with `$BAYESHF_DATA/` is in that variable's folder, or else in `folder`."""
+    if name.startswith(_DATA):
+        name, folder = name.removeprefix(_DATA), Path(os.environ.get("BAYESHF_DATA") or folder)
+    return folder / Path(name).expanduser()
 
 
 def _checked(section: str, table: Any) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise DataError(f"{section} must be a section, headed [{section}].")
-    homes = {key: name for name, keys in _KEYS.items() for key in keys}
     for key, value in table.items():
-        if key not in homes:
-            near = get_close_matches(key, [*homes, *_KEYS, "priors"], 1)
-            mend = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(_KEYS[section])}."
-            raise DataError(f"There is no setting {key!r}. {mend}")
-        if homes[key] != section:
-            place = f"under [{homes[key]}]" if homes[key] else "at the top, above every section"
+        if (home := _home(key)) != section:
+            place = f"under [{home}]" if home else "at the top, above every section"
             raise DataError(f"The setting {key!r} belongs {place}.")
-        kinds = _KEYS[section][key]
-        if isinstance(value, bool) or not isinstance(value, kinds):
+        kinds = KEYS[section][key]
+        if (isinstance(value, bool) and bool not in kinds) or not isinstance(value, kinds):
             wanted = " or ".join(_KINDS.get(kind, "a date") for kind in kinds)
             raise DataError(f"The setting {key!r} must be {wanted}, not {value!r}.")
     return table

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from bayeshf.errors import DataError
+from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results.files import check_writable, replacing
 
 SUFFIXES = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*[-=+@]|[\t\r]")
-_EXCEL_ROWS = 1_048_575
 
 
 def check_target(path: Path) -> None:
@@ -55,7 +55,7 @@ def _excel(table: pd.DataFrame, path: Path) -> None:
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-    if len(table) > _EXCEL_ROWS:
+    if len(table) > EXCEL_ROWS:
         raise DataError(f"{len(table):,} rows do not fit in a worksheet. Write CSV or Parquet.")
     book = Workbook(write_only=True)
     sheet = book.create_sheet("bayeshf")

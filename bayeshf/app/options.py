@@ -11,6 +11,7 @@ def _group(panel: str) -> Any:
 
 
 model, fitting, premium, reading = map(_group, ("Model", "Fitting", "Premiums", "Reading files"))
+records = _group("Raw records and claim amounts")
 
 FORMULA = "The counts and their covariates: 'Claims ~ Region + log(SumInsured)'."
 TIME = "The column of periods: years, integers or dates."
@@ -22,6 +23,19 @@ Entity = Annotated[
     str | None, model("The column of policy ids. Leave it out for one series.", metavar="COLUMN")
 ]
 Exposure = Annotated[str | None, model("The column of exposures. Default: 1.", metavar="COLUMN")]
+
+Calendar = Annotated[
+    str | None, model("random-walk or none: a level for each period that all policies share.")
+]
+Dispersion = Annotated[str | None, model("Let beta0 differ by policy: '~ log(SumInsured)'.")]
+Repeats = Annotated[
+    str | None, model("shared: a policy's rows of one period share its risk factor.")
+]
+Period = Annotated[str | None, model("year, quarter or month. Default: found from the data.")]
+Reported = Annotated[
+    list[str] | None,
+    model("The share of a period's claims that is reported, as 2024=0.8.", metavar="PERIOD=SHARE"),
+]
 
 Method = Annotated[str | None, fitting("nuts (the default), laplace, mle or two-step.")]
 Draws = Annotated[int | None, fitting("Draws for each chain. Default: 1000.", min=1)]
@@ -50,27 +64,30 @@ Loading = Annotated[
 Quantile = Annotated[float | None, premium("The quantile principle's level. Default: 0.95.")]
 MinFactor = Annotated[float | None, premium("The lowest experience factor to charge.")]
 MaxFactor = Annotated[float | None, premium("The highest experience factor to charge.")]
+Current = Annotated[str | None, premium("The column of premiums now charged.", metavar="COLUMN")]
+MaxChange = Annotated[float | None, premium("The largest share by which a premium may move.")]
+Rebalance = Annotated[
+    str | None, premium("true restores the total before any limit; current keeps today's total.")
+]
+Extrapolation = Annotated[
+    str | None, premium("flag (the default), or clip covariates to their fitted range.")
+]
 
 Sheet = Annotated[str | None, reading("The worksheet, when several have data.")]
 Encoding = Annotated[str | None, reading("For text that is not Unicode or Windows-1252.")]
 Decimal = Annotated[str | None, reading("The decimal mark, '.' or ',', if it is in doubt.")]
 
-SAMPLER = ("draws", "tune", "chains", "target_accept")
-READING = ("sheet", "encoding", "decimal")
-PREMIUM = (
-    "severity",
-    "severity_cv",
-    "principle",
-    "loading",
-    "quantile",
-    "min_factor",
-    "max_factor",
-)
 
-
-def given(values: dict[str, Any], names: tuple[str, ...] | None = None) -> dict[str, Any]:
-    """The options that the user has set. A severity that reads as a number is one."""
-    found = {k: v for k, v in values.items() if v not in (None, []) and k in (names or values)}
-    with suppress(KeyError, ValueError):
-        found["severity"] = float(found["severity"])
+def given(values: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user has set, in the form that the library takes them."""
+    found = {name: value for name, value in values.items() if value not in (None, [])}
+    for name in ("severity", "limit"):  # a number, or else a column
+        with suppress(KeyError, ValueError):
+            found[name] = float(found[name])
+    if "rebalance" in found:
+        found["rebalance"] = {"true": True, "false": False}.get(
+            found["rebalance"].lower(), found["rebalance"]
+        )
+    if "reported" in found:
+        found["reported"] = dict(pair.partition("=")[::2] for pair in found["reported"])
     return found

@@ -1,47 +1,44 @@
-"""The table that the command line writes: each row's forecast, with its premium if asked."""
+"""The table that the commands write: each row's forecast, with its premium."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError, warn
-from bayeshf.fit import Fit
-from bayeshf.results import forecast, premiums
-from bayeshf.results.predictive import Beliefs
 
-_MONEY = {
-    "severity": "severity",
-    "pure_premium": "pure_premium",
-    "lower": "pure_premium_lower",
-    "upper": "pure_premium_upper",
-    "loss_sd": "loss_sd",
-    "capped_factor": "capped_factor",
-    "premium": "premium",
-}
+_COUNTS = ("prior_mean", "factor", "mean", "sd", "lower", "upper", "p_zero")
+_RENAMED = {"lower": "pure_premium_lower", "upper": "pure_premium_upper"}
+_RENAMED |= {f"count_{name}": name for name in _COUNTS}
 
 
-def priced(fit: Fit, new: Any, premium: Mapping[str, Any], level: float = 0.9) -> Any:
-    """Without a severity among the `premium` options, a claim costs 1."""
-    return fit._by_row(_table, new, premiums.Pricing(**premium) if premium else None, level)
+def forecast_table(premiums: Any) -> Any:
+    """From premiums `with_counts`: the columns of a forecast, and then those of the money."""
+    columns = list(premiums.columns)
+    keys = columns[: columns.index("count_prior_mean")]
+    if clash := set(keys) & set(_RENAMED.values()):
+        raise DataError(f"Column {clash.pop()!r} has the name of a result column. Rename it.")
+    money = [name for name in columns[columns.index("severity") :] if name != "extrapolated"]
+    order = [*keys, *(f"count_{name}" for name in _COUNTS), "extrapolated", *money]
+    return premiums[order].rename(columns=_RENAMED)
 
 
-def _table(
-    beliefs: Beliefs, new: pd.DataFrame, pricing: premiums.Pricing | None, level: float
-) -> pd.DataFrame:
-    table, roles = forecast.forecast(beliefs, new, level), beliefs.history.schema.roles
-    if pricing is not None:
-        if clash := set(_MONEY.values()) & set(table):
-            raise DataError(f"Column {clash.pop()!r} has the name of a result column. Rename it.")
-        money = premiums.price(beliefs, new, pricing, level)
-        table = table.assign(**{name: money[old].to_numpy() for old, name in _MONEY.items()})
-    if len(outside := np.flatnonzero(table["extrapolated"])):
-        keys = table[roles.entity or roles.time].iloc[outside].drop_duplicates()
-        warn(
-            f"A covariate is outside its fitted range for {keys.name} {listing(keys)}. Those rows "
-            f"are flagged as extrapolated, and hold {table['mean'].iloc[outside].sum():,.1f} of "
-            f"{table['mean'].sum():,.1f} expected claims. Check them before use."
+def flagged_share(table: pd.DataFrame) -> float:
+    """The part of the expected claims, or of their cost, that lies in extrapolated rows."""
+    weight = table["pure_premium" if "pure_premium" in table else "mean"]
+    return float(weight[table["extrapolated"]].sum() / (weight.sum() or 1))
+
+
+def warn_of_extrapolation(table: pd.DataFrame, keys: pd.Series, extrapolation: str) -> None:
+    if (outside := table["extrapolated"].to_numpy()).any():
+        mend = (
+            "Their covariates were held at the fitted range."
+            if extrapolation == "clip"
+            else "Check them before use, or set extrapolation to clip."
         )
-    return table
+        warn(
+            f"A covariate is outside its fitted range, or a level is new, for {keys.name} "
+            f"{listing(keys[outside].drop_duplicates())}. Those rows are flagged as extrapolated, "
+            f"and hold {table['mean'][outside].sum():,.1f} of {table['mean'].sum():,.1f} expected "
+            f"claims. {mend}"
+        )

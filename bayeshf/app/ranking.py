@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from bayeshf import comparison
+from bayeshf.comparison import compare
+from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
 from bayeshf.errors import collected, warn
-from bayeshf.fit import Fit
-from bayeshf.inference.draws import entity_loglik
-from bayeshf.results.diagnostics import POINT_METHODS
+from bayeshf.fit import Fit, fitted_of
+from bayeshf.likelihood.draws import entity_loglik
+from bayeshf.results.loo import as_elpd, ranking
 
 SMALLEST_GAP = 4.0
 """Between nested classes a smaller gap can have a tiny standard error, and still mean nothing."""
@@ -20,27 +20,26 @@ FEWEST_ENTITIES = 30
 
 
 class Ranking(NamedTuple):
-    """`leader` prices. It is called `best` only when it leads every other class beyond noise."""
+    """`leader` prices. The `verdict` calls it the best only when it leads every other class beyond noise."""
 
     table: pd.DataFrame
     measure: str
     leader: str
-    best: bool
     verdict: str
 
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
-    first = next(iter(fits.values()))
-    entities = first._problem.summary.entities
-    if first.method in POINT_METHODS or entities == 1:
+    first = fitted_of(next(iter(fits.values())))
+    entities = first.problem.summary.entities
+    if first.point or entities == 1:
         if correct:
             warn(f"LOO needs draws and several entities, so the correction {correct} is not used.")
         measure = "log-likelihood less the number of parameters"
-        table = comparison._ranking({name: _penalised(fit) for name, fit in fits.items()})
+        table = ranking({name: as_elpd(_penalised(fit)) for name, fit in fits.items()})
     else:
         measure = "leave-one-policyholder-out log score (LOO)"
         with collected():  # its advice is for Python; ours, below, is for the command line
-            table = comparison.compare(fits, correct, seed)
+            table = compare(fits, correct, seed)
         if doubtful := list(dict.fromkeys(id_ for ids in table["high_k"] for id_ in ids)):
             how = "refit" if correct else "moment-match"
             warn(
@@ -55,62 +54,42 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
     return Ranking(table, measure, *judge(table, converged, entities))
 
 
-def _penalised(fit: Fit) -> "comparison.az.ELPDData":
+def _penalised(fit: Fit) -> Array:
     """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
-    problem, estimates = fit._problem, fit.params
-    centre = problem.draws({name: np.asarray(value)[None] for name, value in estimates.items()})
-    terms = pd.Series(entity_loglik(problem.source.panel, centre)[:, 0])
-    return comparison._elpd(terms - sum(map(np.size, estimates.values())) / len(terms))
+    fitted = fitted_of(fit)
+    means = {
+        name: values.mean(axis=0, keepdims=True) for name, values in fitted.draws.values.items()
+    }
+    terms = entity_loglik(fitted.history, fitted.problem.draws(means))[:, 0]
+    return terms - sum(each.size for each in fitted.problem.unpooled() if each.feeds) / len(terms)
 
 
-def judge(
-    table: pd.DataFrame, converged: Mapping[str, bool], entities: int
-) -> tuple[str, bool, str]:
-    """The class to price with, whether it is the best beyond noise, and the sentence for it."""
+def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> tuple[str, str]:
+    """The class to price with, and the sentence that says how sure that choice is."""
     leader = next((name for name in table.index if converged[name]), table.index[0])
-    used = f"Premiums use the {leader} class"
+    used = f"Premiums use the {leader} class, which has the highest score"
     if len(table) == 1:
-        return leader, False, f"Only the {leader} class was fitted, so there is no comparison."
+        return leader, f"Only the {leader} class was fitted, so there is no comparison."
     if failed := [name for name in table.index if not converged[name]]:
-        why = "the highest score" + " among the others" * converged[leader]
-        return (
-            leader,
-            False,
-            (
-                f"The classes cannot be ranked, because {_series(failed)} did not converge. "
-                f"{used}, which has {why}."
-            ),
-        )
+        why = f"The classes cannot be ranked, because {_series(failed)} did not converge."
+        return leader, f"{why} {used}{' among the others' * converged[leader]}."
     if entities < FEWEST_ENTITIES:
         return (
             leader,
-            False,
-            (
-                f"There are too few policyholders ({entities}) to tell the classes apart. "
-                f"{used}, which has the highest score."
-            ),
+            f"There are too few policyholders ({entities}) to tell the classes apart. {used}.",
         )
     gap = (table["elpd"].iloc[0] - table["elpd"]).iloc[1:]
     close = gap.index[gap <= (2 * table["dse"].iloc[1:]).clip(lower=SMALLEST_GAP)].tolist()
     if not close:
+        lead = f"{gap.iloc[0]:,.1f} with a standard error of {table['dse'].iloc[1]:,.1f}"
         return (
             leader,
-            True,
-            (
-                f"The {leader} class is the best: it leads the next, {gap.index[0]}, by "
-                f"{gap.iloc[0]:,.1f} with a standard error of {table['dse'].iloc[1]:,.1f}."
-            ),
+            f"The {leader} class is the best: it leads the next, {gap.index[0]}, by {lead}.",
         )
     worse = [name for name in gap.index if name not in close]
     behind = f" Behind {leader} beyond noise: {_series(worse)}." if worse else ""
-    return (
-        leader,
-        False,
-        (
-            f"The data cannot tell {_series([leader, *close])} apart: their differences are within "
-            f"noise.{behind} {used}, which has the highest score."
-        ),
-    )
+    tied = f"The data cannot tell {_series([leader, *close])} apart: their differences are within noise."
+    return leader, f"{tied}{behind} {used}."
 
 
 def _series(names: list[str]) -> str:

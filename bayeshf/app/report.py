@@ -15,42 +15,79 @@ from matplotlib.figure import Figure
 
 import bayeshf
 from bayeshf import checks, plots
-from bayeshf.app.study import Study
-from bayeshf.data.future import Future
-from bayeshf.results.premiums import Pricing
+from bayeshf.app import exhibits
+from bayeshf.app.findings import Findings, Holdout, Prices
+from bayeshf.app.pricing import flagged_share
+from bayeshf.data.columns import find
+from bayeshf.fit import fitted_of
+from bayeshf.pricing import limits
+from bayeshf.pricing.rating import Rating
+from bayeshf.pricing.severity import SeverityFit, cost_model
+from bayeshf.pricing.tariff import cost_rating, frequency_rating
+from bayeshf.results import rowchecks
 
-MOVERS = 8
-MOST_PLOTTED = 40
+EXTREME_FACTOR = 4
+LARGEST_COUNT = 8
+FLAGGED_SHARE = 0.1
+"""A report opens with its extrapolated rows if they hold more of the total than this."""
+_MOVERS, _SEGMENTS = 8, 3
 
 
-def render(study: Study) -> str:
+def render(found: Findings) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"number": _number, "lines": _lines}
+    environment.filters |= {
+        "number": _number,
+        "lines": _lines,
+        "percent": _percent,
+        "round_sum": _round_sum,
+    }
     template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    panel, ranking = study.panel, study.ranking
+    table, panel, final = found.ranking.table, found.inputs.panel, found.final
+    walk, totals = fitted_of(final).draws.walk is not None, checks.period_totals(final)
+    sums = {"exposure": panel.exposure, "claims": panel.count}
     return template.render(
-        study=study,
-        definition=study.definition,
-        ranking=ranking,
+        found=found,
+        definition=found.definition,
+        inputs=found.inputs,
+        ranking=found.ranking,
         version=bayeshf.__version__,
-        rows=len(panel),
-        entities=len(panel.ids),
-        claims=int(panel.count.sum()),
-        by_period=_by_period(study),
-        comparison_plot=_comparison(ranking.table),
-        holdout=None if study.test is None else _holdout(study, study.test),
-        premiums=None if study.forecast is None else _premiums(study, study.forecast),
-        **_relativities(study),
+        unit=panel.schema.calendar.unit,
+        by_period=exhibits.by_period(panel),
+        plain_name=exhibits.plain_name,
+        extreme=EXTREME_FACTOR,
+        flagged_share=FLAGGED_SHARE,
+        relativities=_relativities(
+            frequency_rating(fitted_of(final).beliefs()), panel.covariates, sums
+        ),
+        dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(exhibits.plain_name),
+        totals=totals,
+        totals_plot=_picture(plots.period_totals, totals),
+        walk_plot=_picture(plots.effects, final.effects("calendar")) if walk else None,
+        comparison_plot=_picture(plots.comparison, table, len(table))
+        if len(table) > 1 and "dse" in table
+        else None,
+        amounts=found.severity and _amounts(found.severity),
+        holdout=found.holdout and _holdout(found, found.holdout),
+        prices=found.prices and _prices(found, found.prices),
     )
 
 
-def periods(study: Study, rows: pd.DataFrame) -> str:
-    """`2011`, or `2010 to 2011`."""
-    schema = study.panel.schema
-    step = schema.calendar.steps(schema.roles.periods(rows))
-    return " to ".join(map(str, schema.calendar.labels(np.unique([step.min(), step.max()]))))
+def _percent(value: float, signed: bool = False) -> str:
+    return (
+        ""
+        if np.isnan(value)
+        else f"{value:{'+' * signed}.1%}".replace("-", "−").replace("−0.0%", "+0.0%")
+    )
+
+
+def _round_sum(value: float) -> str:
+    """A headline figure, to three digits."""
+    for size, word in ((1e9, "billion"), (1e6, "million")):
+        if abs(value) >= size:
+            return f"{float(f'{value / size:.3g}'):,g} {word}"
+    return f"{float(f'{value:.3g}'):,.10g}"
 
 
 def _number(value: Any) -> str:
@@ -72,109 +109,99 @@ def _lines(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, list[Any]
     return list(zip(table.index, table[columns].astype(object).to_numpy().tolist(), strict=True))
 
 
-def _picture(plot: Callable[..., Any], value: Any, rows: int = 0) -> str:
+def _picture(plot: Callable[..., Any], value: Any, rows: int = 0, wide: bool = False) -> str:
     """A plot as a data address. Text stays text, so the browser finds a font for any script."""
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayeshf", "font.size": 10}
     with rc_context(style), warnings.catch_warnings(action="ignore"):
-        figure = Figure((7.2, 0.9 + 0.27 * rows) if rows else (4.6, 3.1), layout="constrained")
+        figure = Figure(
+            (6.4 if wide else 4.6, 0.9 + 0.24 * rows if rows else 3.1), layout="constrained"
+        )
         plot(value, ax=figure.subplots())
         figure.savefig(out := io.BytesIO(), format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
 
 
-def _comparison(table: pd.DataFrame) -> str | None:
-    drawn = len(table) > 1 and "dse" in table
-    return _picture(plots.comparison, table, len(table)) if drawn else None
-
-
-def _by_period(study: Study) -> pd.DataFrame:
-    """Totals by period, or by runs of periods where there are too many to list."""
-    panel = study.panel
-    rows = pd.DataFrame({"rows": 1, "exposure": panel.exposure, "claims": panel.count})
-    run = (panel.step - panel.step.min()) // (np.ptp(panel.step) // 15 + 1)
-    table, label = rows.groupby(run).sum(), panel.schema.calendar.label
-    ends = pd.Series(panel.step).groupby(run).agg(["min", "max"]).to_numpy()
-    table["frequency"] = table["claims"] / table["exposure"]
-    table["largest"] = rows["claims"].groupby(run).max()
-    return table.set_axis([" to ".join(str(label(s)) for s in np.unique(pair)) for pair in ends])
-
-
-def _relativities(study: Study) -> dict[str, Any]:
-    table, width = study.final.summary(), len(study.final.model.coefficients)
-    with np.errstate(over="ignore"):
-        relativities = np.exp(table.iloc[:width][["estimate", "lower", "upper"]])
-    slopes = len(relativities.drop("Intercept", errors="ignore"))
-    drawn = 0 < slopes <= MOST_PLOTTED
-    return {
-        "relativities": relativities,
-        "relativities_plot": _picture(plots.relativities, study.final, slopes) if drawn else None,
-        "dynamics": table.iloc[width:],
-        "references": _references(study),
-    }
-
-
-def _references(study: Study) -> dict[str, Any]:
-    """For each category, the one level that has no coefficient of its own."""
-    design, found = study.panel.schema.design, {}
-    for name, levels in (design.levels | design.categories).items():
-        rest = [level for level in levels if f"{name}[T.{level}]" not in design.coefficients]
-        if len(rest) == 1 < len(levels):
-            found[name] = rest[0]
-    return found
-
-
-def _holdout(study: Study, test: pd.DataFrame) -> dict[str, Any]:
-    fit, levels = study.leader, study.panel.schema.design.levels
-    pictures = {
-        "pit": _picture(plots.pit, checks.pit(fit, test, study.definition.seed)),
-        "rootogram": _picture(plots.rootogram, checks.rootogram(fit, test)),
-        "lift": _picture(plots.lift, checks.lift(fit, test)),
-        "lorenz": _picture(plots.lorenz, checks.lorenz(fit, test)),
-    }
-    segments = {}
-    for name in [name for name in levels if len(levels[name]) <= MOST_PLOTTED][:3]:
-        table = checks.actual_vs_expected(fit, test, by=name)
-        segments[name] = _picture(plots.actual_vs_expected, table, len(table) + 1)
-    return {"periods": periods(study, test), "pictures": pictures, "segments": segments}
-
-
-def _premiums(study: Study, table: pd.DataFrame) -> dict[str, Any]:
-    (fit, new), roles = study.to_price, study.panel.schema.roles
-    assert new is not None and study.totals is not None
-    table = table.reset_index(drop=True)
-    if "premium" not in table:
-        table = table.assign(
-            severity=1.0,
-            pure_premium=table["mean"],
-            premium=table["mean"],
-            capped_factor=table["factor"],
+def _relativities(rating: Rating, covariates: Any, sums: dict[str, Any]) -> dict[str, Any]:
+    tables = []
+    for table in rating.tables:
+        lines, more = exhibits.readable(table, covariates, sums)
+        base = ", ".join(_number(rating.reference[name]) for name in table.columns)
+        plot = (
+            _picture(plots.effects, table.lines) if table.curve and len(table.lines) > 2 else None
         )
-    table["tariff"] = table["prior_mean"] * table["severity"]
-    table["change"] = table["tariff"] * (table["capped_factor"] - 1)
-    beliefs = fit._beliefs
-    history, future = (
-        beliefs.history,
-        Future.read(beliefs.history.schema, beliefs.history.ids, beliefs.span, new),
-    )
-    known = future.known[future.histories.entity][np.argsort(future.position)]
-    table["past_periods"] = np.r_[history.histories.size, 0][known]
-    table["past_claims"] = np.r_[np.bincount(history.entity, history.count), 0][known]
-    table.index = table[roles.entity or roles.time].astype(str)
-    if roles.entity and table[roles.time].nunique() > 1:
-        table.index = table.index + ", " + table[roles.time].astype(str).to_numpy()
-    order = table.sort_values("change", kind="stable")
-    moved = order[(order["capped_factor"] - 1).abs() > 1e-9]
-    bands = pd.cut(table["capped_factor"], [-np.inf, 0.5, 0.8, 1.25, 2, np.inf], right=False)
-    names = ["below 0.5", "0.5 to 0.8", "0.8 to 1.25", "1.25 to 2", "2 and above"]
-    money = table.assign(rows=1)[["rows", "tariff", "pure_premium", "premium"]]
-    by_band = money.groupby(bands.to_numpy(), observed=False).sum()
-    by_band = by_band.reindex(bands.cat.categories, fill_value=0).set_axis(names)
+        tables.append(
+            {"name": table.name, "lines": lines, "more": more, "base": base, "plot": plot}
+        )
+    return {"base": rating.base, "tables": tables}
+
+
+def _amounts(severity: SeverityFit) -> dict[str, Any]:
+    model = cost_model(severity)
+    listing = model.listing
+    sums = {"claims": np.ones(len(listing.amount)), "cost": listing.ordinary}
     return {
-        "periods": periods(study, new),
-        "pricing": Pricing(**study.definition.premium),
-        "bands": pd.concat([by_band, money.sum().to_frame("All").T]),
-        "risk": study.totals.summary().iloc[0],
-        "plot": _picture(plots.total, study.totals, 7),
-        "up": moved[moved["change"] > 0].iloc[::-1].head(MOVERS),
-        "down": moved[moved["change"] < 0].head(MOVERS),
+        "listing": listing,
+        "balance": model.balance,
+        "relativities": _relativities(cost_rating(model), listing.covariates, sums),
+        "parameters": severity.summary()
+        .iloc[len(listing.design.coefficients) :]
+        .rename(exhibits.plain_name),
+        "plot": _picture(plots.tail, severity.tail()) if listing.large.any() else None,
+    }
+
+
+def _segments(found: Findings, rows: pd.DataFrame) -> list[pd.Series]:
+    levels = found.inputs.panel.schema.design.levels
+    names = [name for name in levels if len(levels[name]) <= exhibits.MOST_LINES]
+    return [find(rows, name, "the segment") for name in names[:_SEGMENTS]]
+
+
+def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
+    test, rows = found.inputs.test, holdout.rows
+    assert test is not None
+    segments = {s.name: rowchecks.by_segment(rows, s) for s in _segments(found, test)}
+    return {
+        "periods": found.periods(test),
+        "scores": holdout.scores,
+        "check": holdout.check,
+        "flagged": flagged_share(rows),
+        "pit": _picture(plots.pit, rowchecks.pit(rows, found.definition.seed)),
+        "rootogram": _picture(plots.rootogram, rowchecks.rootogram(rows, LARGEST_COUNT)),
+        "lift": _picture(plots.lift, rowchecks.lift(rows, 5)),
+        "lorenz": _picture(plots.lorenz, rowchecks.lorenz(rows)),
+        "segments": {
+            k: _picture(plots.actual_vs_expected, t, len(t) + 2) for k, t in segments.items()
+        },
+    }
+
+
+def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
+    new, table, totals = found.inputs.to_price, prices.table, prices.totals.draws.sum(axis=1)
+    assert new is not None
+    rows = exhibits.experience(table, fitted_of(prices.fit).history, new)
+    rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
+    moved = rows[(rows["capped_factor"] - 1).abs() > 1e-9].sort_values("moved", kind="stable")
+    compared = {"overall": None}
+    if prices.pricing.current is not None:
+        changes = limits.changes(table)
+        compared = {
+            "overall": limits.loss_ratios(table, None).iloc[0],
+            "changes": changes,
+            "changes_plot": _picture(plots.price_changes, changes, len(changes) + 1),
+            "segments": [limits.loss_ratios(table, by) for by in _segments(found, new) or [None]],
+        }
+    return compared | {
+        "periods": found.periods(new),
+        "pricing": prices.pricing,
+        "tariff": prices.tariff,
+        "table": table,
+        "sums": table.select_dtypes("number").sum(),
+        "flagged": flagged_share(table),
+        "range": np.quantile(totals, [0.05, 0.95]),
+        "risk": prices.totals.summary().iloc[0],
+        "plot": _picture(plots.total, prices.totals, wide=True),
+        "bands": exhibits.by_factor(rows),
+        "extremes": int(rows["rows"][rows["extreme"]].sum()),
+        "up": moved[moved["moved"] > 0].iloc[::-1].head(_MOVERS),
+        "down": moved[moved["moved"] < 0].head(_MOVERS),
     }

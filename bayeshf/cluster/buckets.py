@@ -1,4 +1,4 @@
-"""Regrouping partitions into buckets, so that all rows of an entity are in one."""
+"""Regrouping partitions into buckets, so that all rows of an entity are in one, and working on them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from dask import delayed
-from dask.dataframe.dispatch import concat
 from distributed import Client, default_client
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
-from bayeshf.data.panel import Roles
-from bayeshf.errors import collected, warn
+from bayeshf.data.columns import merged
+from bayeshf.data.panel.rows import Roles
+from bayeshf.errors import DataError, collected, warn
 
 BUCKET_ROWS = 500_000
 """Larger buckets need more memory to check; more of them cost a task each for every gradient."""
@@ -39,17 +39,19 @@ def bucket_count(client: Client, rows: int) -> int:
     return threads * max(-(-rows // (BUCKET_ROWS * threads)), 1)
 
 
-def bucket_of(ids: pd.Index, buckets: int) -> Array:
-    """Ids that could be taken for one another, such as `7` and `007`, share a bucket."""
-    keys = ids.astype("str") if ids.dtype.kind in "iu" else ids.map(labels.loose)
-    return pd.util.hash_array(keys.to_numpy(object), categorize=False) % buckets
+def bucket_of(ids: pd.Series | pd.Index, buckets: int) -> Array:
+    """Ids that could be taken for one another, such as `7` and `007`, share a bucket.
+
+    Nothing is refused here, where an error would count the rows of one partition only.
+    """
+    codes, values = pd.factorize(ids, use_na_sentinel=False)
+    whole = np.asarray(values).dtype.kind in "iu"
+    keys = values.astype("str") if whole else [labels.loose(labels.as_text(v)) for v in values]
+    return (pd.util.hash_array(np.array(keys, object), categorize=False) % buckets)[codes]
 
 
 def _split(roles: Roles, buckets: int, data: pd.DataFrame) -> list[Piece]:
-    bucket = np.zeros(0)
-    if len(data):
-        codes, ids = labels.as_labels(roles.ids(data))
-        bucket = bucket_of(ids, buckets)[codes]
+    bucket = bucket_of(roles.ids(data), buckets) if len(data) else np.zeros(0)
     positions = [np.flatnonzero(bucket == number) for number in range(buckets)]
     return [Piece(data.iloc[position], position) for position in positions]
 
@@ -63,29 +65,90 @@ def split(partitions: Sequence[Any], roles: Roles, buckets: int) -> list[list[An
     return [list(pieces) for pieces in zip(*map(task, partitions), strict=True)]
 
 
+def stack(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Tables end to end. Categories that differ between them are joined, in order of appearance."""
+    types = {}
+    for name in tables[0].select_dtypes("category"):
+        if all(isinstance(table[name].dtype, pd.CategoricalDtype) for table in tables):
+            found = (label for table in tables for label in table[name].cat.categories)
+            types[name] = list(dict.fromkeys(found))
+    filled = [table.copy(deep=False) for table in [t for t in tables if len(t)] or tables[:1]]
+    for table in filled:
+        for name, categories in types.items():
+            table[name] = table[name].cat.set_categories(categories, ordered=False)
+    return pd.concat(filled)
+
+
 def join(*pieces: Piece) -> pd.DataFrame:
-    return concat([piece.rows for piece in pieces], uniform=True)
+    return stack([piece.rows for piece in pieces])
 
 
-def with_notes[R](function: Callable[..., R], *args: Any) -> tuple[R, list[str]]:
-    """A result with its warnings, which would otherwise stay in a worker's log."""
+class _Outcome(NamedTuple):
+    """A result or a refusal, with the warnings that would otherwise stay in a worker's log."""
+
+    result: Any
+    error: DataError | None
+    notes: list[str]
+
+
+def _attempt(function: Callable[..., Any], args: tuple[Any, ...], *parts: Any) -> _Outcome:
     with collected() as notes:
-        return function(*args), notes
+        try:
+            return _Outcome(function(*parts, *args), None, notes)
+        except DataError as error:
+            return _Outcome(None, error, notes)
 
 
-def pass_on(notes: Sequence[list[str]]) -> None:
-    for note in dict.fromkeys(note for part in notes for note in part):
+def _report(outcome: _Outcome) -> _Outcome:
+    return outcome._replace(result=None)
+
+
+def _result(outcome: _Outcome) -> Any:
+    if outcome.error is not None:  # on a second run, for a worker that was lost
+        raise outcome.error
+    return outcome.result
+
+
+def _pass_on(outcomes: Sequence[_Outcome]) -> None:
+    if errors := [outcome.error for outcome in outcomes if outcome.error is not None]:
+        raise merged(errors)
+    for note in dict.fromkeys(note for outcome in outcomes for note in outcome.notes):
         warn(note)
 
 
-def _call[R](function: Callable[..., R], args: tuple[Any, ...], part: Any) -> R:
-    return function(part, *args)
+class Buckets:
+    """Futures on a cluster, as `Partitions`. A refusal counts the rows of them all."""
 
+    def __init__(self, client: Client, parts: Sequence[Any]) -> None:
+        self.client, self.parts = client, list(parts)
 
-def submit(client: Client, parts: Sequence[Any], function: Callable[..., Any], *args: Any) -> Any:
-    """Futures of `function(part, *args)`. The `partial` keeps Dask from looking inside `args`."""
-    return client.map(partial(_call, function, args), parts, pure=False)
+    def __call__[R](self, function: Callable[..., R], *args: Any) -> list[R]:
+        outcomes = self.client.gather(self._submit(function, args))
+        _pass_on(outcomes)
+        return [outcome.result for outcome in outcomes]
 
+    def keep(
+        self, function: Callable[..., Any], *args: Any, beside: Sequence[Any] = ()
+    ) -> "Buckets":
+        """The results, left on the workers. Each part goes with its own item of `beside`."""
+        outcomes = self._submit(function, args, beside)
+        _pass_on(self.client.gather(self.client.map(_report, outcomes)))
+        return Buckets(self.client, self.client.map(_result, outcomes))
 
-def each(client: Client, parts: Sequence[Any], function: Callable[..., Any], *args: Any) -> Any:
-    return client.gather(submit(client, parts, function, *args))
+    def only(self, numbers: Sequence[int]) -> "Buckets":
+        return Buckets(self.client, [self.parts[number] for number in numbers])
+
+    def check_open(self) -> None:
+        if self.client.status != "running":
+            raise DataError(
+                "The Dask client that held this model's rows is closed. Make the model again on a "
+                "running one. To use a fit beyond its cluster, save it before closing the client."
+            )
+
+    def _submit(
+        self, function: Callable[..., Any], args: tuple[Any, ...], beside: Sequence[Any] = ()
+    ) -> Any:
+        self.check_open()
+        # The `partial` keeps Dask from looking inside `args`.
+        task = partial(_attempt, function, args)
+        return self.client.map(task, self.parts, *[beside] * bool(beside), pure=False)

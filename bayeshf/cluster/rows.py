@@ -3,70 +3,86 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from operator import getitem
+from itertools import pairwise
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask import delayed
 from distributed import Client
 
 from bayeshf.cluster import buckets
-from bayeshf.cluster.buckets import Piece
+from bayeshf.cluster.buckets import Buckets, Piece
 from bayeshf.cluster.source import OnCluster
-from bayeshf.data.columns import require_table
-from bayeshf.data.panel import Panel
-from bayeshf.inference.draws import Draws
-from bayeshf.inference.problem import Problem
-from bayeshf.results.predictive import Beliefs
+from bayeshf.data import labels
+from bayeshf.data.book import from_distinct
+from bayeshf.data.columns import as_table, is_lazy
+from bayeshf.data.panel.future import Newcomers, identify
+from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.rows import Panel, Roles, Schema
+from bayeshf.results.fitted import Fitted
+from bayeshf.results.predictive import Beliefs, clip_to
+
+type Function = Callable[..., pd.DataFrame]
 
 
-def by_row(
-    known: Beliefs | Problem,
-    draws: Draws,
-    function: Callable[..., pd.DataFrame],
-    new: Any,
-    *args: Any,
-) -> Any:
-    """`function(beliefs, new, *args)` by bucket, with `new`'s kind, partitions and row order.
-
-    `known` is the beliefs of a fit in this process, or the problem of one on a cluster.
-    """
-    lazy = isinstance(new, dd.DataFrame)
-    if not lazy:
-        require_table(new)
-    if isinstance(known, Beliefs):
-        client = buckets.running_client()
-        if client is None:
-            result = function(known, new.compute(), *args)
-            return dd.from_pandas(result, npartitions=1, sort=False)
-        count = buckets.bucket_count(client, len(known.history) + len(new))
-        panels, span = _send(client, known.history, count), known.span
-        roles = known.history.schema.roles
+def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *args: Any) -> Any:
+    """`function(beliefs, new, *args)` by bucket, with `new`'s kind, partitions and row order."""
+    source, summary = fitted.problem.source, fitted.problem.summary
+    partitions = (
+        new.to_delayed(optimize_graph=False) if is_lazy(new) else [dask.delayed(as_table(new))]
+    )
+    if isinstance(source, OnCluster):
+        source.panels.check_open()
+        client, count = source.panels.client, source.count
+        panels = dict(zip(source.numbers, source.panels.parts, strict=True))
+        schema, span, draws = source.schema, summary.span, fitted.draws
     else:
-        source = known.source
-        assert isinstance(source, OnCluster)
-        client, count, panels = source.client, source.count, source.panels
-        span, roles = known.summary.span, source.schema.roles
+        local, running = fitted.beliefs(extrapolation), buckets.running_client()
+        if running is None:
+            return _like(new, *_in_this_process(function, local, partitions, args))
+        client, count = running, buckets.bucket_count(running, len(local.history) + len(new))
+        panels = _send(client, local.history, count)
+        schema, span, draws = local.history.schema, local.span, local.draws
 
-    pieces = buckets.split(new.to_delayed() if lazy else [delayed(new)], roles, count)
-    beliefs = partial(Beliefs, span=span, draws=draws, summary=known.summary)
-    task = delayed(partial(buckets.with_notes, partial(_apply, function, args, beliefs)))
+    pieces = buckets.split(partitions, schema.roles, count)
+    gathered = Buckets(client, client.compute([dask.delayed(list)(each) for each in pieces]))
+    numbers = np.flatnonzero(gathered(_rows)).tolist()
+    if not numbers:
+        as_table(pd.DataFrame())
     # A bucket without history holds only new entities, which any other bucket's panel lacks too.
-    spare = next(iter(panels.values()))
-    done = client.compute([task(panels.get(i, spare), *part) for i, part in enumerate(pieces)])
-    buckets.pass_on(buckets.each(client, done, getitem, 1))
-    heads = [head for head in buckets.each(client, done, _head) if head is not None]
-    if not heads:
-        require_table(pd.DataFrame())
-    partitions = [
-        delayed(_restore)(heads[0], *(delayed(_piece)(result, number) for result in done))
-        for number in range(len(pieces[0]))
+    histories = [panels.get(number, next(iter(panels.values()))) for number in numbers]
+    gathered = gathered.only(numbers)
+    schema, newcomers = _survey(schema, gathered.keep(_table), histories)
+    clip = clip_to(summary.ranges, extrapolation)
+    beliefs = partial(Beliefs, span=span, draws=draws, summary=summary, clip=clip, partial=True)
+    done = gathered.keep(_apply, schema, beliefs, function, args, beside=histories)
+    empty = done.only([0])(lambda result: result[0].rows.head(0))[0]
+    results = [
+        dask.delayed(_restore)(empty, *(dask.delayed(_piece)(part, number) for part in done.parts))
+        for number in range(len(partitions))
     ]
-    if lazy:
-        return dd.from_delayed(partitions, meta=heads[0], verify_meta=False)
-    return client.compute(partitions[0]).result()
+    if is_lazy(new):
+        return _like(new, results, empty)
+    result = client.compute(results[0]).result()
+    result.attrs["new_entities"] = newcomers
+    return result
+
+
+def _like(new: Any, partitions: list[Any], empty: pd.DataFrame) -> Any:
+    return dd.from_delayed(partitions, meta=empty, divisions=new.divisions, verify_meta=False)
+
+
+def _in_this_process(
+    function: Function, beliefs: Beliefs, partitions: list[Any], args: tuple[Any, ...]
+) -> tuple[list[Any], pd.DataFrame]:
+    tables = dask.compute(*partitions)
+    result = function(beliefs, as_table(buckets.stack(tables)), *args)
+    edges = np.cumsum([0, *map(len, tables)])
+    return [dask.delayed(result.iloc[start:stop]) for start, stop in pairwise(edges)], result.head(
+        0
+    )
 
 
 def _send(client: Client, history: Panel, count: int) -> dict[int, Any]:
@@ -78,34 +94,61 @@ def _send(client: Client, history: Panel, count: int) -> dict[int, Any]:
     }
 
 
+def _survey(schema: Schema, tables: Buckets, histories: list[Any]) -> tuple[Schema, int]:
+    """Decide once, for all new rows, how to read them, and count the ids that are new."""
+    roles = schema.roles
+    calendar = from_distinct(tables, roles.time, schema.calendar.settle)
+    schema = replace(
+        schema, calendar=calendar, exact_case=any(tables(_exact_case, roles, calendar))
+    )
+    found, fitted = zip(*tables.keep(_newcomers, schema, beside=histories)(tuple), strict=True)
+    ids, new, examples = zip(*found, strict=True)
+    total = Newcomers(sum(ids), sum(new), [each for part in examples for each in part])
+    total.warn_if_many(roles.entity, fitted[0])
+    return schema, total.new
+
+
+def _rows(pieces: list[Piece]) -> int:
+    return sum(len(piece.position) for piece in pieces)
+
+
+def _table(pieces: list[Piece]) -> pd.DataFrame:
+    return buckets.join(*pieces)
+
+
+def _exact_case(data: pd.DataFrame, roles: Roles, calendar: Calendar) -> bool:
+    return labels.case_tells_apart(
+        *labels.as_labels(roles.ids(data)), calendar.steps(roles.periods(data))
+    )
+
+
+def _newcomers(data: pd.DataFrame, history: Panel, schema: Schema) -> tuple[Newcomers, list[Any]]:
+    step = schema.calendar.steps(schema.roles.periods(data))
+    _, ids, known = identify(replace(history, schema=schema), data, step)
+    return Newcomers.among(ids, known), history.ids[:3].tolist()
+
+
 def _apply(
-    function: Callable[..., pd.DataFrame],
-    args: tuple[Any, ...],
-    beliefs: Callable[[Panel], Beliefs],
+    pieces: list[Piece],
     history: Panel,
-    *pieces: Piece,
-) -> list[Piece] | None:
+    schema: Schema,
+    beliefs: Callable[[Panel], Beliefs],
+    function: Function,
+    args: tuple[Any, ...],
+) -> list[Piece]:
     """The result for one bucket, cut again by the partition that each row came from."""
-    ends = np.cumsum([len(piece.position) for piece in pieces])
-    if not ends[-1]:
-        return None
-    result = function(beliefs(history), buckets.join(*pieces), *args)
+    result = function(beliefs(replace(history, schema=schema)), _table(pieces), *args)
+    result.attrs.clear()
+    edges = pairwise(np.cumsum([0, *(len(piece.position) for piece in pieces)]))
     return [
-        Piece(result.iloc[end - len(position) : end], position)
-        for (_, position), end in zip(pieces, ends, strict=True)
+        Piece(result.iloc[a:b], piece.position) for piece, (a, b) in zip(pieces, edges, strict=True)
     ]
 
 
-def _piece(done: tuple[list[Piece] | None, list[str]], partition: int) -> Piece | None:
-    return done[0][partition] if done[0] else None
+def _piece(result: list[Piece], partition: int) -> Piece:
+    return result[partition]
 
 
-def _head(done: tuple[list[Piece] | None, list[str]]) -> pd.DataFrame | None:
-    return done[0][0].rows.head(0) if done[0] else None
-
-
-def _restore(empty: pd.DataFrame, *pieces: Piece | None) -> pd.DataFrame:
-    found = [piece for piece in pieces if piece is not None and len(piece.position)]
-    if not found:
-        return empty
-    return buckets.join(*found).iloc[np.argsort(np.concatenate([p.position for p in found]))]
+def _restore(empty: pd.DataFrame, *pieces: Piece) -> pd.DataFrame:
+    position = np.concatenate([piece.position for piece in pieces])
+    return buckets.join(*pieces).iloc[np.argsort(position)] if len(position) else empty

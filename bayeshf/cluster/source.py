@@ -1,81 +1,85 @@
 """A panel whose rows stay on the workers of a Dask cluster."""
 
 from collections.abc import Callable
-from functools import partial
-from operator import getitem
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn
 
+import dask
 import numpy as np
 import pandas as pd
-from dask import delayed
-from distributed import Client
 
 from bayeshf.cluster import buckets
-from bayeshf.cluster.schema import learn_calendar, learn_design
+from bayeshf.cluster.buckets import Buckets
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import find, fold, require_table
-from bayeshf.data.formula import parse
-from bayeshf.data.panel import Panel, Roles, Schema, warn_of_gaps
-from bayeshf.inference.kernel import Likelihood, PanelLikelihood
+from bayeshf.data.columns import as_table, find, fold
+from bayeshf.data.panel.learning import Request, learn_panel, learn_schema, observed_rows, unsettled
+from bayeshf.data.panel.rows import Panel, Roles, Schema
+from bayeshf.errors import DataError
 from bayeshf.inference.problem import InMemory, Source
+from bayeshf.likelihood.blocks import Coding
+from bayeshf.likelihood.kernel import Kernel
 
 
-def open_source(formula: str, data: Any, roles: Roles) -> Source:
+def open_source(request: Request, data: Any) -> Source:
     """Check a Dask DataFrame on the running cluster. Without one, it is read into this process."""
-    names = [*filter(None, roles), *parse(formula).columns]
-    for name in names:
+    for name in request.columns:
         find(pd.DataFrame(columns=data.columns), name, "in the model")
-    data = data[[label for label in data.columns if fold(label) in set(map(fold, names))]]
-    client = buckets.running_client()
+    wanted = set(map(fold, request.columns))
+    partitions = data[[label for label in data.columns if fold(label) in wanted]].to_delayed()
+    client, roles = buckets.running_client(), request.roles
     if client is None:
-        return InMemory(Panel.learn(formula, data.compute(), roles))
+        return InMemory(learn_panel(request, buckets.stack(dask.compute(*partitions))))
 
     count = buckets.bucket_count(client, len(data))
-    pieces = buckets.split(data.to_delayed(), roles, count)
-    tables = client.compute([delayed(buckets.join)(*bucket) for bucket in pieces])
-    rows, observed = np.array(buckets.each(client, tables, _sizes, roles)).T
+    pieces = buckets.split(partitions, roles, count)
+    tables = Buckets(client, client.compute([dask.delayed(buckets.join)(*each) for each in pieces]))
+    tables = tables.keep(_unchanged, beside=tables(_digest))
+    rows, observed = np.array(tables(_sizes, roles)).T
     if not rows.any():
-        require_table(pd.DataFrame())
+        as_table(pd.DataFrame())
     roles.require_observed(observed.any())
-    filled = [tables[number] for number in np.flatnonzero(rows)]
-    calendar = learn_calendar(partial(buckets.each, client, filled), roles)
+    numbers = np.flatnonzero(observed).tolist()
+    book, used = tables.only(np.flatnonzero(rows).tolist()), tables.only(numbers)
+    schema = learn_schema(request, book, used.keep(observed_rows, roles))
+    return OnCluster(unsettled(schema), used.keep(_read, schema), numbers, count)
 
-    used = {number: tables[number] for number in np.flatnonzero(observed).tolist()}
-    seen = buckets.submit(client, list(used.values()), _observed, roles)
-    schema = Schema(roles, calendar, learn_design(partial(buckets.each, client, seen), formula))
-    read = buckets.submit(client, list(used.values()), _read, schema)
-    buckets.pass_on(buckets.each(client, read, getitem, 1))
-    panels = dict(zip(used, buckets.submit(client, read, getitem, 0), strict=True))
-    source = OnCluster(client, schema, panels, count)
-    warn_of_gaps(schema, np.unique(np.concatenate(source.each(_steps))))
-    return source
+
+def _digest(data: pd.DataFrame) -> str:
+    return f"{len(data)} {pd.util.hash_pandas_object(data, index=False).to_numpy().sum()}"
+
+
+def _unchanged(data: pd.DataFrame, digest: str) -> pd.DataFrame:
+    """All later work passes through here again when a lost worker's rows are read anew."""
+    if _digest(data) != digest:
+        raise DataError(
+            "The data's files have changed since the model was made, and a worker has had to read "
+            "them again. Restore the files, or make the model and fit it again."
+        )
+    return data
 
 
 def _sizes(data: pd.DataFrame, roles: Roles) -> tuple[int, int]:
     return len(data), int(roles.outcomes(data)[2].sum()) if len(data) else 0
 
 
-def _observed(data: pd.DataFrame, roles: Roles) -> pd.DataFrame:
-    observed = roles.outcomes(data)[2]
-    return data if observed.all() else data[observed]
-
-
-def _read(data: pd.DataFrame, schema: Schema) -> tuple[Panel, list[str]]:
-    return buckets.with_notes(Panel.read, schema, data)
-
-
-def _steps(panel: Panel) -> Array:
-    return np.unique(panel.step)
+def _read(data: pd.DataFrame, schema: Schema) -> Panel:
+    return replace(Panel.read(schema, data), schema=unsettled(schema))
 
 
 class OnCluster:
-    """`panels` holds a future for each of the `count` buckets that has observed rows."""
+    """`panels` are those of the buckets `numbers`: the ones of all `count` that have observed rows."""
 
-    def __init__(self, client: Client, schema: Schema, panels: dict[int, Any], count: int) -> None:
-        self.client, self.schema, self.panels, self.count = client, schema, panels, count
+    def __init__(self, schema: Schema, panels: Buckets, numbers: list[int], count: int) -> None:
+        self.schema, self.panels, self.numbers, self.count = schema, panels, numbers, count
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError("A model on a Dask cluster cannot be pickled. Use fit.save instead.")
 
     @property
     def panel(self) -> Panel:
+        self.require_local()
+
+    def require_local(self) -> NoReturn:
         raise ValueError(
             "This needs all rows in one process, and they are on a Dask cluster. There, use the "
             'methods "laplace", "mle" or "two-step", with forecast, score and premiums. For '
@@ -83,28 +87,33 @@ class OnCluster:
         )
 
     def gather(self) -> Panel:
-        return Panel.read(self.schema, pd.concat(self.each(Panel.to_frame)))
+        rows = buckets.stack(self.each(Panel.to_frame))
+        return replace(Panel.read(replace(self.schema, exact_case=True), rows), schema=self.schema)
 
     def each[R](self, function: Callable[..., R], *args: Any) -> list[R]:
-        return buckets.each(self.client, list(self.panels.values()), function, *args)
+        return self.panels(function, *args)
 
-    def likelihood(self, standardise: Array, steps: range | None) -> Likelihood:
-        panels = list(self.panels.values())
-        parts = buckets.submit(self.client, panels, PanelLikelihood, standardise, steps)
-        return _Summed(self.client, parts)
+    def kernel(self, coding: Coding) -> "_Summed":
+        return _Summed(self.panels.keep(Kernel, coding))
 
 
 class _Summed:
     """Parameters go out, and each bucket's log-likelihoods and gradients come back."""
 
-    def __init__(self, client: Client, parts: list[Any]) -> None:
-        self.client, self.parts = client, parts
+    def __init__(self, kernels: Buckets) -> None:
+        self.kernels = kernels
 
-    def __call__(self, theta: Array, steady: bool) -> tuple[float, Array]:
-        values, gradients = self.many(theta[None], steady)
+    def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
+        values, gradients = self.many(theta[None], edges)
         return values[0], gradients[0]
 
-    def many(self, thetas: Array, steady: bool) -> tuple[Array, Array]:
-        results = buckets.each(self.client, self.parts, PanelLikelihood.serially, thetas, steady)
-        values, gradients = zip(*results, strict=True)
+    def many(self, thetas: Array, edges: Array) -> tuple[Array, Array]:
+        values, gradients = zip(*self.kernels(_serially, thetas, edges), strict=True)
         return np.sum(values, axis=0), np.sum(gradients, axis=0)
+
+
+def _serially(kernel: Kernel, thetas: Array, edges: Array) -> tuple[Array, Array]:
+    values, gradients = zip(
+        *(kernel(np.array(theta), np.array(edges)) for theta in thetas), strict=True
+    )
+    return np.array(values), np.array(gradients)

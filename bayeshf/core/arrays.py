@@ -45,6 +45,18 @@ def threaded[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R
             yield pending.popleft().result()
 
 
+def stacked(function: Callable[[Array], tuple[float, Array]], points: Array) -> tuple[Array, Array]:
+    """The values and gradients of `function` at each row of `points`, worked out on threads."""
+
+    def serially(part: Array) -> list[tuple[float, Array]]:
+        return [function(np.array(point)) for point in part]
+
+    parts = np.array_split(points, min(cores(), len(points)))
+    results = threaded(serially, parts) if len(parts) > 1 else [serially(points)]
+    values, gradients = zip(*(each for result in results for each in result), strict=True)
+    return np.array(values), np.array(gradients)
+
+
 def ranges(starts: Array, lengths: Array) -> Array:
     """`arange(start, start + length)` for each pair, joined."""
     return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 import numpy as np
+from numba.extending import register_jitable
 
 from bayeshf.core.arrays import Tensor
 
@@ -62,6 +63,12 @@ CLASSES = {
         VarianceClass("time-varying", by_step=True),
     )
 }
+
+
+@register_jitable(error_model="numpy")
+def pooled_q(mean: Tensor, sd: Tensor, offset: Tensor) -> Tensor:
+    """The time-varying class's q, for which logit q = logit mean + sd offset."""
+    return 1 / (1 + (1 - mean) / mean * np.e ** (-sd * offset))
 
 
 def variance_class(name: str) -> VarianceClass:

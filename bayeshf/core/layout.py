@@ -14,16 +14,46 @@ CHUNK_ENTITIES = 4096
 
 
 class Grid(NamedTuple):
-    """A (time, entity) window. `row` is −1 where there is none; `step` is the calendar step."""
+    """A (time, entity) window, with the calendar `step` of each cell.
 
-    row: Array
+    `row` lists the rows in it, ordered by `cell`, their flat position. A cell may hold several.
+    """
+
     step: Array
+    row: Array
+    cell: Array
+
+    @property
+    def shared(self) -> bool:
+        """Whether any cell holds several rows."""
+        return bool((self.cell[1:] == self.cell[:-1]).any())
+
+    @property
+    def seen(self) -> Array:
+        """Which cells hold a row."""
+        return self.total(np.ones(len(self.row))) > 0
+
+    def total(self, values: Array) -> Array:
+        """The sum in each cell of `values`, which are in the order of `row`."""
+        cell = self.cell
+        if self.shared:
+            cell, first = np.unique(cell, return_index=True)
+            values = np.add.reduceat(values, first)
+        if len(cell) < self.step.size:
+            padded = np.zeros((self.step.size, *values.shape[1:]), values.dtype)
+            padded[cell] = values
+            values = padded
+        return values.reshape(self.step.shape + values.shape[1:])
 
     def take(self, values: Array) -> Array:
-        """Values by row, on the grid, with zeros where there is no row."""
-        out = np.zeros(self.row.shape + values.shape[1:], values.dtype)
-        out[self.row >= 0] = values[self.row[self.row >= 0]]
-        return out
+        """`total` of values that are given for all rows."""
+        return self.total(values[self.row])
+
+    def period(self, t: int) -> tuple[slice, Array]:
+        """The part of `row` that lies in period `t`, and the column of each of those rows."""
+        width = self.step.shape[1]
+        part = slice(*np.searchsorted(self.cell, [t * width, (t + 1) * width]))
+        return part, self.cell[part] - t * width
 
 
 class Histories:
@@ -39,9 +69,18 @@ class Histories:
         return self.step[self.start]
 
     @cached_property
+    def last(self) -> Array:
+        return self.step[self.start + self.size - 1]
+
+    @cached_property
+    def load(self) -> Array:
+        """How many values an entity takes on a grid, for each draw."""
+        return np.maximum(self.span, self.size)
+
+    @cached_property
     def span(self) -> Array:
         """Periods from each entity's first row to its last, gaps included."""
-        return self.step[self.start + self.size - 1] - self.first + 1
+        return self.last - self.first + 1
 
     def rows(self, members: Array) -> tuple[Array, Array]:
         """The rows of `members` (−1 has none), and for each the member's position."""
@@ -53,9 +92,9 @@ class Histories:
         origin = self.first[members] if origin is None else origin
         depth = int(self.span[members].max()) if depth is None else depth
         rows, column = self.rows(members)
-        row = np.full((depth, len(members)), -1)
-        row[self.step[rows] - origin[column], column] = rows
-        return Grid(row, origin + np.arange(depth)[:, None])
+        cell = (self.step[rows] - origin[column]) * len(members) + column
+        order = np.argsort(cell, kind="stable")
+        return Grid(origin + np.arange(depth)[:, None], rows[order], cell[order])
 
     def distinct(self, *values: Array) -> tuple[Array, Array]:
         """One entity for each distinct sequence of `values`, and each entity's place among them.

@@ -1,22 +1,25 @@
-"""The gamma recursion, written once for NumPy and for `pytensor.scan`.
+"""The gamma recursion, written once for NumPy, Numba and `pytensor.scan`.
 
 Time is the first axis of every array. A period that is not observed has a rate and a count of
 zero: its update then changes nothing, and it adds nothing to the likelihood.
 """
 
 from collections.abc import Iterator
-from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy.special import betaln
 
 from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.compiling import compiled_for_threads
 
 # Long gaps and long runs of zeros shrink α and β geometrically. The floors keep them, and the
 # β² in gradients, from underflowing. They vanish in the rounding of any ordinary value.
 ALPHA_FLOOR = 1e-290
 BETA_FLOOR = 1e-120
+
+_also_in_numba = register_jitable(error_model="numpy", forceinline=True)
 
 
 class State(NamedTuple):
@@ -57,11 +60,13 @@ class Period(NamedTuple):
     q: Tensor
 
 
+@_also_in_numba
 def update(state: State, count: Tensor, rate: Tensor) -> State:
     """Condition on `count ~ Poisson(rate Θ)`."""
     return State(state.alpha + count, state.beta + rate)
 
 
+@_also_in_numba
 def evolve(state: State, p: Tensor, q: Tensor) -> State:
     """Step ahead: β is discounted by q, and the mean keeps a share p of its distance from 1."""
     alpha, beta = state
@@ -69,16 +74,11 @@ def evolve(state: State, p: Tensor, q: Tensor) -> State:
     return State(q * (p * alpha + (1 - p) * beta) + ALPHA_FLOOR, q * beta)
 
 
+@_also_in_numba
 def discount(beta: Tensor, beta0: Tensor, p: Tensor, q: Tensor, steady: Tensor) -> Tensor:
     """The effective q: q itself when `steady` is 0, the constant-variance rule when it is 1."""
     pull = steady * (1 - p * p)
-    return q * beta0 * reciprocal((1 - pull) * beta0 + pull * beta)
-
-
-@singledispatch
-def reciprocal(x: Tensor) -> Tensor:
-    """1 / x. PyTensor registers a version whose gradient needs no further division."""
-    return 1 / x
+    return q * beta0 / ((1 - pull) * beta0 + pull * beta)
 
 
 def run_filter(counts: Array, rates: Array, dynamics: Dynamics) -> Iterator[Period]:
@@ -92,14 +92,59 @@ def run_filter(counts: Array, rates: Array, dynamics: Dynamics) -> Iterator[Peri
             state = evolve(filtered, p, q)
 
 
+def predicted_states(counts: Array, rates: Array, dynamics: Dynamics) -> State:
+    """`run_filter`'s predicted states, compiled, as (time, entity, draw).
+
+    `counts` is (time, entity) and `rates` (time, entity, draw).
+    """
+
+    def along_draws(values: Tensor, ndim: int) -> Array:
+        shape = np.broadcast_shapes(np.shape(values), (1,) * (ndim - 1) + rates.shape[-1:])
+        return np.array(np.broadcast_to(values, shape), float, order="C")
+
+    beta0, p, q, steady = dynamics
+    parameters = along_draws(beta0, 2), along_draws(p, 3), along_draws(q, 3), float(steady)
+    alpha, beta = np.empty(rates.shape), np.empty(rates.shape)
+    _fill_states(alpha, beta, counts.astype(float), np.ascontiguousarray(rates), *parameters)
+    return State(alpha, beta)
+
+
+@compiled_for_threads
+def _fill_states(
+    alpha: Array,
+    beta: Array,
+    counts: Array,
+    rates: Array,
+    beta0: Array,
+    p: Array,
+    q: Array,
+    steady: float,
+) -> None:
+    """An axis of length 1 in `beta0`, `p` or `q` stands for all entities, or all periods."""
+    periods, entities, draws = rates.shape
+    for i in range(entities):
+        prior = beta0[i % len(beta0)]
+        for d in range(draws):
+            alpha[0, i, d] = beta[0, i, d] = prior[d]
+        for t in range(periods - 1):
+            p_now, q_now = p[t % len(p), i % p.shape[1]], q[t % len(q), i % q.shape[1]]
+            shapes, scales, count, rate = alpha[t, i], beta[t, i], counts[t, i], rates[t, i]
+            next_shapes, next_scales = alpha[t + 1, i], beta[t + 1, i]
+            for d in range(draws):
+                filtered = update(State(shapes[d], scales[d]), count, rate[d])
+                effective = discount(filtered.beta, prior[d], p_now[d], q_now[d], steady)
+                next_shapes[d], next_scales[d] = evolve(filtered, p_now[d], effective)
+
+
 def nb_logpmf(count: Array, size: Array, odds: Array) -> Array:
     """Log NB(count) with mean `size * odds`. Shapes: (row,), (row, draw), (row, draw).
 
     Only rows with a claim pay for a special function, and only those with several for `betaln`,
     which stays accurate where a difference of two `gammaln` would cancel.
     """
-    log_total = np.log1p(odds)
-    out = -size * log_total
+    out = np.log1p(odds)
+    out *= size
+    np.negative(out, out=out)
     for rows, several in ((np.flatnonzero(count == 1), False), (np.flatnonzero(count > 1), True)):
         y = count[rows, None]
         with np.errstate(divide="ignore", over="ignore"):
@@ -110,14 +155,12 @@ def nb_logpmf(count: Array, size: Array, odds: Array) -> Array:
 
 def log_terms(counts: Array, rates: Array, dynamics: Dynamics) -> Array:
     """Log p(count | earlier counts) for counts (time, entity) and rates (time, entity, draw)."""
-    terms = np.empty(rates.shape)
-    periods = list(run_filter(counts[..., None], rates, dynamics))
-    floored = False
-    for t, ((alpha, beta), *_) in enumerate(periods):
-        terms[t] = nb_logpmf(counts[t], alpha, rates[t] / beta)
-        floored = floored or alpha[counts[t] > 0].min(initial=1.0) < 1e-80
-    if floored:
-        terms += _below_floors(counts, rates, periods)
+    alpha, beta = predicted_states(counts, rates, dynamics)
+    odds, by_cell = np.divide(rates, beta, out=beta), (counts.size, -1)
+    terms = nb_logpmf(counts.ravel(), alpha.reshape(by_cell), odds.reshape(by_cell))
+    terms = terms.reshape(rates.shape)
+    if alpha[counts > 0].min(initial=1.0) < 1e-80:
+        terms += _below_floors(counts, rates, list(run_filter(counts[..., None], rates, dynamics)))
     return terms
 
 

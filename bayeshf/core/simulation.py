@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.layout import Grid
 from bayeshf.core.recursion import Dynamics, State, evolve, run_filter, update
 
 LARGEST_MEAN = 1e15
@@ -22,15 +23,30 @@ def beta_share(rng: np.random.Generator, a: Tensor, b: Tensor) -> Array:
     return share
 
 
+def draw_walk(rng: np.random.Generator, sd: float, shape: tuple[int, ...]) -> Array:
+    """Random walks along the last axis, each starting at 0."""
+    if not 0 <= sd < np.inf:
+        raise ValueError(f"The scale of a walk is 0 or more, not {sd}.")
+    levels = np.cumsum(sd * rng.standard_normal(shape), axis=-1)
+    return levels - levels[..., :1]
+
+
 def draw_counts(
-    rng: np.random.Generator, rates: Array, dynamics: Dynamics, state: State | None = None
+    rng: np.random.Generator,
+    grid: Grid,
+    rates: Array,
+    dynamics: Dynamics,
+    state: State | None = None,
 ) -> Array:
-    """Counts shaped like `rates`. Each draw feeds the recursion that gives the next."""
+    """Counts of a grid's rows, like `rates` (row, path). Each period's draws feed the next's."""
     state = dynamics.prior if state is None else state
-    counts = np.empty(rates.shape, np.int64)
-    for t, rate in enumerate(rates):
-        counts[t] = poisson(rng, rate * rng.standard_gamma(state.alpha, rate.shape) / state.beta)
-        state = update(state, counts[t], rate)
+    counts, cell_rates = np.empty(rates.shape, np.int64), grid.total(rates)
+    for t, rate in enumerate(cell_rates):
+        theta = rng.standard_gamma(state.alpha, rate.shape) / state.beta
+        part, column = grid.period(t)
+        counts[part] = poisson(rng, rates[part] * theta[column])
+        claims = Grid(grid.step[:1], grid.row[part], column).total(counts[part])[0]
+        state = update(state, claims, rate)
         state = evolve(state, *dynamics.leave(t, state))
     return counts
 

@@ -1,23 +1,26 @@
 """Finding columns, reading them as numbers, and saying which rows are wrong."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 from unicodedata import normalize
 
+import narwhals
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
 
-MISSING_NUMBERS = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>"})
+MISSING_NUMBERS = frozenset({"", "na", "n/a", "nan", "null", "(null)", "#n/a", "<na>", ".", "\\n"})
 """Text that means "no value" among numbers. Among labels, only the empty text does."""
 EXAMPLES = 5
 
 
 def tidy(text: Any) -> str:
     """Text without stray spaces, and with one spelling for each accent."""
+    if isinstance(text, bytes):
+        text = text.decode("utf-8", "backslashreplace")
     return " ".join(normalize("NFC", str(text)).split())
 
 
@@ -43,14 +46,49 @@ def shown(value: Any) -> str:
 def examples(column: pd.Series, wrong: Array) -> str:
     """`rows 3 (-1), 8 (-2)`: index labels and values. Tables from a file are indexed by line."""
     rows = column[np.asarray(wrong)]
-    noun = "line" if column.index.name == "line" else "row"
-    text = ", ".join(f"{label} ({shown(value)})" for label, value in rows.head(EXAMPLES).items())
-    more = f" and {len(rows) - EXAMPLES:,} more" if len(rows) > EXAMPLES else ""
-    return f"{noun}{'s' * (len(rows) > 1)} {text}{more}"
+    return _described(rows.head(EXAMPLES), len(rows))
+
+
+def _described(first: pd.Series, number: int) -> str:
+    noun = "line" if first.index.name == "line" else "row"
+    text = ", ".join(f"{label} ({shown(value)})" for label, value in first.items())
+    more = f" and {number - len(first):,} more" if number > len(first) else ""
+    return f"{noun}{'s' * (number > 1)} {text}{more}"
+
+
+class Fault(NamedTuple):
+    """What is wrong with some rows of a column. The faults of a book's partitions add up."""
+
+    problem: str
+    mend: str
+    first: pd.Series
+    number: int
+    values: Any
+    """The distinct wrong values."""
+
+    def error(self) -> DataError:
+        rows = _described(self.first, self.number)
+        error = DataError(f"Column {self.first.name!r} {self.problem} in {rows}. {self.mend}")
+        error.fault = self
+        return error
+
+
+def merged(errors: Sequence[DataError]) -> DataError:
+    """The first of several partitions' errors, with the rows of all that have the same fault."""
+    lead = errors[0].fault
+    if lead is None:
+        return errors[0]
+    faults = [error.fault for error in errors if error.fault is not None]
+    same = [f for f in faults if (f.first.name, f.problem) == (lead.first.name, lead.problem)]
+    first = pd.concat([fault.first for fault in same])
+    if first.index.dtype.kind in "iu":
+        first = first.sort_index(kind="stable")
+    return lead._replace(first=first.head(EXAMPLES), number=sum(f.number for f in same)).error()
 
 
 def fail(column: pd.Series, wrong: Array, problem: str, mend: str) -> NoReturn:
-    raise DataError(f"Column {column.name!r} {problem} in {examples(column, wrong)}. {mend}")
+    rows = column[np.asarray(wrong)]
+    raise Fault(problem, mend, rows.head(EXAMPLES), len(rows), rows.unique()).error()
 
 
 def refuse(column: pd.Series, wrong: Array, problem: str, mend: str) -> None:
@@ -59,14 +97,36 @@ def refuse(column: pd.Series, wrong: Array, problem: str, mend: str) -> None:
         fail(column, wrong, problem, mend)
 
 
-def require_table(data: Any) -> None:
+def is_lazy(data: Any) -> bool:
+    """Whether this is a Dask DataFrame, told without importing Dask."""
+    return hasattr(data, "__dask_graph__")
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A pandas table with rows, from any data frame: pandas, Polars, Arrow and their like."""
     if not isinstance(data, pd.DataFrame):
-        raise DataError(
-            f"Expected a pandas DataFrame, got {type(data).__name__}. "
-            "Read a file with hf.read_table(path), or convert the table to pandas."
-        )
+        frame = narwhals.from_native(data, pass_through=True)
+        if isinstance(frame, narwhals.LazyFrame):
+            frame = frame.collect()
+        if not isinstance(frame, narwhals.DataFrame):
+            raise DataError(
+                f"Expected a pandas DataFrame, or a Polars or Arrow one, got "
+                f"{type(data).__name__}. Read a file with hf.read_table(path)."
+            )
+        data = frame.to_pandas()
     if not len(data):
         raise DataError("The table has no rows. Check the file, and any filter applied to it.")
+    return data
+
+
+def column_name(name: Any, role: str) -> str:
+    """A column's name as text. Values given in place of a name are refused."""
+    if not isinstance(name, str | int | np.integer | tuple):
+        raise DataError(
+            f"`{role}` is the name of a column, not {type(name).__name__} values. "
+            "Add the values to the table as a column, and give its name."
+        )
+    return str(name)
 
 
 def find(data: pd.DataFrame, name: str, role: str) -> pd.Series:
@@ -89,6 +149,10 @@ def find(data: pd.DataFrame, name: str, role: str) -> pd.Series:
     raise DataError(f"Column {name!r} ({role}) is not in the table. {mend}")
 
 
+def has(data: pd.DataFrame, name: str) -> bool:
+    return any(fold(label) == fold(name) for label in data.columns)
+
+
 def numbers(column: pd.Series) -> Array:
     """A column as floats, with NaN where it is empty."""
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
@@ -97,7 +161,8 @@ def numbers(column: pd.Series) -> Array:
     text = pd.Series([fold(value) for value in values], dtype=object)
     parsed = pd.to_numeric(text.replace({"true": "1", "false": "0"}), errors="coerce")
     wrong = np.r_[parsed.isna() & ~text.isin(MISSING_NUMBERS), False][codes]
-    refuse(column, wrong, "is not a number", "Write plain numbers, without units or symbols.")
+    mend = "Write plain numbers, without units, symbols such as % or $, or error values."
+    refuse(column, wrong, "is not a number", mend)
     return np.r_[parsed.to_numpy(dtype=float), np.nan][codes]
 
 

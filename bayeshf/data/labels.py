@@ -11,31 +11,60 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import fold, listing, refuse, tidy
+from bayeshf.data.doubts import ERROR_VALUES, NULL_MARKS
 from bayeshf.errors import warn
 
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?")
 
 
 def as_text(value: Any) -> str:
-    if isinstance(value, float | np.floating) and float(value).is_integer():
+    if isinstance(value, float | np.floating | Decimal) and float(value).is_integer():
         return str(int(value))
     return tidy(value)
 
 
+def as_texts(column: pd.Series) -> pd.Series:
+    """`as_text` of each value, indexed by position."""
+    codes, values = pd.factorize(column)
+    return pd.Series(pd.Index([as_text(value) for value in values], dtype="str")[codes])
+
+
+def refuse_rounded(column: pd.Series) -> None:
+    """Refuse codes held in a floating-point type that cannot tell their neighbours apart."""
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if dtype.kind == "f":
+        size = np.abs(column.to_numpy(float, na_value=0.0))
+        rounded = np.isfinite(size) & (size >= 2.0 ** (np.finfo(dtype).nmant + 1))
+        problem = f"has ids too long for its type, {dtype}, which rounds them,"
+        refuse(column, rounded, problem, "Read it again from its source, as text or integers.")
+
+
 def as_labels(column: pd.Series) -> tuple[Array, pd.Index]:
     """Codes into the sorted distinct labels: integers if the column holds those, else text."""
+    refuse_rounded(column)
     codes, values = pd.factorize(column)
     values = pd.Index(np.asarray(values))
     if values.dtype.kind == "f" and np.isfinite(values).all() and (values % 1 == 0).all():
-        rounded = np.r_[np.abs(values) > 2**53, False][codes]
-        refuse(column, rounded, "has ids too long for a decimal number", "Read it as text.")
         values = values.astype("int64")
     if values.dtype.kind not in "iu":
         values = pd.Index([as_text(value) for value in values], dtype="str")
+        broken = np.r_[values.str.fullmatch(ERROR_VALUES), False][codes]
+        refuse(column, broken, "has a spreadsheet's error value", "Mend those cells.")
     empty = np.r_[values == "", True][codes]
     refuse(column, empty, "is missing", "Fill in the values, or remove those rows.")
     merged, labels = pd.factorize(values, sort=True)
     return merged[codes], pd.Index(labels)
+
+
+def refuse_placeholders(column: pd.Series, codes: Array, ids: pd.Index) -> None:
+    """Refuse ids that stand for none or were rounded: each would join strangers in one history."""
+    if ids.dtype.kind not in "iu":
+        mend = "Give each of those rows its own id, or remove them."
+        marks = ids.str.casefold().isin(NULL_MARKS)
+        refuse(column, marks[codes], "has a mark for a missing id", mend)
+        shortened = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d\d")
+        mend = "Export it again from its source, with the column formatted as text."
+        refuse(column, shortened[codes], "has ids that a spreadsheet has rounded", mend)
 
 
 def commonest_spellings(frequency: pd.Series) -> dict[str, str]:
@@ -55,16 +84,24 @@ def warn_respelled(name: Any, spelling: dict[str, str]) -> None:
         warn(f"Column {name!r} mixes letter case: read {pairs}. Rename them if they differ.")
 
 
-def as_entities(column: pd.Series, step: Array) -> tuple[Array, pd.Index]:
-    """Entity codes and ids. Letter case is overlooked, unless it tells apart ids of a period."""
-    codes, labels = as_labels(column)
-    if labels.dtype.kind in "iu" or labels.str.casefold().is_unique:
-        return codes, labels
-    spelling = commonest_spellings(pd.Series(np.bincount(codes), labels))
-    merged, fewer = pd.factorize(labels.map(lambda label: spelling.get(label, label)), sort=True)
-    if pd.MultiIndex.from_arrays([merged[codes], step]).has_duplicates:
-        return codes, labels
+def case_tells_apart(codes: Array, ids: pd.Index, step: Array) -> bool:
+    """Whether two ids of one period differ in letter case alone."""
+    if ids.dtype.kind in "iu" or ids.str.casefold().is_unique:
+        return False
+    pairs = pd.DataFrame({"id": codes, "step": step}).drop_duplicates()
+    return bool(pairs.assign(id=ids.str.casefold()[pairs["id"]]).duplicated().any())
+
+
+def as_entities(column: pd.Series, step: Array, exact: bool = False) -> tuple[Array, pd.Index]:
+    """Entity codes and ids. Letter case is overlooked, unless `exact` or it tells ids apart."""
+    codes, ids = as_labels(column)
+    if exact or ids.dtype.kind in "iu" or ids.str.casefold().is_unique:
+        return codes, ids
+    if case_tells_apart(codes, ids, step):
+        return codes, ids
+    spelling = commonest_spellings(pd.Series(np.bincount(codes), ids))
     warn_respelled(column.name, spelling)
+    merged, fewer = pd.factorize(ids.map(lambda label: spelling.get(label, label)), sort=True)
     return merged[codes], pd.Index(fewer)
 
 
@@ -89,7 +126,7 @@ def match(
         return index.get_indexer(labels)
     index, text = index.astype("str"), labels.astype("str")
     position = index.get_indexer(text)
-    doubtful = np.flatnonzero((position < 0) | (labels.dtype.kind in "iu"))
+    doubtful = np.flatnonzero((position < 0) | pd.api.types.is_numeric_dtype(column))
     if not len(doubtful):
         return position
     near = defaultdict(list)
@@ -106,7 +143,13 @@ def match(
     refuse(
         column,
         ambiguous[codes],
-        "could be any of several fitted labels, which differ only in leading zeros or letter case,",
+        "could be any of several fitted labels, which differ only in letter case or in trailing "
+        "or leading zeros,",
         "Read the column as text, and spell the labels as the fitted data does.",
     )
     return position
+
+
+def plain(labels: pd.Index) -> Array:
+    """Labels as NetCDF can hold them: integers, or else text."""
+    return labels.to_numpy() if labels.dtype.kind in "iu" else labels.astype("str").to_numpy(object)

@@ -10,4 +10,11 @@ DESIGN_VALUES = 500_000_000
 COUNT = 10**12
 RATE = 1e15
 """The largest λ of a forecast row."""
-STEPS_WITH_OWN_Q = 1_000
+STEPS = 1_000
+"""Steps that each have a parameter: a q of their own, or a step of the walk."""
+POOLED_LEVELS = 5_000
+"""Levels of all pooled factors together."""
+TERMS = 5_000
+"""Terms of a formula, once its interactions are expanded."""
+UNPACKED_BYTES = 2 * 10**9
+"""What a compressed file or a workbook may unpack to."""

@@ -1,1 +1,1 @@
-"""Inference: the likelihood as a scan, priors, and the estimators."""
+"""The parameters, declared once, and the posterior and the PyMC model that follow from them."""

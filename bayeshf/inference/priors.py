@@ -1,7 +1,8 @@
-"""Priors: how users state them, and the defaults."""
+"""Priors: how users state them, and their densities."""
 
 import math
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache
@@ -10,10 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeshf.core.arrays import Array
-from bayeshf.core.classes import VarianceClass
-from bayeshf.data.summary import Summary
-from bayeshf.errors import DataError, warn
+from bayeshf.errors import DataError
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -80,12 +78,18 @@ def family(prior: Prior) -> Any:
 def density(prior: Prior) -> Density:
     """The usual families are written out, which spares importing PyMC and compiling them."""
     inf = math.inf
-    match prior.distribution, prior._items:
+    match prior.distribution, tuple(prior.parameters.items()):
         case "Normal", (("mu", mu), ("sigma", sigma)) if 0 < sigma < inf:
             return Density(-inf, inf, (*_quadratic(mu, sigma), 0, 0, 0))
         case "HalfNormal", (("sigma", sigma),) if 0 < sigma < inf:
             constant, square, _ = _quadratic(0, sigma)
             return Density(0, inf, (constant + math.log(2), square, 0, 0, 0, 0))
+        case "TruncatedNormal", (("lower", lower), ("mu", mu), ("sigma", sigma)) if (
+            0 < sigma < inf and -inf < lower < mu
+        ):
+            constant, square, linear = _quadratic(mu, sigma)
+            kept = math.erfc((lower - mu) / sigma / math.sqrt(2)) / 2
+            return Density(lower, inf, (constant - math.log(kept), square, linear, 0, 0, 0))
         case "LogNormal", (("mu", mu), ("sigma", sigma)) if 0 < sigma < inf:
             constant, square, linear = _quadratic(mu, sigma)
             return Density(0, inf, (constant, 0, 0, linear - 1, square, 0))
@@ -129,68 +133,11 @@ def compiled_density(prior: Prior) -> Density:
             f"{prior} is not valid: {error}. See pm.{prior.distribution} for its parameters."
         ) from error
 
+    busy = threading.Lock()  # a compiled function has one set of buffers, and chains share it
+
     def at(value: float) -> tuple[float, float]:
-        logp, slope = function.vm.jit_fn(np.array(value))
+        with busy:
+            logp, slope = function(value)
         return float(logp), float(slope)
 
     return Density(float(lower), float(upper), at=at)
-
-
-_DEFAULTS = {
-    "eta": Prior("Normal", mu=0, sigma=2.5),
-    "beta0": Prior("LogNormal", mu=0, sigma=1.5),
-    "p": Prior("Uniform", lower=0, upper=1),
-    "q": Prior("Uniform", lower=0, upper=1),
-    "q_sd": Prior("HalfNormal", sigma=0.5),
-}
-_SUPPORT = {"beta0": (0, math.inf), "p": (0, 1), "q": (0, 1), "q_sd": (0, math.inf)}
-
-
-class Priors(NamedTuple):
-    """A model's priors. `coefficients[j]` is for `(scaling @ b)[j]`, with b standardised."""
-
-    coefficients: list[Prior]
-    scaling: Array
-    scalars: dict[str, Prior]
-
-
-def applicable(variance: VarianceClass) -> tuple[str, ...]:
-    """The parameters of a class's dynamics that take a prior."""
-    return (*variance.free, "q_sd") if variance.by_step else variance.free
-
-
-def assemble(
-    given: Mapping[str, Prior], variance: VarianceClass, names: tuple[str, ...], summary: Summary
-) -> Priors:
-    """The defaults, overridden by `given`, after checking that each fits its parameter."""
-    for key, prior in given.items():
-        if key not in _DEFAULTS and key not in names:
-            options = [*_DEFAULTS, *names]
-            near = get_close_matches(str(key), options, 1)
-            mend = f"Did you mean {near[0]!r}?" if near else f"Choose from {options}."
-            raise DataError(f"There is a prior for {key!r}, but no such parameter. {mend}")
-        if not isinstance(prior, Prior):
-            raise DataError(f"The prior for {key!r} must be an hf.Prior, not {prior!r}.")
-        lower, upper, *_ = density(prior)
-        if key not in _SUPPORT and (lower, upper) != (-math.inf, math.inf):
-            raise DataError(f"The prior for {key!r} must allow every real number, as Normal does.")
-        if key in _SUPPORT and (lower < _SUPPORT[key][0] or upper > _SUPPORT[key][1]):
-            raise DataError(
-                f"{prior} reaches from {lower:g} to {upper:g}, but {key} lies within "
-                f"{_SUPPORT[key]}. Choose a distribution on that range, or a TruncatedNormal."
-            )
-        if key in _SUPPORT and key not in applicable(variance):
-            warn(f"The {variance.name} class does not estimate {key}, so its prior has no effect.")
-    chosen = {**_DEFAULTS, **given}
-    level = Prior("Normal", mu=math.log((summary.claims + 0.5) / summary.exposure), sigma=2.5)
-    own = [name in given and name not in _DEFAULTS for name in names]
-    coefficients = [
-        given[name] if named else level if constant else chosen["eta"]
-        for name, named, constant in zip(names, own, summary.intercept, strict=True)
-    ]
-    scaling = np.where(np.array(own)[:, None], summary.standardise, np.eye(len(names)))
-    scalars = {
-        "q_mean" if key == "q" and variance.by_step else key: chosen[key]
-        for key in applicable(variance)
-    }
-    return Priors(coefficients, scaling, scalars)

@@ -1,120 +1,89 @@
 """A problem as an ordinary `pm.Model`."""
 
-from typing import Any
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.inference import vectormath
-from bayeshf.inference.distribution import HarveyFernandes
-from bayeshf.inference.priors import Prior, density, family
+from bayeshf.core.classes import VarianceClass, pooled_q
+from bayeshf.data.panel.rows import Panel
 from bayeshf.inference.problem import Problem
-
-
-class Whiten(Transform):
-    """η = centre + root z. As a transform it changes what the sampler sees, and not the prior."""
-
-    name = "white"
-    ndim_supp = 1
-
-    def __init__(self, centre: Array, root: Array) -> None:
-        self.centre, self.root = centre, root
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - self.centre) @ np.linalg.inv(self.root).T
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.centre + value @ self.root.T
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros(value.shape[:-1]) + np.linalg.slogdet(self.root)[1]
-
-
-class Probit(Transform):
-    """From an interval to the line, as `posterior` does it."""
-
-    name = "probit"
-    ndim_supp = 0
-
-    def __init__(self, lower: float, upper: float) -> None:
-        self.lower, self.width = lower, upper - lower
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return -np.sqrt(2) * pt.erfcinv(2 * (value - self.lower) / self.width)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return self.lower + self.width * pt.erfc(-value / np.sqrt(2)) / 2
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return np.log(self.width / np.sqrt(2 * np.pi)) - value**2 / 2
-
-
-def _scalar(name: str, prior: Prior) -> Tensor:
-    lower, upper, *_ = density(prior)
-    transform = {"default_transform": Probit(lower, upper)} if upper < np.inf else {}
-    return family(prior)(name, **prior.parameters, **transform)
+from bayeshf.inference.pymc_priors import add_variables, part
+from bayeshf.likelihood.blocks import Coding, dense_design, pooled_levels
+from bayeshf.likelihood.distribution import HarveyFernandes
+from bayeshf.likelihood.kernel import Kernel, Theta
+from bayeshf.likelihood.op import Compiled, EntityLoglik
 
 
 def build(problem: Problem) -> pm.Model:
-    panel, variance = problem.source.panel, problem.variance
-    mode = problem.mode
-    start = problem.posterior.constrain(mode.x)
-    root = mode.root[: len(problem.names)]
-    root = problem.summary.standardise @ np.linalg.cholesky(root @ root.T)
-    coords = {**problem.coords, "row": np.arange(len(panel))}
+    panel, parameters = problem.source.panel, problem.parameters
+    likelihood, kernel = problem.posterior.likelihood, problem.kernel
+    assert isinstance(kernel, Kernel)
+    counts = partial(_counts, panel, problem.coding, problem.variance, likelihood.edges)
+    observed = panel.count.astype("int64")
+    by_entity = EntityLoglik(Compiled(kernel, likelihood.edges, partial(_logp, counts, observed)))
+
+    def logp(value: Tensor, theta: Tensor) -> Tensor:
+        """The kernel holds the observed counts, so any others go through the scan's graph."""
+        ours = isinstance(value, pt.TensorConstant) and np.array_equal(value.data, observed)
+        return by_entity(theta) if ours else _logp(counts, value, theta)
+
+    coords = {**parameters.coords, "row": np.arange(len(panel))}
     with pm.Model(coords=coords, model=None) as model:
-        eta = _coefficients(problem, Whiten(start["eta"], root))
-        scalars = {name: _scalar(name, prior) for name, prior in problem.priors.scalars.items()}
-        if variance.by_step:
-            spread = scalars["q_sd"] * pm.Normal("q_offset", dims="step")
-            q = pm.math.invlogit(pm.math.logit(scalars["q_mean"]) + spread)
-            scalars["q"] = pm.Deterministic("q", q, dims="step")
-        _, matrix, pattern = panel.covariates
-        HarveyFernandes(
+        raw = add_variables(parameters, problem.gaussian)
+        fixed = {name: [np.array([value])] for name, value in likelihood.fixed.items()}
+        theta = [
+            v for name in Theta._fields for v in part(parameters, raw, name) or fixed.get(name, [])
+        ]
+        pm.CustomDist(
             problem.observed_name,
-            rate=vectormath.exp(pt.minimum(matrix @ eta, 300))[pattern] * panel.exposure,
-            beta0=scalars["beta0"],
-            entity=panel.entity,
-            time=panel.step - panel.step.min(),
-            variance=variance.name,
-            p=scalars.get("p"),
-            q=scalars.get("q"),
-            observed=panel.count,
+            pt.concatenate(theta),
+            dist=lambda theta, _: counts(theta),
+            logp=logp,
+            support_point=lambda *_: pt.as_tensor(observed),
+            signature="(k)->(n)",
+            observed=observed,
             dims="row",
+            class_name="HarveyFernandes",
         )
+        for name, values in problem.checksums().items():
+            pm.Data(name, values.to_numpy(), dims=values.dims)
     return model
 
 
-def _coefficients(problem: Problem, whiten: Whiten) -> Tensor:
-    """η on the user's scale, with independent priors on the linear map of it that they name."""
-    priors = problem.priors
-    scaling = priors.scaling @ np.linalg.inv(problem.summary.standardise)
-    groups: dict[Prior, list[int]] = {}
-    for j, prior in enumerate(priors.coefficients):
-        groups.setdefault(prior, []).append(j)
-    order = np.concatenate(list(groups.values()))
-
-    def parts() -> list[Tensor]:
-        return [family(p).dist(**p.parameters, shape=len(rows)) for p, rows in groups.items()]
-
-    def draw(size: Any) -> Tensor:
-        return np.linalg.inv(scaling[order]) @ pt.concatenate(parts())
-
-    def logp(value: Tensor) -> Tensor:
-        pairs = zip(parts(), groups.values(), strict=True)
-        terms = [pm.logp(part, value @ scaling[rows].T).sum(axis=-1) for part, rows in pairs]
-        return sum(terms) + np.linalg.slogdet(scaling)[1]
-
-    return pm.CustomDist(
-        "eta",
-        dist=draw,
-        logp=logp,
-        support_point=lambda *_: pt.as_tensor(whiten.centre),
-        signature="->(n)",
-        default_transform=whiten,
-        dims="coefficient",
-        class_name="Coefficients",
+def _counts(
+    panel: Panel, coding: Coding, variance: VarianceClass, edges: Array, theta: Tensor
+) -> Tensor:
+    """The distribution of the counts, written out for PyTensor."""
+    given = Theta(*(theta[start:stop] for start, stop in pairwise(edges.tolist())))
+    size = Theta(*np.diff(edges))
+    step = panel.step - panel.step.min()
+    linear = pt.zeros(len(panel.covariates.table))
+    if size.slopes:
+        linear += dense_design(panel.covariates, coding.basis) @ given.slopes
+    if size.effects:
+        linear += given.effects[pooled_levels(panel.schema.design, panel.covariates)].sum(axis=0)
+    rate = pt.exp(pt.minimum(linear, 300))[panel.covariates.pattern] * panel.at_risk
+    if size.walk:
+        rate *= pt.exp(pt.cumsum(pt.concatenate([[0.0], given.walk])))[step]
+    beta0 = given.beta0[0]
+    if size.dispersion:
+        beta0 *= pt.exp(panel.traits @ coding.trait_basis @ given.dispersion)
+    q = pooled_q(given.q[0], given.q_sd[0], given.q_offset) if size.q_offset else given.q[0]
+    return HarveyFernandes.dist(
+        rate,
+        beta0,
+        entity=panel.entity,
+        time=step,
+        variance=variance.name,
+        p=given.p[0] if variance.p is None else None,
+        q=q if variance.q is None else None,
+        repeats="shared",
     )
+
+
+def _logp(counts: partial[Tensor], value: Tensor, theta: Tensor) -> Tensor:
+    return pm.logp(counts(theta), value)

@@ -3,7 +3,7 @@
 A plot of a check takes the table that the function of the same name in `hf.checks` returns.
 """
 
-from bayeshf.plots._checks import (
+from bayeshf.plots.checks import (
     actual_vs_expected,
     backtest,
     comparison,
@@ -16,7 +16,7 @@ from bayeshf.plots._checks import (
     rootogram,
     serial_dependence,
 )
-from bayeshf.plots._model import (
+from bayeshf.plots.model import (
     densities,
     history,
     relativities,
@@ -24,6 +24,7 @@ from bayeshf.plots._model import (
     trajectories,
     variance_paths,
 )
+from bayeshf.plots.pricing import effects, period_totals, price_changes, tail
 
 __all__ = [
     "actual_vs_expected",
@@ -31,15 +32,19 @@ __all__ = [
     "comparison",
     "coverage",
     "densities",
+    "effects",
     "history",
     "lift",
     "lorenz",
+    "period_totals",
     "pit",
     "predictive",
+    "price_changes",
     "prior_sensitivity",
     "relativities",
     "rootogram",
     "serial_dependence",
+    "tail",
     "total",
     "trajectories",
     "variance_paths",

@@ -1,1 +1,1 @@
-"""Results: forecasts, states, premiums, comparison and storage."""
+"""Results: forecasts, states, effects, comparison and storage."""

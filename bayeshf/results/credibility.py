@@ -8,39 +8,42 @@ import pandas as pd
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.recursion import run_filter
 from bayeshf.core.smoother import credibility_weights
-from bayeshf.results.forecast import checked_ahead, table
+from bayeshf.results.forecast import table
 from bayeshf.results.predictive import Beliefs, Columns
 
 
 def explain(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
     """One line for each past period of each row of `new`, and one for the prior."""
-    ahead = checked_ahead(beliefs, new)
+    ahead = beliefs.ahead(new)
     future = ahead.future
 
     def run(members: Array) -> list[Columns]:
-        past, counts, past_rates, periods = ahead.past(members)
-        weights, on_prior = credibility_weights(list(periods))
-        when, who = np.nonzero(past.row >= 0)
+        past, (counts, past_rates, dynamics) = ahead.past(members)
+        periods = list(run_filter(counts[..., None], past_rates, dynamics))
+        weights, on_prior = credibility_weights(periods[:-1] or periods)
+        when, who = np.nonzero(past.seen)
         weights, seen = weights[when, who], past_rates[when, who]
         grid, rates, dynamics, _ = ahead.start(members)
         p, out = dynamics.p[0], []
-        for t, row in enumerate(grid.row):
+        for t in range(len(grid.step)):
+            part, column = grid.period(t)
             # Draws count in proportion to their λ, as they do in the forecast's mean.
-            share = np.where(rates[t].any(axis=1, keepdims=True), rates[t], 1.0)
+            share = np.where(rates[part].any(axis=1, keepdims=True), rates[part], 1.0)
             share /= share.sum(axis=1, keepdims=True)
-            weighted, keep = share[who] * weights * p**t, row[who] >= 0
-            prior = (share * (1 - p**t * (1 - on_prior))).sum(axis=1)[row >= 0]
+            position = future.position[grid.row[part]]
+            row, source = np.nonzero(column[:, None] == who)
+            weighted, count = share[row] * weights[source] * p**t, counts[when, who][source]
             lines = {
-                "position": future.position[row[who]],
-                "step": past.step[when, who].astype(float),
-                "count": counts[when, who],
-                "prior_mean": seen.mean(axis=1),
+                "position": position[row],
+                "step": past.step[when, who][source].astype(float),
+                "count": count,
+                "prior_mean": seen.mean(axis=1)[source],
                 "weight": weighted.sum(axis=1),
-                "contribution": (weighted / seen).sum(axis=1) * counts[when, who],
+                "contribution": (weighted / seen[source]).sum(axis=1) * count,
             }
-            out.append({name: values[keep] for name, values in lines.items()})
-            rest = {"position": future.position[row[row >= 0]], "weight": prior}
-            out.append(dict.fromkeys(lines, prior * np.nan) | rest | {"contribution": prior})
+            prior = (share * (1 - p**t * (1 - on_prior[column]))).sum(axis=1)
+            rest = {"position": position, "weight": prior, "contribution": prior}
+            out += [lines, dict.fromkeys(lines, prior * np.nan) | rest]
         return out
 
     parts = [part for parts in threaded(run, ahead.chunks()) for part in parts]

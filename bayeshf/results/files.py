@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,8 +16,22 @@ def check_writable(path: Path) -> None:
         raise DataError(f"{path} is a folder. Give the name of a file to write.")
     if not path.parent.is_dir():
         raise DataError(f"There is no folder {path.parent} to write {path.name} in. Create it.")
-    if not os.access(path.parent, os.W_OK):
-        raise DataError(f"You may not write in the folder {path.parent}. Choose another.")
+    check_folder(path.parent)
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that could not be made or written in. Only trying shows that for sure."""
+    nearest = next(
+        path for path in (folder.absolute(), *folder.absolute().parents) if path.exists()
+    )
+    if not nearest.is_dir():
+        raise DataError(f"{nearest} is a file. Give a folder for the results.")
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise DataError(
+            f"You may not write in the folder {nearest} ({error.strerror}). Choose another."
+        ) from None
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Forecast tables, scores and predictive draws."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,11 @@ import xarray as xr
 from scipy.special import xlogy
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import limits
-from bayeshf.data.columns import refuse
-from bayeshf.data.future import outcomes
-from bayeshf.data.panel import Roles
+from bayeshf.data.labels import plain
+from bayeshf.data.panel.future import outcomes
+from bayeshf.data.panel.rows import Roles
 from bayeshf.errors import DataError
-from bayeshf.inference.problem import plain
-from bayeshf.results.predictive import Ahead, Beliefs, Columns, Piece, tails
+from bayeshf.results.predictive import Beliefs, Columns, Piece, tails
 
 
 def table(roles: Roles, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
@@ -25,60 +24,43 @@ def table(roles: Roles, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     return pd.DataFrame({**{column.name: column.array for column in first}, **columns}, keys.index)
 
 
-def checked_ahead(beliefs: Beliefs, new: pd.DataFrame) -> Ahead:
-    """Refuse rows whose covariates give a rate beyond any count."""
-    ahead = beliefs.ahead(new)
-    future = ahead.future
-    values, matrix, pattern = future.covariates
-    wild = (matrix @ beliefs.draws.values["eta"].mean(axis=0) > np.log(limits.RATE))[pattern]
-    if wild.any():
-        ranges, wrong = beliefs.summary.ranges, wild[np.argsort(future.position)]
-        name = max(
-            ranges,
-            key=lambda n: np.abs(values[n] - ranges[n][0]).max() / (np.ptp(ranges[n]) or 1),
-            default=values.columns[0],
-        )
-        given = values[name].to_numpy()[pattern][np.argsort(future.position)]
-        problem = f"gives more than {limits.RATE:g} expected claims"
-        mend = "Check that it has the same units as in the fitted data."
-        refuse(pd.Series(given, new.index, name=name), wrong, problem, mend)
-    return ahead
-
-
 def by_row(
-    beliefs: Beliefs, new: pd.DataFrame, function: Callable[[Piece], Columns]
+    beliefs: Beliefs,
+    new: pd.DataFrame,
+    function: Callable[[Piece], Columns],
+    flagged: Array | bool = False,
 ) -> pd.DataFrame:
     """A table of `function` of each row's distribution, flagged where it is extrapolated."""
-    ahead = checked_ahead(beliefs, new)
-    values, _, pattern = ahead.future.covariates
-    outside = beliefs.summary.extrapolated(values)[pattern][np.argsort(ahead.future.position)]
-    return table(beliefs.history.schema.roles, new, ahead.map(function) | {"extrapolated": outside})
+    ahead = beliefs.ahead(new)
+    columns = ahead.map(function) | {"extrapolated": ahead.extrapolated | flagged}
+    result = table(beliefs.history.schema.roles, new, columns)
+    result.attrs["new_entities"] = int((ahead.future.known < 0).sum())
+    return result
+
+
+def describe(piece: Piece, levels: list[float]) -> Columns:
+    (lower, upper), p_zero = piece.counts.quantiles(levels)
+    return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero}
 
 
 def forecast(beliefs: Beliefs, new: pd.DataFrame, level: float) -> pd.DataFrame:
-    levels = tails(level)
+    return by_row(beliefs, new, partial(describe, levels=tails(level)))
 
-    def describe(piece: Piece) -> Columns:
-        (lower, upper), p_zero = piece.counts.quantiles(levels)
-        return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero}
 
-    return by_row(beliefs, new, describe)
+def judge(piece: Piece, count: Array) -> Columns:
+    mean, counts = piece.moments()["mean"], piece.counts
+    return {
+        "squared_error": (count - mean) ** 2,
+        "mae": np.abs(count - mean),
+        "poisson_deviance": 2 * (mean - count + xlogy(count, count) - xlogy(count, mean)),
+        "log_score": counts.logpmf(count),
+        "crps": counts.crps(count),
+    }
 
 
 def row_scores(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
-    count = outcomes(beliefs.history.schema, new)
-
-    def judge(piece: Piece) -> Columns:
-        y, mean, counts = count[piece.position], piece.moments()["mean"], piece.counts
-        return {
-            "squared_error": (y - mean) ** 2,
-            "mae": np.abs(y - mean),
-            "poisson_deviance": 2 * (mean - y + xlogy(y, y) - xlogy(y, mean)),
-            "log_score": counts.logpmf(y),
-            "crps": counts.crps(y),
-        }
-
-    return pd.DataFrame(checked_ahead(beliefs, new).map(judge), new.index)
+    count, ahead = outcomes(beliefs.history.schema, new), beliefs.ahead(new, as_reported=True)
+    return pd.DataFrame(ahead.map(lambda piece: judge(piece, count[piece.position])), new.index)
 
 
 def overall(totals: pd.Series, rows: int) -> pd.Series:
@@ -92,7 +74,7 @@ def predictions(
     beliefs: Beliefs, new: pd.DataFrame, name: str, chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Predictive draws as ArviZ's two groups for out-of-sample rows."""
-    ahead = checked_ahead(beliefs, new)
+    ahead = beliefs.ahead(new)
     paths = len(beliefs.draws) * ahead.copies
     counts: Array = np.empty((paths, len(new)), np.int64)
     for position, values in ahead.simulate(rng):

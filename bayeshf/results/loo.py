@@ -1,19 +1,28 @@
 """Leave-one-entity-out cross-validation, in chunks, as ArviZ objects."""
 
 import warnings
+from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
-from bayeshf.core.arrays import Array
-from bayeshf.inference.draws import Draws, entity_loglik, loglik_chunks
-from bayeshf.inference.importance import GOOD_K, smooth
-from bayeshf.inference.problem import Problem, plain
-from bayeshf.inference.sampling import estimate, pooled
+from bayeshf.core.arrays import Array, threaded
+from bayeshf.data.labels import plain
+from bayeshf.estimators.importance import GOOD_K, leave_out
+from bayeshf.estimators.methods import estimate
+from bayeshf.inference.problem import Problem
+from bayeshf.likelihood.draws import (
+    Draws,
+    chunk_loglik,
+    distinct_histories,
+    entity_loglik,
+    loglik_chunks,
+)
+from bayeshf.results.fitted import Fitted
 
 CORRECTIONS = ("moment-match", "refit")
 
@@ -28,15 +37,21 @@ def _efficiency(tree: xr.DataTree) -> float:
     return float(mean / posterior.sizes["chain"] / posterior.sizes["draw"])
 
 
-def psis_loo(problem: Problem, tree: xr.DataTree, draws: Draws) -> az.ELPDData:
+def psis_loo(result: Fitted) -> az.ELPDData:
     """What `az.loo` gives, without holding draws times entities in memory."""
-    panel, efficiency = problem.source.panel, _efficiency(tree)
-    examples, inverse = panel.distinct(problem.variance.by_step)
-    elpd, fitted, k = np.empty((3, len(examples)))
-    for members, loglik in loglik_chunks(panel, draws, examples):
-        log_weights, k[members] = zip(*(smooth(-row, efficiency) for row in loglik), strict=True)
-        elpd[members] = logsumexp(loglik + log_weights, axis=1)
-        fitted[members] = logsumexp(loglik, axis=1) - np.log(len(draws))
+    if result.point:
+        raise ValueError(
+            f"LOO needs posterior draws, and this fit is by {result.method}. "
+            'Compare its aic or bic, or fit with method="nuts" or "laplace".'
+        )
+    panel, draws, efficiency = result.problem.source.panel, result.draws, _efficiency(result.tree)
+    examples, inverse = distinct_histories(panel, draws)
+    elpd, fitted, k = scores = np.empty((3, len(examples)))
+
+    def fill(members: Array) -> None:
+        scores[:, members] = leave_out(chunk_loglik(panel, draws, examples[members]), efficiency)
+
+    list(threaded(fill, loglik_chunks(panel, draws, examples)))
     coords = {"entity": plain(panel.ids)}
     elpd_i, penalty, pareto_k = (xr.DataArray(x[inverse], coords) for x in (elpd, fitted - elpd, k))
     return _result(elpd_i, penalty, pareto_k, len(draws))
@@ -65,10 +80,9 @@ def unreliable(loo: az.ELPDData) -> list[Any]:
     return k[k > loo.good_k].sort_values(ascending=False).index.tolist()
 
 
-def corrected(
-    problem: Problem, tree: xr.DataTree, draws: Draws, loo: az.ELPDData, how: str, random_seed: Any
-) -> az.ELPDData:
+def corrected(result: Fitted, loo: az.ELPDData, how: str, random_seed: Any) -> az.ELPDData:
     """`loo` with its unreliable entities computed again, by ArviZ."""
+    problem, tree, draws = result.problem, result.tree, result.draws
     if how not in CORRECTIONS:
         raise ValueError(f"Unknown correction {how!r}. Use one of {CORRECTIONS}.")
     if loo.n_data_points < 2:
@@ -122,21 +136,47 @@ class _Refits(az.SamplingWrapper):
         return fitted_model
 
     def log_likelihood__i(self, excluded_obs: int, idata__i: xr.DataTree) -> xr.DataArray:
-        return self._loglik(excluded_obs, pooled(self.problem, idata__i))
+        return self._loglik(excluded_obs, Fitted(self.problem, idata__i, []).draws)
 
     def match(self, part: az.ELPDData) -> az.ELPDData:
-        posterior = self.problem.posterior
+        posterior, parameters = self.problem.posterior, self.problem.parameters
 
         def flat(points: xr.DataArray) -> Array:
-            return points.transpose("chain", "draw", ...).values.reshape(-1, posterior.size)
+            return points.transpose("chain", "draw", ...).values.reshape(-1, parameters.size)
 
         def log_prob(points: xr.DataArray) -> xr.DataArray:
             return self._labelled(posterior.many(flat(points))[0])
 
         def log_lik(points: xr.DataArray, i: int) -> xr.DataArray:
-            return self._loglik(i, self.problem.draws(posterior.constrain(flat(points))))
+            return self._loglik(i, self.problem.draws(parameters.constrain(flat(points))))
 
-        points = posterior.unconstrain(self.draws.values)
-        points = points.reshape(len(self.coords["chain"]), -1, posterior.size)
-        upars = xr.DataArray(points, self.coords | {"parameter": range(posterior.size)})
+        points = parameters.unconstrain(self.draws.values)
+        points = points.reshape(len(self.coords["chain"]), -1, parameters.size)
+        upars = xr.DataArray(points, self.coords | {"parameter": range(parameters.size)})
         return az.loo_moment_match(self.idata_orig, part, log_prob, log_lik, upars, pointwise=True)
+
+
+def ranking(results: Mapping[str, az.ELPDData]) -> pd.DataFrame:
+    """`az.compare`, whose stacking weights underflow for a unit below about −700 unless shifted."""
+    best = xr.concat([result.elpd_i for result in results.values()], "model").max("model")
+    shifted = {}
+    for name, result in results.items():
+        shifted[name] = type(result)(**vars(result))
+        shifted[name].elpd_i = result.elpd_i - best
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return az.compare(shifted, round_to="none")
+
+
+def as_elpd(scores: Array) -> az.ELPDData:
+    """Any log scores by unit, in the form that `ranking` takes."""
+    return az.ELPDData(
+        elpd=scores.sum(),
+        se=np.sqrt(len(scores) * scores.var(ddof=int(len(scores) > 1))),
+        p=np.nan,
+        n_samples=0,
+        n_data_points=len(scores),
+        scale="log",
+        warning=False,
+        good_k=None,
+        elpd_i=xr.DataArray(scores, dims="unit"),
+    )

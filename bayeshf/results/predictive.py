@@ -1,8 +1,7 @@
 """Predictive distributions by row, made a chunk of entities at a time so that memory is bounded."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,30 +10,90 @@ import pandas as pd
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.layout import Grid, chunks
 from bayeshf.core.mixture import Counts, nb_quantile
-from bayeshf.core.recursion import Dynamics, Period, State, evolve, run_filter, update
+from bayeshf.core.recursion import Dynamics, State, evolve, predicted_states, update
 from bayeshf.core.simulation import draw_counts
-from bayeshf.data.future import Future
-from bayeshf.data.panel import Panel
-from bayeshf.data.summary import Summary
-from bayeshf.inference.draws import Draws
+from bayeshf.data import limits
+from bayeshf.data.columns import refuse
+from bayeshf.data.formula.design import Covariates, Design, Ranges
+from bayeshf.data.panel.future import Future, Newcomers
+from bayeshf.data.panel.rows import Panel
+from bayeshf.data.panel.summary import Summary
+from bayeshf.errors import check_choice
+from bayeshf.likelihood.draws import Draws, Window
 
 PATHS = 4000
 """Simulations repeat the parameter draws until there are about this many paths."""
+EXTRAPOLATIONS = ("flag", "clip")
 
 type Columns = dict[str, Array]
 
 
+def clip_to(ranges: Ranges, extrapolation: str) -> Ranges | None:
+    check_choice("extrapolation", extrapolation, EXTRAPOLATIONS)
+    return ranges if extrapolation == "clip" else None
+
+
 @dataclass(frozen=True, eq=False)
 class Beliefs:
-    """What a fit knows: the rows it has seen over the steps `span`, and the parameter draws."""
+    """What a fit knows: the rows it has seen over the steps `span`, and the parameter draws.
+
+    `clip` holds the ranges to keep new rows within. A `partial` history is one of a cluster's.
+    """
 
     history: Panel
     span: range
     draws: Draws
     summary: Summary
+    clip: Ranges | None = None
+    partial: bool = False
 
-    def ahead(self, new: pd.DataFrame) -> "Ahead":
-        return Ahead(self, Future.read(self.history.schema, self.history.ids, self.span, new))
+    def ahead(self, new: pd.DataFrame, as_reported: bool = False) -> "Ahead":
+        """Rows to forecast: all their claims, or only those that will have been reported."""
+        history = self.history
+        future = Future.read(history, self.span, new, self.clip)
+        if not as_reported:
+            future = replace(future, schema=replace(future.schema, reported={}))
+        if not self.partial:
+            found = Newcomers.among(future.ids, future.known)
+            found.warn_if_many(history.schema.roles.entity, history.ids[:3].tolist())
+        self._refuse_wild_rates(future, new.index)
+        return Ahead(self, future)
+
+    def _refuse_wild_rates(self, future: Future, index: pd.Index) -> None:
+        covariates, ranges = future.covariates, self.summary.ranges
+        means = {name: v.mean(axis=0, keepdims=True) for name, v in self.draws.values.items()}
+        linear = replace(self.draws, values=means).linear(
+            covariates, np.arange(len(covariates.table))
+        )
+        wild = linear[:, 0] + covariates.offset > np.log(limits.RATE)
+        if wild.any():
+            table, pattern = covariates.table, future.in_table_order(covariates.pattern)
+
+            def distance(name: str) -> float:
+                low, high = ranges.get(name, (0, 1))
+                return np.abs(table[name] - low).max() / (high - low or 1)
+
+            name = max(table.select_dtypes("number"), key=distance)
+            problem = f"gives more than {limits.RATE:g} expected claims"
+            mend = "Check that it has the same units as in the fitted data."
+            refuse(
+                pd.Series(table[name].to_numpy()[pattern], index, name=name),
+                wild[pattern],
+                problem,
+                mend,
+            )
+
+
+def extrapolated(design: Design, covariates: Covariates, ranges: Ranges) -> Array:
+    """By row: whether a number is outside its fitted range, or a pooled level is unseen."""
+    outside = np.zeros(len(covariates.table), bool)
+    for name, (low, high) in ranges.items():
+        # Ends that were rounded by a trip through a file are not outside.
+        slack = 1e-9 * max(abs(low), abs(high))
+        outside |= ~covariates.table[name].between(low - slack, high + slack).to_numpy()
+    for levels, group in zip(covariates.groups, design.groups, strict=True):
+        outside |= levels.codes >= len(group.labels)
+    return outside[covariates.pattern]
 
 
 class Piece(NamedTuple):
@@ -55,11 +114,14 @@ class Piece(NamedTuple):
         return Counts(self.state.alpha, self.rate / self.state.beta)
 
     def moments(self) -> Columns:
-        prior_mean, means = self.rate.mean(axis=1), self.rate * self.theta_mean
-        mean = means.mean(axis=1)
-        variance = mean + (self.rate**2 * self.theta_variance).mean(axis=1) + means.var(axis=1)
+        components, means = self.rate.shape[1], self.rate * self.theta_mean
+        prior_mean, mean = self.rate.mean(axis=1), means.mean(axis=1)
+        means -= mean[:, None]
+        between = np.einsum("rc,rc->r", means, means) / components
+        within = np.einsum("rc,rc,rc->r", self.rate, self.rate, self.theta_variance) / components
         factor = np.divide(mean, prior_mean, out=self.theta_mean.mean(axis=1), where=prior_mean > 0)
-        return {"prior_mean": prior_mean, "factor": factor, "mean": mean, "sd": np.sqrt(variance)}
+        sd = np.sqrt(mean + within + between)
+        return {"prior_mean": prior_mean, "factor": factor, "mean": mean, "sd": sd}
 
 
 def collect(parts: Iterator[list[tuple[Array, Columns]]]) -> Columns:
@@ -70,32 +132,39 @@ def collect(parts: Iterator[list[tuple[Array, Columns]]]) -> Columns:
 
 
 def one_step(beliefs: Beliefs, function: Callable[[Piece], Columns]) -> Columns:
-    """`function` of each fitted row's distribution, given only that entity's earlier counts."""
+    """`function` of each fitted row's distribution, given only that entity's earlier periods."""
     history, draws = beliefs.history, beliefs.draws
 
     def run(members: Array) -> list[tuple[Array, Columns]]:
         grid = history.histories.grid(members)
-        counts, rates, dynamics = draws.on(history, grid)
-        out = []
-        periods = run_filter(counts[..., None], rates, dynamics)
-        for row, rate, period in zip(grid.row, rates, periods, strict=True):
-            if (here := row >= 0).any():
-                state = State(*(x[here] for x in period.predicted))
-                piece = Piece(row[here], rate[here], state, state.mean, state.mean / state.beta)
-                out.append((piece.position, function(piece)))
-        return out
+        rates = draws.rates(history, grid.row)
+        states = predicted_states(*draws.on(history, grid, history.traits[members], rates))
+        state = State(*(values.reshape(grid.step.size, -1)[grid.cell] for values in states))
+        return [
+            (grid.row, function(Piece(grid.row, rates, state, state.mean, state.mean / state.beta)))
+        ]
 
-    return collect(threaded(run, chunks(history.histories.span, len(draws))))
+    return collect(threaded(run, chunks(history.histories.load, len(draws))))
 
 
 def replicate(
     history: Panel, draws: Draws, rng: np.random.Generator
-) -> Iterator[tuple[Grid, Array, Array]]:
-    """Whole histories simulated afresh: a grid with its rates and counts (time, entity, draw)."""
-    for members in chunks(history.histories.span, len(draws)):
+) -> Iterator[tuple[Grid, Window, Array]]:
+    """Whole histories simulated afresh: a grid, what lies on it, and counts (row, draw)."""
+    for members in chunks(history.histories.load, len(draws)):
         grid = history.histories.grid(members)
-        _, rates, dynamics = draws.on(history, grid)
-        yield grid, rates, draw_counts(rng, rates, dynamics)
+        rates = draws.rates(history, grid.row)
+        window = draws.on(history, grid, history.traits[members], rates)
+        yield grid, window, draw_counts(rng, grid, rates, window.dynamics)
+
+
+class Start(NamedTuple):
+    """A future grid, its rows' rates (row, draw), its dynamics, and the state that enters it."""
+
+    grid: Grid
+    rates: Array
+    dynamics: Dynamics
+    state: State
 
 
 class Ahead:
@@ -103,29 +172,38 @@ class Ahead:
 
     def __init__(self, beliefs: Beliefs, future: Future) -> None:
         self.history, self.draws, self.future = beliefs.history, beliefs.draws, future
-        began = np.r_[self.history.histories.first, 0][future.known]
-        self.age = np.where(future.known >= 0, future.histories.first - began, 0)
+        self.ranges = beliefs.summary.ranges
+        known, past = future.known >= 0, self.history.histories
+        self.age = np.where(known, future.histories.first - past.first[future.known], 0)
+        self.load = np.maximum(self.age, known * past.size[future.known])
+        self.traits = np.where(known[:, None], self.history.traits[future.known], future.traits)
         self.copies = max(round(PATHS / len(self.draws)), 1)
 
+    @property
+    def extrapolated(self) -> Array:
+        """In the order of the user's table."""
+        future = self.future
+        return future.in_table_order(
+            extrapolated(future.schema.design, future.covariates, self.ranges)
+        )
+
     def chunks(self, copies: int = 1) -> Iterator[Array]:
-        return chunks(self.age + self.future.histories.span * copies, len(self.draws))
+        return chunks(self.load + self.future.histories.load * copies, len(self.draws))
 
-    def past(self, members: Array) -> tuple[Grid, Array, Array, Iterator[Period]]:
-        """The filter up to the first future row: grid, counts, rates and periods."""
-        depth = max(int(self.age[members].max()), 1)
-        origin = self.future.histories.first[members] - depth
+    def past(self, members: Array) -> tuple[Grid, Window]:
+        """The history of `members`, up to and including an empty cell for the first future period."""
+        depth = int(self.age[members].max()) + 1
+        origin = self.future.histories.first[members] + 1 - depth
         grid = self.history.histories.grid(self.future.known[members], origin, depth)
-        counts, rates, dynamics = self.draws.on(self.history, grid)
-        return grid, counts, rates, run_filter(counts[..., None], rates, dynamics)
+        return grid, self.draws.on(self.history, grid, self.traits[members])
 
-    def start(self, members: Array) -> tuple[Grid, Array, Dynamics, State]:
-        """The future grid with its rates and dynamics, and the state that enters it."""
-        _, filtered, p, q = deque(self.past(members)[3], maxlen=1)[0]
+    def start(self, members: Array) -> Start:
+        alpha, beta = predicted_states(*self.past(members)[1])
         future = self.future
         grid = future.histories.grid(members)
         started = (np.cumsum(grid.take(future.exposure), axis=0) > 0) | (future.known[members] >= 0)
-        rates = self.draws.rates(future.covariates, future.exposure, grid)
-        return grid, rates, self.draws.dynamics(grid.step, started), evolve(filtered, p, q)
+        dynamics = self.draws.dynamics(grid.step, started, self.traits[members])
+        return Start(grid, self.draws.rates(future, grid.row), dynamics, State(alpha[-1], beta[-1]))
 
     def map(self, function: Callable[[Piece], Columns]) -> Columns:
         """`function` of every row's distribution, in the order of the user's table."""
@@ -139,18 +217,21 @@ class Ahead:
     def _pieces(self, members: Array) -> Iterator[Piece]:
         grid, rates, dynamics, state = self.start(members)
         mean, spread = state.mean, np.zeros(state.beta.shape)  # of α / β, over paths
-        for t, row in enumerate(grid.row):
-            if (here := row >= 0).any():
-                variance = mean[here] / state.beta[here] + spread[here]
-                now = State(state.alpha[here], state.beta[here])
-                position = self.future.position[row[here]]
-                yield Piece(position, rates[t, here], now, mean[here], variance)
-            if t + 1 == len(grid.row):
+        for t in range(len(grid.step)):
+            part, column = grid.period(t)
+            if len(column):
+                now = State(state.alpha[column], state.beta[column])
+                variance = mean[column] / now.beta + spread[column]
+                yield Piece(
+                    self.future.position[grid.row[part]], rates[part], now, mean[column], variance
+                )
+            if t + 1 == len(grid.step):
                 return
             if t == 0:
-                rates, mean, spread = (self._repeat(x) for x in (rates, mean, spread))
+                rates, mean, spread = (self.repeat(x) for x in (rates, mean, spread))
                 dynamics, state = self._repeat_model(dynamics, state)
-            rate = rates[t]
+                cell_rates = grid.total(rates)
+            rate = cell_rates[t]
             levels = _shared_uniforms(grid.step[t], rate.shape[1])
             filtered = update(state, nb_quantile(levels, state.alpha, rate / state.beta), rate)
             p, q = dynamics.leave(t, filtered)
@@ -162,18 +243,21 @@ class Ahead:
 
         def run(task: tuple[Array, np.random.Generator]) -> tuple[Array, Array]:
             grid, rates, dynamics, state = self.start(task[0])
-            counts = draw_counts(task[1], self._repeat(rates), *self._repeat_model(dynamics, state))
-            return self.future.position[grid.row[grid.row >= 0]], counts[grid.row >= 0]
+            model = self._repeat_model(dynamics, state)
+            return self.future.position[grid.row], draw_counts(
+                task[1], grid, self.repeat(rates), *model
+            )
 
         return threaded(run, ((members, rng.spawn(1)[0]) for members in self.chunks(self.copies)))
 
-    def _repeat(self, values: Array) -> Array:
+    def repeat(self, values: Array) -> Array:
+        """From one value a draw to one a path."""
         shared = self.copies == 1 or values.shape[-1] < len(self.draws)
         return values if shared else np.repeat(values, self.copies, axis=-1)
 
     def _repeat_model(self, dynamics: Dynamics, state: State) -> tuple[Dynamics, State]:
-        beta0, p, q = map(self._repeat, dynamics[:3])
-        return Dynamics(beta0, p, q, dynamics.steady), State(*map(self._repeat, state))
+        beta0, p, q = map(self.repeat, dynamics[:3])
+        return Dynamics(beta0, p, q, dynamics.steady), State(*map(self.repeat, state))
 
 
 def _shared_uniforms(step: Array, paths: int) -> Array:

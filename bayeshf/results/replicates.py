@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.panel import Panel
-from bayeshf.inference.draws import Draws
+from bayeshf.data.panel.rows import Panel
+from bayeshf.likelihood.draws import Draws
 from bayeshf.results.predictive import replicate, tails
 
 _FREQUENCIES = 5
@@ -54,14 +54,14 @@ def autocovariance(
     panel: Panel, draws: Draws, lags: int, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     sums, pairs = np.zeros((3, lags + 1, len(draws))), np.zeros(lags + 1, int)
-    for grid, rates, simulated in replicate(panel, draws, rng):
-        weight = 1 / (1 + rates / draws.values["beta0"])
-        both = grid.take(panel.count)[..., None], simulated
+    for grid, (counts, rates, dynamics), simulated in replicate(panel, draws, rng):
+        weight, seen = 1 / (1 + rates / dynamics.beta0), grid.seen
+        both = counts[..., None], grid.total(simulated)
         series = [*(weight * (y - rates) for y in both), weight * rates]
         for lag in range(min(lags + 1, len(rates))):
             early = slice(len(rates) - lag)
             sums[:, lag] += [(x[early] * x[lag:]).sum(axis=(0, 1)) for x in series]
-            pairs[lag] += ((grid.row[early] >= 0) & (grid.row[lag:] >= 0)).sum()
+            pairs[lag] += (seen[early] & seen[lag:]).sum()
         sums[:2, 0] -= [(weight**2 * y).sum(axis=(0, 1)) for y in both]
     observed, simulated, scale = sums[:, pairs > 0]
     index = pd.Index(np.flatnonzero(pairs), name="lag")

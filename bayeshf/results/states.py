@@ -13,7 +13,7 @@ from bayeshf.core.recursion import Period, State, run_filter
 from bayeshf.core.smoother import smoothed_draws, smoothed_moments
 from bayeshf.data import labels
 from bayeshf.data.columns import listing
-from bayeshf.data.panel import Panel
+from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.results.forecast import table
 from bayeshf.results.predictive import Beliefs, Columns, collect, tails
@@ -53,7 +53,7 @@ def states(
         age = np.arange(depth)[:, None] - (depth - span[members])
         origin = history.histories.first[chosen[members]] + age[0]
         grid, inside = history.histories.grid(chosen[members], origin, depth), age >= 0
-        counts, rates, dynamics = draws.on(history, grid)
+        counts, rates, dynamics = draws.on(history, grid, history.traits[chosen[members]])
         periods = list(run_filter(counts[..., None], rates, dynamics))
         if kind == "smoothed":
             mean, variance = (x[inside] for x in smoothed_moments(periods))
@@ -66,7 +66,7 @@ def states(
         result = {
             "entity": np.broadcast_to(chosen[members], age.shape)[inside],
             "step": grid.step[inside],
-            "count": np.where(grid.row >= 0, counts, np.nan)[inside],
+            "count": np.where(grid.seen, counts, np.nan)[inside],
             "prior_mean": rates[inside].mean(axis=1),
             "mean": mean.mean(axis=1),
             "sd": np.sqrt(variance.mean(axis=1) + mean.var(axis=1)),

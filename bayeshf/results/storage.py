@@ -1,178 +1,113 @@
-"""A fit as one NetCDF file. `docs/saved-fits.md` describes the format."""
+"""A fit of counts as the contents of a file, and back, from every format."""
 
-import json
-from collections.abc import Mapping
-from importlib.metadata import version
-from os import PathLike
-from pathlib import Path
-from typing import Any, NamedTuple
+import ast
+import re
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
-from bayeshf.data.design import Covariates, Design
-from bayeshf.data.panel import Panel, Roles, Schema
-from bayeshf.data.periods import Calendar
-from bayeshf.errors import DataError
-from bayeshf.inference.priors import Prior
+from bayeshf.data.formula.design import Design
+from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.rows import Panel, Roles, Schema
+from bayeshf.errors import about, collected
 from bayeshf.inference.problem import InMemory, Problem
-from bayeshf.results.files import replacing
+from bayeshf.results import netcdf
+from bayeshf.results.diagnostics import check_origin
+from bayeshf.results.fitted import Fitted
+from bayeshf.results.netcdf import Contents
 
-FORMAT = 1
-"""Raise this with any change that an older release would misread, and add a migration to `read`."""
-_GROUP = "bayeshf"
-
-
-class Stored(NamedTuple):
-    problem: Problem
-    history: Panel
-    tree: xr.DataTree
-    notes: list[str]
+_BY_ROW = ("entity", "step", "count", "exposure", "added")
 
 
-def write(path: str | PathLike[str], stored: Stored) -> None:
-    problem, history, tree, notes = stored
-    schema, (table, _, pattern) = history.schema, history.covariates
-    design = schema.design
-    settings = {
-        "formula": design.formula,
+def contents(fitted: Fitted) -> Contents:
+    problem = fitted.problem
+    history = problem.source.gather() if fitted.updated is None else fitted.updated
+    schema = history.schema
+    arrays, settings = netcdf.regression_parts(schema.design, history.covariates, problem.given)
+    arrays |= {name: ("row", getattr(history, name)) for name in _BY_ROW}
+    arrays |= {f"later_{name}": (("sample", f"{name}_all"), v) for name, v in fitted.later.items()}
+    settings |= {
+        "kind": "counts",
         "roles": schema.roles._asdict(),
         "frequency": schema.calendar.frequency,
+        "period": schema.calendar.period,
+        "zone": schema.calendar.zone,
+        "shared": schema.shared,
+        "reported": list(schema.reported.items()),
         "variance": problem.variance.name,
-        "priors": {key: [p.distribution, p.parameters] for key, p in problem.given.items()},
-        "levels": design.levels,
-        "categories": design.categories,
-        "state": _encode(design.state),
-        "coefficients": design.coefficients,
-        "fitted_until": problem.summary.span[-1],
+        "calendar": problem.calendar,
         "ids": history.ids.tolist(),
-        "results": _encode(dict(tree.attrs)),
-        "warnings": notes,
+        "warnings": fitted.notes,
     }
-    values = [table[n].cat.codes if n in design.levels else table[n] for n in table]
-    own = xr.Dataset(
-        {
-            "settings": ("byte", np.frombuffer(json.dumps(settings).encode(), np.uint8)),
-            "covariates": (("column", "distinct"), np.array(values or [[0]], float)),
-            "pattern": ("row", pattern),
-            **{k: ("row", getattr(history, k)) for k in ("entity", "step", "count", "exposure")},
-        }
-    )
-    groups = {node.path: _storable(node.to_dataset()) for node in tree.subtree}
-    groups[f"/{_GROUP}"] = own
-    groups["/"].attrs |= {"bayeshf_format": FORMAT, "bayeshf_version": version("bayeshf")}
-    encoding = {
-        group: {
-            name: {"fletcher32": True, "zlib": array.dtype.kind != "f" or data is own}
-            for name, array in data.variables.items()
-            if array.dtype.kind in "biuf" and array.ndim and array.size
-        }
-        for group, data in groups.items()
-    }
-    with replacing(path) as partial:
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+    return Contents(fitted.idata, arrays, settings)
 
 
-def _storable(data: xr.Dataset) -> xr.Dataset:
-    """Samplers leave `None` in text variables and arbitrary objects in attributes."""
-    data = data.drop_encoding()
-    for name, array in data.data_vars.items():
-        if array.dtype == object:
-            data[name] = array.fillna("").astype(str)
-    data.attrs = {key: _attribute(value) for key, value in data.attrs.items()}
-    if not len(data.attrs.get("sample_dims", [0])):
-        del data.attrs["sample_dims"]
-    return data
-
-
-def _attribute(value: Any) -> Any:
-    if isinstance(value, list | tuple | np.ndarray):
-        return list(value)
-    return value if isinstance(value, str | float | np.number) or type(value) is int else str(value)
-
-
-def read(path: str | PathLike[str]) -> Stored:
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise DataError(f"There is no file {path}. Check the name and the folder.")
-    try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
-            found = opened.attrs.get("bayeshf_format")
-            if found is None:
-                raise DataError(
-                    "it is NetCDF, but not a bayeshf fit. For draws from pm.sample, use "
-                    "model.from_idata(az.from_netcdf(path))."
-                )
-            if found > FORMAT:
-                raise DataError(
-                    f"it has format {found}, from a newer version of bayeshf "
-                    f"({opened.attrs.get('bayeshf_version')}). This version reads formats up to "
-                    f"{FORMAT}: upgrade bayeshf."
-                )
-            return _restore(opened.load().copy())
-    except DataError as error:
-        raise DataError(f"{path} cannot be loaded: {error}") from None
-    except Exception as error:  # HDF5 and xarray report damage with many kinds of exception
-        raise DataError(
-            f"{path} is damaged, or is not a bayeshf fit ({type(error).__name__}: {error}). "
-            "Restore it from a copy, or fit the model again."
-        ) from error
-
-
-def _restore(tree: xr.DataTree) -> Stored:
-    own = {name: array.values for name, array in tree[_GROUP].data_vars.items()}
-    settings = json.loads(own["settings"].tobytes())
-    design = Design(
-        settings["formula"],
-        settings["levels"],
-        settings["categories"],
-        _decode(settings["state"]),
-        tuple(settings["coefficients"]),
-    )
-    schema = Schema(Roles(**settings["roles"]), Calendar(settings["frequency"]), design)
+def restore(stored: Contents, version: int) -> Fitted:
+    stored = _from_format_1(stored) if version == 1 else stored
+    settings, design = stored.settings, netcdf.stored_design(stored.settings)
+    notes = settings["warnings"] + (_mend_state(design, stored) if version == 1 else [])
+    calendar = Calendar(settings["frequency"], settings["period"], settings["zone"])
+    roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
+    arrays = {name: values for name, (_, values) in stored.arrays.items()}
     history = Panel(
-        schema,
-        pd.Index(settings["ids"]),
-        **{name: own[name] for name in ("entity", "step", "count", "exposure")},
-        covariates=_covariates(design, own["covariates"], own["pattern"]),
-        source=pd.RangeIndex(len(own["step"])),
+        schema=Schema(roles, calendar, design, settings["shared"], reported),
+        ids=pd.Index(settings["ids"]),
+        covariates=netcdf.stored_covariates(design, stored),
+        source=pd.RangeIndex(len(arrays["step"])),
+        **{name: arrays[name] for name in _BY_ROW},
     )
-    fitted = history.step <= settings["fitted_until"]
-    panel = history if fitted.all() else history.select(fitted)
-    priors = {key: Prior(name, **values) for key, (name, values) in settings["priors"].items()}
-    problem = Problem(InMemory(panel), variance_class(settings["variance"]), priors)
-    tree = tree.drop_nodes(_GROUP)
-    tree.attrs = _decode(settings["results"])
-    return Stored(problem, history, tree, settings["warnings"])
-
-
-def _covariates(design: Design, values: Array, pattern: Array) -> Covariates:
-    levels = design.levels
-    columns = {
-        name: pd.Categorical.from_codes(row.astype(int), levels[name]) if name in levels else row
-        for name, row in zip(design.parsed.columns, values, strict=False)
+    updated = history if history.added.any() else None
+    panel = history if updated is None else history.select(~history.added)
+    variance, priors = variance_class(settings["variance"]), netcdf.stored_priors(settings)
+    with collected():  # these were given when the model was made
+        problem = Problem(InMemory(panel), variance, priors, settings["calendar"])
+    later = {
+        name.removeprefix("later_"): v for name, v in arrays.items() if name.startswith("later_")
     }
-    table, matrix, order = design.encode(pd.DataFrame(columns, range(values.shape[1])))
-    return Covariates(table, matrix, order[pattern])
+    fitted = Fitted(problem, stored.tree, notes, updated, later)
+    with about("it is damaged"):
+        fitted.parameters.check(stored.tree["posterior"])
+        check_origin(problem, stored.tree)
+    if not all(np.isfinite(values).all() for values in arrays.values()):
+        raise ValueError("some of its values are not finite")
+    return fitted
 
 
-def _encode(value: Any) -> Any:
-    """As JSON, keeping arrays as arrays and integer keys as integers."""
-    if isinstance(value, Mapping):
-        return {"items": [[key, _encode(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+def _from_format_1(stored: Contents) -> Contents:
+    """Format 1 has the paper's model alone, and tells updated rows by their period."""
+    settings = stored.settings
+    added = stored.arrays["step"][1] > settings["fitted_until"]
+    new = dict.fromkeys(("dispersion", "period", "zone", "calendar"))
+    new |= {"traits": ["Intercept"], "logical_sums": True, "labels": settings["levels"]}
+    new |= {"shared": False, "reported": []}
+    return Contents(stored.tree, stored.arrays | {"added": ("row", added)}, settings | new)
 
 
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict):
-        if "array" in value:
-            return np.array(value["array"])
-        return {key: _decode(item) for key, item in value["items"]}
-    return [_decode(item) for item in value] if isinstance(value, list) else value
+def _mend_state(design: Design, stored: Contents) -> list[str]:
+    """Bring format 1's transforms to today's keys, and say if its fit rests on a faulty design.
+
+    It keyed a name in backticks by a Python alias. A transform or a quoted name that occurred
+    twice in a term was learned afresh from whichever table was at hand.
+    """
+    notes, old = [], deepcopy(design.state)
+    table = netcdf.stored_table(design, stored).iloc[stored.arrays["pattern"][1]]
+    design.state.clear()
+    for factor in design.factors:
+        keys = [ast.unparse(call) for call in factor.stateful_calls()]
+        aliased = {key: re.sub("`([^`]*)`", _alias, key) for key in keys}
+        design.state.update({key: old[alias] for key, alias in aliased.items() if alias in old})
+        if len(aliased) < len(keys) or not all(key in design.state for key in keys):
+            assert factor.tree is not None
+            design.evaluate(factor, factor.tree, table)
+            notes.append(
+                f"The release that made this fit did not apply {factor.text} in the same way to "
+                "every table. It does so now, but fit the model again before you rely on it."
+            )
+    return notes
+
+
+def _alias(found: re.Match[str]) -> str:
+    name = re.sub(r"\W", "_", found[1])
+    return f"_{name}" if name[0].isdigit() else name

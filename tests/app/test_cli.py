@@ -145,8 +145,12 @@ def test_a_study_of_a_users_file(train, test):
     page = Page("out/report.html")
     assert not page.tags & {"script", "b", "link"}
     assert all(link.startswith(("data:", "#")) for link in page.links)
-    assert f"kind[T.{hostile}]" in page.text
-    assert "reference level of kind is a." in page.text
+    assert hostile in page.text
+    assert "[T." not in page.text
+    assert (
+        f"kind against {data[data['year'] < 2007].groupby('kind')['years'].sum().idxmax()}"
+        in page.text
+    )
     assert "renewals of 2007" in page.text
     assert "cannot tell" in result.stdout
     assert "is the best" not in page.text

@@ -31,7 +31,7 @@ def test_a_definition_is_read(define, tmp_path, encoding):
     assert definition.file == tmp_path / "claims.csv"
     assert definition.priors == {"p": hf.Prior("Beta", alpha=8, beta=2)}
     data = pd.DataFrame({"sum insured": [999, 1000, 2000], "Region": ["South", "South", "North"]})
-    assert definition.kept(data).index.tolist() == [1]
+    assert definition.kept(data).tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize(
@@ -70,6 +70,5 @@ def test_a_condition_is_never_evaluated(define):
 )
 def test_a_class_is_best_only_beyond_noise(gap, error, converged, entities, expected):
     table = pd.DataFrame({"elpd": [-100, -100 - gap], "dse": [0, error]}, ["a", "b"])
-    leader, best, verdict = judge(table, {name: name in converged for name in "ab"}, entities)
-    assert (leader, best) == expected
-    assert ("is the best" in verdict) == best
+    leader, verdict = judge(table, {name: name in converged for name in "ab"}, entities)
+    assert (leader, "is the best" in verdict) == expected

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 import bayeshf as hf
 from bayeshf.app.cli import app
 from bayeshf.cluster import buckets
+from bayeshf.model import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 FORMULA = "y ~ kind + C(band) + scale(x) + bs(age, df=4, extrapolation='clip') + center(log(age))"
@@ -59,7 +60,7 @@ def assert_same(found, expected, new):
 def test_results_equal_those_in_memory(client, book, method):
     folder, data, new = book
     fit = oracles.quiet_fit(dd.read_parquet(folder), method=method, formula=FORMULA)
-    assert len(fit._problem.source.panels) == 4
+    assert len(problem_of(fit.model).source.numbers) == 4
     assert_same(fit, oracles.quiet_fit(data, method=method, formula=FORMULA), new)
 
 
@@ -142,12 +143,12 @@ def test_the_command_line_takes_a_scheduler(cluster, book, tmp_path):
 def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
     folder, data, new = book
     model = oracles.model(dd.read_parquet(folder), formula=FORMULA)
-    likelihood, killed, calls = model._problem.likelihood, [], iter(range(10**6))
+    likelihood, killed, calls = problem_of(model).kernel, [], iter(range(10**6))
     many = likelihood.many
 
     def losing(*arguments):
         if next(calls) == 5:
-            (worker, *_), *_ = client.who_has(likelihood.parts[:1]).values()
+            (worker, *_), *_ = client.who_has(likelihood.kernels.parts[:1]).values()
             killed.append(client.run(os.getpid)[worker])
             os.kill(killed[0], signal.SIGKILL)
         return many(*arguments)

@@ -157,7 +157,7 @@ def test_periods_that_could_mislead_are_pointed_out():
         "poly(x, 10000000)",
         "log(x, x)",
         "C(data=kind)",
-        "offset(x)",
+        "offset(x):kind",
         "(1 | id)",
         "y",
         "x ~ x",

@@ -12,6 +12,10 @@ from bayeshf.inference.priors import density
     [
         (hf.Prior("Normal", mu=1, sigma=2), stats.norm(1, 2)),
         (hf.Prior("HalfNormal", sigma=2), stats.halfnorm(0, 2)),
+        (
+            hf.Prior("TruncatedNormal", mu=0.5, sigma=0.3, lower=0),
+            stats.truncnorm(-5 / 3, np.inf, 0.5, 0.3),
+        ),
         (hf.Prior("LogNormal", mu=1, sigma=2), stats.lognorm(2, scale=np.e)),
         (hf.Prior("Gamma", alpha=3, beta=2), stats.gamma(3, scale=0.5)),
         (hf.Prior("Uniform", lower=0.1, upper=0.9), stats.uniform(0.1, 0.8)),

@@ -3,10 +3,14 @@
 import numpy as np
 import oracles
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph import rewrite_graph
 from scipy import stats
 
 import bayeshf as hf
+from bayeshf.model import problem_of
 
 INTERPRETED = {"mode": "FAST_COMPILE"}
 UNUSUAL = {
@@ -18,25 +22,52 @@ UNUSUAL = {
 }
 
 
-@pytest.mark.parametrize(("variance", "priors"), [("time-varying", {}), ("bounded", UNUSUAL)])
-def test_both_back_ends_have_one_posterior(train, variance, priors):
-    model = oracles.model(train, variance, priors=priors)
-    posterior, pymc_model = model._problem.posterior, model.pymc_model
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda rows: oracles.model(rows, "time-varying"),
+        lambda rows: oracles.model(rows, "bounded", priors=UNUSUAL),
+        lambda _: oracles.full_model(
+            oracles.rich(), priors={"area_sd": hf.Prior("Uniform", lower=0, upper=2)}
+        ),
+    ],
+    ids=["time-varying", "unusual priors", "all terms"],
+)
+def test_pymc_and_the_estimators_have_one_posterior(train, make):
+    model = make(train)
+    posterior, pymc_model = problem_of(model).posterior, model.pymc_model
     assert [rv.name for rv in pymc_model.observed_RVs] == ["y"]
     assert not pymc_model.potentials
-    logp, whiten = (
-        pymc_model.compile_logp(**INTERPRETED),
-        pymc_model.rvs_to_transforms[pymc_model["eta"]],
-    )
-    gaps = []
-    for x in np.random.default_rng(0).normal(0, 0.5, (3, posterior.size)):
-        parts = [whiten.forward(posterior.constrain(x)["eta"]), *x[4 : 4 + len(posterior.scalars)]]
-        parts += [x[-4:]] if variance == "time-varying" else []
-        point = {
-            v.name: np.array(part) for v, part in zip(pymc_model.value_vars, parts, strict=True)
-        }
-        gaps.append(logp(point) - posterior(x)[0])
+    rng, names = np.random.default_rng(0), [rv.name for rv in pymc_model.free_RVs]
+    outputs = [
+        pymc_model.logp(jacobian=False),
+        *pymc_model.replace_rvs_by_values(pymc_model.free_RVs),
+    ]
+    evaluate, gaps = pymc_model.compile_fn(outputs, inputs=pymc_model.value_vars, **INTERPRETED), []
+    for _ in range(3):
+        point = {k: rng.normal(0, 0.5, v.shape) for k, v in pymc_model.initial_point().items()}
+        logp, *values = evaluate(point)
+        x = posterior.parameters.unconstrain(dict(zip(names, values, strict=True)))
+        slopes = posterior.prior(x)[1][1]
+        gaps.append(logp - posterior(x)[0] + np.log(slopes).sum())
     assert np.ptp(gaps) < 1e-8
+
+
+def test_the_compiled_op_agrees_with_the_scans_own_graph():
+    pymc_model = oracles.full_model(oracles.rich(30, 4), "time-varying").pymc_model
+    (terms,) = pymc_model.logp(pymc_model.observed_RVs, sum=False)
+    (theta,) = terms.owner.inputs
+    at = theta.eval(pymc_model.initial_point(), **INTERPRETED, on_unused_input="ignore")
+    free, weights = theta.type(), np.arange(terms.type.shape[0], dtype=float)
+    compiled, graph = terms.owner.op(free), terms.owner.op.graph(free)
+    outputs = [
+        [each, pt.grad(rewrite_graph(each.sum()), free), pt.grad(each @ weights, free)]
+        for each in (compiled, graph)
+    ]
+    ours, theirs = (pytensor.function([free], each, **INTERPRETED)(at) for each in outputs)
+    used = slice(0, -1)  # the last value is the class's own flag
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found[used], expected[used], rtol=1e-8, atol=1e-9)
 
 
 def test_whitening_leaves_the_stated_priors_alone(train):
@@ -64,14 +95,65 @@ def test_the_plain_pymc_workflow(train, test, fit):
         idata.log_likelihood["y"], other.idata.log_likelihood["y"], atol=1e-9
     )
     assert idata.posterior_predictive["y"].shape == (2, 500, len(train))
-    ours, theirs = fit.summary(), other.summary()
-    noise = ours["std_error"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
-    assert ((ours["estimate"] - theirs["estimate"]).abs() < 4 * noise).all()
+    agree(other, fit)
     assert other.score(test)["log_score"] == pytest.approx(fit.score(test)["log_score"], abs=0.3)
     with pytest.raises(hf.DataError, match="shared class needs"):
         oracles.model(train, "shared").from_idata(idata)
     with pytest.raises(hf.DataError, match="other counts"):
         oracles.model(train.assign(y=train["y"] + 1)).from_idata(idata)
+    for change in ({"x": train["x"] / 10}, {"years": 1.0}):
+        with pytest.raises(hf.DataError, match="other covariate values"):
+            oracles.model(train.assign(**change)).from_idata(idata)
+    with pytest.raises(hf.DataError, match="another class"):
+        oracles.model(train, "decreasing").from_idata(idata)
+
+
+def agree(found, fit):
+    """Posterior means within four of their standard errors."""
+    ours, theirs = fit.summary(), found.summary()
+    noise = ours["std_error"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < 4 * noise).all()
+
+
+def test_pymcs_own_sampler_and_optimisers_work(train, fit):
+    model, means = oracles.model(train), fit.summary()
+    with model.pymc_model:
+        options = {"chains": 2, "cores": 2, "progressbar": False, "random_seed": 1}
+        agree(
+            oracles.quietly(
+                model.from_idata, pm.sample(300, tune=300, nuts_sampler="pymc", **options)
+            ),
+            fit,
+        )
+        mode = pm.find_MAP(progressbar=False)
+        advi = pm.fit(
+            4000, progressbar=False, random_seed=1, obj_optimizer=pm.adam(learning_rate=0.02)
+        )
+    for eta in (
+        mode["eta"],
+        advi.sample(400, random_seed=1).posterior["eta"].mean(("chain", "draw")),
+    ):
+        assert (
+            np.abs(np.asarray(eta) - means["estimate"][:4]) < 0.6 * means["std_error"][:4]
+        ).all()
+
+
+def test_all_terms_through_plain_pm_sample():
+    model = oracles.full_model(oracles.rich())
+    idata = pm.sample(500, chains=2, model=model.pymc_model, random_seed=1, progressbar=False)
+    agree(oracles.quietly(model.from_idata, idata), model.fit(random_seed=1, progressbar=False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", [False, True])
+def test_numpyro_samples_the_scan_under_jax(train, terms):
+    pytest.importorskip("numpyro", reason="Install the jax extra.")
+    model = oracles.full_model(oracles.rich()) if terms else oracles.model(train)
+    options = {"chains": 2, "progressbar": False, "random_seed": 1}
+    agree(
+        oracles.quietly(model.fit, draws=500, tune=500, nuts_sampler="numpyro", **options),
+        model.fit(**options),
+    )
 
 
 @pytest.mark.slow

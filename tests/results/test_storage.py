@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import bayeshf as hf
+from bayeshf.model import problem_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TRANSFORMED = (
@@ -71,7 +72,7 @@ def test_format_1_still_opens():
         assert forecast[name].tolist() == pytest.approx(values, 1e-9)
     assert fit.params["p"] == pytest.approx(expected["p"], 1e-12)
     assert fit.loo().elpd == pytest.approx(expected["elpd"], 1e-3)
-    assert fit.model._problem.given == {"p": hf.Prior("Beta", alpha=8, beta=2)}
+    assert problem_of(fit.model).given == {"p": hf.Prior("Beta", alpha=8, beta=2)}
     assert {"posterior", "sample_stats", "log_likelihood", "observed_data"} <= set(
         fit.idata.children
     )
@@ -109,7 +110,7 @@ def test_damage_gets_a_clear_message(saved):
 
 def test_other_and_newer_files_get_a_clear_message(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["bayeshf_format"] = 2
+        file.attrs["bayeshf_format"] = 3
     with pytest.raises(hf.DataError, match=r"newer version.*upgrade"):
         hf.load(saved)
     xr.DataTree().to_netcdf(saved, engine="h5netcdf")

@@ -1,0 +1,108 @@
+"""The report's tables, cut down and labelled for a reader."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.formula.design import Covariates
+from bayeshf.data.labels import as_text
+from bayeshf.data.panel.future import identify
+from bayeshf.data.panel.rows import Panel
+from bayeshf.errors import collected
+from bayeshf.pricing.rating import Table
+
+MOST_LINES = 40
+_BANDS = 6
+_NAMES = {
+    "calendar_sd": "Step of the calendar walk",
+    "shape": "Gamma shape",
+    "tail_share": "Share of large claims",
+    "tail_scale": "Tail scale",
+    "tail_shape": "Tail shape",
+}
+_PATTERNS = {
+    r"(.*)\[T\.(.*)\]": r"\1: \2",
+    r"dispersion\[(.*)\]": r"Slope of log beta0 in \1",
+    r"(?!q_)(.*)_sd": r"Spread of \1",
+}
+
+
+def plain_name(parameter: str) -> str:
+    for pattern, plain in _PATTERNS.items():
+        if parameter not in _NAMES and re.fullmatch(pattern, parameter):
+            return re.sub(f"^{pattern}$", plain, parameter)
+    return _NAMES.get(parameter, parameter)
+
+
+def readable(
+    table: Table, covariates: Covariates, sums: dict[str, Array]
+) -> tuple[pd.DataFrame, int]:
+    """A rating table's lines, with a number in bands, and how many small ones are left out."""
+    lines = table.lines
+    if not table.curve:
+        kept = lines[lines[next(iter(sums))].rank(method="first", ascending=False) <= MOST_LINES]
+        labels = [
+            ", ".join(map(as_text, key if isinstance(key, tuple) else [key])) for key in kept.index
+        ]
+        return kept.set_axis(labels), len(lines) - len(kept)
+    name = table.columns[0]
+    rows = pd.DataFrame({"value": covariates.table[name].to_numpy()[covariates.pattern], **sums})
+    few = rows["value"].nunique() <= 2 * _BANDS
+    bands = rows.groupby(
+        rows["value"].rank(method="dense")
+        if few
+        else pd.qcut(rows["value"], _BANDS, labels=False, duplicates="drop")
+    )
+    middle = bands["value"].median().rename(name).to_frame()
+    found = {key: table.look_up(middle, key) for key in ("relativity", "lower", "upper")}
+    ends = bands["value"].agg(["min", "max"]).to_numpy()
+    labels = [" to ".join(dict.fromkeys(map(_bound, pair))) for pair in ends]
+    return bands[list(sums)].sum().assign(**found).set_axis(labels), 0
+
+
+def _bound(value: float) -> str:
+    if abs(value) >= 1e6:
+        return f"{float(f'{value / 1e6:.3g}'):,g}M"
+    return f"{value:.0f}" if 100 <= abs(value) < 1e4 else f"{float(f'{value:.3g}'):,g}"
+
+
+def by_period(panel: Panel) -> pd.DataFrame:
+    """Totals by period, or by runs of periods where there are too many to list."""
+    rows = pd.DataFrame({"rows": 1, "exposure": panel.exposure, "claims": panel.count})
+    run = (panel.step - panel.step.min()) // (np.ptp(panel.step) // 15 + 1)
+    table = rows.groupby(run).sum()
+    table["frequency"] = table["claims"] / table["exposure"]
+    table["largest"] = rows["claims"].groupby(run).max()
+    return table.set_axis(
+        pd.Series(panel.step).groupby(run).agg(panel.schema.calendar.between).tolist()
+    )
+
+
+def experience(table: pd.DataFrame, history: Panel, new: pd.DataFrame) -> pd.DataFrame:
+    """Priced rows by their id, with their history and how far it has `moved` their amount."""
+    roles, rows = history.schema.roles, table.reset_index(drop=True)
+    rows["tariff"] = rows["prior_mean"] * rows["severity"]
+    rows["moved"] = rows["tariff"] * (rows["capped_factor"] - 1)
+    with collected():  # pricing has given these warnings
+        entity, _, known = identify(history, new, history.schema.calendar.steps(roles.periods(new)))
+    periods = pd.Series(history.step).groupby(history.entity).nunique()
+    rows["past_periods"] = np.r_[periods, 0][known[entity]]
+    rows["past_claims"] = np.r_[np.bincount(history.entity, history.count), 0][known[entity]]
+    label = rows[roles.entity or roles.time].astype(str)
+    if roles.entity and rows[roles.time].nunique() > 1:
+        label = label + ", " + rows[roles.time].astype(str)
+    rows = rows.assign(rows=1).set_axis(label.to_numpy())
+    # Rows of one entity and period share their factor, so they are shown as one.
+    how = dict.fromkeys(("rows", "tariff", "moved", "pure_premium", "premium"), "sum")
+    how |= dict.fromkeys(("capped_factor", "past_periods", "past_claims", "extrapolated"), "max")
+    return rows.groupby(level=0, sort=False).agg(how)
+
+
+def by_factor(rows: pd.DataFrame) -> pd.DataFrame:
+    names = ["below 0.5", "0.5 to 0.8", "0.8 to 1.25", "1.25 to 2", "2 and above"]
+    band = np.searchsorted([0.5, 0.8, 1.25, 2], rows["capped_factor"], side="right")
+    money = rows[["rows", "tariff", "pure_premium", "premium"]]
+    table = money.groupby(band).sum().reindex(range(len(names)), fill_value=0).set_axis(names)
+    return pd.concat([table, money.sum().to_frame("All").T])

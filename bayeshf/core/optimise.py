@@ -1,0 +1,105 @@
+"""Maximising a function with a known gradient, to full precision, with its curvature."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from bayeshf.core.arrays import Array, serial_blas
+
+_STEP = 1e-4
+_FLATTEST = 1e-9
+_MOST_FOR_CENTRAL = 200
+"""With more coordinates, the curvature comes from one-sided differences, at half the cost."""
+
+
+class Objective(Protocol):
+    def __call__(self, x: Array) -> tuple[float, Array]: ...
+
+    def many(self, xs: Array) -> tuple[Array, Array]: ...
+
+
+class Optimum(NamedTuple):
+    """`root @ root.T` is the inverse curvature, with coordinates on a bound held fixed."""
+
+    x: Array
+    value: float
+    root: Array
+    on_bound: Array
+    converged: bool
+
+
+def maximise(
+    objective: Objective,
+    starts: Sequence[Array],
+    scale: Array,
+    lower: Array | float = -np.inf,
+    upper: Array | float = np.inf,
+) -> Optimum:
+    """L-BFGS from each start, then Newton steps from the best.
+
+    The search is in u, where x = scale @ u. `scale` should roughly whiten the objective, and
+    must be diagonal in every coordinate that has a bound.
+    """
+    low, high = lower / np.diag(scale), upper / np.diag(scale)
+
+    def position(u: Array) -> Array:
+        return np.where(u >= high, upper, np.where(u <= low, lower, u @ scale.T))
+
+    def loss(u: Array) -> tuple[float, Array]:
+        value, gradient = objective(position(u))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return 1e30, np.zeros(len(u))
+        return -value, -gradient @ scale
+
+    def curvature(u: Array, free: Array) -> Array:
+        """A root of the inverse Hessian, from differences of the gradient."""
+        root = np.zeros((len(u), len(u)))
+        if not free.any():
+            return root
+        steps = _STEP * np.eye(len(u))[free]
+        ahead = np.minimum(u + steps, high)
+        central = len(steps) <= _MOST_FOR_CENTRAL or np.isfinite(high).any()
+        behind = np.maximum(u - steps, low) if central else u[None]
+        gradients = objective.many(position(np.vstack([ahead, behind])))[1] @ scale
+        change = (gradients[: len(ahead)] - gradients[len(ahead) :])[:, free]
+        hessian = np.nan_to_num(-change / (ahead - behind).sum(axis=1)[:, None])
+        size, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        # The symmetric root is unique, so seeded draws do not depend on the signs of `axes`.
+        root[np.ix_(free, free)] = axes / np.sqrt(np.maximum(np.abs(size), _FLATTEST)) @ axes.T
+        return root
+
+    with serial_blas(), np.errstate(all="ignore"):
+        options = {"maxiter": 500, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-4}
+        runs = [
+            minimize(
+                loss,
+                np.linalg.solve(scale, start),
+                jac=True,
+                method="L-BFGS-B",
+                bounds=Bounds(low, high),
+                options=options,
+            )
+            for start in starts
+        ]
+        u = min(runs, key=lambda run: run.fun).x
+        value, gradient = loss(u)
+        gain, held = np.inf, np.zeros(len(u), bool)
+        for _ in range(40):
+            bound = ((u <= low) & (gradient >= 0)) | ((u >= high) & (gradient <= 0))
+            if gain > 1e-6 or not np.array_equal(bound, held):
+                root, held = curvature(u, ~bound), bound
+            direction = -root @ (root.T @ gradient)
+            previous, gain = gain, -direction @ gradient
+            if gain < 1e-16 or previous / 4 < gain < 1e-6:
+                break
+            for length in 0.25 ** np.arange(12):
+                moved = np.clip(u + length * direction, low, high)
+                there = loss(moved)
+                if there[0] <= value + 1e-12 * abs(value):
+                    u, (value, gradient) = moved, there
+                    break
+            else:
+                break
+    return Optimum(position(u), -value, scale @ root, bound, bool(gain < 1e-3 and value < 1e30))

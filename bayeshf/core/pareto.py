@@ -1,0 +1,38 @@
+"""The generalised Pareto distribution of an excess, for shapes above 0, cut at some `room`."""
+
+import numpy as np
+from scipy.special import exprel
+
+from bayeshf.core.arrays import Array, Tensor
+
+
+def hazard(excess: Tensor, scale: Tensor, shape: Tensor, xp: Tensor = np) -> Tensor:
+    """−log P(Z > excess), with `xp` being NumPy or `pytensor.tensor`."""
+    return xp.log1p(shape * excess / scale) / shape
+
+
+def log_terms(
+    excess: Tensor, whole: Tensor, scale: Tensor, shape: Tensor, xp: Tensor = np
+) -> Tensor:
+    """The log density where an excess is `whole`, and else the log chance of reaching it."""
+    return -(1 + whole * shape) * hazard(excess, scale, shape, xp) - whole * xp.log(scale)
+
+
+def log_terms_gradient(
+    excess: Array, whole: Array, scale: float, shape: float
+) -> tuple[float, float]:
+    """Of the sum of `log_terms`, in the scale and in the shape."""
+    power, ratio = 1 / shape + whole, excess / (scale + shape * excess)
+    by_scale = (power * shape * ratio - whole).sum() / scale
+    return by_scale, (hazard(excess, scale, shape) / shape - power * ratio).sum()
+
+
+def cut_moments(room: Array, scale: Array, shape: Array) -> tuple[Array, Array]:
+    """E min(Z, room) and E min(Z, room)². Both are finite for every shape."""
+    reach = hazard(room, scale, shape)
+    first, second = (reach * exprel((k * shape - 1) * reach) for k in (1, 2))
+    return scale * first, 2 * scale**2 / shape * (second - first)
+
+
+def draw(rng: np.random.Generator, room: Array, scale: Array, shape: Array) -> Array:
+    return np.minimum(scale * np.expm1(shape * rng.standard_exponential(len(room))) / shape, room)

@@ -1,0 +1,305 @@
+"""From covariate columns to the design, in the same way for every later table."""
+
+import ast
+import threading
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec
+from formulaic.parser.types import Factor as FormulaicFactor
+
+from bayeshf.core.arrays import Array
+from bayeshf.data import labels, limits
+from bayeshf.data.columns import examples, find, finite, listing, refuse
+from bayeshf.data.formula import smooths
+from bayeshf.data.formula.expressions import GROUP, Evaluator, unwrapped
+from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
+from bayeshf.errors import DataError
+
+type Ranges = Mapping[str, tuple[float, float]]
+
+_FILTERS = threading.Lock()
+"""Warning filters belong to the process, and a Dask worker reads several tables at once."""
+_FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, ArithmeticError)
+
+
+class Pooled(NamedTuple):
+    """A term whose coefficients share a learned scale."""
+
+    name: str
+    factor: Factor
+    labels: list[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The distinct rows of the covariates, and which one each row has: its `pattern`.
+
+    Attributes
+    ----------
+    matrix, curves, traits
+        By distinct row: the columns of η, of the smooths' penalised parts, and of the dispersion.
+    groups
+        For each pooled factor, the level of each distinct row. Unseen levels follow the fitted.
+    """
+
+    table: pd.DataFrame
+    pattern: Array
+    matrix: Array
+    curves: Array
+    traits: Array
+    offset: Array
+    groups: tuple[pd.Categorical, ...]
+
+    def of_rows(self, rows: Array) -> "Covariates":
+        """Some of the rows, or all of them in another order."""
+        used, pattern = np.unique(self.pattern[rows], return_inverse=True)
+        if len(used) == len(self.table):
+            return replace(self, pattern=pattern)
+        arrays = (values[used] for values in (self.matrix, self.curves, self.traits, self.offset))
+        table = self.table.iloc[used].reset_index(drop=True)
+        return Covariates(table, pattern, *arrays, groups=tuple(g[used] for g in self.groups))  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that is learned about the formulas from the fitted data. Plain values only.
+
+    Attributes
+    ----------
+    levels
+        The labels of each column that holds text.
+    categories
+        The levels of each `C(...)` and each pooled factor.
+    state
+        What `center`, `bs` and their like have learned.
+    traits
+        The names of the dispersion's columns, its intercept first.
+    """
+
+    formula: str
+    dispersion: str | None = None
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    categories: dict[str, list[Any]] = field(default_factory=dict)
+    state: dict[str, Any] = field(default_factory=dict)
+    coefficients: tuple[str, ...] = ()
+    traits: tuple[str, ...] = ()
+    logical_sums: bool = False
+
+    @cached_property
+    def parsed(self) -> Parsed:
+        return parse(self.formula)
+
+    @cached_property
+    def parsed_dispersion(self) -> Parsed:
+        return parse_dispersion("~ 1" if self.dispersion is None else self.dispersion)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        both = (*self.parsed.factors, *self.parsed_dispersion.factors)
+        return list({factor.text: factor for factor in both}.values())
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    @property
+    def measured(self) -> list[str]:
+        """The numeric columns in which a row can lie outside what was fitted."""
+        used = {name for factor in self.factors if factor.measured for name in factor.columns}
+        return [name for name in self.columns if name in used and name not in self.levels]
+
+    @property
+    def smooths(self) -> list[Pooled]:
+        calls = self.parsed.calls("s")
+        return [Pooled(f.text, f, list(range(1, len(self.knots(f)) - 1))) for f in calls]
+
+    @property
+    def groups(self) -> list[Pooled]:
+        calls = self.parsed.calls(GROUP)
+        return [Pooled(":".join(f.columns), f, self.categories[f.text]) for f in calls]
+
+    def knots(self, smooth: Factor) -> Array:
+        assert smooth.tree is not None
+        return self.state[ast.unparse(smooth.tree)]["knots"]
+
+    def levels_of(self, text: str) -> list[Any]:
+        """The levels of a factor, or none if it is numeric."""
+        return self.categories.get(text, self.levels.get(text, []))
+
+    def clean(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The formulas' columns as finite floats, and as categoricals of the learned levels."""
+        plain = {name for f in self.factors if f.function != GROUP for name in f.columns}
+        out: dict[str, Any] = {}
+        for name in self.columns:
+            column = find(data, name, "in the formula")
+            if name not in self.levels:
+                if name not in plain:
+                    labels.refuse_rounded(column)
+                out[name] = finite(column)
+                continue
+            codes, found = labels.as_labels(column)
+            known = self.levels[name]
+            position = labels.match(column, codes, found, known, exclusive=False)
+            if name in plain:
+                _refuse_unseen(column, position[codes] < 0, known)
+            unseen = found[position < 0].astype("str").tolist()
+            position[position < 0] = len(known) + np.arange(len(unseen))
+            out[name] = pd.Categorical.from_codes(position[codes], [*known, *unseen])
+        return pd.DataFrame(out, index=data.index)
+
+    def encode(self, data: pd.DataFrame, clip: Ranges | None = None) -> Covariates:
+        """Check `data` and build its design, once for each distinct row.
+
+        With `clip`, slopes see each of those columns held within its range. Offsets never do.
+        """
+        table = self.clean(data)
+        distinct, pattern = distinct_rows(table)
+        if len(distinct) * len(self.coefficients) > limits.DESIGN_VALUES:
+            raise DataError(
+                f"{len(distinct):,} distinct rows of {len(self.coefficients):,} coefficients pass "
+                f"the limit of {limits.DESIGN_VALUES:,} values. Round or group the covariates."
+            )
+        try:
+            values = self.values(distinct, clip)
+        except DataError:
+            self.values(table, clip)  # again on every row, so that the message names them all
+            raise
+        rows = len(distinct)
+        names, matrix = self.materialise(self.parsed, values, rows)
+        if names != self.coefficients:
+            raise DataError(
+                f"The formula now gives the columns {listing(names)}, "
+                f"but was fitted with {listing(self.coefficients)}. Fit the model again."
+            )
+        curves = [smooths.curved_part(values[s.name], self.knots(s.factor)) for s in self.smooths]
+        offsets = [np.asarray(values[factor.text], float) for factor in self.parsed.calls("offset")]
+        return Covariates(
+            table=distinct.reset_index(drop=True),
+            pattern=pattern,
+            matrix=matrix,
+            curves=np.hstack([np.empty((rows, 0)), *curves]),
+            traits=self.materialise(self.parsed_dispersion, values, rows)[1],
+            offset=sum(offsets, np.zeros(rows)),
+            groups=tuple(_with_unseen(values[g.factor.text], g.labels) for g in self.groups),
+        )
+
+    def values(self, table: pd.DataFrame, clip: Ranges | None = None) -> dict[str, Any]:
+        """The checked value of every factor, by its text."""
+        held = table.assign(
+            **{name: table[name].clip(*ends) for name, ends in (clip or {}).items()}
+        )
+        return {f.text: self._value(f, held if f.measured else table) for f in self.factors}
+
+    def _value(self, factor: Factor, table: pd.DataFrame) -> Any:
+        if factor.tree is None:
+            return table[factor.text].reset_index(drop=True)
+        if factor.function == GROUP:
+            return self.category(factor, table)
+        for call in factor.stateful_calls():
+            self.checked(factor, call.args[0], table)
+        if not factor.categorical:
+            return self.checked(factor, factor.tree, table)
+        assert isinstance(factor.tree, ast.Call)
+        given = [k.value for k in factor.tree.keywords if k.arg == "levels"]
+        known = self.evaluate(factor, given[0], table) if given else self.categories[factor.text]
+        unseen = ~self.category(factor, table).isin(known).to_numpy()
+        _refuse_unseen(table[factor.columns[0]], unseen, known)
+        return self.evaluate(factor, factor.tree, table)
+
+    def category(self, factor: Factor, table: pd.DataFrame) -> pd.Series:
+        """Each row's level of `C(...)`, or of a pooled factor, whose levels are text."""
+        if factor.function != GROUP:
+            return pd.Series(np.asarray(self.checked(factor, factor.arguments[0], table)))
+        first, *rest = (labels.as_texts(table[name]) for name in factor.columns)
+        return first.str.cat(rest, sep=":") if rest else first
+
+    def evaluate(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
+        """The value of part of a factor. A stateful transform learns on its first evaluation."""
+        columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
+        try:
+            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                return Evaluator(columns, self.state, self.logical_sums)(node)
+        except _FAILURES as error:
+            failure = error
+        raise DataError(self._explain(factor, table, failure)) from failure
+
+    def checked(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
+        """`evaluate`, refusing the rows where the value is not finite."""
+        value = self.evaluate(factor, node, table)
+        plain = unwrapped(value)
+        columns = pd.DataFrame(plain if isinstance(plain, dict) else np.asarray(plain))
+        numeric = columns.select_dtypes(["number", "bool"])
+        if factor.function == "offset" and numeric.shape[1] != 1:
+            raise DataError(self._explain(factor, table, TypeError("it is not one number a row")))
+        wrong = ~np.isfinite(numeric.to_numpy(float)).all(axis=1)
+        mend = "Remove those rows, or choose a transform that is defined there, such as log1p."
+        refuse(table[factor.columns[0]], wrong, f"makes {factor.text} infinite or undefined", mend)
+        return value
+
+    def _explain(self, factor: Factor, table: pd.DataFrame, error: Exception) -> str:
+        name = factor.columns[0]
+        for call in factor.stateful_calls():
+            learned = self.state.get(ast.unparse(call), {})
+            if "lower_bound" in learned and "upper_bound" in learned:
+                x = np.asarray(self.evaluate(factor, call.args[0], table))
+                outside = (x < learned["lower_bound"]) | (x > learned["upper_bound"])
+                if outside.any():
+                    return (
+                        f"Column {name!r} is outside the range of the spline {factor.text} in "
+                        f"{examples(table[name], outside)}. Pass extrapolation='clip', or refit "
+                        f"with s({name}), which goes on as a straight line."
+                    )
+        if text := [name for name in factor.columns if name in self.levels]:
+            return (
+                f"{factor.text} needs numbers, but column {text[0]!r} holds text "
+                f"({listing(map(repr, self.levels[text[0]]), 3)}). Write plain numbers in it."
+            )
+        return f"{factor.text} cannot be computed from column {name!r}: {error}. Mend the formula."
+
+    def materialise(
+        self, parsed: Parsed, values: dict[str, Any], rows: int
+    ) -> tuple[tuple[str, ...], Array]:
+        """Column names and matrix. formulaic codes the categories and forms the interactions."""
+        if [str(term) for term in parsed.terms] in ([], ["1"]):
+            return ("Intercept",) * len(parsed.terms), np.ones((rows, len(parsed.terms)))
+        kind = FormulaicFactor.Kind.CATEGORICAL
+        spec = ModelSpec(
+            formula=Formula(parsed.terms),
+            output="numpy",
+            na_action="ignore",
+            encoder_state={k: (kind, {"categories": v}) for k, v in self.categories.items()},
+        )
+        try:
+            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
+        except Exception as error:  # formulaic wraps some errors, and lets others through
+            raise DataError(f"The formula {self.formula!r} cannot be applied: {error}") from error
+        return tuple(matrix.model_spec.column_names), np.asarray(matrix, float)
+
+
+def distinct_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    """Distinct rows in sorted order, which does not depend on the order of the table."""
+    if not len(table.columns):
+        return table.head(1), np.zeros(len(table), int)
+    by_value = table.reset_index(drop=True).groupby(list(table.columns), observed=True, sort=True)
+    pattern = by_value.ngroup().to_numpy()
+    return table.iloc[np.unique(pattern, return_index=True)[1]], pattern
+
+
+def _with_unseen(values: pd.Series, known: list[str]) -> pd.Categorical:
+    unseen = sorted(set(values.unique()) - set(known))
+    return pd.Categorical(values, [*known, *unseen])
+
+
+def _refuse_unseen(column: pd.Series, unseen: Array, known: list[Any]) -> None:
+    mend = (
+        f"Map it to a fitted level ({listing(map(repr, known), 8)}), or refit with "
+        f"(1 | {column.name}), which prices a new level from the others. For the effect of a "
+        'period, use calendar="random-walk".'
+    )
+    refuse(column, unseen, "has a category that the fitted data does not have", mend)

@@ -1,0 +1,248 @@
+"""Reading a formula into terms, and checking it before anything evaluates it."""
+
+import ast
+import math
+import re
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term
+
+from bayeshf.data import limits
+from bayeshf.data.formula import expressions
+from bayeshf.errors import DataError
+
+_LONGEST = 5_000
+_NAME = r"(?:`[^`]+`|[^\W\d][\w.]*)"
+_GROUP = re.compile(rf"`[^`]*`|(?<![\w(])\(\s*1\s*\|\s*({_NAME}(?:\s*:\s*{_NAME})*)\s*\)")
+_CALL = re.compile(r"\{[^{}]*\}|[\w.]+\((?:[^()]|\([^()]*\))*\)")
+_POWER = r"(?:\*\*|\^)[\s(]*(\d+)"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One ingredient of the terms: a column, or an expression of `columns`."""
+
+    text: str
+    columns: tuple[str, ...]
+    tree: ast.expr | None = None
+    """A name in it that is no Python identifier keeps its backticks."""
+
+    @property
+    def function(self) -> str:
+        """The name of the outermost call, if the factor is one."""
+        return ast.unparse(self.tree.func) if isinstance(self.tree, ast.Call) else ""
+
+    @property
+    def arguments(self) -> list[ast.expr]:
+        return self.tree.args if isinstance(self.tree, ast.Call) else []
+
+    @property
+    def categorical(self) -> bool:
+        return self.function in ("C", expressions.GROUP)
+
+    @property
+    def of_column(self) -> bool:
+        """Whether this is a category of columns as they stand, and not of an expression."""
+        return self.categorical and isinstance(self.arguments[0], ast.Name)
+
+    @property
+    def measured(self) -> bool:
+        """Whether a value beyond the fitted ones would rest on an estimated slope."""
+        return not self.of_column and self.function != "offset"
+
+    def stateful_calls(self) -> list[ast.Call]:
+        """The calls that learn from data, innermost first."""
+        nodes = list(ast.walk(self.tree))[::-1] if self.tree else []
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        return [call for call in calls if ast.unparse(call.func) in expressions.STATEFUL]
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """`terms` are those that have coefficients. They look up their factors' values by `text`."""
+
+    response: str
+    terms: list[Term]
+    factors: tuple[Factor, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    def calls(self, function: str) -> list[Factor]:
+        return [factor for factor in self.factors if factor.function == function]
+
+
+def parse(formula: str) -> Parsed:
+    """Split `response ~ terms`, and check every expression."""
+    parts = _read(formula)
+    left, right = getattr(parts, "lhs", None), getattr(parts, "rhs", None)
+    if left is None or right is None or not all(map(_flat, (left, right))):
+        _refuse(formula, "must have the form `count ~ a + b`")
+    named = [factor for term in left for factor in term.factors]
+    if len(named) != 1 or named[0].eval_method.value != "lookup":
+        mend = "For a rate, give the counts there, and name the divisor as `exposure`"
+        _refuse(formula, f"must have one column, untransformed, before the `~`. {mend}")
+    parsed = _terms(formula, named[0].expr, right)
+    if parsed.response in parsed.columns:
+        _refuse(formula, f"has {parsed.response!r} on both sides. Remove it on the right")
+    if not len(right):
+        _refuse(formula, "has no terms. Use `~ 1` for an intercept alone")
+    return parsed
+
+
+def parse_dispersion(formula: str) -> Parsed:
+    """The one-sided formula of log beta0. Its intercept is beta0 itself."""
+    right = _read(formula)
+    if hasattr(right, "lhs") or not _flat(right):
+        _refuse(formula, "of the dispersion has nothing before the `~`, as in `~ log(Coverage)`")
+    parsed = _terms(formula, "", right)
+    if any(map(parsed.calls, expressions.WHOLE_TERMS)) or "1" not in map(str, parsed.terms):
+        _refuse(
+            formula, "of the dispersion keeps its intercept, and has no s(), offset() or (1 | )"
+        )
+    return parsed
+
+
+def refuse_lost_powers(formula: str) -> None:
+    """Outside `I()`, a power means interactions, and a term's interaction with itself is itself."""
+    for base, power in re.findall(rf"({_NAME}|\([^()+]*\))\s*{_POWER}", _outline(formula)):
+        if int(power) > 1:
+            example = f"I({base if base != '_term' else 'x'} ** {power})"
+            _refuse(formula, f"has a power outside I(), where it is dropped. Write {example}")
+    for name in re.findall(rf"(?<![\w.])({_NAME})\s*[*:]\s*\1(?![\w.])", _outline(formula)):
+        if name != "_term":
+            _refuse(formula, f"multiplies {name} by itself outside I(). Write I({name} ** 2)")
+
+
+def _refuse(formula: str, problem: str) -> NoReturn:
+    raise DataError(f"The formula {formula!r} {problem}.")
+
+
+def _flat(side: Any) -> bool:
+    """Whether a side is one list of terms, and not several parts."""
+    return not isinstance(side, tuple) and all(isinstance(term, Term) for term in side)
+
+
+def _grouped(formula: str) -> str:
+    """`(1 | a:b)` as a call, which formulaic keeps whole."""
+
+    def call(found: re.Match[str]) -> str:
+        names = re.findall(_NAME, found[1] or "")
+        quoted = ", ".join(f"`{name.strip('`')}`" for name in names)
+        return f"{expressions.GROUP}({quoted})" if names else found[0]
+
+    return _GROUP.sub(call, formula)
+
+
+def _outline(formula: str) -> str:
+    """The formula's own operators, with each call and quoted name as one word."""
+    outline = re.sub(r"`[^`]*`", "_term", _grouped(formula))
+    while (shorter := _CALL.sub("_term", outline)) != outline:
+        outline = shorter
+    return outline
+
+
+def _read(formula: str) -> Any:
+    if not isinstance(formula, str) or len(formula) > _LONGEST:
+        raise DataError(f"The formula must be text of at most {_LONGEST:,} characters.")
+    outline = _outline(formula)
+    left, _, right = outline.rpartition("~")
+    if "|" in left:
+        _refuse(formula, "has options before the `~`. Name a column of weights as `exposure`")
+    if "|" in right:
+        mend = "A pooled factor is `(1 | a)`, and a nested one `(1 | a) + (1 | a:b)`"
+        _refuse(formula, f"has random slopes or several parts, which are not supported. {mend}")
+    if re.search(r"(?<![\w.])\.(?![\w.])", right):
+        _refuse(formula, "has `.` for all other columns. Name them, as in `Region + Age`")
+    if _most_terms(right) > limits.TERMS:
+        mend = "Name the interactions that you need, and write powers as I(x ** 5)"
+        _refuse(formula, f"expands to more than the limit of {limits.TERMS:,} terms. {mend}")
+    try:
+        return Formula(_grouped(formula))
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        _refuse(formula, f"cannot be read: {cause}. Put names that have spaces in `backticks`")
+
+
+def _most_terms(outline: str) -> float:
+    """A bound on the expansion, which takes the parser exponential time to carry out."""
+
+    def size(text: str) -> float:
+        total = 0.0
+        for addend in re.split(r"[+-]", text):
+            crossed = [math.prod(map(count, part.split(":"))) for part in re.split("[*/]", addend)]
+            total += math.prod(1 + terms for terms in crossed) - 1
+        return min(total, 1e9)
+
+    def count(word: str) -> float:
+        word, _, power = word.partition("^")
+        terms = float(found[1]) if (found := re.search(r"#(\d+)", word)) else 1.0
+        order = int(found[0]) if (found := re.search(r"\d{1,3}", power)) else 1
+        # The parser forms every ordered product before it merges the equal ones.
+        work = terms ** min(order, 30) / 24
+        return max(sum(math.comb(int(terms), k + 1) for k in range(min(order, 30))), work)
+
+    outline = re.sub(r"(?:\*\*|\^)\s*(?:\(\s*(\d+)\s*\)|(\d+))", r"^\1\2", outline)
+    while (shorter := re.sub(r"\(([^()]*)\)", lambda m: f"#{size(m[1]):.0f}", outline)) != outline:
+        outline = shorter
+    return size(outline)
+
+
+def _terms(formula: str, response: str, side: Any) -> Parsed:
+    factors, terms = {}, []
+    for term in side:
+        used = {
+            each.expr: _factor(formula, each)
+            for each in term.factors
+            if each.eval_method.value != "literal"
+        }
+        functions = {factor.function for factor in used.values()}
+        if len(term.factors) > 1 and functions & set(expressions.WHOLE_TERMS):
+            _refuse(formula, "has s(), offset() or (1 | ) in an interaction. Add each on its own")
+        if not functions & {"offset", expressions.GROUP}:
+            looked_up = [
+                FormulaicFactor(each.expr, eval_method="lookup") if each.expr in used else each
+                for each in term.factors
+            ]
+            terms.append(Term(looked_up))
+        factors |= used
+    return Parsed(response, terms, tuple(factors.values()))
+
+
+def _factor(formula: str, factor: Any) -> Factor:
+    if factor.eval_method.value == "lookup":
+        return Factor(factor.expr, (factor.expr,))
+    try:
+        tree = _tree(factor.expr)
+        names = expressions.checked_names(tree)
+    except (SyntaxError, ValueError) as error:
+        _refuse(formula, f"uses {error}")
+    if not names:
+        _refuse(formula, f"has the term {factor.expr}, which uses no column")
+    return Factor(factor.expr, tuple(dict.fromkeys(name.strip("`") for name in names)), tree)
+
+
+def _tree(expression: str) -> ast.expr:
+    """Python's parser sees a stand-in for each name in backticks, which then gets its name back."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        if found[1] is None:
+            return found[0]
+        quoted[alias := f"_quoted_{len(quoted)}"] = (
+            found[1] if found[1].isidentifier() else found[0]
+        )
+        return alias
+
+    tree = ast.parse(
+        re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", stand_in, expression), mode="eval"
+    ).body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree

@@ -1,0 +1,40 @@
+"""`s(x)`: a natural cubic spline, split into a straight line and a part that is penalised."""
+
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from bayeshf.core.arrays import Array
+
+
+def straight_part(x: Any, k: int = 10, *, _state: dict[str, Any]) -> Array:
+    """x itself. On its first call it places `k` knots at quantiles of the distinct values."""
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        distinct = np.unique(x)
+        if not isinstance(k, int) or min(k, len(distinct)) < 3:
+            raise ValueError("a smooth needs at least 3 knots and 3 distinct values")
+        _state["knots"] = np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct))))
+    return x
+
+
+def curved_part(x: Array, knots: Array) -> Array:
+    """Columns z for which the curve z b has a squared second derivative in proportion to |b|².
+
+    The curve has no straight line in it, goes on straight beyond the outer knots, and for
+    standard normal b has a mean square of 1 over the knots. So the scale of b is the curve's
+    typical distance from a straight line, whatever the units of x.
+    """
+    width = knots[-1] - knots[0]
+    x, knots = (x - knots[0]) / width, (knots - knots[0]) / width
+    gap = np.diff(knots)
+    # A natural spline's values f and inner second derivatives d obey bend f = overlap d,
+    # and its integrated squared second derivative is d' overlap d.
+    bend = np.diff(np.diff(np.eye(len(knots)), axis=0) / gap[:, None], axis=0)
+    beside = np.diag(gap[1:-1], 1) / 6
+    overlap = np.diag(gap[:-1] + gap[1:]) / 3 + beside + beside.T
+    at_knots = np.linalg.pinv(bend) @ np.linalg.cholesky(overlap)
+    at_knots /= np.sqrt((at_knots**2).sum(axis=1).mean())
+    spline, inside = CubicSpline(knots, at_knots, bc_type="natural"), np.clip(x, 0, 1)
+    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)

@@ -1,0 +1,141 @@
+"""Finding how long a book's periods are, from the spacing of each entity's rows."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data import labels
+from bayeshf.data.book import Partitions, from_distinct
+from bayeshf.data.columns import examples, fail, find
+from bayeshf.data.panel import spellings
+from bayeshf.data.panel.periods import FREQUENCIES, Calendar, check_span, numbered_periods
+from bayeshf.errors import DataError, check_choice, warn
+
+type Ids = Callable[[pd.DataFrame], pd.Series]
+
+_MONTHS = {"year": 12, "quarter": 3}
+_SLIPS = 0.2
+"""The largest share of dates that can be off their entity's usual month and still be slips."""
+_DAY_NUMBERS = (7_000, 70_000)
+"""Days since 1900, 1960 or 1970, as spreadsheets, SAS and R count them."""
+
+
+def learn_calendar(book: Partitions, time: str, ids: Ids, period: str | None = None) -> Calendar:
+    """The calendar of a book, settled on the values that it holds."""
+    check_choice("period", period, (None, *FREQUENCIES))
+    return from_distinct(book, time, partial(_learn, book=book, ids=ids, period=period))
+
+
+def _learn(distinct: pd.Series, book: Partitions, ids: Ids, period: str | None) -> Calendar:
+    _, readings, zone = spellings.read(distinct, yearly=period == "year" if period else None)
+    values = readings[0]
+
+    def spacing(positions: Array) -> pd.DataFrame:
+        lookup = pd.Series(positions, pd.Index(distinct.to_numpy(object)))
+        found = pd.concat(book(_spacing, distinct.name, ids, lookup))
+        if not len(found):  # no entity has two rows, so they are all held against each other
+            ordered = np.unique(positions)
+            return pd.DataFrame({"before": ordered[:-1], "after": ordered[1:], "rows": 1})
+        return found
+
+    if values.dtype.kind == "i":
+        frequency = _of_integers(distinct, values, spacing, period)
+    elif period is not None:
+        frequency = FREQUENCIES[period]
+    elif isinstance(values, pd.PeriodIndex):
+        frequency = values.freqstr
+    else:
+        # 01/04/2009 and 01/07/2009 could be two days of January, which would be one period.
+        dates = max(readings, key=lambda each: len(each.to_period("M").unique()))
+        months = (dates.year * 12 + dates.month - 1).to_numpy()
+        frequency = FREQUENCIES[_of_dates(distinct, months, spacing(months))]
+    if zone is not None:
+        _warn_of_another_zone(distinct, values, zone)
+    calendar = Calendar(frequency, period, zone).settle(distinct)
+    check_span(distinct, calendar.steps(distinct))
+    return calendar
+
+
+def _spacing(data: pd.DataFrame, time: str, ids: Ids, lookup: pd.Series) -> pd.DataFrame:
+    """Each pair of positions in time that follow one another in an entity, and how often."""
+    codes, values = pd.factorize(find(data, time, "the time"))
+    position = lookup.to_numpy()[lookup.index.get_indexer(np.asarray(values, object))][codes]
+    entity = labels.as_labels(ids(data))[0]
+    order = np.lexsort((position, entity))
+    position, same = position[order], np.diff(entity[order]) == 0
+    pairs = pd.DataFrame({"before": position[:-1][same], "after": position[1:][same]})
+    return pairs.value_counts().rename("rows").reset_index()
+
+
+def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
+    """The longest period that fits the spacing of the dates, but for a few slips."""
+    pairs = pairs[pairs["after"] > pairs["before"]]
+    before, after, rows = pairs[["before", "after", "rows"]].to_numpy().T
+    for period, length in _MONTHS.items():
+        off = (after - before) % length != 0
+        if not off.any():
+            return period
+        # One slipped date spoils the gap before it and the gap after it.
+        few = rows[off].sum() <= max(2 * _SLIPS * rows.sum(), 2) and rows[~off].sum() >= 2
+        crowded = before // length == after // length
+        if not few or rows[crowded].sum() > max(0.02 * rows.sum(), 1):
+            continue
+        usual = pd.Series(np.r_[rows[~off], rows[~off]], np.r_[before[~off], after[~off]])
+        suspects = np.unique(np.r_[before[off], after[off]])
+        support = usual.groupby(level=0).sum().reindex(suspects, fill_value=0)
+        slipped = np.isin(months, support.index[support <= support.median()])
+        settle = f'Correct them, or say which it is with period="{period}" or period="month".'
+        if crowded.any():
+            fail(distinct, slipped, f"is mostly by {period}, but has dates in between", settle)
+        warn(
+            f"Column {distinct.name!r} is read by {period}, although some dates are off their "
+            f"entity's usual month, such as in {examples(distinct, slipped)}. {settle}"
+        )
+        return period
+    return "month"
+
+
+def _of_integers(
+    distinct: pd.Series,
+    values: pd.Index,
+    spacing: Callable[[Array], pd.DataFrame],
+    period: str | None,
+) -> str | None:
+    """`None` for plain integers, or the frequency of those that spell periods, as 200912 does."""
+    name, integers, everywhere = distinct.name, values.to_numpy(), np.ones(len(values), bool)
+    if _DAY_NUMBERS[0] < integers.min() < integers.max() < _DAY_NUMBERS[1]:
+        pairs = spacing(integers)
+        apart = (pairs["after"] - pairs["before"]).to_numpy()
+        if pairs["rows"][apart >= 28].sum() > pairs["rows"][apart > 0].sum() / 2:
+            mend = "Format the column as dates and save again, or number the periods 1, 2, 3."
+            fail(distinct, everywhere, "looks like a spreadsheet's day numbers", mend)
+    wanted = FREQUENCIES[period or "month"]
+    periods = numbered_periods(values, distinct, np.arange(len(values)), wanted)
+    if not isinstance(periods, pd.PeriodIndex):
+        if period in ("quarter", "month") and integers.min() > 1900 and np.ptp(integers) < 200:
+            fail(distinct, everywhere, f"holds years, but the period is a {period},", "Give dates.")
+        return None
+    if period is not None:
+        return wanted
+    unit = Calendar(periods.freqstr).unit
+    if unit == "month" and periods.month.max() <= 4 and len(periods.year.unique()) > 1:
+        raise DataError(
+            f"Column {name!r} could be quarters or months: {integers.min()} to {integers.max()}, "
+            'never ending above 04. Say which with period="quarter" or period="month".'
+        )
+    warn(f"Column {name!r} is read as {unit}s: {integers[0]} is {periods[0]}.")
+    return periods.freqstr
+
+
+def _warn_of_another_zone(distinct: pd.Series, dates: pd.Index, zone: str) -> None:
+    """Midnight further east is the evening before, which can lie in the period before."""
+    evening = dates.is_month_end & (dates.hour >= 10) & (dates.minute % 30 == 0)
+    if evening.all():
+        warn(
+            f"Column {distinct.name!r} is read in the time zone {zone}, where its dates fall late "
+            f"on the last day of a month, as {dates[0]} does. If they mean midnight in another "
+            "zone, convert them to it. Later dates must carry their time zone too."
+        )

@@ -1,0 +1,144 @@
+"""Rows after an entity's fitted periods: to forecast, to score or to take in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data import labels
+from bayeshf.data.columns import find, listing, non_negative, refuse
+from bayeshf.data.formula.design import Ranges
+from bayeshf.data.panel.periods import check_span
+from bayeshf.data.panel.rows import Panel, Rows, Schema, warn_of_gaps
+from bayeshf.errors import warn
+
+_FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
+
+
+@dataclass(frozen=True, eq=False)
+class Future(Rows):
+    """`position` is each row's place in the user's table.
+
+    `known` is each entity's code in the history, or −1 for a new one.
+    """
+
+    known: Array
+    position: Array
+
+    @classmethod
+    def read(
+        cls, history: Panel, span: range, data: pd.DataFrame, clip: Ranges | None = None
+    ) -> "Future":
+        """Check `data` against part or all of a history over `span`. Counts are not read."""
+        schema = history.schema
+        step, entity, ids, known = _locate(history, span, data)
+        exposure = np.ones(len(data))
+        if schema.roles.exposure is not None:
+            exposure = non_negative(find(data, schema.roles.exposure, "the exposure"))
+        order = np.lexsort((step, entity))
+        covariates = schema.design.encode(data, clip).of_rows(order)
+        return cls(
+            schema, ids, entity[order], step[order], exposure[order], covariates, known, order
+        )
+
+    def in_table_order(self, values: Array) -> Array:
+        return values[np.argsort(self.position)]
+
+
+class Newcomers(NamedTuple):
+    """How many ids of a table there are, how many the fit has not seen, and a few of those."""
+
+    ids: int
+    new: int
+    examples: list[Any]
+
+    @classmethod
+    def among(cls, ids: pd.Index, known: Array) -> "Newcomers":
+        return cls(len(ids), int((known < 0).sum()), ids[known < 0][:3].tolist())
+
+    def warn_if_many(self, entity: str | None, fitted: list[Any]) -> None:
+        if self.ids >= _ENOUGH_IDS and self.ids - self.new < _FEW_KNOWN * self.ids:
+            warn(
+                f"Column {entity!r} has {self.new:,} new ids among {self.ids:,}, and those are "
+                f"priced without experience. If they are not new business, spell them "
+                f"({listing(map(repr, self.examples[:3]))}) as the fitted ids are spelled "
+                f"({listing(map(repr, fitted[:3]))})."
+            )
+
+
+def identify(history: Panel, data: pd.DataFrame, step: Array) -> tuple[Array, pd.Index, Array]:
+    """Entity codes, ids, and the place of each id among the fitted ones."""
+    column = history.schema.roles.ids(data)
+    entity, ids = history.schema.locate(data, step)
+    known = labels.match(column, entity, ids, history.ids, exclusive=True)
+    strangers = known[entity] < 0
+    labels.refuse_placeholders(column[strangers], entity[strangers], ids)
+    return entity, ids, known
+
+
+def _locate(
+    history: Panel, span: range, data: pd.DataFrame
+) -> tuple[Array, Array, pd.Index, Array]:
+    """The steps of rows that each follow their entity's history, and `identify` of them."""
+    schema = history.schema
+    periods = schema.roles.periods(data)
+    step = schema.calendar.steps(periods)
+    check_span(periods, step, span.start)
+    entity, ids, known = identify(history, data, step)
+    # An extract made during the last period lacks the entities that renew or join later in it.
+    earliest = np.r_[history.histories.last + 1, span[-1]][known]
+    refuse(
+        periods,
+        step < earliest[entity],
+        f"has periods that the fit has already seen (it runs to {schema.calendar.label(span[-1])})",
+        "Give each entity periods after its last fitted one. For fitted periods, use fit.states.",
+    )
+    if step.min() - span.stop > max(20, len(span)):
+        warn_of_gaps(schema, np.array([span[-1], step.min()]))
+    return step, entity, ids, known
+
+
+def outcomes(schema: Schema, data: pd.DataFrame) -> Array:
+    """The counts of rows to score, none of which may be empty."""
+    count, _, _ = schema.roles.outcomes(data)
+    column = find(data, schema.roles.claims, "the count")
+    refuse(column, np.isnan(count), "is empty", "Score only the rows whose count is known.")
+    return count
+
+
+def extend(
+    history: Panel, data: pd.DataFrame, clip: Ranges | None, reported: Mapping[Any, float] | None
+) -> Panel:
+    """`history` with the observed rows of later periods added."""
+    schema = history.schema.with_reported(reported)
+    step, entity, found, known = _locate(history, history.span, data)
+    Newcomers.among(found, known).warn_if_many(schema.roles.entity, history.ids[:3].tolist())
+    count, exposure, observed = schema.roles.outcomes(data)
+    refuse(
+        find(data, schema.roles.claims, "the count"),
+        ~observed & ~observed.any(),
+        "has no observed count",
+        "Give rows with a count and a positive exposure.",
+    )
+    ids = history.ids
+    if ids.dtype.kind != found.dtype.kind:
+        ids, found = ids.astype("str"), found.astype("str")
+    spelled = found.where(known < 0, ids[known])
+    rows = schema.design.clean(data[observed])
+    exact = {name for f in schema.design.factors if not f.measured for name in f.columns}
+    for name in set(clip or {}) - exact - set(schema.roles):
+        rows[name] = rows[name].clip(*(clip or {})[name])
+    values = count, spelled[entity], schema.calendar.labels(step), exposure
+    for name, column in zip(schema.roles, values, strict=True):
+        if name is not None and name not in rows:
+            rows[name] = column[observed]
+    past = history.to_frame()
+    if schema.roles.entity is not None:
+        past[schema.roles.entity] = ids[history.entity]
+    fitted = ~history.added
+    parts = [past[fitted], past[~fitted], rows]
+    joined = Panel.read(replace(schema, exact_case=True), pd.concat(parts), int(fitted.sum()))
+    return replace(joined, schema=schema)

@@ -1,0 +1,116 @@
+"""Learning how to read a book. The same steps serve one table and the partitions of a cluster."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data import doubts, labels
+from bayeshf.data.book import Partitions, Whole
+from bayeshf.data.columns import as_table, fold, listing
+from bayeshf.data.formula.design import Design
+from bayeshf.data.formula.expressions import GROUP
+from bayeshf.data.formula.learning import learn_design
+from bayeshf.data.panel.frequency import learn_calendar
+from bayeshf.data.panel.periods import FREQUENCIES, Calendar
+from bayeshf.data.panel.rows import Panel, Roles, Schema, warn_of_gaps
+from bayeshf.errors import DataError, check_choice, warn
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user has said about the data, checked as far as it can be without the data."""
+
+    formula: str
+    roles: Roles
+    dispersion: str | None = None
+    repeats: str = "refuse"
+    period: str | None = None
+    reported: Mapping[Any, float] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("repeats", self.repeats, ("refuse", "shared"))
+        check_choice("period", self.period, (None, *FREQUENCIES))
+        design = Design(self.formula, self.dispersion)
+        if self.roles.claims in design.columns:
+            raise DataError(f"The dispersion cannot depend on the count {self.roles.claims!r}.")
+        for factor in design.parsed.calls(GROUP):
+            if list(map(fold, factor.columns)) == [fold(self.roles.entity)]:
+                raise DataError(
+                    f"The formula {self.formula!r} pools the entity {self.roles.entity!r}, "
+                    "but Θ is that effect already. Remove the term."
+                )
+
+    @classmethod
+    def of(cls, schema: Schema) -> "Request":
+        """The request that would learn a schema like this one from other rows."""
+        calendar, design = schema.calendar, schema.design
+        reported = {calendar.label(step): share for step, share in schema.reported.items()}
+        repeats = "shared" if schema.shared else "refuse"
+        return cls(
+            design.formula, schema.roles, design.dispersion, repeats, calendar.period, reported
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        return [*filter(None, self.roles), *Design(self.formula, self.dispersion).columns]
+
+
+def learn_panel(request: Request, data: Any) -> Panel:
+    """Check a table in this process, and learn its calendar and design."""
+    data = as_table(data)
+    request.roles.require_observed(request.roles.outcomes(data)[2].any())
+    schema = learn_schema(request, Whole(data), Whole(observed_rows(data, request.roles)))
+    panel = Panel.read(schema, data)
+    return replace(panel, schema=unsettled(schema))
+
+
+def observed_rows(data: pd.DataFrame, roles: Roles) -> pd.DataFrame:
+    observed = roles.outcomes(data)[2]
+    return data if observed.all() else data[observed]
+
+
+def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Schema:
+    """The calendar comes from all rows of the `book`, and the design from the `observed` ones."""
+    roles = request.roles
+    calendar = learn_calendar(book, roles.time, roles.ids, request.period)
+    cases, totals = zip(*book(_check_ids, roles, calendar), strict=True)
+    doubts.warn_of_totals(roles.entity, totals[0].append(list(totals[1:])).sort_values())
+    design = learn_design(observed, request.formula, request.dispersion)
+    if any(
+        f.function == "C" and f.of_column and f.columns[0] == roles.time for f in design.factors
+    ):
+        warn(
+            f"C({roles.time}) has no level for a later period, so this model cannot forecast. "
+            'Use calendar="random-walk" instead.'
+        )
+    schema = Schema(roles, calendar, design, request.repeats == "shared", exact_case=any(cases))
+    schema = schema.with_reported(request.reported)
+    steps = np.unique(np.concatenate(observed(_steps, roles.periods, calendar)))
+    warn_of_gaps(schema, steps)
+    if absent := [step for step in schema.reported if step <= steps[-1] and step not in steps]:
+        raise DataError(
+            f"`reported` has a share for {listing(calendar.labels(np.array(absent)))}, but the "
+            f"data has no such period. It runs from {calendar.between(steps)}."
+        )
+    return schema
+
+
+def unsettled(schema: Schema) -> Schema:
+    """The schema without what holds only for the book that it was learned from."""
+    return replace(schema, calendar=replace(schema.calendar, settled=None), exact_case=False)
+
+
+def _check_ids(data: pd.DataFrame, roles: Roles, calendar: Calendar) -> tuple[bool, pd.Index]:
+    """Whether letter case tells ids apart, and the ids that look like totals."""
+    codes, ids = labels.as_labels(roles.ids(data))
+    labels.refuse_placeholders(roles.ids(data), codes, ids)
+    exact = labels.case_tells_apart(codes, ids, calendar.steps(roles.periods(data)))
+    return exact, doubts.totals_among(ids)
+
+
+def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], calendar: Calendar) -> Array:
+    return np.unique(calendar.steps(periods(data)))

@@ -1,0 +1,133 @@
+"""Years, integers, dates and pandas periods, as whole steps of one calendar."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data import limits
+from bayeshf.data.columns import fail, refuse
+from bayeshf.data.panel import spellings
+
+YEAR = "Y-DEC"
+FREQUENCIES = {"year": YEAR, "quarter": "Q-DEC", "month": "M"}
+_UNITS = {"Y": ("year", 1), "Q": ("quarter", 4), "M": ("month", 12), "W": ("week", 52)}
+_UNITS |= {"D": ("day", 365), "B": ("working day", 261)}
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A step is a plain integer itself, the year for calendar years, or else a period's ordinal.
+
+    Attributes
+    ----------
+    frequency
+        A pandas period frequency, or `None` for plain integers such as years.
+    period
+        The length of a period, if the user has named it.
+    zone
+        The time zone in which dates are told.
+    settled
+        The step of each value of a book whose partitions are read one at a time.
+    """
+
+    frequency: str | None = None
+    period: str | None = None
+    zone: str | None = None
+    settled: pd.Series | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def unit(self) -> str:
+        return self._unit[0]
+
+    @property
+    def per_year(self) -> int:
+        """Periods in a year. Plain integers count as years unless `period` says otherwise."""
+        return self._unit[1]
+
+    @property
+    def _unit(self) -> tuple[str, int]:
+        letter = (self.frequency or self.period or "?")[0].upper()
+        return _UNITS.get(letter, ("period", 1))
+
+    def settle(self, distinct: pd.Series) -> "Calendar":
+        """Decide once, from all of a book's values, how they are to be read."""
+        steps = replace(self, settled=None).steps(distinct)
+        return replace(self, settled=pd.Series(steps, pd.Index(distinct.to_numpy(object))))
+
+    def steps(self, column: pd.Series) -> Array:
+        if self.settled is not None:
+            codes, values = pd.factorize(column, use_na_sentinel=False)
+            place = self.settled.index.get_indexer(np.asarray(values, object))
+            if (place >= 0).all():
+                return self.settled.to_numpy()[place][codes]
+        codes, readings, _ = spellings.read(column, self.zone, self.frequency in (None, YEAR))
+        options = [self._steps(values, column, codes) for values in readings]
+        options.sort(key=lambda steps: -len(np.unique(steps)))
+        for other in options[1:]:
+            if len(np.unique(other)) == len(np.unique(options[0])):
+                problem = "could be day first or month first"
+                refuse(column, (other != options[0])[codes], problem, "Write them as 2009-12-31.")
+        return options[0][codes]
+
+    def _steps(self, values: pd.Index, column: pd.Series, codes: Array) -> Array:
+        frequency = self.frequency or YEAR
+        if values.dtype.kind == "i" and self.frequency is not None:
+            values = numbered_periods(values, column, codes, frequency)
+        if isinstance(values, pd.DatetimeIndex):
+            values = values.to_period(frequency)
+        if isinstance(values, pd.PeriodIndex):
+            if self.period and Calendar(values.freqstr).per_year > self.per_year:
+                values = values.asfreq(frequency)
+            if values.freqstr == frequency:
+                return values.year.to_numpy("int64") if frequency == YEAR else values.asi8
+        elif frequency == YEAR:
+            return values.to_numpy("int64")
+        example = 2011 if frequency == YEAR else pd.Period("2011-01-01", frequency)
+        mend = f"Write them as dates, or as the model counts them, such as {example}."
+        fail(column, codes >= 0, "is in another unit than the model's periods", mend)
+
+    def labels(self, steps: Array) -> pd.Index:
+        """The periods that `steps` stand for."""
+        if self.frequency is None:
+            return pd.Index(steps)
+        ordinals = steps - 1970 if self.frequency == YEAR else steps
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=self.frequency)
+
+    def label(self, step: int) -> Any:
+        return self.labels(np.array([step]))[0]
+
+    def between(self, steps: Any) -> str:
+        """`2011`, or `2010 to 2011`."""
+        return " to ".join(map(str, self.labels(np.unique([np.min(steps), np.max(steps)]))))
+
+
+def numbered_periods(values: pd.Index, column: pd.Series, codes: Array, frequency: str) -> pd.Index:
+    """The quarters or months that integers such as 20094 and 200912 spell, if they do."""
+    integers = values.to_numpy()
+    if spellings.spells_years(integers, 2):
+        year, part = np.divmod(integers, 100)
+        unit, parts = ("quarter", 4) if frequency[0] == "Q" and part.max() <= 4 else ("month", 12)
+        problem = "looks like a year and a month, but has no such month"
+        refuse(column, ((part < 1) | (part > 12))[codes], problem, spellings.FORMS)
+    elif spellings.spells_years(integers, 1) and np.isin(integers % 10, (1, 2, 3, 4)).all():
+        (year, part), unit, parts = np.divmod(integers, 10), "quarter", 4
+    else:
+        return values
+    return pd.PeriodIndex.from_ordinals((year - 1970) * parts + part - 1, freq=FREQUENCIES[unit])
+
+
+def check_span(column: pd.Series, step: Array, first: int | None = None) -> None:
+    """Refuse periods too far apart, naming those far from the middle. `first` is a fit's start."""
+    first = int(step.min()) if first is None else first
+    if step.max() - first >= limits.SPAN:
+        middle = np.median(np.r_[step, first]) if first == step.min() else first
+        fail(
+            column,
+            np.abs(step - middle) >= limits.SPAN / 2,
+            f"spans {step.max() - first + 1:,} periods, and the limit is {limits.SPAN:,}: see",
+            "Correct any typing errors, format a spreadsheet's day numbers as dates, or number "
+            "the periods 1, 2, 3.",
+        )

@@ -1,0 +1,281 @@
+"""The checked panel: observed rows, sorted by entity and period."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.core.layout import Histories
+from bayeshf.data import labels, limits
+from bayeshf.data.columns import column_name, fail, find, non_negative, numbers, refuse
+from bayeshf.data.formula.design import Covariates, Design
+from bayeshf.data.formula.parser import parse
+from bayeshf.data.panel.periods import Calendar, check_span
+from bayeshf.errors import DataError, warn
+
+SINGLE_SERIES = "series"
+"""The id of the only entity when there is no entity column."""
+
+
+class Roles(NamedTuple):
+    """The names of the columns that are not covariates."""
+
+    claims: str
+    entity: str | None
+    time: str
+    exposure: str | None
+
+    @classmethod
+    def of(cls, formula: str, entity: Any, time: Any, exposure: Any) -> "Roles":
+        roles = cls(
+            parse(formula).response,
+            None if entity is None else column_name(entity, "entity"),
+            column_name(time, "time"),
+            None if exposure is None else column_name(exposure, "exposure"),
+        )
+        if twice := [name for name in roles if name is not None and roles.count(name) > 1]:
+            raise DataError(
+                f"Column {twice[0]!r} is given two roles. The count, the entity, the time and "
+                "the exposure each need a column of their own."
+            )
+        return roles
+
+    def ids(self, data: pd.DataFrame) -> pd.Series:
+        if self.entity is None:
+            return pd.Series(SINGLE_SERIES, data.index, dtype="category", name="entity")
+        return find(data, self.entity, "the entity")
+
+    def periods(self, data: pd.DataFrame) -> pd.Series:
+        return find(data, self.time, "the time")
+
+    def outcomes(self, data: pd.DataFrame) -> tuple[Array, Array, Array]:
+        """Counts (NaN where empty), exposures, and which rows are observed."""
+        column = find(data, self.claims, "the count")
+        count = numbers(column)
+        given = ~np.isnan(count)
+        refuse(column, count < 0, "is negative", "Counts are 0 or more: net any reversals first.")
+        problem = f"is above the limit of {limits.COUNT:,}"
+        refuse(column, count > limits.COUNT, problem, "Check that it counts claims.")
+        mend = "Use the number of claims, not an amount or a rate."
+        refuse(column, given & (count != np.round(count)), "is not a whole number", mend)
+        exposure = np.ones(len(data))
+        if self.exposure is not None:
+            covered = find(data, self.exposure, "the exposure")
+            needed = given | ~np.isnan(numbers(covered))
+            exposure[needed] = non_negative(covered[needed])
+            problem = f"is zero although {self.claims!r} has claims"
+            mend = "Give those rows their exposure, or move the claims to a covered period."
+            refuse(covered, (exposure == 0) & (count > 0), problem, mend)
+        return count, exposure, given & (exposure > 0)
+
+    def require_observed(self, any_observed: bool | np.bool_) -> None:
+        if not any_observed:
+            raise DataError(
+                f"Column {self.claims!r} has no observed row: every count is empty or every "
+                "exposure is zero. Check the columns' names and values."
+            )
+
+    def refuse_repeats(self, data: pd.DataFrame, entity: Array, step: Array) -> None:
+        key = pd.Series(entity * limits.SPAN + (step - step.min()))
+        if (repeated := key.duplicated(keep=False).to_numpy()).any():
+            order = np.flatnonzero(repeated)[np.argsort(key[repeated].to_numpy(), kind="stable")]
+            periods, ids = self.periods(data).iloc[order], self.ids(data).iloc[order]
+            pairs = [f"{id_}, {period}" for id_, period in zip(ids, periods, strict=True)]
+            fail(
+                pd.Series(pairs, periods.index, name=self.time),
+                np.ones(len(order), bool),
+                f"repeats a period of one {self.entity!r}" if self.entity else "repeats a period",
+                ("" if self.entity else "If there are several policies, name the entity column. ")
+                + "Keep one row for each entity and period, or let such rows share their risk "
+                'factor with repeats="shared". Dates count in months at the finest; number '
+                "shorter periods 1, 2, 3.",
+            )
+
+
+@dataclass(frozen=True)
+class Schema:
+    """How to read a table: the columns' roles, the calendar and the design.
+
+    Attributes
+    ----------
+    shared
+        Several rows of an entity in one period are allowed, and share its Θ.
+    reported
+        By step, the share of claims that has been reported, where that is not all of them.
+    exact_case
+        Letter case tells ids apart somewhere in the book, if not in every partition.
+    """
+
+    roles: Roles
+    calendar: Calendar
+    design: Design
+    shared: bool = False
+    reported: Mapping[int, float] = field(default_factory=dict)
+    exact_case: bool = False
+
+    def locate(self, data: pd.DataFrame, step: Array) -> tuple[Array, pd.Index]:
+        """Entity codes and ids of rows at `step`, which may repeat only if they share their Θ."""
+        entity, ids = labels.as_entities(self.roles.ids(data), step, self.exact_case)
+        if not self.shared:
+            self.roles.refuse_repeats(data, entity, step)
+        return entity, ids
+
+    def reported_share(self, step: Array) -> Array:
+        share = np.ones(len(step))
+        for each, value in self.reported.items():
+            share[step == each] = value
+        return share
+
+    def with_reported(self, shares: Mapping[Any, float] | None) -> "Schema":
+        """The schema with these periods' reported shares added."""
+        if shares is None or (isinstance(shares, Mapping) and not shares):
+            return self
+        if not isinstance(shares, Mapping | pd.Series):
+            raise DataError(f"`reported` gives shares by period, as {{2024: 0.8}}, not {shares!r}.")
+        given = pd.Series(dict(shares.items()), name="reported")
+        values = numbers(given)
+        mend = "Give the part of each period's claims that is known, such as 0.8."
+        refuse(given, ~((values > 0) & (values <= 1)), "is not above 0 and at most 1", mend)
+        steps = self.calendar.steps(given.index.to_series(name="reported")).tolist()
+        return replace(self, reported={**self.reported, **dict(zip(steps, values, strict=True))})
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Checked rows, sorted by entity and step."""
+
+    schema: Schema
+    ids: pd.Index
+    entity: Array
+    step: Array
+    exposure: Array
+    covariates: Covariates
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @cached_property
+    def histories(self) -> Histories:
+        return Histories(self.entity, self.step, len(self.ids))
+
+    @cached_property
+    def at_risk(self) -> Array:
+        """What multiplies the relativities: the exposure, its reported share and any offset."""
+        offset = np.minimum(self.covariates.offset, 300)[self.covariates.pattern]
+        return self.exposure * self.schema.reported_share(self.step) * np.exp(offset)
+
+    @cached_property
+    def traits(self) -> Array:
+        """Each entity's columns of the dispersion, from its first period."""
+        first = np.flatnonzero(self.step == self.histories.first[self.entity])
+        values = self.covariates.traits[self.covariates.pattern[first]]
+        number = np.bincount(self.entity[first])
+        return np.add.reduceat(values, np.cumsum(number) - number) / number[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel(Rows):
+    """Observed rows. `source` is each one's index label, and `added` marks those of an update."""
+
+    count: Array
+    source: pd.Index
+    added: Array
+
+    @classmethod
+    def read(cls, schema: Schema, data: pd.DataFrame, fitted: int | None = None) -> "Panel":
+        """The observed rows of a table. Any after the first `fitted` were added later."""
+        roles = schema.roles
+        count, exposure, observed = roles.outcomes(data)
+        step = schema.calendar.steps(roles.periods(data))
+        check_span(roles.periods(data), step)
+        entity, ids = schema.locate(data, step)
+        keep = np.flatnonzero(observed)
+        keep = keep[np.lexsort((step[keep], entity[keep]))]
+        present, entity = np.unique(entity[keep], return_inverse=True)
+        cells = Histories(entity, step[keep], len(present)).span.sum()
+        if cells > limits.CELLS:
+            raise DataError(
+                f"Column {roles.time!r} gives {cells:,} entity-periods, gaps included, and the "
+                f"limit is {limits.CELLS:,}. Use longer periods, or a Dask cluster."
+            )
+        return cls(
+            schema=schema,
+            ids=ids[present],
+            entity=entity,
+            step=step[keep],
+            exposure=exposure[keep],
+            covariates=schema.design.encode(data.iloc[keep]),
+            count=count[keep],
+            source=data.index[keep],
+            added=keep >= (len(data) if fitted is None else fitted),
+        )
+
+    @property
+    def span(self) -> range:
+        return range(int(self.step.min()), int(self.step.max()) + 1)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two panels with the same counts for the same entities and periods."""
+        digest = hashlib.sha256("\n".join(map(str, self.ids)).encode())
+        order = np.lexsort((self.count, self.step, self.entity))
+        for values in (self.entity, self.step, self.count):
+            digest.update(values[order].astype("int64").tobytes())
+        return digest.hexdigest()
+
+    def distinct(self, calendar: bool) -> tuple[Array, Array]:
+        """One entity for each distinct history, and each entity's place among them.
+
+        Unless `calendar` is set, histories that differ only in when they start are the same.
+        """
+        if calendar not in self._distinct:
+            step = self.step if calendar else self.step - self.histories.first[self.entity]
+            values = self.covariates.pattern, self.at_risk, self.count, step
+            self._distinct[calendar] = self.histories.distinct(*values)
+        return self._distinct[calendar]
+
+    @cached_property
+    def _distinct(self) -> dict[bool, tuple[Array, Array]]:
+        return {}
+
+    def select(self, rows: Array) -> "Panel":
+        """Some of the rows, given as a mask."""
+        present, entity = np.unique(self.entity[rows], return_inverse=True)
+        return replace(
+            self,
+            ids=self.ids[present],
+            entity=entity,
+            step=self.step[rows],
+            count=self.count[rows],
+            exposure=self.exposure[rows],
+            covariates=self.covariates.of_rows(rows),
+            added=self.added[rows],
+            source=self.source[rows],
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows as a table that `read` turns back into this panel."""
+        roles = self.schema.roles
+        frame = self.covariates.table.iloc[self.covariates.pattern].set_axis(self.source)
+        values = self.count, self.ids[self.entity], self.schema.calendar.labels(self.step)
+        for name, column in zip(roles, (*values, self.exposure), strict=True):
+            if name is not None and name not in frame:
+                frame[name] = column
+        return frame
+
+
+def warn_of_gaps(schema: Schema, steps: Array) -> None:
+    """Point out stretches without any row that look more like a slip than like a gap."""
+    apart = np.diff(steps)
+    if len(apart) and (apart.min() > 1 or apart.max() > max(20, len(steps))):
+        at = int(apart.argmax())
+        before, after = schema.calendar.labels(steps[at : at + 2])
+        warn(
+            f"Column {schema.roles.time!r} jumps from {before} to {after}, which counts as "
+            f"{apart[at]:,} periods. If that is wrong, correct it or number the periods 1, 2, 3."
+        )

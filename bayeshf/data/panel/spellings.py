@@ -1,0 +1,138 @@
+"""The ways in which people, databases and spreadsheets write periods and dates."""
+
+import re
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.columns import fail, refuse, tidy
+
+FORMS = "Write periods as 2009, 2009Q4, 2009-12 or 2009-12-31, in one form throughout."
+_NAMED_YEAR = re.compile(r"\b(?:[FCPAU]Y|UWY|YEAR)[ _-]?(\d{4}|\d\d)(?!\d)", re.IGNORECASE)
+_QUARTER = re.compile(
+    r"(?P<year>\d{4})[ /-]?Q(?P<n>[1-4])|(?:Q(?P<m>[1-4])|(?P<k>[1-4])Q)[ /-]?(?P<late>\d{4}|\d\d)"
+)
+_TWO_YEARS = re.compile(r"(\d{4})[/–-](\d\d|\d{4})")
+_MONTH_FORMATS = (
+    *("%Y-%m", "%Y/%m", "%YM%m", "%m/%Y", "%m.%Y", "%m-%Y", "%Y-%b", "%Y %b"),
+    *("%b %Y", "%B %Y", "%b-%Y", "%B-%Y", "%b%Y", "%b-%y", "%B-%y", "%b %y", "%b%y"),
+)
+_DAY_FORMATS = (
+    "%Y-%m-%d",
+    *(f"%d{s}%m{s}%{y}" for s in "/.-" for y in "Yy"),
+    *(f"%m{s}%d{s}%{y}" for s in "/-" for y in "Yy"),
+    *(f"%d{s}%b{s}%{y}" for s in ("", " ", "-") for y in "Yy"),
+    *("%Y/%m/%d", "%Y.%m.%d", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y"),
+)
+_CLOCK = re.compile(r"[ T:]\d{1,2}[:.]\d\d(?:[:.]\d\d|\s*[AP]M|\s*[-+Z]|$).*$")
+_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[\d:.]*\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)")
+
+
+class Written(NamedTuple):
+    """Codes into a column's distinct values, and every reading of those.
+
+    A reading is integers, dates or periods. `zone` is the time zone that the dates are told in.
+    """
+
+    codes: Array
+    readings: list[pd.Index]
+    zone: str | None = None
+
+
+def read(column: pd.Series, zone: str | None = None, yearly: bool | None = None) -> Written:
+    """Read dates in `zone` if they have one of their own. `yearly` settles `2009-10`."""
+    codes, values = pd.factorize(column)
+    refuse(column, codes < 0, "is missing", "Give every row its period.")
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.astype(values.categories.dtype)
+    if isinstance(values, pd.PeriodIndex):
+        return Written(codes, [values])
+    if isinstance(values, pd.DatetimeIndex):
+        if values.tz is not None:
+            values, zone = values.tz_convert(zone or values.tz), zone or _zone_name(values[0])
+        return Written(codes, [values.tz_localize(None)], zone)
+    if all(isinstance(value, date) for value in values):
+        return _instants(codes, [pd.Timestamp(value) for value in values], zone)
+    text = pd.Index([_NAMED_YEAR.sub(_full_year, tidy(value)) for value in values], dtype=object)
+    if all(map(_OFFSET.fullmatch, text)):
+        return _instants(codes, [pd.Timestamp(value) for value in text], zone)
+    number = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float)
+    whole = np.isfinite(number) & (number == np.round(number)) & (np.abs(number) < 2**53)
+    if whole.all():
+        return Written(codes, [_integers(number.astype("int64"), column, codes)])
+    if (starts := _policy_years(text, yearly)) is not None:
+        return Written(codes, [starts])
+    readings = _texts(text)
+    complete = [values for values in readings if not values.isna().any()]
+    if not complete:
+        wrong = min([~whole, *(values.isna() for values in readings)], key=lambda w: w[codes].sum())
+        serial = " Format a spreadsheet's day numbers as dates." * bool((number > 7_000).all())
+        fail(column, wrong[codes], "is not a period", FORMS + serial)
+    return Written(codes, complete[:1] if isinstance(complete[0], pd.PeriodIndex) else complete)
+
+
+def spells_years(values: Array, digits: int) -> bool:
+    """Whether integers are all a year followed by so many digits."""
+    years = values // 10**digits
+    return bool(np.all((years >= 1900) & (years <= 2199)))
+
+
+def _full_year(found: re.Match[str]) -> str:
+    digits = found[1]
+    return digits if len(digits) == 4 else str(int(digits) + (2000 if int(digits) < 69 else 1900))
+
+
+def _zone_name(instant: pd.Timestamp) -> str | None:
+    """A real zone's name. A bare offset has none: it changes with summer time."""
+    name = getattr(instant.tz, "key", None) or getattr(instant.tz, "zone", None)
+    return name or ("UTC" if str(instant.tz) in ("UTC", "tzutc()") else None)
+
+
+def _instants(codes: Array, instants: list[pd.Timestamp], zone: str | None) -> Written:
+    zones = {_zone_name(instant) for instant in instants}
+    zone = zone or (zones.pop() if len(zones) == 1 else None)
+    moved = [each.tz_convert(zone) if zone and each.tz else each for each in instants]
+    return Written(codes, [pd.DatetimeIndex([each.tz_localize(None) for each in moved])], zone)
+
+
+def _integers(values: Array, column: pd.Series, codes: Array) -> pd.Index:
+    """Plain integers, unless they spell dates, as 20091231 does."""
+    if not spells_years(values, 4):
+        return pd.Index(values)
+    dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
+    refuse(column, dates.isna()[codes], "is not a date", FORMS)
+    return dates
+
+
+def _policy_years(text: pd.Index, yearly: bool | None) -> pd.Index | None:
+    """The first years of `2009/10` or `2009-2010`. On its own, `2009-10` is taken for a month."""
+    found = [match for value in text if (match := _TWO_YEARS.fullmatch(value))]
+    if len(found) < len(text) or not all(str(int(m[1]) + 1).endswith(m[2]) for m in found):
+        return None
+    month = len(found) == 1 and 1 <= int(found[0][2]) <= 12
+    yearly = not month if yearly is None else yearly
+    return pd.Index([int(match[1]) for match in found]) if yearly else None
+
+
+def _quarter(text: str) -> str | None:
+    if not (found := _QUARTER.fullmatch(text.upper())):
+        return None
+    year = _NAMED_YEAR.sub(_full_year, f"CY{found['year'] or found['late']}")
+    return f"{year}Q{found['n'] or found['m'] or found['k']}"
+
+
+def _order(form: str) -> str | None:
+    """The name of a reading that has a rival."""
+    return None if "%m" not in form else {"%d": "day first", "%m": "month first"}.get(form[:2])
+
+
+def _texts(text: pd.Index) -> list[pd.Index]:
+    days = text.str.replace(_CLOCK, "", regex=True)
+    return [
+        pd.PeriodIndex([_quarter(value) for value in text], freq="Q"),
+        *(pd.to_datetime(text, format=f, errors="coerce").to_period("M") for f in _MONTH_FORMATS),
+        *(pd.to_datetime(days, format=f, errors="coerce").rename(_order(f)) for f in _DAY_FORMATS),
+    ]

@@ -1,0 +1,171 @@
+"""Sums that describe a panel. They add up over partitions, so a cluster needs to send no rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.book import Partitions
+from bayeshf.data.columns import refuse
+from bayeshf.data.formula.design import Ranges
+from bayeshf.data.formula.expressions import GROUP
+from bayeshf.data.formula.moments import Moments
+from bayeshf.data.panel.rows import Panel, Schema
+from bayeshf.errors import warn
+
+_SMALL_COUNT = 20
+_LOW_FREQUENCY = 0.75
+_FEWEST_ENTITIES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Moments of the design, and totals of the counts.
+
+    Attributes
+    ----------
+    repeated
+        Whether any entity has two periods.
+    periods
+        Sums by step: `rows`, `claims`, their `squares`, `exposure` and more.
+    design, traits
+        Of the formula's columns over rows, and of the dispersion's over entities.
+    """
+
+    entities: int
+    repeated: bool
+    periods: pd.DataFrame
+    design: Moments
+    traits: Moments
+    ranges: Ranges
+    claims_by_level: dict[str, pd.Series]
+
+    @property
+    def rows(self) -> int:
+        return int(self.periods["rows"].sum())
+
+    @property
+    def claims(self) -> float:
+        return float(self.periods["claims"].sum())
+
+    @property
+    def level(self) -> float:
+        """The log of the book's claim frequency."""
+        return float(np.log((self.claims + 0.5) / self.periods["exposure"].sum()))
+
+    @property
+    def span(self) -> range:
+        return range(int(self.periods.index[0]), int(self.periods.index[-1]) + 1)
+
+
+def summarise(schema: Schema, book: Partitions) -> Summary:
+    parts = pd.DataFrame(book(_totals))
+    bounds = pd.concat(list(parts["bounds"]))
+    by_step = pd.concat(list(parts["periods"])).groupby(level=0)
+    return Summary(
+        entities=int(parts["entities"].sum()),
+        repeated=bool(parts["repeated"].any()),
+        periods=by_step.sum().assign(largest=by_step["largest"].max()),
+        design=Moments.of(book, _design, schema.design.coefficients),
+        traits=Moments.of(book, _traits, schema.design.traits),
+        ranges={name: (float(bounds[name].min()), float(bounds[name].max())) for name in bounds},
+        claims_by_level={
+            name: pd.concat([part[name] for part in parts["levels"]]).groupby(level=0).sum()
+            for name in parts["levels"][0]
+        },
+    )
+
+
+def by_pattern(panel: Panel, values: Array | None = None) -> Array:
+    return np.bincount(panel.covariates.pattern, values, len(panel.covariates.table))
+
+
+def _design(panel: Panel) -> tuple[Array, Array]:
+    return panel.covariates.matrix, by_pattern(panel)
+
+
+def _traits(panel: Panel) -> tuple[Array, Array]:
+    return panel.traits, np.ones(len(panel.ids))
+
+
+def _totals(panel: Panel) -> dict[str, Any]:
+    table, design, count = panel.covariates.table, panel.schema.design, panel.count
+    plain = [f for f in design.parsed.factors if f.function != GROUP]
+    grouped = {n for f in plain for n in f.columns if f.of_column or n in design.levels}
+    claims = pd.Series(by_pattern(panel, count))
+    numeric = table[[name for name in design.measured if name != panel.schema.roles.time]]
+    sums = {
+        "rows": 1,
+        "claims": count,
+        "squares": count**2,
+        "exposure": panel.at_risk,
+        "zeros": count == 0,
+        "small": (count > 0) & (count <= _SMALL_COUNT),
+    }
+    by_step = pd.DataFrame(sums).groupby(panel.step)
+    return {
+        "entities": len(panel.ids),
+        "repeated": (panel.histories.span > 1).any(),
+        "periods": by_step.sum().assign(largest=by_step["claims"].max()),
+        "bounds": pd.DataFrame([numeric.min(), numeric.max()]),
+        "levels": {name: claims.groupby(table[name].to_numpy()).sum() for name in sorted(grouped)},
+    }
+
+
+def warn_of_counts(schema: Schema, summary: Summary) -> None:
+    """Point out counts that look like amounts, like totals, or like a period not yet complete."""
+    periods, name = summary.periods, schema.roles.claims
+    rows, zeros, small = periods[["rows", "zeros", "small"]].sum()
+    if zeros >= 0.05 * rows and rows - zeros >= 5 and small < 0.05 * (rows - zeros):
+        warn(
+            f"Column {name!r} looks like amounts: it is often 0, and otherwise hardly ever below "
+            f"{_SMALL_COUNT}. Give the number of claims there, and the amounts to hf.Severity."
+        )
+    if (periods["claims"] == 2 * periods["largest"]).all() and small >= 10 and len(periods) > 1:
+        warn(
+            f"In every period, one row of column {name!r} is the sum of the others. "
+            "Remove any row of totals, or its claims count twice."
+        )
+    if summary.entities >= _FEWEST_ENTITIES and len(periods) > 1:
+        _warn_of_late_claims(schema, periods)
+
+
+def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
+    """The last period against the lowest of the three before it, allowing for large policies."""
+    frequency = periods["claims"] / periods["exposure"]
+    lowest = frequency.iloc[-4:-1].idxmin()
+    error = np.sqrt(periods["squares"]) / periods["exposure"]
+    shortfall = frequency[lowest] - frequency.iloc[-1]
+    beyond_noise = shortfall > 3 * np.hypot(error[lowest], error.iloc[-1])
+    if beyond_noise and frequency.iloc[-1] < _LOW_FREQUENCY * frequency[lowest]:
+        last, before = schema.calendar.labels(np.array([periods.index[-1], lowest]))
+        warn(
+            f"The last period, {last}, has few claims for its exposure: "
+            f"{frequency.iloc[-1] / frequency[lowest]:.0%} of the frequency of {before}. If its "
+            "claims are not fully reported, give the share that is with `reported`."
+        )
+
+
+def refuse_changing_rate(panel: Panel) -> None:
+    """The converging class needs each entity's λ to be constant, whatever η is."""
+    same = np.r_[False, np.diff(panel.entity) == 0]
+    covariates, roles = panel.covariates, panel.schema.roles
+    pattern = covariates.pattern
+    parts = [covariates.matrix, covariates.offset, *(group.codes for group in covariates.groups)]
+    design = np.column_stack(parts)
+    columns = {name: values.to_numpy()[pattern] for name, values in covariates.table.items()}
+    if not (design[pattern] != design[np.roll(pattern, 1)])[same].any():
+        columns = {}
+    columns |= {roles.exposure: panel.exposure, "reported": panel.schema.reported_share(panel.step)}
+    if panel.schema.shared:
+        cells = pd.Series(panel.step).groupby([panel.entity, panel.step])
+        columns["rows in a period"] = cells.transform("size").to_numpy()
+    for name, values in columns.items():
+        refuse(
+            pd.Series(values, panel.source, name=name),
+            same & (values != np.roll(values, 1)),
+            "changes within an entity, but the converging class needs a constant rate: see",
+            'Use variance="bounded", which is the same model without that condition.',
+        )

@@ -1,0 +1,1 @@
+"""From dated policy records and a listing of claims to rows by period."""

@@ -1,0 +1,1 @@
+"""The estimators: NUTS, Laplace, maximum likelihood and the paper's two steps."""

@@ -1,0 +1,79 @@
+"""Choosing an estimator, and its settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from bayeshf.estimators import laplace, nuts, point
+from bayeshf.inference.problem import Problem
+from bayeshf.inference.whitening import Whitened
+
+POINT_METHODS = ("mle", "two-step")
+METHODS = ("nuts", "laplace", *POINT_METHODS)
+_CAUTIOUS: dict[str, Any] = {"tune": 500, "target_accept": 0.99}
+"""For one more run, after the defaults have given divergences."""
+
+
+def check_method(method: str, known: tuple[str, ...] = METHODS) -> None:
+    if method not in known:
+        raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(known)}.")
+
+
+def estimate(problem: Problem, method: str, options: dict[str, Any]) -> xr.DataTree:
+    """A DataTree with the posterior, whose attributes name the method and its own results."""
+    check_method(method)
+    if method in POINT_METHODS:
+        _refuse_options(method, options)
+        return point.joint(problem) if method == "mle" else point.two_step(problem)
+    if method == "nuts":
+        problem.source.require_local()
+
+    def pymc_model() -> Any:
+        from bayeshf.inference.pymc_model import build
+
+        return build(problem)
+
+    # The pooled q make a funnel, and a level without claims has a wall on one side only.
+    levels = problem.summary.claims_by_level.values()
+    hard = problem.variance.by_step or any((claims == 0).any() for claims in levels)
+    return draw(Whitened(problem.posterior, problem.gaussian), method, options, pymc_model, hard)
+
+
+def draw(
+    posterior: Whitened,
+    method: str,
+    options: dict[str, Any],
+    pymc_model: Callable[[], Any],
+    hard: bool = False,
+) -> xr.DataTree:
+    """Draws by Laplace or NUTS. Whitening leaves little to tune, unless the shape is `hard`."""
+    if method == "laplace":
+        _refuse_options(method, options, "draws")
+        return laplace.laplace(
+            posterior, **{k: v for k, v in options.items() if k != "progressbar"}
+        )
+    accept = 0.95 if hard else 0.9 if posterior.parameters.pooled else 0.8
+    defaults = {"draws": 1000, "tune": 300 if hard else 150, "chains": 4, "target_accept": accept}
+    given = {name: value for name, value in options.items() if value is not None}
+    if set(given) <= nuts.OPTIONS:
+        tree = nuts.sample(posterior, **defaults | given)
+        if "target_accept" not in given and tree["sample_stats/diverging"].any():
+            spent = tree["posterior"].attrs["sampling_time"]
+            tree = nuts.sample(posterior, **defaults | _CAUTIOUS | given)
+            tree["posterior"].attrs["sampling_time"] += spent
+        return tree
+    import pymc as pm
+
+    del defaults["tune"]  # PyMC knows how long each of its samplers needs
+    if {"nuts", "step", "nuts_sampler_kwargs"} & set(given):
+        del defaults["target_accept"]
+    tree = pm.sample(model=pymc_model(), **defaults | given)
+    tree.attrs["method"] = "nuts"
+    return tree
+
+
+def _refuse_options(method: str, options: dict[str, Any], *allowed: str) -> None:
+    # Code that loops over methods passes a seed and `progressbar` to all of them.
+    if unknown := sorted(set(options) - {"random_seed", "progressbar", *allowed}):
+        raise TypeError(f"method={method!r} does not take {', '.join(unknown)}.")

@@ -1,0 +1,153 @@
+"""One Gaussian approximation of the likelihood, from which the learned scales follow in closed form.
+
+The joint mode of a block of coefficients and its scale σ is at σ = 0, so it is of no use. Here the
+mode is found with each σ held, and σ then comes from its marginal under the approximation.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from bayeshf.core.arrays import Array
+from bayeshf.core.optimise import maximise
+from bayeshf.inference.parameters import Parameters
+from bayeshf.inference.posterior import Posterior
+
+_GRID = np.linspace(-16, 8, 2401)
+"""Values of a scale's unconstrained coordinate."""
+_ROUNDS, _SWEEPS = 3, 3
+_SETTLED = 1.5
+"""The mode is found again while any σ moves by more than this factor."""
+
+
+class Guess(NamedTuple):
+    """Where to start a search, and roughly the likelihood's curvature there."""
+
+    start: Array
+    information: Array
+
+    def scale(self, precision: Array | float = 0.0) -> Array:
+        """A matrix that roughly whitens the likelihood with a diagonal prior `precision`."""
+        curvature = self.information + precision * np.eye(len(self.start))
+        return np.linalg.inv(np.linalg.cholesky(curvature)).T
+
+
+class Marginal(NamedTuple):
+    """A scale's posterior: its coordinate at −2, 0 and 2 normal deviates, and its median."""
+
+    quantiles: Array
+    median: float
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """The posterior of the coordinates other than scales, with each scale at its `held` value.
+
+    `root @ root.T` is the covariance, and is 0 for the scales themselves.
+    """
+
+    centre: Array
+    root: Array
+    held: dict[str, float]
+    marginals: dict[str, Marginal]
+    converged: bool
+
+
+class _Held:
+    """The posterior as a function of the `free` coordinates, with the others as they are in x."""
+
+    def __init__(self, posterior: Posterior, x: Array, free: Array) -> None:
+        self.posterior, self.x, self.free = posterior, x, free
+
+    def __call__(self, values: Array) -> tuple[float, Array]:
+        x = self.x.copy()
+        x[self.free] = values
+        value, gradient = self.posterior(x)
+        return value, gradient[self.free]
+
+    def many(self, points: Array) -> tuple[Array, Array]:
+        xs = np.tile(self.x, (len(points), 1))
+        xs[:, self.free] = points
+        values, gradients = self.posterior.many(xs)
+        return values, gradients[:, self.free]
+
+
+def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
+    parameters, x = posterior.parameters, guess.start.copy()
+    scales = [str(block.scale) for block in parameters.pooled]
+    free = np.setdiff1d(np.arange(parameters.size), parameters.coordinates(*scales))
+    priors = {name: _prior_on_grid(posterior, name) for name in scales}
+    marginals = {name: _summarise(*prior) for name, prior in priors.items()}
+    for _ in range(_ROUNDS):
+        held = {name: marginal.median for name, marginal in marginals.items()}
+        x[parameters.coordinates(*scales)] = [marginals[name].quantiles[1] for name in scales]
+        precision = posterior.prior.precision + _tightness(parameters, held)
+        within = Guess(x[free], guess.information[np.ix_(free, free)])
+        found = maximise(_Held(posterior, x, free), [within.start], within.scale(precision[free]))
+        x[free], root = found.x, np.zeros((len(x), len(x)))
+        root[np.ix_(free, free)] = found.root
+        if not scales:
+            break
+        marginals = _marginals(parameters, x, root @ root.T, held, priors)
+        if all(1 / _SETTLED < marginals[name].median / held[name] < _SETTLED for name in scales):
+            break
+    return Gaussian(x, root, held, marginals, found.converged)
+
+
+def _tightness(parameters: Parameters, scales: dict[str, float]) -> Array:
+    """The precision that the scales give to each coordinate."""
+    precision = np.zeros(parameters.size)
+    for block in parameters.pooled:
+        precision[parameters.place[block.name]] = scales[str(block.scale)] ** -2
+    return precision
+
+
+def _prior_on_grid(posterior: Posterior, name: str) -> tuple[Array, Array]:
+    """A scale's values on the grid, and its log prior there."""
+    log_prior, outs = zip(*map(posterior.prior.of([name]), _GRID[:, None]), strict=True)
+    return np.array(outs)[:, 0, 0], np.array(log_prior)
+
+
+def _summarise(sigma: Array, log_density: Array) -> Marginal:
+    mass = np.nan_to_num(np.exp(log_density - np.nanmax(log_density)))
+    below = (np.cumsum(mass) - mass / 2) / mass.sum()
+    quantiles = np.interp(ndtr([-2, 0, 2]), below, _GRID)
+    return Marginal(quantiles, float(np.interp(quantiles[1], _GRID, sigma)))
+
+
+def _marginals(
+    parameters: Parameters,
+    centre: Array,
+    covariance: Array,
+    held: dict[str, float],
+    priors: dict[str, tuple[Array, Array]],
+) -> dict[str, Marginal]:
+    """Each scale's marginal in turn, with the Gaussian moved to the medians of the others."""
+    held, marginals, blocks = dict(held), {}, parameters.pooled
+    for block in blocks * (_SWEEPS if len(blocks) > 1 else 1):
+        name, at = str(block.scale), parameters.place[block.name]
+        marginals[name] = _marginal(centre[at], covariance[at, at], held[name], *priors[name])
+        if len(blocks) > 1:
+            added = marginals[name].median ** -2 - held[name] ** -2
+            inner = np.eye(block.size) + added * covariance[at, at]
+            gain = added * np.linalg.solve(inner, covariance[at]).T
+            centre, covariance = centre - gain @ centre[at], covariance - gain @ covariance[at]
+            held[name] = marginals[name].median
+    return marginals
+
+
+def _marginal(
+    mean: Array, covariance: Array, held: float, sigma: Array, log_prior: Array
+) -> Marginal:
+    """Along each axis the data gives a precision s and a pull g, and the axes are independent:
+
+    p(σ) ∝ prior(σ) Π exp(g² / (2 (s + 1 / σ²))) / √(1 + s σ²).
+    """
+    variance, axes = np.linalg.eigh(covariance)
+    variance = np.clip(variance, 1e-300, held**2)
+    information, pull = 1 / variance - held**-2, mean @ axes / variance
+    shrinkage = 1 + np.outer(sigma**2, information.clip(0))
+    log_evidence = (pull**2 * sigma[:, None] ** 2 / shrinkage - np.log(shrinkage)).sum(axis=1) / 2
+    return _summarise(sigma, log_prior + log_evidence)

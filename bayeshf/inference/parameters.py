@@ -1,0 +1,202 @@
+"""A parameter's declaration, and what follows from a list of them.
+
+A point x has one coordinate for each value, on an unconstrained scale. A positive value is on the
+log scale. A bounded one is on the probit scale, where a uniform prior is exactly normal: p and q
+often lie near 1, and the logit's long tail there slows NUTS and spoils a Gaussian approximation.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr, ndtri
+
+from bayeshf.core.arrays import Array, Tensor
+from bayeshf.data.columns import listing
+from bayeshf.errors import DataError
+from bayeshf.inference.priors import Prior, density
+from bayeshf.likelihood.draws import Wiring
+
+REAL, POSITIVE, SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+PROBIT_RANGE = (-11.0, 8.0)
+"""Beyond these a probability would round to its bound. The Jacobian alone goes on falling."""
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """One variable of the posterior.
+
+    Attributes
+    ----------
+    priors
+        One for each value. Their supports decide the transform.
+    feeds
+        The part of the likelihood's argument that it goes into, if any.
+    dim, labels
+        A vector's dimension and coordinates.
+    basis
+        The parameter is `basis @ raw`, where `raw` is what the priors and the likelihood see.
+    scale
+        The name of the parameter σ, if the values are Normal(0, σ) and have no `priors`.
+    support
+        What the model allows. `closed` says which ends an estimate may lie on.
+    row
+        How a summary names each value, or `None` to leave it out.
+    """
+
+    name: str
+    priors: tuple[Prior, ...] = ()
+    feeds: str | None = None
+    dim: str | None = None
+    labels: Sequence[Any] = ()
+    basis: Array | None = None
+    scale: str | None = None
+    support: tuple[float, float] = REAL
+    closed: tuple[bool, bool] = (False, False)
+    row: str | None = "{name}"
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) if self.dim else 1
+
+    @property
+    def rows(self) -> list[str]:
+        labels = self.labels if self.dim else [None]
+        return [(self.row or "{name}[{label}]").format(name=self.name, label=x) for x in labels]
+
+    def from_raw(self, raw: Tensor) -> Tensor:
+        """The value on the user's scale, from coordinates on the last axis."""
+        if self.dim is None:
+            return raw[..., 0]
+        return raw if self.basis is None else raw @ self.basis.T
+
+    def to_raw(self, value: Tensor) -> Tensor:
+        if self.dim is None:
+            return value[..., None]
+        return value if self.basis is None else value @ np.linalg.inv(self.basis).T
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Derived(Parameter):
+    """A `function` of the parameters `inputs`, in arithmetic that NumPy and PyTensor share."""
+
+    inputs: tuple[str, ...]
+    function: Callable[..., Tensor]
+
+
+class Parameters:
+    """Declarations in the order in which they are reported."""
+
+    def __init__(self, declared: Sequence[Parameter]) -> None:
+        self.declared = {parameter.name: parameter for parameter in declared if parameter.size}
+        names = [parameter.name for parameter in declared]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise DataError(f"Two parameters would be called {twice[0]!r}. Rename the pooled column.")
+        self.derived = [each for each in self if isinstance(each, Derived)]
+        self.free = [each for each in self if not isinstance(each, Derived)]
+        stops = np.cumsum([parameter.size for parameter in self.free]).tolist()
+        self.place = {
+            p.name: slice(stop - p.size, stop) for p, stop in zip(self.free, stops, strict=True)
+        }
+        self.size: int = stops[-1]
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self.declared.values())
+
+    @property
+    def pooled(self) -> list[Parameter]:
+        return [parameter for parameter in self if parameter.scale]
+
+    def coordinates(self, *names: str) -> Array:
+        every = np.arange(self.size)
+        return np.concatenate([every[:0], *(every[self.place[name]] for name in names)])
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        parts = dict.fromkeys(parameter.feeds for parameter in self if parameter.feeds)
+        feeds = {part: [each.name for each in self if each.feeds == part] for part in parts}
+        return Wiring(feeds, {each.name: each.scale for each in self if each.scale})
+
+    @property
+    def coords(self) -> dict[str, list[Any]]:
+        return {parameter.dim: list(parameter.labels) for parameter in self if parameter.dim}
+
+    @cached_property
+    def priors(self) -> list[Prior | None]:
+        """By coordinate; `None` where the scale is learned."""
+        return [prior for each in self.free for prior in each.priors or [None] * each.size]  # type: ignore[list-item]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper end of each coordinate's prior."""
+        return np.array([density(prior)[:2] if prior else REAL for prior in self.priors], float).T
+
+    def values(self, raw: Array) -> dict[str, Array]:
+        """Every variable on the user's scale, from raw values on the last axis."""
+        values = {each.name: each.from_raw(raw[..., self.place[each.name]]) for each in self.free}
+        for each in self.derived:
+            values[each.name] = each.function(*(raw[..., self.place[n]] for n in each.inputs))
+        return values
+
+    def constrain(self, xs: Array) -> dict[str, Array]:
+        raw, (lower, upper) = np.array(xs, float), self.bounds
+        bounded = np.isfinite(upper)
+        positive = np.isfinite(lower) & ~bounded
+        raw[..., positive] = lower[positive] + np.exp(raw[..., positive])
+        share = ndtr(raw[..., bounded].clip(*PROBIT_RANGE))
+        raw[..., bounded] = lower[bounded] + (upper - lower)[bounded] * share
+        return self.values(raw)
+
+    def unconstrain(self, values: Mapping[str, Array]) -> Array:
+        """The inverse of `constrain`."""
+        xs = np.concatenate([each.to_raw(values[each.name]) for each in self.free], axis=-1)
+        lower, upper = self.bounds
+        bounded = np.isfinite(upper)
+        positive = np.isfinite(lower) & ~bounded
+        xs[..., positive] = np.log(xs[..., positive] - lower[positive])
+        xs[..., bounded] = ndtri((xs[..., bounded] - lower[bounded]) / (upper - lower)[bounded])
+        return xs
+
+    def dataset(self, values: Mapping[str, Array]) -> xr.Dataset:
+        """Label arrays of shape (chain, draw, ...)."""
+        chains, draws = next(iter(values.values())).shape[:2]
+        dims = {each.name: ["chain", "draw", *filter(None, [each.dim])] for each in self}
+        coords = {"chain": np.arange(chains), "draw": np.arange(draws), **self.coords}
+        return xr.Dataset({name: (dims[name], array) for name, array in values.items()}, coords)
+
+    def by_chain(self, group: xr.DataTree) -> dict[str, Array]:
+        """The inverse of `dataset`."""
+        return {each.name: group[each.name].transpose("chain", "draw", ...).values for each in self}
+
+    def pool(self, group: xr.DataTree) -> dict[str, Array]:
+        """Draws by name, with their chains end to end."""
+        return {k: v.reshape(-1, *v.shape[2:]) for k, v in self.by_chain(group).items()}
+
+    def check(self, group: xr.DataTree) -> None:
+        """Refuse draws that are not of these parameters, not finite, or outside their range."""
+        if missing := [name for name in self.declared if name not in group]:
+            raise DataError(f"The posterior lacks {listing(missing)}.")
+        for dim, labels in self.coords.items():
+            if dim not in group.coords or group[dim].values.tolist() != labels:
+                raise DataError(f"The posterior's {dim} labels are not {listing(labels, 12)}.")
+        for name, values in self.by_chain(group).items():
+            lower, upper = self.declared[name].support
+            if not values.size:
+                raise DataError("The posterior has no draws.")
+            if not (finite := np.isfinite(values).reshape(*values.shape[:2], -1)).all():
+                complete = int(finite.all(axis=(0, 2)).argmin())
+                keep = f"Keep the complete ones with idata.isel(draw=slice({complete})), or sample"
+                raise DataError(
+                    f"Some draws of {name} are not finite, as after an interrupted run. "
+                    f"{keep if complete else 'Sample'} again."
+                )
+            on_open_end = (values == lower).any() and not self.declared[name].closed[0]
+            if values.min() < lower or values.max() > upper or on_open_end:
+                raise DataError(
+                    f"The draws of {name} reach from {values.min():g} to {values.max():g}, "
+                    f"outside its range of {lower:g} to {upper:g}."
+                )

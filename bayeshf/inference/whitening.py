@@ -1,0 +1,197 @@
+"""Coordinates z in which the posterior is close to standard normal. They change no prior.
+
+Each learned scale is placed first, then each block given its scale and the blocks before it, and
+then everything else. So neither three periods nor 50,000 policies a period make a funnel.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.compiling import compiled
+from bayeshf.inference.gaussian import Gaussian
+from bayeshf.inference.parameters import Parameters
+from bayeshf.inference.posterior import Posterior, transform
+
+
+class Skew(NamedTuple):
+    """x = middle + slope z + bend (√(z² + 1) − 1): a line whose slope differs on its two sides."""
+
+    middle: float
+    slope: float
+    bend: float
+
+    @classmethod
+    def through(cls, quantiles: Array) -> "Skew":
+        low, middle, high = quantiles.tolist()
+        slope, bend = (high - low) / 4, ((high + low) / 2 - middle) / (5**0.5 - 1)
+        return cls(middle, slope, min(max(bend, -0.75 * slope), 0.75 * slope))
+
+
+class Stage(NamedTuple):
+    """How the coordinates `own` follow from their z, from the `earlier` ones, and from a scale.
+
+    Along each of the `axes` they are normal, with the precision `information` + 1 / σ², and a
+    mean of (`pull` − earlier @ `coupling`) over that precision. `turn` takes z to the axes.
+    `scale` is the coordinate of σ, which lies within `bounds`, or −1 for none.
+    """
+
+    own: Array
+    earlier: Array
+    axes: Array
+    turn: Array
+    information: Array
+    pull: Array
+    coupling: Array
+    scale: int = -1
+    skew: Skew = Skew(0.0, 1.0, 0.0)
+    bounds: tuple[float, float] = (0.0, np.inf)
+
+
+@register_jitable
+def skewed(skew: Skew, z: Tensor) -> tuple[Tensor, Tensor]:
+    """x and its slope."""
+    root = (z * z + 1) ** 0.5
+    return skew.middle + skew.slope * z + skew.bend * (root - 1), skew.slope + skew.bend * z / root
+
+
+def unskewed(skew: Skew, x: Tensor) -> Tensor:
+    gap, room = x - skew.middle + skew.bend, skew.slope**2 - skew.bend**2
+    return (skew.slope * gap - skew.bend * (gap * gap + room) ** 0.5) / room
+
+
+@register_jitable
+def conditional(stage: Stage, earlier: Tensor, tightness: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation along each axis, where `tightness` is 1 / σ²."""
+    variance = 1 / (stage.information + tightness)
+    pull = stage.pull - earlier @ stage.coupling if len(stage.earlier) else stage.pull
+    return variance * pull, variance**0.5
+
+
+@register_jitable
+def _sigma(stage: Stage, z: float) -> tuple[float, float]:
+    """σ, and its derivative in z."""
+    x, slope = skewed(stage.skew, z)
+    sigma, by_x, _, _ = transform(x, stage.bounds[0], stage.bounds[1])
+    return sigma, by_x * slope
+
+
+@compiled
+def place(z: Array, x: Array, *fields: Tensor) -> float:
+    """Fill in a stage's part of x, and return the log Jacobian."""
+    stage, tightness, log_jacobian = Stage(*fields), 0.0, 0.0
+    if stage.scale >= 0:
+        x[stage.scale], slope = skewed(stage.skew, z[stage.scale])
+        tightness, log_jacobian = _sigma(stage, z[stage.scale])[0] ** -2, np.log(slope)
+    mean, sd = conditional(stage, x[stage.earlier], tightness)
+    placed = (mean + sd * (z[stage.own] @ stage.turn)) @ stage.axes
+    for i in range(len(placed)):
+        x[stage.own[i]] = placed[i]
+        log_jacobian += np.log(sd[i])
+    return log_jacobian
+
+
+@compiled
+def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
+    """Turn a stage's part of `gradient` from x to z, and pass on what belongs to earlier ones."""
+    stage = Stage(*fields)
+    sigma, by_z = _sigma(stage, z[stage.scale]) if stage.scale >= 0 else (np.inf, 0.0)
+    mean, sd = conditional(stage, x[stage.earlier], sigma**-2)
+    along = stage.axes @ gradient[stage.own]
+    by_own = stage.turn @ (along * sd)
+    for i in range(len(by_own)):
+        gradient[stage.own[i]] = by_own[i]
+    if len(stage.earlier):
+        by_earlier = stage.coupling @ (along * sd * sd)
+        for i in range(len(by_earlier)):
+            gradient[stage.earlier[i]] -= by_earlier[i]
+    if stage.scale >= 0:
+        noise, by_tightness, at = z[stage.own] @ stage.turn, 0.0, z[stage.scale]
+        for i in range(len(noise)):
+            by_tightness -= sd[i] ** 2 * (along[i] * (mean[i] + sd[i] * noise[i] / 2) + 0.5)
+        slope = skewed(stage.skew, at)[1]
+        of_jacobian = stage.skew.bend / (at * at + 1) ** 1.5 / slope
+        gradient[stage.scale] *= slope
+        gradient[stage.scale] += of_jacobian - 2 * by_tightness * by_z / sigma**3
+
+
+def stages(
+    parameters: Parameters, gaussian: Gaussian, groups: Sequence[Sequence[str]]
+) -> list[Stage]:
+    """A stage for each group of names: given the groups before it, and whatever the rest is."""
+    order = parameters.coordinates(*(name for names in groups for name in names))
+    if len(groups) == 1 and len(order) == parameters.size:
+        return [
+            _plain(order, order[:0], gaussian.root.T, gaussian.centre, np.empty((0, len(order))))
+        ]
+    centre, root = gaussian.centre, gaussian.root[order]
+    # With this triangular root, a group's block is the root of its conditional covariance.
+    lower, found, start = np.linalg.cholesky(root @ root.T), [], 0
+    for names in groups:
+        own = parameters.coordinates(*names)
+        here, earlier = slice(start, start + len(own)), order[:start]
+        regression = np.linalg.solve(lower[:start, :start].T, lower[here, :start].T)
+        intercept, factor = centre[own] - centre[earlier] @ regression, lower[here, here]
+        if (scale := parameters.declared[names[0]].scale) is None:
+            found.append(_plain(own, earlier, factor.T, intercept, regression))
+        else:
+            variance, axes = np.linalg.eigh(factor @ factor.T)
+            at = parameters.place[scale].start
+            variance = np.clip(variance, 1e-300, gaussian.held[scale] ** 2)
+            information = np.maximum(1 / variance - gaussian.held[scale] ** -2, 0)
+            pull, coupling = intercept @ axes / variance, -regression @ axes / variance
+            matrices = map(np.ascontiguousarray, (axes.T, axes, information, pull, coupling))
+            skew = Skew.through(gaussian.marginals[scale].quantiles)
+            lower_end, upper_end = parameters.bounds[:, at].tolist()
+            found.append(Stage(own, earlier, *matrices, at, skew, (lower_end, upper_end)))  # type: ignore[call-arg]
+        start += len(own)
+    return found
+
+
+def _plain(own: Array, earlier: Array, axes: Array, intercept: Array, regression: Array) -> Stage:
+    """own = intercept + earlier @ regression + z @ axes."""
+    inverse, size = np.linalg.inv(axes), len(own)
+    matrices = axes, np.eye(size), np.ones(size), intercept @ inverse, -regression @ inverse
+    return Stage(own, earlier, *map(np.ascontiguousarray, matrices))
+
+
+class Whitened:
+    """The posterior as a density of z."""
+
+    def __init__(self, posterior: Posterior, gaussian: Gaussian) -> None:
+        self.posterior, self.parameters = posterior, posterior.parameters
+        self.converged = gaussian.converged
+        blocks = [[block.name] for block in self.parameters.pooled]
+        rest = [p.name for p in self.parameters.free if not p.scale and p.name not in gaussian.held]
+        self.stages = stages(self.parameters, gaussian, [*blocks, rest])
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        x, log_jacobian = self._position(z)
+        value, gradient = self.posterior(x)
+        return value + log_jacobian, self._gradient(z, x, gradient)
+
+    def many(self, zs: Array) -> tuple[Array, Array]:
+        zs = np.array(zs, order="C")
+        xs, log_jacobians = zip(*map(self._position, zs), strict=True)
+        values, gradients = self.posterior.many(np.array(xs))
+        pulled = map(self._gradient, zs, xs, np.ascontiguousarray(gradients))
+        return values + log_jacobians, np.array(list(pulled))
+
+    def values(self, zs: Array) -> dict[str, Array]:
+        """The parameters on the user's scale, for points along the last axis."""
+        flat = np.array(zs.reshape(-1, zs.shape[-1]), order="C")
+        return self.parameters.constrain(np.reshape([self._position(z)[0] for z in flat], zs.shape))
+
+    def _position(self, z: Array) -> tuple[Array, float]:
+        x, log_jacobian = np.empty(len(z)), 0.0
+        for stage in self.stages:
+            log_jacobian += place(z, x, *stage)
+        return x, log_jacobian
+
+    def _gradient(self, z: Array, x: Array, gradient: Array) -> Array:
+        for stage in reversed(self.stages):
+            pull_back(z, x, gradient, *stage)
+        return gradient

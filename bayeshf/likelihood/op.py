@@ -1,0 +1,163 @@
+"""The compiled kernel as one PyTensor Op, so that PyMC has only a tiny graph left to compile.
+
+Where the kernel cannot serve, as under JAX or for a second derivative, the Op gives way to the
+scan's own graph.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.graph import Apply, Op, graph_replace, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+from pytensor.tensor.math import Sum
+from pytensor.tensor.rewriting.basic import register_canonicalize
+
+from bayeshf.core.arrays import Array, Tensor
+from bayeshf.likelihood.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A kernel with the edges of its θ, and the same log-likelihood by entity as a `graph` of θ."""
+
+    kernel: Kernel
+    edges: Array
+    graph: Callable[[Tensor], Tensor]
+
+
+class _KernelOp(Op):
+    __props__ = ("compiled",)
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def shape(self) -> int:
+        raise NotImplementedError
+
+    def run(self, theta: Array) -> Array:
+        raise NotImplementedError
+
+    def graph(self, theta: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def make_node(self, theta: Tensor) -> Apply:
+        return Apply(self, [pt.as_tensor(theta)], [pt.dvector(shape=(self.shape(),))])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = self.run(np.array(inputs[0], float))
+
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], later: list[Tensor]
+    ) -> list[Tensor]:
+        theta = inputs[0].type()
+        gradient = pytensor.grad(None, theta, known_grads={self.graph(theta): later[0]})
+        return [graph_replace(gradient, {theta: inputs[0]})]
+
+
+class EntityLoglik(_KernelOp):
+    """One term for each entity."""
+
+    def shape(self) -> int:
+        return len(self.compiled.kernel.history)
+
+    def run(self, theta: Array) -> Array:
+        return self.compiled.kernel.by_entity(theta, self.compiled.edges)
+
+    def graph(self, theta: Tensor) -> Tensor:
+        return self.compiled.graph(theta)
+
+
+class TotalAndGradient(_KernelOp):
+    """The sum over entities, followed by its gradient."""
+
+    def shape(self) -> int:
+        return 1 + int(self.compiled.edges[-1])
+
+    def run(self, theta: Array) -> Array:
+        value, gradient = self.compiled.kernel(theta, self.compiled.edges)
+        return np.concatenate(([value], gradient))
+
+    def graph(self, theta: Tensor) -> Tensor:
+        own = theta.type()
+        total = self.compiled.graph(own).sum()
+        both = pt.concatenate([total[None], pytensor.grad(total, own)])
+        return graph_replace(both, {own: theta})
+
+
+class Total(_KernelOp):
+    """The sum over entities. It stands until its gradient has been taken."""
+
+    def make_node(self, theta: Tensor) -> Apply:
+        return Apply(self, [pt.as_tensor(theta)], [pt.dscalar()])
+
+    def run(self, theta: Array) -> Array:
+        return np.asarray(self.compiled.kernel(theta, self.compiled.edges)[0])
+
+    def graph(self, theta: Tensor) -> Tensor:
+        return self.compiled.graph(theta).sum()
+
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], later: list[Tensor]
+    ) -> list[Tensor]:
+        return [later[0] * TotalAndGradient(self.compiled)(inputs[0])[1:]]
+
+
+@register_canonicalize
+@node_rewriter([Sum])
+def sum_in_the_kernel(_: Any, node: Apply) -> list[Tensor] | None:
+    terms = node.inputs[0].owner
+    if terms is not None and isinstance(terms.op, EntityLoglik) and not node.outputs[0].ndim:
+        return [Total(terms.op.compiled)(*terms.inputs)]
+    return None
+
+
+@node_rewriter([Total])
+def share_one_call(_: Any, node: Apply) -> list[Tensor]:
+    return [TotalAndGradient(node.op.compiled)(*node.inputs)[0]]
+
+
+@node_rewriter([EntityLoglik, Total, TotalAndGradient])
+def give_way_to_the_scan(_: Any, node: Apply) -> list[Tensor]:
+    return [pt.specify_shape(node.op.graph(*node.inputs), node.outputs[0].type.shape)]
+
+
+optdb.register("bayeshf_scan", in2out(give_way_to_the_scan), "jax", position=-10)
+optdb.register("bayeshf_call", in2out(share_one_call), "fast_run", "numba", position=1.9)
+
+_OPS: WeakValueDictionary[int, _KernelOp] = WeakValueDictionary()
+"""Machine code names its Op by a number, so it holds no data and can be kept on disk."""
+_NUMBERS = count()
+_VECTOR = numba.types.float64[::1]
+
+
+def _run(number: int, theta: Array) -> Array:
+    return _OPS[number].run(np.array(theta))
+
+
+def _for_numba(op: _KernelOp, **_: Any) -> tuple[Any, str]:
+    number = next(_NUMBERS)
+    _OPS[number] = op
+
+    @numba.njit
+    def call(theta: Array) -> Array:
+        with numba.objmode(result=_VECTOR):
+            result = _run(number, theta)
+        return result
+
+    return call, f"bayeshf-kernel-1-{number}"
+
+
+register_funcify_and_cache_key(EntityLoglik)(_for_numba)
+register_funcify_and_cache_key(TotalAndGradient)(_for_numba)

@@ -1,0 +1,136 @@
+"""The likelihood as a PyTensor graph: a scan over periods, vectorised across entities.
+
+Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.layout.pack`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+
+from bayeshf.core.arrays import Tensor
+from bayeshf.core.recursion import State, discount, evolve, update
+from bayeshf.likelihood.blocks import SINGLE_CLAIMS, Claims
+
+
+class Cells(NamedTuple):
+    """What the recursion reads. Each is a (depth, width) rectangle, or a scalar for all cells.
+
+    `carry` is 0 in the first period of a history, which starts afresh from `beta0`.
+    """
+
+    rate: Tensor
+    claims: Tensor
+    carry: Tensor
+    beta0: Tensor
+    p: Tensor
+    q: Tensor
+    steady: Tensor
+
+    def at(self, t: Tensor) -> "Cells":
+        return Cells(*(value[t] if value.ndim else value for value in self))
+
+
+def leave(predicted: State, now: Cells) -> State:
+    """Take in a period's count, and step to the next period."""
+    filtered = update(predicted, now.claims, now.rate)
+    q = discount(filtered.beta, now.beta0, now.p, now.q, now.steady)
+    return evolve(filtered, now.p, q)
+
+
+def enter(carried: State, now: Cells) -> State:
+    """Θ before a period's count."""
+    return State(*(pt.switch(now.carry, value, now.beta0) for value in carried))
+
+
+def forward(cells: Cells) -> State:
+    """Θ before each cell's count. The top row starts afresh, so what precedes it is never used."""
+
+    def period(t: Tensor, *before: Tensor) -> State:
+        return enter(leave(State(*before), cells.at(t - 1)), cells.at(t))
+
+    return _scan(period, pt.arange(cells.rate.shape[0]), cells)
+
+
+def period_term(
+    alpha: Tensor, beta: Tensor, rate: Tensor, log1p: Callable[..., Tensor] = pt.log1p
+) -> Tensor:
+    """The log chance of no claim.
+
+    With `claim_term` and `many_claims_term` it adds up to the negative binomial log-likelihood,
+    apart from y log λ − log y!, which belongs to the rows of a period and not to its Θ.
+    """
+    return -alpha * log1p(rate / beta)
+
+
+def claim_term(alpha: Tensor, beta: Tensor, rate: Tensor, earlier: Tensor) -> Tensor:
+    """What one claim adds, after `earlier` ones in the same period."""
+    return pt.log((alpha + earlier) / (beta + rate))
+
+
+def many_claims_term(alpha: Tensor, beta: Tensor, rate: Tensor, count: Tensor) -> Tensor:
+    """The sum of `claim_term` over the claims that follow the first `SINGLE_CLAIMS`."""
+    ways = pt.gammaln(alpha + count) - pt.gammaln(alpha + SINGLE_CLAIMS)
+    return ways - (count - SINGLE_CLAIMS) * pt.log(beta + rate)
+
+
+def log_terms(cells: Cells, claims: Claims) -> list[Tensor]:
+    """The three terms: of every cell, of each of `claims.cell`, and of each of `claims.large`."""
+    given = [pt.as_tensor(value).astype("float64") for value in cells]
+    inputs = [pt.tensor(dtype="float64", shape=(None,) * value.ndim) for value in given]
+    recursion = OpFromGraph(inputs, [*forward(Cells(*inputs))], pullback=_pullback, inline=True)
+    alpha, beta, rate, count = (x.ravel() for x in (*recursion(*given), cells.rate, cells.claims))
+    early, large = claims.cell, claims.large
+    return [
+        period_term(alpha, beta, rate),
+        claim_term(alpha[early], beta[early], rate[early], claims.rank),
+        many_claims_term(alpha[large], beta[large], rate[large], count[large]),
+    ]
+
+
+def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:
+    """By cell, the gradients in the rate, beta0, p and q, given the `direct` ones in `predicted`.
+
+    This scan carries only the two adjoints of the state. PyTensor's own gradient of `forward`
+    carries every parameter, and takes three times as long. Both are derived from `leave`.
+    """
+
+    def period(t: Tensor, *later: Tensor) -> State:
+        """The gradient in the state that leaves period t − 1."""
+        now, state = cells.at(t), State(predicted.alpha[t], predicted.beta[t])
+        through = _through(state, now, State(*later))
+        return State(*(pt.switch(now.carry, through[k] + direct[k][t], 0) for k in range(2)))
+
+    # It sets out from the top row, whose carry of 0 stands for the end of every lane.
+    depth = cells.rate.shape[0]
+    upwards = _scan(period, pt.arange(0, -depth, -1), cells)
+    later = State(*(path[pt.arange(depth - 1, -1, -1)] for path in upwards))
+    by_alpha, by_beta, by_rate, by_beta0, by_p, by_q = _through(predicted, cells, later)
+    afresh = pt.switch(cells.carry, 0, by_alpha + by_beta + direct.alpha + direct.beta)
+    return [by_rate, by_beta0 + afresh, by_p, by_q]
+
+
+def _through(state: State, now: Cells, later: State) -> list[Tensor]:
+    """By cell, the gradients of `leave` in α, β, the rate, beta0, p and q."""
+    by_cell = {name: pt.second(now.rate, getattr(now, name)) for name in ("beta0", "p", "q")}
+    moved = leave(state, now._replace(**by_cell))
+    wanted = [*state, now.rate, *by_cell.values()]
+    known = dict(zip(moved, later, strict=True))
+    return pytensor.grad(None, wanted, known_grads=known, consider_constant=wanted)
+
+
+def _pullback(inputs: list[Tensor], outputs: list[Tensor], direct: list[Tensor]) -> list[Tensor]:
+    cells = Cells(*inputs)
+    rate, beta0, p, q = backward(cells, State(*outputs), State(*direct))
+    gradients = Cells(*map(pt.zeros_like, cells))._replace(rate=rate, beta0=beta0, p=p, q=q)
+    return [g if value.ndim else g.sum() for g, value in zip(gradients, cells, strict=True)]
+
+
+def _scan(period: Callable[..., State], times: Tensor, cells: Cells) -> State:
+    start = pt.ones(cells.rate.shape[1:])
+    paths = pytensor.scan(
+        lambda *args: [*period(*args)], [times], [start, start], return_updates=False
+    )
+    return State(*paths)

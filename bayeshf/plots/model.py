@@ -1,0 +1,161 @@
+"""Plots of what the model is, and of what a fit has learned."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from numpy.typing import ArrayLike
+
+from bayeshf.data import labels
+from bayeshf.data.columns import as_table
+from bayeshf.data.panel.rows import Schema
+from bayeshf.errors import DataError
+from bayeshf.fit import Fit, fitted_of
+from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
+from bayeshf.pricing.totals import Totals
+from bayeshf.process import Moments
+
+_FAN = (0.95, 0.8, 0.5)
+
+
+def history(
+    fit: Fit,
+    entity: Any = None,
+    new: pd.DataFrame | None = None,
+    ax: Axes | None = None,
+    kind: str = "smoothed",
+    *,
+    extrapolation: str = "flag",
+) -> Axes:
+    """One entity's counts, inside the 50%, 80% and 95% fan of its true rate λ Θ.
+
+    The fan is from `fit.states(kind)`, and goes on over the entity's rows of `new`. Leave `entity`
+    out for a single series.
+    """
+    roles, calendar = _schema(fit).roles, _schema(fit).calendar
+    if entity is None and roles.entity is not None:
+        raise ValueError(f"Say which {roles.entity} to draw.")
+    chosen = None if entity is None else [entity]
+    ahead = None if new is None else _rows_of(fit, entity, as_table(new))
+    title = "" if entity is None else f"{roles.entity} {entity}"
+    ax = axes(ax, xlabel=roles.time, ylabel=roles.claims, title=title)
+    for level in _FAN:
+        past = fit.states(kind, level, entities=chosen).dropna(subset="count")
+        fan = past.assign(**{k: past[k] * past["prior_mean"] for k in ("mean", "lower", "upper")})
+        step = calendar.steps(past[roles.time])
+        if ahead is not None:
+            later = fit.premiums(ahead, 1.0, level=level, extrapolation=extrapolation)
+            # Rows of one period share their Θ, so their quantiles add up as their means do.
+            sums = later.groupby(roles.time, sort=False)[
+                ["prior_mean", "pure_premium", "lower", "upper"]
+            ].sum()
+            later = sums.reset_index().rename(columns={"pure_premium": "mean"})
+            fan, step = pd.concat([fan, later]), np.r_[step, calendar.steps(later[roles.time])]
+        label = "50%, 80% and 95% intervals" if level == _FAN[0] else None
+        ax.fill_between(
+            step, fan["lower"], fan["upper"], color=MODEL, alpha=0.16, lw=0, label=label
+        )
+    ax.plot(step, fan["mean"], color=MODEL, label="with experience")
+    ax.plot(step, fan["prior_mean"], "--", color=GUIDE, label="a priori")
+    ax.plot(step, fan["count"], "o", color=DATA, markersize=4, clip_on=False, label="observed")
+    if ahead is not None:
+        ax.axvline(step[len(past) - 1] + 0.5, color=ACCENT, linewidth=1, linestyle=":")
+    ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // 9 + 1)
+    ax.set_xticks(ticks, calendar.labels(ticks).astype(str))
+    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+    return legend(ax, loc="upper left", ncols=2)
+
+
+def _schema(fit: Fit) -> Schema:
+    return fitted_of(fit).problem.schema
+
+
+def _rows_of(fit: Fit, entity: Any, new: pd.DataFrame) -> pd.DataFrame:
+    schema = _schema(fit)
+    if entity is not None:
+        column = schema.roles.ids(new)
+        codes, found = labels.as_labels(column)
+        wanted = labels.as_labels(pd.Series([entity]))[1]
+        new = new[labels.match(column, codes, found, wanted, exclusive=True)[codes] == 0]
+        if not len(new):
+            raise DataError(f"Column {column.name!r} of `new` has no {entity!r}. Leave `new` out.")
+    return new.iloc[np.argsort(schema.calendar.steps(schema.roles.periods(new)))]
+
+
+def relativities(fit: Fit, ax: Axes | None = None, level: float = 0.9) -> Axes:
+    """exp(η) with its interval for each slope: what one unit, or a level, multiplies λ by."""
+    table = fit.summary(level).iloc[: len(fit.model.coefficients)]
+    table = table.drop("Intercept", errors="ignore")[["estimate", "lower", "upper"]]
+    table = np.exp(table.clip(-12, 12))
+    ax = axes(ax, len(table), xlabel=f"Relativity, with its {level:.0%} interval", xscale="log")
+    y = name_rows(ax, table.index)
+    ax.axvline(1, color=GUIDE, linewidth=1)
+    ax.hlines(y, table["lower"], table["upper"], BAND, linewidth=6)
+    ax.plot(table["estimate"], y, "o", color=MODEL)
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    spread = LogLocator(subs=(1, 2, 5) if decades < 3.5 else (1,))
+    ax.xaxis.set_major_locator(spread if decades > 0.8 else MaxNLocator(6))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    return ax
+
+
+def total(totals: Totals, ax: Axes | None = None, level: float = 0.99) -> Axes:
+    """The distribution of `Fit.total`, summed over its segments, with VaR and TVaR."""
+    ax = axes(ax, xlabel="Total", ylabel="Share of simulations")
+    draws = totals.draws.sum(axis=1)
+    risk = Totals(draws.to_frame()).summary(level).iloc[0]
+    low, high = draws.min(), max(draws.quantile(0.995), risk["TVaR"])
+    edges = np.histogram_bin_edges(draws, 40, (low, high))
+    if (draws % 1 == 0).all():  # bins of unequal numbers of integers would show false peaks
+        width = np.ceil((high - low + 1) / 40)
+        edges = np.arange(low - 0.5, high + width + 0.5, width)
+    ax.hist(draws, list(edges), weights=np.full(len(draws), 1 / len(draws)), color=BAND)
+    for name, colour, line in (("mean", MODEL, "-"), ("VaR", ACCENT, "--"), ("TVaR", ACCENT, ":")):
+        label = f"{name}{'' if name == 'mean' else f' {100 * level:g}%'}: {risk[name]:,.0f}"
+        ax.axvline(risk[name], color=colour, linestyle=line, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+
+
+def variance_paths(moments: Mapping[str, Moments], ax: Axes | None = None) -> Axes:
+    """Var(Θ) by period, for each named result of `hf.moments`."""
+    ax = axes(ax, xlabel="Period", ylabel="Var(Θ)", yscale="log")
+    for name, each in moments.items():
+        path = np.reshape(each.theta_variance, (-1, each.theta_variance.shape[-1])).mean(axis=0)
+        ax.plot(np.arange(len(path)) + 1, path, label=literal(name))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    return legend(ax)
+
+
+def trajectories(theta: ArrayLike, ax: Axes | None = None, paths: int = 4) -> Axes:
+    """The first few paths of `hf.simulate(...).theta`."""
+    ax = axes(ax, xlabel="Period", ylabel="Θ")
+    theta = np.atleast_2d(theta)
+    ax.axhline(1, color=GUIDE, linewidth=1)
+    ax.plot(np.arange(theta.shape[-1]) + 1, theta.reshape(-1, theta.shape[-1])[:paths].T, lw=1.2)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
+def densities(
+    theta: ArrayLike,
+    ax: Axes | None = None,
+    periods: Iterable[int] = (1, 5, 20, 50),
+    upper: float = 4.0,
+) -> Axes:
+    """The density of simulated Θ at some periods, counted from 1, between 0 and `upper`."""
+    ax = axes(ax, xlabel="Θ", ylabel="Density")
+    theta, edges = np.atleast_2d(theta), np.linspace(0, upper, 41)
+    for period in periods:
+        if not 1 <= period <= theta.shape[-1]:
+            raise ValueError(f"The paths have periods 1 to {theta.shape[-1]}, not {period}.")
+        values = theta[..., period - 1].ravel()
+        density = np.histogram(values, edges)[0] / len(values) / np.diff(edges)
+        ax.plot((edges[1:] + edges[:-1]) / 2, density, label=f"t = {period}")
+    ax.set(xlim=(0, upper), ylim=(0, None))
+    return legend(ax)

@@ -1,0 +1,103 @@
+"""Plots of pooled terms, of totals by period, and of amounts and prices."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import (
+    EngFormatter,
+    FuncFormatter,
+    MaxNLocator,
+    NullFormatter,
+    StrMethodFormatter,
+)
+
+from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, name_rows
+
+_MOST_LEVELS = 40
+
+
+def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """A table of `Fit.effects`: a curve or the walk in its band, or a factor's levels in order."""
+    index, name = table.index, table.index.name or ""
+    if not (index.dtype.kind in "iuf" or isinstance(index, pd.PeriodIndex)):
+        return _levels(table.sort_values("relativity", ascending=False), ax)
+    ax = axes(ax, xlabel=name, ylabel="Relativity")
+    curve = index.dtype.kind == "f"
+    x = index.to_numpy() if curve else _name_periods(ax, index)
+    ax.axhline(1, color=GUIDE, linewidth=1)
+    ax.fill_between(x, table["lower"], table["upper"], color=BAND, linewidth=0)
+    ax.plot(x, table["relativity"], "-" if curve or len(x) > 30 else "o-", color=MODEL)
+    if curve and x.min() > 0 and x.max() > 50 * x.min():
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(FuncFormatter(_short))
+    if table["upper"].max() > 20 * table["lower"].min() > 0:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    return ax
+
+
+def _short(value: float, _: object = None) -> str:
+    return f"{value:g}" if abs(value) < 1000 else EngFormatter(sep="")(value).replace("G", "bn")
+
+
+def _levels(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    named = len(table) <= _MOST_LEVELS
+    ax = axes(ax, len(table) if named else 0, xlabel="Relativity", ylabel=table.index.name or "")
+    y = name_rows(ax, table.index) if named else np.arange(len(table), 0, -1)
+    ax.axvline(1, color=GUIDE, linewidth=1)
+    ax.hlines(y, table["lower"], table["upper"], BAND, linewidth=6 if named else 2)
+    ax.plot(table["relativity"], y, "o" if named else ".", color=MODEL)
+    if not named:
+        ax.set(yticks=[], ylabel=f"{ax.get_ylabel()}: {len(table):,} levels, in order")
+    return ax
+
+
+def _name_periods(ax: Axes, periods: pd.Index) -> np.ndarray:
+    x, every = np.arange(len(periods)), len(periods) // 9 + 1
+    ax.set_xticks(x[::every], periods.astype(str)[::every])
+    return x
+
+
+def period_totals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Each period's claims against their interval."""
+    ax = axes(ax, xlabel=table.index.name, ylabel="Claims")
+    x, held = _name_periods(ax, table.index), table["held"].to_numpy()
+    ax.vlines(
+        x, table["lower"], table["upper"], BAND, linewidth=min(12, 200 / len(x)), label="interval"
+    )
+    ax.plot(x[held], table["observed"][held], "o", color=DATA, label="observed")
+    if not held.all():
+        ax.plot(x[~held], table["observed"][~held], "D", color=ACCENT, label="outside")
+    ax.margins(x=0.08)
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+
+
+def tail(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """A severity's `tail()`: the share of claims that reach each large amount, on log scales."""
+    ax = axes(
+        ax, xlabel="Amount", ylabel="Share of claims that reach it", xscale="log", yscale="log"
+    )
+    ax.fill_between(
+        table.index, table["lower"], table["upper"], color=BAND, linewidth=0, label="interval"
+    )
+    ax.plot(table.index, table["mean"], color=MODEL, label="Pareto tail")
+    ax.plot(table.index, table["observed"], ".", color=DATA, label="observed")
+    ax.xaxis.set_major_formatter(FuncFormatter(_short))
+    narrow = table.index.max() < 10 * table.index.min()
+    ax.xaxis.set_minor_formatter(FuncFormatter(_short) if narrow else NullFormatter())
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    return legend(ax)
+
+
+def price_changes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """How many rows move by how much, and how many of them are held by the limit."""
+    ax = axes(ax, len(table) + 1, xlabel="Rows")
+    y, free = name_rows(ax, table.index), table["rows"] - table["limited"]
+    ax.barh(y, free, color=MODEL, label="moved in full")
+    ax.barh(y, table["limited"], left=free, color=BAND, label="held at the limit")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set_xlim(0, 1.05 * max(table["rows"].max(), 1))
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)

@@ -1,0 +1,1 @@
+"""Pricing: claim amounts, premiums, totals and the tariff."""

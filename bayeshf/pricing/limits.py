@@ -1,0 +1,119 @@
+"""Holding premiums near those now charged, and restoring the total that limits give away."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.columns import examples, find, numbers, refuse
+from bayeshf.data.labels import as_labels
+from bayeshf.errors import DataError, warn
+
+_BANDS = (-0.5, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, 0.5)
+
+
+def current_premiums(new: pd.DataFrame, name: str) -> Array:
+    """NaN where a row has none, as new business has not."""
+    column = find(new, name, "the current premium")
+    current = numbers(column)
+    mend = "Give what is charged now, or leave it empty for new business."
+    refuse(column, (current < 0) | np.isinf(current), "is negative or infinite", mend)
+    if (none := ~(current > 0)).any():
+        warn(
+            f"Column {name!r} is empty or 0 in {examples(column, none)}. Those count as new "
+            "business: they have no change, and no limit on it."
+        )
+    return np.where(none, np.nan, current)
+
+
+def band(current: Array, max_change: float | None) -> tuple[Array, Array]:
+    """The lowest and the highest premium that each row may be charged."""
+    move = np.inf if max_change is None else max_change
+    return np.nan_to_num(current * max(1 - move, 0)), np.nan_to_num(
+        current * (1 + move), nan=np.inf, posinf=np.inf
+    )
+
+
+def limited(
+    table: pd.DataFrame, current: Array, wanted: Array, max_change: float | None
+) -> pd.DataFrame:
+    premium = np.clip(wanted, *band(current, max_change))
+    return table.assign(
+        premium=premium, current=current, change=premium / current - 1, limited=premium != wanted
+    )
+
+
+def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> float:
+    """The one factor on all premiums that brings their limited total to `target`."""
+
+    def shortfall(factor: float) -> float:
+        return target - np.clip(factor * premium, lowest, highest).sum()
+
+    least, most = lowest.sum(), np.where(premium > 0, highest, lowest).sum()
+    if abs(shortfall(1.0)) <= 1e-12 * target:
+        return 1.0
+    if not least * (1 - 1e-12) <= target <= most * (1 + 1e-12):
+        raise DataError(
+            f"The total cannot be rebalanced to {target:,.2f}: within max_change it lies between "
+            f'{least:,.2f} and {most:,.2f}. Raise max_change, or use rebalance="current".'
+        )
+    low, high = -40.0, 40.0
+    if shortfall(np.exp(low)) <= 0 or shortfall(np.exp(high)) >= 0:  # every row is at one end
+        return float(np.exp(low if shortfall(np.exp(low)) <= 0 else high))
+    return float(np.exp(brentq(lambda x: shortfall(np.exp(x)), low, high, xtol=1e-14)))
+
+
+def rebalanced(table: pd.DataFrame, how: bool | str, max_change: float | None) -> pd.DataFrame:
+    """Scale the capped premiums of a whole book by one factor, with each row's limit in place."""
+    if not how:
+        return table
+    table = table.copy()
+    capped = table.pop("capped_premium").to_numpy()
+    compared = "limited" in table
+    current = table["current"].to_numpy() if compared else np.full(len(table), np.nan)
+    counted = ~np.isnan(current) if how == "current" else np.ones(len(table), bool)
+    target = current[counted].sum() if how == "current" else table["unlimited_premium"].sum()
+    factor = scale_to(target, capped[counted], *band(current[counted], max_change))
+    table.attrs["rebalance_factor"] = factor
+    if not compared:
+        return table.assign(premium=factor * capped)
+    return limited(table, current, factor * capped, max_change)
+
+
+def _compared(premiums: pd.DataFrame) -> Array:
+    if not {"current", "change", "pure_premium"} <= set(premiums):
+        raise DataError("Give the result of fit.premiums with `current`, the premiums now charged.")
+    return premiums["current"].notna().to_numpy()
+
+
+def changes(premiums: pd.DataFrame) -> pd.DataFrame:
+    _compared(premiums)
+    inner = [f"{low:+.0%} to {high:+.0%}" for low, high in pairwise(_BANDS)]
+    names = [f"below {_BANDS[0]:+.0%}", *inner, f"above {_BANDS[-1]:+.0%}", "new business"]
+    change = premiums["change"].to_numpy()
+    # A change that is limited to a band's edge belongs to the band nearer to no change.
+    which = np.where(np.isnan(change), len(names) - 1, np.searchsorted(_BANDS, change * (1 - 1e-9)))
+    sums = premiums.assign(rows=1)[["rows", "limited", "current", "premium"]].groupby(which).sum()
+    table = sums.reindex(range(len(names)), fill_value=0).set_axis(pd.Index(names, name="change"))
+    return table if table["rows"].iloc[-1] else table.iloc[:-1]
+
+
+def loss_ratios(premiums: pd.DataFrame, by: pd.Series | None) -> pd.DataFrame:
+    compared = _compared(premiums)
+    rows = premiums.assign(rows=1)[["rows", "pure_premium", "current", "premium"]][compared]
+    table = rows.sum().to_frame("All").T
+    if by is not None:
+        if isinstance(by, str) or len(by) != len(premiums):
+            raise DataError('`by` has one label for each priced row, such as renewals["Region"].')
+        codes, names = as_labels(pd.Series(by))
+        parts = rows.groupby(codes[compared]).sum()
+        table = pd.concat([parts.set_axis(names[parts.index]), table]).rename_axis(
+            names.name or getattr(by, "name", None)
+        )
+    return table.astype({"rows": int}).assign(
+        change=table["premium"] / table["current"] - 1,
+        before=table["pure_premium"] / table["current"],
+        after=table["pure_premium"] / table["premium"],
+    )

@@ -1,0 +1,89 @@
+"""The total of a portfolio, by simulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.data.columns import find
+from bayeshf.data.labels import as_labels
+from bayeshf.errors import warn
+from bayeshf.pricing.premiums import Pricing
+from bayeshf.pricing.severity import assumed_limit
+from bayeshf.results import periods, views
+from bayeshf.results.predictive import Beliefs, tails
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Totals:
+    """Simulated totals.
+
+    Attributes
+    ----------
+    draws
+        One row a simulation and one column a segment.
+    large
+        With a fitted severity, the part of `draws` that is excess over its threshold.
+    warnings
+        What the totals leave out or assume. Each was also issued as a `FitWarning`.
+    """
+
+    draws: pd.DataFrame
+    large: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return views.text("Totals, with VaR and TVaR at 99%", self.summary(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return views.html("Totals, with VaR and TVaR at 99%", self.summary(), self.warnings)
+
+    def summary(self, level: float = 0.99) -> pd.DataFrame:
+        """Mean, standard deviation, VaR and TVaR at `level`, by segment.
+
+        TVaR = VaR + E(total − VaR)⁺ / (1 − level), which stays right when totals are tied. With a
+        fitted severity, the mean is also split into `ordinary_cost` and `large_loading`.
+        """
+        tails(level)
+        draws = self.draws
+        var = pd.Series(np.quantile(draws, level, axis=0, method="inverted_cdf"), draws.columns)
+        tvar = var + (draws - var).clip(lower=0).mean() / (1 - level)
+        table = pd.DataFrame({"mean": draws.mean(), "sd": draws.std(), "VaR": var, "TVaR": tvar})
+        if self.large is None:
+            return table
+        return table.assign(
+            ordinary_cost=(draws - self.large).mean(), large_loading=self.large.mean()
+        )
+
+
+def totals(
+    beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, by: str | None, rng: np.random.Generator
+) -> Totals:
+    costs, ahead = pricing.costs(new, beliefs.clip is not None), beliefs.ahead(new)
+    segment, names = np.zeros(len(new), int), pd.Index(["total"])
+    if by is not None:
+        segment, names = as_labels(find(new, by, "the segment"))
+    ordinary, large = np.zeros((2, len(names), len(beliefs.draws) * ahead.copies))
+    for position, counts in ahead.simulate(rng):
+        present, which = np.unique(segment[position], return_inverse=True)
+        membership = (which == np.arange(len(present))[:, None]) * 1.0
+        for sums, losses in zip((ordinary, large), costs.draw(rng, position, counts), strict=True):
+            sums[present] += membership @ losses
+    notes = (*periods.swings(beliefs), *_assumptions(pricing))
+    for note in notes:
+        warn(note)
+    draws, excess = (pd.DataFrame(v.T, columns=names.rename(by)) for v in (ordinary + large, large))
+    return Totals(draws, None if pricing.model is None else excess, notes)
+
+
+def _assumptions(pricing: Pricing) -> Iterator[str]:
+    if pricing.model is not None:
+        if pricing.model.listing.limit is None:
+            yield assumed_limit(pricing.model.listing)
+    elif pricing.severity != 1 and not pricing.severity_cv:
+        yield (
+            "Every claim has a fixed cost here, so this total leaves out the spread of amounts, and "
+            "its interval, VaR and TVaR are too narrow. Fit the amounts with hf.Severity, or give "
+            "severity_cv."
+        )

@@ -1,0 +1,85 @@
+"""All that a fit holds. `hf.Fit` is a thin front on it."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import xarray as xr
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.labels import plain
+from bayeshf.data.panel.rows import Panel
+from bayeshf.estimators.methods import POINT_METHODS
+from bayeshf.inference.parameters import Parameters
+from bayeshf.inference.problem import InMemory, Problem
+from bayeshf.likelihood.draws import Draws, entity_loglik
+from bayeshf.results.forecast import row_keys
+from bayeshf.results.predictive import Beliefs, clip_to
+
+MOST_LOGLIK_VALUES = 25_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """An estimator's result for a problem.
+
+    Attributes
+    ----------
+    updated
+        The rows of the problem with those of later updates, if there were any.
+    later
+        By parameter, the draws that those updates have extended to their periods.
+    """
+
+    problem: Problem
+    tree: xr.DataTree
+    notes: list[str]
+    updated: Panel | None = None
+    later: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def method(self) -> str:
+        return str(self.tree.attrs["method"])
+
+    @property
+    def point(self) -> bool:
+        return self.method in POINT_METHODS
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return self.problem.unpooled() if self.point else self.problem.parameters
+
+    @cached_property
+    def draws(self) -> Draws:
+        """The posterior with its chains end to end."""
+        return self.problem.draws(self.parameters.pool(self.tree["posterior"]))
+
+    @property
+    def history(self) -> Panel:
+        return self.problem.source.panel if self.updated is None else self.updated
+
+    def beliefs(self, extrapolation: str = "flag") -> Beliefs:
+        summary, draws = self.problem.summary, self.draws
+        draws = replace(draws, values={**draws.values, **self.later}) if self.later else draws
+        clip = clip_to(summary.ranges, extrapolation)
+        return Beliefs(self.history, self.history.span, draws, summary, clip)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The tree, with the groups that follow from the data and the draws."""
+        tree, problem = self.tree, self.problem
+        if not isinstance(problem.source, InMemory):
+            return tree
+        panel, name = problem.source.panel, problem.observed_name
+        keys = row_keys(panel.ids[panel.entity], panel.schema.calendar.labels(panel.step))
+        tree["constant_data"] = keys.merge(problem.checksums())
+        tree["observed_data"] = xr.Dataset(
+            {name: ("row", panel.count.astype("int64"))}, keys.coords
+        )
+        if "log_likelihood" not in tree and len(self.draws) * len(panel.ids) <= MOST_LOGLIK_VALUES:
+            coords = {dim: tree["posterior"].coords[dim].values for dim in ("chain", "draw")}
+            values = entity_loglik(panel, self.draws).T.reshape(
+                len(coords["chain"]), -1, len(panel.ids)
+            )
+            loglik = xr.DataArray(values, coords | {"entity": plain(panel.ids)})
+            tree["log_likelihood"] = loglik.to_dataset(name=name)
+        return tree

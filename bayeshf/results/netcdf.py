@@ -1,0 +1,175 @@
+"""One NetCDF file: ArviZ's groups, and one more for a model's rows and settings.
+
+`docs/saved-fits.md` describes the format.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.formula.design import Covariates, Design
+from bayeshf.errors import DataError
+from bayeshf.inference.priors import Prior
+from bayeshf.results.files import replacing
+
+FORMAT = 2
+"""Raise this with any change that an older release would misread, and add a migration."""
+_GROUP = "bayeshf"
+
+
+class Contents(NamedTuple):
+    """`arrays` are by name, each with its dimensions. `settings` are plain values."""
+
+    tree: xr.DataTree
+    arrays: dict[str, tuple[Any, Array]]
+    settings: dict[str, Any]
+
+
+def write(path: str | PathLike[str], contents: Contents) -> None:
+    tree, arrays, settings = contents
+    text = json.dumps(settings | {"results": _encode(dict(tree.attrs))})
+    own = xr.Dataset({"settings": ("byte", np.frombuffer(text.encode(), np.uint8)), **arrays})
+    groups = {node.path: _storable(node.to_dataset()) for node in tree.subtree}
+    groups[f"/{_GROUP}"] = own
+    groups["/"].attrs |= {"bayeshf_format": FORMAT, "bayeshf_version": version("bayeshf")}
+    encoding = {
+        group: {
+            name: {"fletcher32": True, "zlib": array.dtype.kind != "f" or data is own}
+            for name, array in data.variables.items()
+            if array.dtype.kind in "biuf" and array.ndim and array.size
+        }
+        for group, data in groups.items()
+    }
+    with replacing(path) as partial:
+        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+
+
+def _storable(data: xr.Dataset) -> xr.Dataset:
+    """Samplers leave `None` in text variables and arbitrary objects in attributes."""
+    data = data.drop_encoding()
+    for name, array in data.data_vars.items():
+        if array.dtype == object:
+            data[name] = array.fillna("").astype(str)
+    data.attrs = {key: _attribute(value) for key, value in data.attrs.items()}
+    if not len(data.attrs.get("sample_dims", [0])):
+        del data.attrs["sample_dims"]
+    return data
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(value)
+    return value if isinstance(value, str | float | np.number) or type(value) is int else str(value)
+
+
+def read[R](path: str | PathLike[str], restore: Callable[[Contents, int], R]) -> R:
+    """`restore(contents, format)`, with whatever goes wrong told as damage to the file."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise DataError(f"There is no file {path}. Check the name and the folder.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
+            found = _format(opened)
+            return restore(_contents(opened.load().copy()), found)
+    except DataError as error:
+        raise DataError(f"{path} cannot be loaded: {error}") from None
+    except Exception as error:  # HDF5 and xarray report damage with many kinds of exception
+        raise DataError(
+            f"{path} is damaged, or is not a bayeshf fit ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit the model again."
+        ) from error
+
+
+def _format(tree: xr.DataTree) -> int:
+    found = tree.attrs.get("bayeshf_format")
+    if found is None:
+        raise DataError(
+            "it is NetCDF, but not a bayeshf fit. For draws from pm.sample, use "
+            "model.from_idata(az.from_netcdf(path))."
+        )
+    if found > FORMAT:
+        raise DataError(
+            f"it has format {found}, from a newer version of bayeshf "
+            f"({tree.attrs.get('bayeshf_version')}). This version reads formats up to "
+            f"{FORMAT}: upgrade bayeshf."
+        )
+    return int(found)
+
+
+def _contents(tree: xr.DataTree) -> Contents:
+    arrays = {
+        str(name): (array.dims, array.values) for name, array in tree[_GROUP].data_vars.items()
+    }
+    settings = json.loads(arrays.pop("settings")[1].tobytes())
+    tree = tree.drop_nodes(_GROUP)
+    tree.attrs = _decode(settings.pop("results"))
+    return Contents(tree, arrays, settings)
+
+
+def regression_parts(
+    design: Design, covariates: Covariates, priors: Mapping[str, Prior]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arrays and the settings that every kind of fit has."""
+    table = covariates.table
+    values = [table[name].cat.codes if name in design.levels else table[name] for name in table]
+    arrays = {
+        "covariates": (("column", "distinct"), np.array(values or [[0]], float)),
+        "pattern": ("row", covariates.pattern),
+    }
+    settings = {each.name: getattr(design, each.name) for each in fields(design)}
+    settings["state"] = _encode(design.state)
+    settings["labels"] = {name: table[name].cat.categories.tolist() for name in design.levels}
+    settings["priors"] = {key: [p.distribution, p.parameters] for key, p in priors.items()}
+    return arrays, settings
+
+
+def stored_design(settings: Mapping[str, Any]) -> Design:
+    values = {each.name: settings[each.name] for each in fields(Design)}
+    names = {key: tuple(values[key]) for key in ("coefficients", "traits")}
+    return Design(**values | names | {"state": _decode(values["state"])})
+
+
+def stored_table(design: Design, contents: Contents) -> pd.DataFrame:
+    """The distinct rows of the covariates."""
+    values, labels = contents.arrays["covariates"][1], contents.settings["labels"]
+    columns = {
+        name: pd.Categorical.from_codes(row.astype(int), labels[name]) if name in labels else row
+        for name, row in zip(design.columns, values, strict=False)
+    }
+    return pd.DataFrame(columns, range(values.shape[1]))
+
+
+def stored_covariates(design: Design, contents: Contents) -> Covariates:
+    return design.encode(stored_table(design, contents)).of_rows(contents.arrays["pattern"][1])
+
+
+def stored_priors(settings: Mapping[str, Any]) -> dict[str, Prior]:
+    return {key: Prior(name, **values) for key, (name, values) in settings["priors"].items()}
+
+
+def _encode(value: Any) -> Any:
+    """As JSON, keeping arrays as arrays and integer keys as integers."""
+    if isinstance(value, Mapping):
+        return {"items": [[key, _encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        if "array" in value:
+            return np.array(value["array"])
+        return {key: _decode(item) for key, item in value["items"]}
+    return [_decode(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,90 @@
+"""Checks that follow from a few numbers for each row. One pass can gather those of them all."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.columns import as_table
+from bayeshf.data.labels import as_labels
+from bayeshf.data.panel.future import outcomes
+from bayeshf.results.predictive import Beliefs, Columns, Piece, one_step
+
+
+def rows(beliefs: Beliefs, new: Any, function: Callable[[Piece, Array], Columns]) -> pd.DataFrame:
+    """`function(piece, counts)` of `new` or else of the fitted rows, with the count as `actual`."""
+    history = beliefs.history
+    new = None if new is None else as_table(new)
+    count = history.count if new is None else outcomes(history.schema, new)
+
+    def run(piece: Piece) -> Columns:
+        return function(piece, count[piece.position])
+
+    if new is None:
+        return pd.DataFrame(one_step(beliefs, run) | {"actual": count}, history.source)
+    ahead = beliefs.ahead(new, as_reported=True)
+    columns = ahead.map(run) | {"actual": count, "extrapolated": ahead.extrapolated}
+    return pd.DataFrame(columns, new.index)
+
+
+def steps(piece: Piece, count: Array) -> Columns:
+    """The predictive distribution function just below the count, and its step there."""
+    return {"below": piece.counts.cdf(count - 1), "mass": np.exp(piece.counts.logpmf(count))}
+
+
+def pit(rows: pd.DataFrame, random_seed: Any) -> pd.Series:
+    """From `steps`."""
+    values = rows["below"] + np.random.default_rng(random_seed).random(len(rows)) * rows["mass"]
+    return values.clip(0, 1).rename("pit")
+
+
+def masses(piece: Piece, largest: int) -> Columns:
+    table = piece.counts.table(0.0, largest)
+    table = np.pad(table, ((0, 0), (0, largest + 1 - table.shape[1])), constant_values=1)
+    return {str(k): mass for k, mass in enumerate(np.diff(table, prepend=0).T)}
+
+
+def rootogram(rows: pd.DataFrame, largest: int) -> pd.DataFrame:
+    """From `masses`."""
+    mass = rows[[str(k) for k in range(largest + 1)]].to_numpy()
+    observed = np.bincount(np.minimum(rows["actual"], largest).astype(int), None, largest + 1)
+    sd = np.sqrt((mass * (1 - mass)).clip(0).sum(axis=0))
+    columns = {"observed": observed, "expected": mass.sum(axis=0), "sd": sd}
+    return pd.DataFrame(columns, pd.RangeIndex(largest + 1, name="count"))
+
+
+def by_segment(rows: pd.DataFrame, segment: pd.Series) -> pd.DataFrame:
+    """From `Piece.moments`, as are `lift` and `lorenz`."""
+    codes, names = as_labels(segment)
+    return _by_group(rows, codes).set_axis(names.rename(segment.name))
+
+
+def _by_group(rows: pd.DataFrame, group: Array) -> pd.DataFrame:
+    parts = rows.assign(rows=1, expected=rows["mean"], sd=rows["sd"] ** 2)
+    table = parts[["rows", "actual", "expected", "sd"]].groupby(group).sum()
+    return table.assign(sd=np.sqrt(table["sd"]), ratio=table["actual"] / table["expected"])
+
+
+def lift(rows: pd.DataFrame, bins: int) -> pd.DataFrame:
+    # One extrapolated row can outweigh all the others, and would leave the other groups empty.
+    capped = rows["prior_mean"].clip(upper=rows["prior_mean"].quantile(0.99))
+    weight = capped.groupby(rows["factor"].to_numpy()).sum()
+    middle = (weight.cumsum() - weight / 2) / weight.sum()
+    group = np.minimum(middle[rows["factor"]].to_numpy() * bins, bins - 1).astype(int) + 1
+    table, prior = _by_group(rows, group), rows["prior_mean"].groupby(group).sum()
+    factors = {
+        "actual_factor": table["actual"] / prior,
+        "forecast_factor": table["expected"] / prior,
+    }
+    return table.assign(**factors).rename_axis("group")
+
+
+def lorenz(rows: pd.DataFrame) -> pd.DataFrame:
+    rows, curves = rows.assign(rows=1.0), []
+    for order, base in {"prior_mean": "rows", "mean": "rows", "factor": "prior_mean"}.items():
+        sums = rows[[base, "actual"]].groupby(rows[order].to_numpy()).sum().cumsum()
+        x, y = (np.r_[0, share / share.iloc[-1]] for _, share in sums.items())
+        curves.append(pd.DataFrame({"order": order, "base": x, "claims": y}))
+    return pd.concat(curves, ignore_index=True)

@@ -1,0 +1,101 @@
+"""Tables of any posterior's parameters, and the signs that its computation failed."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from bayeshf.core.arrays import Array
+from bayeshf.estimators.importance import GOOD_K
+from bayeshf.estimators.laplace import POOR_MISFIT
+from bayeshf.estimators.methods import POINT_METHODS
+from bayeshf.inference.parameters import POSITIVE, Parameter, Parameters
+from bayeshf.results.predictive import tails
+
+MAX_R_HAT, MIN_ESS = 1.01, 400
+
+
+def _flatten(group: xr.DataTree, chosen: Iterable[Parameter]) -> Array:
+    """Values as (chain, draw, parameter)."""
+    arrays = [group[each.name].transpose("chain", "draw", ...).values for each in chosen]
+    return np.concatenate([array.reshape(*array.shape[:2], -1) for array in arrays], axis=2)
+
+
+def summary(tree: xr.DataTree, parameters: Parameters, level: float) -> pd.DataFrame:
+    chosen = [parameter for parameter in parameters if parameter.row]
+    values, levels = _flatten(tree["posterior"], chosen), tails(level)
+    pooled = values.reshape(-1, values.shape[2])
+    if tree.attrs["method"] in POINT_METHODS:
+        estimate, error = pooled[0], _flatten(tree["standard_error"], chosen).ravel()
+        ends = _wald(estimate, np.outer(ndtri(levels), error), chosen)
+        extra = {"on_boundary": np.isnan(error)}
+    else:
+        estimate, error = pooled.mean(axis=0), pooled.std(axis=0, ddof=int(len(pooled) > 1))
+        ends = np.quantile(pooled, levels, axis=0)
+        extra = _mixing(values) if tree.attrs["method"] == "nuts" else {}
+    columns = {"estimate": estimate, "std_error": error, "lower": ends[0], "upper": ends[1]}
+    rows = [row for parameter in chosen for row in parameter.rows]
+    return pd.DataFrame(columns | extra, pd.Index(rows, name="parameter"))
+
+
+def _wald(estimate: Array, reach: Array, chosen: list[Parameter]) -> Array:
+    """Intervals on the log scale for positive parameters, and cut at their range for others."""
+    support = np.array([each.support for each in chosen for _ in range(each.size)])
+    ends, logged = (estimate + reach).clip(*support.T), (support == POSITIVE).all(axis=1)
+    ends[:, logged] = estimate[logged] * np.exp((reach[:, logged] / estimate[logged]).clip(-50, 50))
+    return ends
+
+
+def _mixing(values: Array) -> dict[str, Array]:
+    from arviz_stats.base import array_stats
+
+    by_parameter = np.moveaxis(values, 2, 0)
+    with np.errstate(all="ignore"):
+        return {"ess_bulk": array_stats.ess(by_parameter), "r_hat": array_stats.rhat(by_parameter)}
+
+
+def divergences(tree: xr.DataTree) -> int:
+    stats = tree.children.get("sample_stats", xr.DataTree())
+    return int(stats.dataset["diverging"].sum()) if "diverging" in stats else 0
+
+
+def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
+    """Signs that the computation did not reach the answer."""
+    results = tree.attrs
+    if results["method"] == "nuts":
+        if found := "; ".join(_poor_mixing(tree, parameters)):
+            yield (
+                f"The sampler has not converged: {found}. Do not rely on this fit. "
+                "Raise draws, tune or target_accept, or use a simpler model or firmer priors."
+            )
+    elif "misfit" in results:
+        if results["misfit"] > POOR_MISFIT:
+            yield (
+                f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} standard "
+                f'deviations (good is up to {POOR_MISFIT}). Use method="nuts".'
+            )
+    elif results["method"] == "laplace":
+        k, size = results["pareto_k"], results["importance_ess"]
+        if k > GOOD_K or size < 0.1 * tree["posterior"].sizes["draw"]:
+            yield (
+                f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to {GOOD_K}) "
+                f'and {size:.0f} draws are effective. Use method="nuts".'
+            )
+    elif not results["optimum_found"]:
+        yield "The optimiser has not converged. Try a simpler formula or class, or NUTS."
+
+
+def _poor_mixing(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
+    chosen = [parameter for parameter in parameters if parameter.row or parameter.scale]
+    rows = [row for parameter in chosen for row in parameter.rows]
+    table = pd.DataFrame(_mixing(_flatten(tree["posterior"], chosen)), rows)
+    if np.isnan(r_hat := table["r_hat"].max(skipna=False)):
+        yield "R-hat cannot be computed from these chains"
+    elif r_hat > MAX_R_HAT:
+        yield f"R-hat is {r_hat:.3f} for {table['r_hat'].idxmax()} (above {MAX_R_HAT})"
+    if (ess := table["ess_bulk"].min()) < MIN_ESS:
+        yield f"bulk ESS is {ess:.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})"
+    if count := divergences(tree):
+        yield f"{count} transitions were divergent"

@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 MODEL ?= models/lgpif.toml
 
-.PHONY: demo study test lint slow notebooks calibration benchmarks setup
+.PHONY: demo study test lint slow notebooks calibration backtests benchmarks setup
 
 demo: $(READY)
 	$(BIN)/bayeshf demo
@@ -27,6 +27,9 @@ notebooks: $(READY)
 
 calibration: $(READY)
 	$(BIN)/python scripts/calibration.py
+
+backtests: $(READY) .venv-peers/.ready
+	$(BIN)/python -m benchmarks.backtests --peers .venv-peers/bin/python $(ONLY)
 
 benchmarks: $(READY) .venv-peers/.ready
 	$(BIN)/python -m benchmarks --peers .venv-peers/bin/python $(ONLY)

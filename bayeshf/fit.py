@@ -234,9 +234,18 @@ class Fit[Model]:
         DataFrame
             `lower` and `upper` bound the policy's true expected loss, λ Θ times the severity.
         """
-        caps = min_factor, max_factor
-        moves = current, max_change, rebalance
-        pricing = Pricing(severity, severity_cv, principle, loading, quantile, *caps, *moves)
+        pricing = Pricing(
+            severity,
+            severity_cv,
+            principle,
+            loading,
+            quantile,
+            min_factor,
+            max_factor,
+            current,
+            max_change,
+            rebalance,
+        )
         return priced(self, new, pricing, extrapolation, level)
 
     def total(
@@ -276,8 +285,15 @@ class Fit[Model]:
         writes it as a workbook whose formulas price each row of `new`.
         """
         beliefs, new = self._fitted.beliefs(extrapolation), as_table(new)
-        caps, moves = (min_factor, max_factor), (current, max_change, rebalance)
-        pricing = Pricing(severity, 0.0, "expected-value", loading, 0.95, *caps, *moves)
+        pricing = Pricing(
+            severity,
+            loading=loading,
+            min_factor=min_factor,
+            max_factor=max_factor,
+            current=current,
+            max_change=max_change,
+            rebalance=rebalance,
+        )
         return tariff.tariff(beliefs, new, pricing, priced(self, new, pricing, extrapolation, 0.9))
 
     def update(
@@ -291,7 +307,7 @@ class Fit[Model]:
 
         The parameter draws stay exactly as they are; each entity's Θ takes in the new counts. A
         `FitWarning` says when the new rows would move the parameters enough to call for a refit.
-        With the calendar walk, each draw learns the new periods' levels. `reported` is as for `Model`.
+        With the calendar walk, each draw learns the new levels. `reported` is as for `Model`.
         """
         return Fit(
             self.model, updating.update(self._fitted, as_table(rows), extrapolation, reported)

@@ -114,7 +114,7 @@ def simulated_records(
     """Simulated policy records and their claims, for `from_records` with `as_of="2011-12-31"`.
 
     A policy renews on its own anniversary, and some are cancelled in mid-term. `Premium` is the
-    yearly one, from a tariff that knows only the size of a risk. Claims come from the constant class
+    yearly one, from a tariff that knows only a risk's size. Claims come from the constant class
     with a calendar walk, and `attrs` of the records is as for `simulated_portfolio`.
     """
     rng, calendar_sd = np.random.default_rng(random_seed), 0.06

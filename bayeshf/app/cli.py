@@ -130,7 +130,7 @@ def study(
     """Fit the variance classes, compare and check them, price, and write an HTML report.
 
     Options override a definition's settings. A data file needs --formula, --entity and --time, or
-    --claims, --start and --end in place of --time. A Bayesian study has the calendar walk by default.
+    --claims, --start and --end in place of --time. A Bayesian study has the walk by default.
 
     Example: bayeshf study claims.csv --formula 'Claims ~ Region' --entity Policy --time Year
     """

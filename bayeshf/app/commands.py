@@ -143,7 +143,7 @@ def _pricing(given: dict[str, Any]) -> Pricing | None:
 
 def _load(path: Path, kind: type, of: str) -> Any:
     loaded: Any = load(path)
-    if type(loaded) is not kind:
+    if not issubclass(type(loaded), kind):
         raise DataError(f"{path} is not a fit of {of}. A study saves fit.nc and severity.nc.")
     for note in loaded.warnings:
         console.caution(note)

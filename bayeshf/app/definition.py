@@ -160,7 +160,7 @@ class Definition:
             raise DataError(f"The seed is a whole number of 0 or more, not {self.seed}.")
         if self.records is not None and fold(count) != fold(CLAIMS):
             raise DataError(
-                f"The listing's claims are counted in a column {CLAIMS}. Write the formula as {CLAIMS} ~ ..."
+                f"A listing is counted in the column {CLAIMS}. Write the formula as {CLAIMS} ~ ..."
             )
         if self.amounts:
             if self.records is None or "severity_formula" not in self.amounts:
@@ -169,7 +169,7 @@ class Definition:
                 )
             if {"severity", "severity_cv"} & set(self.premium):
                 raise DataError(
-                    "The severity is fitted by severity_formula. Leave out severity and severity_cv."
+                    "severity_formula fits the severity. Leave out severity and severity_cv."
                 )
             parse(self.amounts["severity_formula"])
 
@@ -297,7 +297,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def _place(name: str, folder: Path) -> Path:
-    """A name that starts with `$BAYESHF_DATA/` is in that variable's folder, or else in `folder`."""
+    """A name is in `folder`, unless it starts with `$BAYESHF_DATA/` and that is set."""
     if name.startswith(_DATA):
         name, folder = name.removeprefix(_DATA), Path(os.environ.get("BAYESHF_DATA") or folder)
     return folder / Path(name).expanduser()

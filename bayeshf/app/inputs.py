@@ -1,21 +1,22 @@
 """A study's data: read, split, and checked as far as it can be before the fits take their time."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.app.definition import Definition
+from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
-from bayeshf.data.columns import find, has, listing
+from bayeshf.data.columns import find, has, listing, numbers
 from bayeshf.data.formula.parser import parse
 from bayeshf.data.panel.future import Future
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.periods import FREQUENCIES
 from bayeshf.data.panel.rows import Panel
 from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
-from bayeshf.data.records.preparation import CLAIMS
+from bayeshf.data.records.preparation import CLAIMS, EXPOSURE
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing.amounts import positive_amounts
 from bayeshf.pricing.limits import current_premiums
@@ -47,14 +48,25 @@ class Inputs:
         return self.test if self.renewals is None else self.renewals
 
 
+class _Raw(NamedTuple):
+    """The rows as read or prepared. Only raw records give more than `rows`.
+
+    `row` is the place in `rows` of each of the `claims`, or below 0 if it has none.
+    """
+
+    rows: pd.DataFrame
+    in_force: Array
+    claims: pd.DataFrame | None = None
+    row: Array = np.empty(0, int)
+    reconciliation: dict[str, int] | None = None
+
+
 def read_inputs(definition: Definition) -> Inputs:
-    everything, claims, in_force, reconciliation = definition.read(), None, None, None
-    if definition.records is not None:
-        everything, claims, in_force, reconciliation = _from_records(definition, everything)
-    kept = definition.kept(everything)
-    data, request = everything[kept], definition.request
-    panel = train = learn_panel(request, data)
-    summary, roles = summarise(panel.schema, Whole(panel)), request.roles
+    raw = _read(definition)
+    kept = definition.kept(raw.rows)
+    data, roles = raw.rows[kept], definition.request.roles
+    panel = train = learn_panel(definition.request, data)
+    summary = summarise(panel.schema, Whole(panel))
     warn_of_counts(panel.schema, summary)
     step = panel.schema.calendar.steps(roles.periods(data))
 
@@ -62,44 +74,32 @@ def read_inputs(definition: Definition) -> Inputs:
     if start is not None:
         test = data[(step >= start) & roles.outcomes(data)[2]]
         with collected():  # the whole table has given these warnings
-            train = learn_panel(_like(request, panel), data[step < start])
+            train = learn_panel(_like(definition.request, panel), data[step < start])
         _check_later(definition, train, test, "In the holdout")
 
-    renewals, rolled = (
-        data[step > panel.step.max()] if step.max() > panel.step.max() else None,
-        False,
-    )
+    later, in_force = step > panel.step.max(), raw.in_force & kept
+    rolled = definition.renewals is None and not later.any() and bool(in_force.any())
+    renewals = data[later] if later.any() else None
     if definition.renewals is not None:
         renewals = definition.table(definition.renewals, panel.schema.design.levels)
-    elif renewals is None and in_force is not None and (in_force & kept).any():
-        renewals, rolled = _rolled_forward(everything[in_force & kept], panel, definition), True
+    elif rolled:
+        renewals = _rolled_forward(raw.rows[in_force], panel, definition)
     if renewals is not None:
         _check_later(definition, panel, renewals, "In the renewals")
-
-    severity = None
-    if definition.amounts and claims is not None:
-        options = dict(definition.amounts)
-        with about("In the claims"):
-            severity = Severity(
-                options.pop("severity_formula"),
-                _with_policies(*claims, everything, kept),
-                **options,
-            )
-    inputs = Inputs(
-        len(everything),
-        len(data),
-        panel,
-        summary,
-        train,
-        test,
-        renewals,
-        rolled,
-        severity,
-        reconciliation,
-    )
-    if (new := inputs.to_price) is not None:
+    if (new := test if renewals is None else renewals) is not None:
         _check_prices(definition, new)
-    return inputs
+    return Inputs(
+        rows_read=len(raw.rows),
+        rows_kept=len(data),
+        panel=panel,
+        summary=summary,
+        train=train,
+        test=test,
+        renewals=renewals,
+        rolled=rolled,
+        severity=_severity(definition, raw, kept) if definition.amounts else None,
+        reconciliation=raw.reconciliation,
+    )
 
 
 def _like(request: Request, panel: Panel) -> Request:
@@ -109,54 +109,55 @@ def _like(request: Request, panel: Panel) -> Request:
     return replace(request, period=calendar.unit) if named else request
 
 
-def _from_records(definition: Definition, policies: pd.DataFrame) -> tuple[Any, ...]:
-    """Rows; the claims with the place of each one's row; the rows in force; the reconciliation."""
-    assert definition.records is not None
-    claims, left_out = definition.table(definition.claims), {}
-    if definition.amounts:
-        with about("In the claims"):
-            amount = find(
-                claims, parse(definition.amounts["severity_formula"]).response, "the amount"
-            )
-            with collected():
-                positive = positive_amounts(amount, definition.amounts.get("nonpositive", "refuse"))
-        if not positive.all():
-            left_out = {"claims in": len(claims), "claims of 0 or less": int((~positive).sum())}
-            warn(
-                f"{(~positive).sum():,} of {len(claims):,} claims have an amount of 0 or less, which "
-                f"add up to {amount[~positive].astype(float).sum():,.0f}. They are left out of both "
-                "the counts and the amounts."
-            )
-        claims = claims[positive]
-    rows, row, in_force = definition.records.prepare(policies, claims)
-    counts = rows.attrs.pop("reconciliation")
-    rest = {
-        name: counts.pop(name)
-        for name in list(counts)
-        if name.startswith("claims ") and name != "claims in"
-    }
-    return rows, (claims, row), in_force, counts | left_out | rest
+def _read(definition: Definition) -> _Raw:
+    table = definition.read()
+    if definition.records is None:
+        return _Raw(table, np.zeros(len(table), bool))
+    listed = definition.table(definition.claims)
+    claims = listed[_costing_something(definition, listed)] if definition.amounts else listed
+    rows, row, in_force = definition.records.prepare(table, claims)
+    counts = {}
+    for item, number in rows.attrs.pop("reconciliation").items():
+        counts[item] = number
+        if item == "claims in" and len(claims) < len(listed):
+            counts |= {item: len(listed), "claims of 0 or less": len(listed) - len(claims)}
+    return _Raw(rows, in_force, claims, row, counts)
 
 
-def _with_policies(claims: pd.DataFrame, row: Any, rows: pd.DataFrame, kept: Any) -> pd.DataFrame:
-    """The claims of the kept rows, with those of their row's columns that they lack."""
-    used = (row >= 0) & kept[row]
-    lacking = [name for name in rows.columns if not has(claims, name)]
-    return pd.concat(
-        [claims[used], rows[lacking].iloc[row[used]].set_axis(claims.index[used])], axis=1
-    )
+def _costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
+    name = parse(definition.amounts["severity_formula"]).response
+    with about("In the claims"), collected():
+        amount = find(claims, name, "the amount")
+        positive = positive_amounts(amount, definition.amounts.get("nonpositive", "refuse"))
+    if not positive.all():
+        warn(
+            f"{(~positive).sum():,} of {len(claims):,} claims have an amount of 0 or less, "
+            f"{numbers(amount)[~positive].sum():,.0f} in all. They are left out of both the counts "
+            "and the amounts."
+        )
+    return positive
+
+
+def _severity(definition: Definition, raw: _Raw, kept: Array) -> Severity:
+    """Of the kept rows' claims, which take the columns that they lack from their row."""
+    assert raw.claims is not None
+    used = (raw.row >= 0) & kept[raw.row]
+    claims = raw.claims[used]
+    lacking = [name for name in raw.rows.columns if not has(claims, name)]
+    from_rows = raw.rows[lacking].iloc[raw.row[used]].set_axis(claims.index)
+    options = dict(definition.amounts)
+    formula = options.pop("severity_formula")
+    with about("In the claims"):
+        return Severity(formula, pd.concat([claims, from_rows], axis=1), **options)
 
 
 def _rolled_forward(rows: pd.DataFrame, panel: Panel, definition: Definition) -> pd.DataFrame:
     """Dated records get a whole period of cover. Records by period keep the exposure they had."""
-    roles, rows = panel.schema.roles, rows.drop(columns=CLAIMS)
-    names = {name: find(rows, name, "in the model") for name in roles[2:] if name is not None}
-    rows = rows.loc[
-        :, [not has(pd.DataFrame(columns=list(names)), label) for label in rows.columns]
-    ]
-    rows = rows.assign(**names | {roles.time: panel.schema.calendar.label(panel.span.stop)})
-    dated = definition.records is not None and definition.records.time is None
-    return rows.assign(**{str(roles.exposure): 1.0}) if dated else rows
+    roles, calendar = panel.schema.roles, panel.schema.calendar
+    moved = {roles.time: calendar.label(panel.span.stop)}
+    if definition.records is not None and definition.records.time is None:
+        moved[EXPOSURE] = 1.0
+    return rows.drop(columns=CLAIMS).assign(**moved)
 
 
 def _check_later(definition: Definition, panel: Panel, rows: pd.DataFrame, where: str) -> None:

@@ -20,7 +20,7 @@ FEWEST_ENTITIES = 30
 
 
 class Ranking(NamedTuple):
-    """`leader` prices. The `verdict` calls it the best only when it leads every other class beyond noise."""
+    """`leader` prices. The `verdict` calls it the best only if it leads beyond noise."""
 
     table: pd.DataFrame
     measure: str
@@ -88,8 +88,8 @@ def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> 
         )
     worse = [name for name in gap.index if name not in close]
     behind = f" Behind {leader} beyond noise: {_series(worse)}." if worse else ""
-    tied = f"The data cannot tell {_series([leader, *close])} apart: their differences are within noise."
-    return leader, f"{tied}{behind} {used}."
+    tied = f"The data cannot tell {_series([leader, *close])} apart"
+    return leader, f"{tied}: their differences are within noise.{behind} {used}."
 
 
 def _series(names: list[str]) -> str:

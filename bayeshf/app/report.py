@@ -181,7 +181,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
     rows = exhibits.experience(table, fitted_of(prices.fit).history, new)
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
     moved = rows[(rows["capped_factor"] - 1).abs() > 1e-9].sort_values("moved", kind="stable")
-    compared = {"overall": None}
+    compared: dict[str, Any] = {"overall": None}
     if prices.pricing.current is not None:
         changes = limits.changes(table)
         compared = {

@@ -56,10 +56,8 @@ class Study:
         self.diagnostics, self.comparison = findings.diagnostics(), findings.ranking.table
         summaries = {name: fit.summary() for name, fit in findings.fits.items()}
         self.parameters = pd.concat(summaries, names=["class"])
-        self.scores, self.check = (None, None) if holdout is None else holdout[:2]
-        self.totals, self.tariff = (
-            (None, None) if prices is None else (prices.totals, prices.tariff)
-        )
+        self.scores, self.check = holdout and holdout.scores, holdout and holdout.check
+        self.totals, self.tariff = prices and prices.totals, prices and prices.tariff
         self.forecast = self.changes = self.reconciliation = None
         if prices is not None:
             priced = findings.in_money or findings.definition.premium
@@ -74,7 +72,8 @@ class Study:
     def _repr_html_(self) -> str:
         """In a frame, so that the report's styles and the notebook's leave each other alone."""
         page = self._page.replace("<head>", '<head><base href="about:srcdoc">', 1)
-        return f'<iframe srcdoc="{escape(page)}" sandbox style="width:100%;height:40rem;border:0"></iframe>'
+        style = "width:100%;height:40rem;border:0"
+        return f'<iframe srcdoc="{escape(page)}" sandbox style="{style}"></iframe>'
 
     @cached_property
     def _page(self) -> str:

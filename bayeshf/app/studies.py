@@ -161,7 +161,8 @@ def _models(
     enough = len(inputs.summary.periods) >= 2 and inputs.summary.entities >= FEWEST_ENTITIES
     by_default = definition.calendar is None and definition.method not in POINT_METHODS and enough
     calendar = WALK if by_default or definition.calendar == WALK else None
-    models, used, summary = {}, set(), None
+    used: set[str] = set()
+    models, summary = {}, None
     for variance in map(variance_class, classes):
         own = {*variance.free, *["q_sd"] * variance.by_step}
         priors = {
@@ -181,7 +182,7 @@ def _models(
 def _hold_out(
     definition: Definition, fits: Mapping[str, Fit], leader: str, test: pd.DataFrame, apart: bool
 ) -> Holdout:
-    """One pass over the holdout for each class and kind of extrapolation. `apart` from pricing it."""
+    """One pass for each class and kind of extrapolation. The holdout is `apart` if not priced."""
     extrapolation = definition.extrapolation
 
     def everything(piece: Piece, count: Array) -> Columns:
@@ -224,16 +225,7 @@ def _price(
     table, beliefs = forecast_table(premiums), fitted_of(fit).beliefs(extrapolation)
     keys = table.iloc[:, 0]
     warn_of_extrapolation(table, keys, extrapolation)
-    extreme = ~table["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
-    if extreme.any():
-        worst = keys.iloc[
-            np.argsort(-np.abs(np.log(table["capped_factor"].clip(1e-300).to_numpy())))
-        ]
-        warn(
-            f"{extreme.sum():,} rows have an extreme experience factor, above {EXTREME_FACTOR} or "
-            f"below 1/{EXTREME_FACTOR}: {keys.name} {listing(worst.head(extreme.sum()).drop_duplicates())}. "
-            "Check their claims, or cap the factor with min_factor and max_factor."
-        )
+    _warn_of_extremes(keys, table["capped_factor"].to_numpy())
     total = totals(beliefs, new, pricing, None, np.random.default_rng(definition.seed))
     chargeable = (
         "severity" in options and pricing.principle == "expected-value" and len(new) <= EXCEL_ROWS
@@ -241,6 +233,17 @@ def _price(
     return Prices(
         fit, pricing, table, total, tariff(beliefs, new, pricing, premiums) if chargeable else None
     )
+
+
+def _warn_of_extremes(keys: pd.Series, factor: Array) -> None:
+    distance = np.abs(np.log(factor.clip(1e-300)))
+    if extremes := int((distance > np.log(EXTREME_FACTOR)).sum()):
+        worst = keys.iloc[np.argsort(-distance)[:extremes]].drop_duplicates()
+        warn(
+            f"{extremes:,} rows have an extreme experience factor, above {EXTREME_FACTOR} or "
+            f"below 1/{EXTREME_FACTOR}: {keys.name} {listing(worst)}. Check their claims, or cap "
+            "the factor with min_factor and max_factor."
+        )
 
 
 def _warn_of_misses(check: pd.DataFrame) -> None:

@@ -1,4 +1,4 @@
-"""Regrouping partitions into buckets, so that all rows of an entity are in one, and working on them."""
+"""Regrouping partitions into buckets, each with all rows of its entities, and working on them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

@@ -67,7 +67,7 @@ def _read(data: pd.DataFrame, schema: Schema) -> Panel:
 
 
 class OnCluster:
-    """`panels` are those of the buckets `numbers`: the ones of all `count` that have observed rows."""
+    """`panels` are those of the buckets `numbers`: of all `count`, those with observed rows."""
 
     def __init__(self, schema: Schema, panels: Buckets, numbers: list[int], count: int) -> None:
         self.schema, self.panels, self.numbers, self.count = schema, panels, numbers, count

@@ -54,7 +54,12 @@ def draw(
             posterior, **{k: v for k, v in options.items() if k != "progressbar"}
         )
     accept = 0.95 if hard else 0.9 if posterior.parameters.pooled else 0.8
-    defaults = {"draws": 1000, "tune": 300 if hard else 150, "chains": 4, "target_accept": accept}
+    defaults: dict[str, Any] = {
+        "draws": 1000,
+        "tune": 300 if hard else 150,
+        "chains": 4,
+        "target_accept": accept,
+    }
     given = {name: value for name, value in options.items() if value is not None}
     if set(given) <= nuts.OPTIONS:
         tree = nuts.sample(posterior, **defaults | given)

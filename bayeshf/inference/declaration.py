@@ -91,7 +91,7 @@ def declare(
 
 
 def regression(design: Design, moments: Moments, level: float, choose: Choices) -> list[Parameter]:
-    """η, and the blocks of the smooths and pooled factors. `level` centres the intercept's prior."""
+    """η, and the smooths and pooled factors. `level` centres the intercept's prior."""
     slope = choose("eta", Prior("Normal", mu=0, sigma=2.5))
     defaults = [Prior("Normal", mu=level, sigma=2.5) if c else slope for c in moments.intercept]
     priors, basis = _coefficients(design.coefficients, defaults, moments.standardise, choose)
@@ -104,7 +104,9 @@ def regression(design: Design, moments: Moments, level: float, choose: Choices) 
     ):
         for term in terms:
             name = variable_name(term.name)
-            declared += _block(name, "effect", f"{name.replace(",", "")}_{dim}", term.labels, feeds, 0.5, choose)
+            declared += _block(
+                name, "effect", f"{name.replace(',', '')}_{dim}", term.labels, feeds, 0.5, choose
+            )
     return declared
 
 
@@ -124,7 +126,7 @@ def _block(
 def _coefficients(
     names: tuple[str, ...], defaults: list[Prior], standardise: Array, choose: Choices
 ) -> tuple[tuple[Prior, ...], Array]:
-    """Priors and their basis. A default is on the standardised scale, and a named one the user's."""
+    """Priors and their basis. A default is standardised, and a named one on the user's scale."""
     own = [name in choose.given and name not in ("eta", "beta0", *DYNAMICS) for name in names]
     choose.asked += names
     priors = [

@@ -21,6 +21,9 @@ from bayeshf.errors import DataError
 from bayeshf.inference.priors import Prior, density
 from bayeshf.likelihood.draws import Wiring
 
+type Group = Any
+"""A group of a DataTree, such as its posterior."""
+
 REAL, POSITIVE, SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 PROBIT_RANGE = (-11.0, 8.0)
 """Beyond these a probability would round to its bound. The Jacobian alone goes on falling."""
@@ -95,7 +98,9 @@ class Parameters:
         self.declared = {parameter.name: parameter for parameter in declared if parameter.size}
         names = [parameter.name for parameter in declared]
         if twice := [name for name in names if names.count(name) > 1]:
-            raise DataError(f"Two parameters would be called {twice[0]!r}. Rename the pooled column.")
+            raise DataError(
+                f"Two parameters would be called {twice[0]!r}. Rename the pooled column."
+            )
         self.derived = [each for each in self if isinstance(each, Derived)]
         self.free = [each for each in self if not isinstance(each, Derived)]
         stops = np.cumsum([parameter.size for parameter in self.free]).tolist()
@@ -128,7 +133,7 @@ class Parameters:
     @cached_property
     def priors(self) -> list[Prior | None]:
         """By coordinate; `None` where the scale is learned."""
-        return [prior for each in self.free for prior in each.priors or [None] * each.size]  # type: ignore[list-item]
+        return [prior for each in self.free for prior in each.priors or [None] * each.size]
 
     @cached_property
     def bounds(self) -> Array:
@@ -168,15 +173,15 @@ class Parameters:
         coords = {"chain": np.arange(chains), "draw": np.arange(draws), **self.coords}
         return xr.Dataset({name: (dims[name], array) for name, array in values.items()}, coords)
 
-    def by_chain(self, group: xr.DataTree) -> dict[str, Array]:
+    def by_chain(self, group: Group) -> dict[str, Array]:
         """The inverse of `dataset`."""
         return {each.name: group[each.name].transpose("chain", "draw", ...).values for each in self}
 
-    def pool(self, group: xr.DataTree) -> dict[str, Array]:
+    def pool(self, group: Group) -> dict[str, Array]:
         """Draws by name, with their chains end to end."""
         return {k: v.reshape(-1, *v.shape[2:]) for k, v in self.by_chain(group).items()}
 
-    def check(self, group: xr.DataTree) -> None:
+    def check(self, group: Group) -> None:
         """Refuse draws that are not of these parameters, not finite, or outside their range."""
         if missing := [name for name in self.declared if name not in group]:
             raise DataError(f"The posterior lacks {listing(missing)}.")

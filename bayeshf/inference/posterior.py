@@ -38,7 +38,8 @@ class Likelihood:
     ) -> None:
         self.evaluator, self.parameters, self.fixed = evaluator, parameters, fixed
         template: list[float] = []
-        edges, names, targets = [0], [], []
+        targets: list[int] = []
+        edges, names = [0], []
         for part in parts:
             for name in parameters.wiring.feeds.get(part, []):
                 size = parameters.declared[name].size

@@ -124,38 +124,66 @@ def stages(
     """A stage for each group of names: given the groups before it, and whatever the rest is."""
     order = parameters.coordinates(*(name for names in groups for name in names))
     if len(groups) == 1 and len(order) == parameters.size:
-        return [
-            _plain(order, order[:0], gaussian.root.T, gaussian.centre, np.empty((0, len(order))))
-        ]
+        nothing = np.empty((0, len(order)))
+        return [_plain(_Regression(order, order[:0], gaussian.centre, nothing, gaussian.root))]
     centre, root = gaussian.centre, gaussian.root[order]
     # With this triangular root, a group's block is the root of its conditional covariance.
     lower, found, start = np.linalg.cholesky(root @ root.T), [], 0
     for names in groups:
-        own = parameters.coordinates(*names)
-        here, earlier = slice(start, start + len(own)), order[:start]
-        regression = np.linalg.solve(lower[:start, :start].T, lower[here, :start].T)
-        intercept, factor = centre[own] - centre[earlier] @ regression, lower[here, here]
-        if (scale := parameters.declared[names[0]].scale) is None:
-            found.append(_plain(own, earlier, factor.T, intercept, regression))
-        else:
-            variance, axes = np.linalg.eigh(factor @ factor.T)
-            at = parameters.place[scale].start
-            variance = np.clip(variance, 1e-300, gaussian.held[scale] ** 2)
-            information = np.maximum(1 / variance - gaussian.held[scale] ** -2, 0)
-            pull, coupling = intercept @ axes / variance, -regression @ axes / variance
-            matrices = map(np.ascontiguousarray, (axes.T, axes, information, pull, coupling))
-            skew = Skew.through(gaussian.marginals[scale].quantiles)
-            lower_end, upper_end = parameters.bounds[:, at].tolist()
-            found.append(Stage(own, earlier, *matrices, at, skew, (lower_end, upper_end)))  # type: ignore[call-arg]
+        own, earlier = parameters.coordinates(*names), order[:start]
+        here = slice(start, start + len(own))
+        slopes = np.linalg.solve(lower[:start, :start].T, lower[here, :start].T)
+        intercept = centre[own] - centre[earlier] @ slopes
+        regression = _Regression(own, earlier, intercept, slopes, lower[here, here])
+        scale = parameters.declared[names[0]].scale
+        found.append(
+            _pooled(regression, scale, parameters, gaussian) if scale else _plain(regression)
+        )
         start += len(own)
     return found
 
 
-def _plain(own: Array, earlier: Array, axes: Array, intercept: Array, regression: Array) -> Stage:
-    """own = intercept + earlier @ regression + z @ axes."""
-    inverse, size = np.linalg.inv(axes), len(own)
-    matrices = axes, np.eye(size), np.ones(size), intercept @ inverse, -regression @ inverse
-    return Stage(own, earlier, *map(np.ascontiguousarray, matrices))
+class _Regression(NamedTuple):
+    """With all scales held, x[own] = intercept + x[earlier] @ slopes + root @ z."""
+
+    own: Array
+    earlier: Array
+    intercept: Array
+    slopes: Array
+    root: Array
+
+
+def _plain(given: _Regression) -> Stage:
+    inverse, size = np.linalg.inv(given.root.T), len(given.own)
+    return Stage(
+        own=given.own,
+        earlier=given.earlier,
+        axes=given.root.T.copy(),
+        turn=np.eye(size),
+        information=np.ones(size),
+        pull=given.intercept @ inverse,
+        coupling=-given.slopes @ inverse,
+    )
+
+
+def _pooled(given: _Regression, scale: str, parameters: Parameters, gaussian: Gaussian) -> Stage:
+    """Take the held scale's part out of the precision, to leave what the data says."""
+    held, at = gaussian.held[scale], parameters.place[scale].start
+    variance, axes = np.linalg.eigh(given.root @ given.root.T)
+    variance = np.clip(variance, 1e-300, held**2)
+    lower, upper = parameters.bounds[:, at].tolist()
+    return Stage(
+        own=given.own,
+        earlier=given.earlier,
+        axes=axes.T.copy(),
+        turn=axes.copy(),
+        information=np.maximum(1 / variance - held**-2, 0),
+        pull=given.intercept @ axes / variance,
+        coupling=-given.slopes @ axes / variance,
+        scale=at,
+        skew=Skew.through(gaussian.marginals[scale].quantiles),
+        bounds=(lower, upper),
+    )
 
 
 class Whitened:

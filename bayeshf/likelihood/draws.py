@@ -91,7 +91,7 @@ class Draws(Regression):
     @property
     def walk(self) -> str | None:
         """The name of the calendar walk's steps, if there is one."""
-        return self.wiring.feeds.get("walk", [None])[0]  # type: ignore[list-item]
+        return self.wiring.feeds.get("walk", [None])[0]
 
     def steps(self, number: int) -> Array:
         """The walk's first steps as (draw, step): those that are learned, and then fresh ones."""

@@ -49,7 +49,7 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Listing:
-    """Checked claims. `limit` is a column's name or a number, and `limits` has it for each claim."""
+    """Checked claims. `limit` is a column's name or a number, and `limits` each claim's."""
 
     design: Design
     covariates: Covariates

@@ -198,7 +198,7 @@ class SeverityFit:
         )
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one NetCDF file, for `load` or ArviZ. It holds the claims' amounts and covariates."""
+        """Write one NetCDF file, for `load` or ArviZ. It holds the columns that the model uses."""
         listing = self._problem.listing
         arrays, settings = netcdf.regression_parts(
             listing.design, listing.covariates, self._problem.given
@@ -216,7 +216,7 @@ def cost_model(fit: SeverityFit) -> CostModel:
 
 def restore(stored: netcdf.Contents) -> SeverityFit:
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
-    arrays = {name: stored.arrays[name][1] for name in ("amount", "limits")}
+    arrays: dict[str, Any] = {name: stored.arrays[name][1] for name in ("amount", "limits")}
     scalars = {name: settings[name] for name in ("limit", "threshold", "dropped")}
     listing = Listing(design, netcdf.stored_covariates(design, stored), **arrays, **scalars)
     model = Severity.__new__(Severity)

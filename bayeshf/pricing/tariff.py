@@ -1,4 +1,4 @@
-"""A tariff: a base rate, tables of relativities and experience factors, which price without a model."""
+"""A tariff: a base rate, relativities and experience factors, which price without a model."""
 
 from dataclasses import dataclass, field
 from os import PathLike
@@ -55,7 +55,8 @@ class Tariff:
     def _view(self) -> tuple[str, pd.DataFrame]:
         heading = (
             f"Tariff with a base rate of {self.base_rate:.4g} claims. Its premiums are "
-            f"{self.gap['mean']:.2%} from the posterior's on average, and {self.gap['largest']:.2%} at most."
+            f"{self.gap['mean']:.2%} from the posterior's on average, and "
+            f"{self.gap['largest']:.2%} at most."
         )
         return heading, self.policies.head()
 

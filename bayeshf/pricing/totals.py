@@ -83,7 +83,7 @@ def _assumptions(pricing: Pricing) -> Iterator[str]:
             yield assumed_limit(pricing.model.listing)
     elif pricing.severity != 1 and not pricing.severity_cv:
         yield (
-            "Every claim has a fixed cost here, so this total leaves out the spread of amounts, and "
-            "its interval, VaR and TVaR are too narrow. Fit the amounts with hf.Severity, or give "
-            "severity_cv."
+            "Every claim has a fixed cost here, so this total leaves out the spread of amounts, "
+            "and its interval, VaR and TVaR are too narrow. Fit the amounts with hf.Severity, or "
+            "give severity_cv."
         )

@@ -37,7 +37,7 @@ class Product(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """The cost of a claim: `given` by row, or `ordinary` within any limit, with a `large` loading."""
+    """A claim's cost: `given` by row, or `ordinary` within any limit, with a `large` loading."""
 
     ordinary: Product
     given: Array | None = None
@@ -130,18 +130,15 @@ class _Writer:
             current = self._column("Current premium", plan.current, style="money")
             if plan.max_change is not None:
                 move = self._setting("Largest change", plan.max_change, style="share")
-                formula = f"IF({current}>0,MEDIAN({formula},{current}*(1-{move}),{current}*(1+{move})),{formula})"
+                within = f"MEDIAN({formula},{current}*(1-{move}),{current}*(1+{move}))"
+                formula = f"IF({current}>0,{within},{formula})"
         premium = self._column("Premium", plan.premium, formula, "money")
         posterior = self._column("Model's premium", plan.posterior, style="money")
-        gap = (
-            np.divide(
-                plan.premium, plan.posterior, out=np.ones(len(expected)), where=plan.posterior > 0
-            )
-            - 1
-        )
+        charged = plan.posterior > 0
+        gap = np.where(charged, plan.premium / np.where(charged, plan.posterior, 1) - 1, 0)
         gaps = self._column("Gap", gap, f"IF({posterior}>0,{premium}/{posterior}-1,0)", "share")
         self._fill(self.renewals, self.columns)
-        self._audit(*map(self._whole, (premium, posterior, gaps)), gap)
+        self._audit(self._whole(premium), self._whole(posterior), self._whole(gaps), gap)
 
     def _audit(self, premium: str, posterior: str, gaps: str, gap: Array) -> None:
         plan, self.line = self.plan, self.line + 1
@@ -212,7 +209,8 @@ class _Writer:
             return ordinary
         limit = self._column("Limit", cost.limits, style="money")
         formula = self._look_up(cost.large, [limit], "Large-loss loading")
-        return f"MIN({ordinary},{limit})+{self._column('Large-loss loading', cost.loadings(), formula, 'money')}"
+        loading = self._column("Large-loss loading", cost.loadings(), formula, "money")
+        return f"MIN({ordinary},{limit})+{loading}"
 
     def _look_up(self, table: Table, cells: Sequence[str], title: str) -> str:
         """Write a table on a sheet of its own, and return the formula that reads it."""

@@ -1,6 +1,7 @@
 """What the data of a fit cannot identify, and whether draws belong to their model."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +19,7 @@ def check_origin(problem: Problem, tree: xr.DataTree) -> None:
     if observed is not None and not np.array_equal(observed, problem.source.panel.count):
         raise DataError("The draws were sampled from other counts.")
     for name, ours in problem.checksums().items():
-        theirs = tree.children.get("constant_data", xr.DataTree()).get(str(name), ours)
+        theirs: Any = tree.children.get("constant_data", xr.DataTree()).get(str(name), ours)
         if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-7, atol=1e-7):
             raise DataError(
                 "The draws were sampled from other covariate values, exposures or periods, or in "

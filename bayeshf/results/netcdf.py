@@ -135,7 +135,8 @@ def regression_parts(
 def stored_design(settings: Mapping[str, Any]) -> Design:
     values = {each.name: settings[each.name] for each in fields(Design)}
     names = {key: tuple(values[key]) for key in ("coefficients", "traits")}
-    return Design(**values | names | {"state": _decode(values["state"])})
+    values |= {**names, "state": _decode(values["state"])}
+    return Design(**values)
 
 
 def stored_table(design: Design, contents: Contents) -> pd.DataFrame:

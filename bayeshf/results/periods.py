@@ -80,8 +80,9 @@ def swings(beliefs: Beliefs) -> Iterator[str]:
     observed = np.bincount(np.searchsorted(steps, history.step), history.count)
     statistic = ((observed - mean.mean(axis=1)) ** 2 / variance.mean(axis=1)).sum()
     if chi2.sf(statistic, len(steps) - 1) < _RARE:
+        excess = np.sqrt(statistic / (len(steps) - 1))
         yield (
-            f"The fitted periods' totals swing {np.sqrt(statistic / (len(steps) - 1)):.1f} times as "
-            "much as this model allows, so this total's interval, VaR and TVaR are too narrow. "
+            f"The fitted periods' totals swing {excess:.1f} times as much as "
+            "this model allows, so this total's interval, VaR and TVaR are too narrow. "
             'Something hits all policies at once: fit with calendar="random-walk".'
         )

@@ -191,7 +191,7 @@ class Ahead:
         return chunks(self.load + self.future.histories.load * copies, len(self.draws))
 
     def past(self, members: Array) -> tuple[Grid, Window]:
-        """The history of `members`, up to and including an empty cell for the first future period."""
+        """The history of `members`, and then an empty cell for the first future period."""
         depth = int(self.age[members].max()) + 1
         origin = self.future.histories.first[members] + 1 - depth
         grid = self.history.histories.grid(self.future.known[members], origin, depth)

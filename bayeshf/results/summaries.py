@@ -11,13 +11,13 @@ from bayeshf.core.arrays import Array
 from bayeshf.estimators.importance import GOOD_K
 from bayeshf.estimators.laplace import POOR_MISFIT
 from bayeshf.estimators.methods import POINT_METHODS
-from bayeshf.inference.parameters import POSITIVE, Parameter, Parameters
+from bayeshf.inference.parameters import POSITIVE, Group, Parameter, Parameters
 from bayeshf.results.predictive import tails
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 
 
-def _flatten(group: xr.DataTree, chosen: Iterable[Parameter]) -> Array:
+def _flatten(group: Group, chosen: Iterable[Parameter]) -> Array:
     """Values as (chain, draw, parameter)."""
     arrays = [group[each.name].transpose("chain", "draw", ...).values for each in chosen]
     return np.concatenate([array.reshape(*array.shape[:2], -1) for array in arrays], axis=2)
@@ -73,8 +73,8 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
     elif "misfit" in results:
         if results["misfit"] > POOR_MISFIT:
             yield (
-                f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} standard "
-                f'deviations (good is up to {POOR_MISFIT}). Use method="nuts".'
+                f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} "
+                f'standard deviations (good is up to {POOR_MISFIT}). Use method="nuts".'
             )
     elif results["method"] == "laplace":
         k, size = results["pareto_k"], results["importance_ess"]

@@ -7,6 +7,7 @@ import pytest
 
 import bayeshf as hf
 
+pytestmark = pytest.mark.usefixtures("both_back_ends")
 DATA = oracles.panel().sort_values(["id", "year"], ignore_index=True)
 
 

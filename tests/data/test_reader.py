@@ -5,13 +5,17 @@ import gzip
 import lzma
 
 import numpy as np
+import openpyxl
 import oracles
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import bayeshf as hf
+from bayeshf.data import limits
+from bayeshf.data.files.reader import read_by_line
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252")
 TABLE = pd.DataFrame(
@@ -111,7 +115,12 @@ def test_a_code_page_is_stated_and_can_be_named(read):
         (gzip.compress(CSV.encode())[:-12], "cannot be read"),
         ("a,b\né,1\n".encode() + b"\xe9,2\n", "Line 3 is not utf-8"),
         (b"PAR1 and no more", "cannot be read"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table|not utf-8"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "This is a picture"),
+        (b"%PDF-1.7 \xe2\xe3", "This is a PDF"),
+        (gzip.compress(b"RDX3\nX\n"), "This is an R data file"),
+        (b"$FL2@(#) IBM SPSS \xff", "This is an SPSS file"),
+        (b'[{"a": 1, "b": 2}]', "This is JSON"),
+        (b'a,b\n1,x\n2,"y', "Line 3 .*quote"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -153,3 +162,97 @@ def test_an_untidy_file_gives_the_clean_forecast(read, train, test):
     )
     expected = oracles.quiet_fit(train).forecast(test)["mean"]
     np.testing.assert_allclose(model.fit("mle").forecast(new)["mean"], expected, 1e-9)
+
+
+@pytest.mark.filterwarnings("error::bayeshf.FitWarning")
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["10%", "2.5 %", "0"], [0.1, 0.025, 0]),
+        (["$1,200.50", "($30)", "-$4"], [1200.5, -30, -4]),
+        (["1.200,50 €", "3,25 €", "7 €"], [1200.5, 3.25, 7]),
+        (["1", ".", "\\N"], [1, np.nan, np.nan]),
+        (["+1", "−2", "3"], [1, -2, 3]),
+        (["1.5", "2.50", "NULL"], [1.5, 2.5, np.nan]),
+        (["$5", "€5", "5"], ["$5", "€5", "5"]),
+        (["10%", "5", "3%"], ["10%", "5", "3%"]),
+        (["12E3", "12000", "7"], ["12E3", "12000", "7"]),
+        (["NA", "NA", "NA"], ["NA", "NA", "NA"]),
+    ],
+)
+def test_cells(read, cells, expected):
+    table = read("id\tvalue\n" + "".join(f"p{i}\t{cell}\n" for i, cell in enumerate(cells)))
+    assert table["value"].tolist() == pytest.approx(expected, nan_ok=True)
+
+
+def test_codes_that_are_equal_as_numbers_stay_distinct(read, train, test):
+    codes = {"a": "1.1", "b": "1.10", "c": "1.2"}
+    with pytest.warns(hf.FitWarning, match="'1.1', '1.10'"):
+        rows = read(train.replace({"kind": codes}).to_csv(index=False))
+    fit = oracles.quiet_fit(rows, formula="y ~ C(kind) + x")
+    assert fit.loglik == pytest.approx(oracles.quiet_fit(train).loglik)
+    with pytest.raises(hf.DataError, match="any of several fitted labels"):
+        fit.forecast(read(test[test["kind"] == "b"].replace({"kind": codes}).to_csv(index=False)))
+
+
+@pytest.mark.parametrize("delimiter", ",\t|")
+def test_an_ambiguous_decimal_mark_is_pointed_out_whatever_the_delimiter(read, delimiter):
+    content = f"id{delimiter}x\na{delimiter}1.234\nb{delimiter}2.500\n"
+    with pytest.warns(hf.FitWarning, match="decimal mark"):
+        assert read(content)["x"].tolist() == [1.234, 2.5]
+    assert read(content, decimal=",")["x"].tolist() == [1234, 2500]
+
+
+def test_what_is_odd_far_down_a_long_file_is_found_on_its_line(tmp_path):
+    lines = ["Title", "id,x,note", *(f"p{i},{i}.5,fine" for i in range(30_000))]
+    lines[9000:9003] = ['q,1,"two\nlines"', "", "id,x,note"]
+    (path := tmp_path / "long.csv").write_text("\n".join([*lines, "last,007, padded "]))
+    table = read_by_line(path)
+    assert len(table) == 29_999
+    assert table.loc[30_004].tolist() == ["last", "007", "padded"]
+    assert table.loc[9001, "note"] == "two lines"
+    path.write_text("\n".join([*lines, "Total,4"]))
+    with pytest.raises(hf.DataError, match="Line 30004 has 2 cells"):
+        read_by_line(path)
+
+
+def test_other_formats_and_layouts(tmp_path):
+    table = TABLE.set_axis(["id", "year", "amount", "region"], axis=1).assign(region=["N", "S", "W"])
+    table.to_stata(tmp_path / "a.dta", write_index=False)
+    table.to_stata(tmp_path / "b.dta", write_index=False, version=118)
+    table.to_feather(tmp_path / "a.feather")
+    table.to_csv(tmp_path / "row-names.csv", index_label=False)
+    table.to_parquet(tmp_path / "folder", partition_cols=["year"])
+    with pd.ExcelWriter(tmp_path / "hidden.xlsx", engine="openpyxl") as writer:
+        for name in ("Lists", "Claims"):
+            table.to_excel(writer, sheet_name=name, index=False)
+        writer.book.active, writer.book["Lists"].sheet_state = 1, "hidden"
+    for path in tmp_path.iterdir():
+        found = hf.read_table(path)[list(table)]
+        assert found["year"].dtype.kind == "i"
+        pd.testing.assert_frame_equal(found, table, check_dtype=False)
+
+
+def test_a_sas_transport_file(tmp_path):
+    table = pd.DataFrame({"ID": ["a", "b", "c"], "CLAIMS": [0.0, 2.0, np.nan], "AMOUNT": [0.1, -5.0, 1e6]})
+    pyreadstat.write_xport(table, tmp_path / "a.xpt", file_format_version=5)
+    pd.testing.assert_frame_equal(hf.read_table(tmp_path / "a.xpt"), table, atol=0, rtol=1e-14)
+
+
+def test_error_cells_and_formulas_without_a_value_are_named(tmp_path, train):
+    train.to_excel(path := tmp_path / "a.xlsx", index=False)
+    book = openpyxl.load_workbook(path)
+    book.active["F3"], book.active["F9"] = "#REF!", "=F8+1"
+    book.save(path)
+    with pytest.warns(hf.FitWarning, match=r"F3 \(#REF!\), F9 \(a formula without a value\)"):
+        table = read_by_line(path)
+    with pytest.raises(hf.DataError, match=r"'y' is not a number in lines 3 \('#REF!'\), 9"):
+        oracles.model(table)
+
+
+@pytest.mark.parametrize("suffix", ["csv.gz", "csv.bz2", "csv.xz", "zip", "xlsx"])
+def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch, train, suffix):
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 1000)
+    (train.to_excel if suffix == "xlsx" else train.to_csv)(tmp_path / f"a.{suffix}")
+    with pytest.raises(hf.DataError, match="unpacks to more than the limit"):
+        hf.read_table(tmp_path / f"a.{suffix}")

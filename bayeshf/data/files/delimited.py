@@ -1,4 +1,4 @@
-"""Delimited text. PyArrow parses a regular file; the `csv` module finds what is odd in any other."""
+"""Delimited text. PyArrow parses a regular file; `csv` finds what is odd in any other."""
 
 import codecs
 import csv
@@ -145,7 +145,7 @@ def _regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
     if quoted and raw.count(b"\n", skipped) - raw.endswith(b"\n") >= len(table) - raw.endswith(
         b"\n"
     ):
-        extra = sum(pc.count_substring(column, "\n").to_numpy() for column in table.columns)
+        extra = np.sum([pc.count_substring(c, "\n").to_numpy() for c in table.columns], axis=0)
         spanning = table.take(np.flatnonzero(extra)).to_pylist()
         if extra[-1] or any(_swallows_rows([*row.values()], delimiter) for row in spanning):
             return None

@@ -17,7 +17,7 @@ NO_ROWS = "There are no rows of data below a header. Check the export."
 
 
 class Header(NamedTuple):
-    """`cells` is the header as written, and `names` has one name, perhaps empty, for each column."""
+    """`cells` is the header as written, and `names` has a name or none for each column."""
 
     line: int
     cells: list[Any]
@@ -65,7 +65,7 @@ def _is_number(text: Any) -> bool:
 
 
 def _lacks_first_cell(header: list[Any], below: Rows) -> bool:
-    """Whether all rows are one cell longer, and start with a name of their own, as R writes them."""
+    """Whether all rows are one cell longer, and start with a name, as R writes them."""
     longer = all(len(cells) == len(header) + 1 for _, cells in below)
     used = any(str(cells[-1]).strip() for _, cells in below)
     distinct = len({cells[0] for _, cells in below}) == len(below)

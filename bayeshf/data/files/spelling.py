@@ -106,11 +106,8 @@ class _Column:
 
     @property
     def ambiguous(self) -> bool:
-        return (
-            len(self.marks) == 2
-            and re.search(rb"[.,]", self.characters) is not None
-            and self._marked.any()
-        )
+        possible = len(self.marks) == 2 and re.search(rb"[.,]", self.characters)
+        return bool(possible and self._marked.any())
 
     @property
     def _marked(self) -> Array:
@@ -123,7 +120,8 @@ class _Column:
             fail(self.column, self._marked, problem, mend)
         where = examples(self.column, self._marked)
         warn(
-            f"Column {self.column.name!r} {problem} in {where}. A full stop was taken for the decimal mark. {mend}"
+            f"Column {self.column.name!r} {problem} in {where}. A full stop was taken for the "
+            f"decimal mark. {mend}"
         )
 
     def numbers(self, mark: str) -> Array:
@@ -145,7 +143,7 @@ class _Column:
         return values
 
     def twins(self, values: Array) -> list[str]:
-        """Among few values, those that differ only by zeros after a decimal, as `1.1` and `1.10`."""
+        """Among few values, those that differ only by a last zero, as `1.1` and `1.10` do."""
         if values.dtype.kind != "f" or len(np.unique(values[: 20 * _FEW_VALUES])) > _FEW_VALUES:
             return []
         spelled = set(pc.unique(self.written).drop_null().to_pylist())

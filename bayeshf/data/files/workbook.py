@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from typing import Any
 
 import openpyxl
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
@@ -42,7 +43,7 @@ def worksheet(raw: bytes, sheet: str | None) -> Rows:
     return []
 
 
-def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[object]]) -> None:
+def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[Any]]) -> None:
     """The quick reader leaves such cells empty, where they would pass for "not observed"."""
     if not zipfile.is_zipfile(io.BytesIO(raw)):
         return

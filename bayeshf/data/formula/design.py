@@ -1,6 +1,7 @@
 """From covariate columns to the design, in the same way for every later table."""
 
 import ast
+import re
 import threading
 import warnings
 from collections.abc import Mapping
@@ -302,4 +303,6 @@ def _refuse_unseen(column: pd.Series, unseen: Array, known: list[Any]) -> None:
         f"(1 | {column.name}), which prices a new level from the others. For the effect of a "
         'period, use calendar="random-walk".'
     )
+    if any(re.fullmatch(r"0\d+", str(label)) for label in known):
+        mend += " If it is a number, drop its leading zeros, which make it a category."
     refuse(column, unseen, "has a category that the fitted data does not have", mend)

@@ -194,7 +194,8 @@ def _most_terms(outline: str) -> float:
 
 
 def _terms(formula: str, response: str, side: Any) -> Parsed:
-    factors, terms = {}, []
+    factors: dict[str, Factor] = {}
+    terms = []
     for term in side:
         used = {
             each.expr: _factor(formula, each)

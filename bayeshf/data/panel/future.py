@@ -129,8 +129,9 @@ def extend(
     spelled = found.where(known < 0, ids[known])
     rows = schema.design.clean(data[observed])
     exact = {name for f in schema.design.factors if not f.measured for name in f.columns}
-    for name in set(clip or {}) - exact - set(schema.roles):
-        rows[name] = rows[name].clip(*(clip or {})[name])
+    for held, ends in (clip or {}).items():
+        if held not in {*exact, *schema.roles}:
+            rows[held] = rows[held].clip(*ends)
     values = count, spelled[entity], schema.calendar.labels(step), exposure
     for name, column in zip(schema.roles, values, strict=True):
         if name is not None and name not in rows:

@@ -1,0 +1,48 @@
+"""The `both_back_ends` fixture runs a test in memory, and again with its tables on a Dask cluster."""
+
+import dask
+import dask.dataframe as dd
+import oracles
+import pandas as pd
+import pytest
+from distributed import Client
+
+import bayeshf as hf
+from bayeshf.cluster import buckets
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"dashboard_address": None, "silence_logs": 50, "set_as_default": False}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, n_workers=1, threads_per_worker=3, host="127.0.0.1", **options) as running:
+        yield running
+
+
+def spread(data):
+    usable = isinstance(data, pd.DataFrame) and len(data) and data.index.nlevels == 1
+    return dd.from_pandas(data, npartitions=3, sort=False) if usable else data
+
+
+@pytest.fixture(params=["memory", "dask"])
+def both_back_ends(request, monkeypatch):
+    if request.param == "memory":
+        yield
+        return
+    running, model = request.getfixturevalue("client"), oracles.model
+    monkeypatch.setattr(buckets, "running_client", lambda: running)
+    monkeypatch.setattr(oracles, "model", lambda data, *args, **options: model(spread(data), *args, **options))
+    with dask.config.set({"dataframe.convert-string": False}):
+        yield
+
+
+@pytest.fixture
+def price(train, test):
+    """The forecast means of a fit, after the same change to the fitted and the new rows."""
+
+    def price(change=lambda rows: rows, formula=oracles.FORMULA, new=None, **options):
+        model = oracles.model(change(train), formula=formula, **options)
+        fit = oracles.quietly(hf.Model.fit, model, "mle")
+        return fit.forecast((new or change)(test))["mean"].to_numpy()
+
+    return price

@@ -22,8 +22,12 @@ from bayeshf.likelihood.kernel import Kernel
 
 def open_source(request: Request, data: Any) -> Source:
     """Check a Dask DataFrame on the running cluster. Without one, it is read into this process."""
+    header = pd.DataFrame(columns=data.columns, index=pd.Index([], name=data.index.name))
+    for role, name in zip(("count", "entity", "time", "exposure"), request.roles, strict=True):
+        if name is not None:
+            find(header, name, f"the {role}")
     for name in request.columns:
-        find(pd.DataFrame(columns=data.columns), name, "in the model")
+        find(header, name, "in the formula")
     wanted = set(map(fold, request.columns))
     partitions = data[[label for label in data.columns if fold(label) in wanted]].to_delayed()
     client, roles = buckets.running_client(), request.roles

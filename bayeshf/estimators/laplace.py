@@ -23,29 +23,25 @@ def laplace(posterior: Whitened, draws: int = 1000, random_seed: Any = None) -> 
     their weighted mean and covariance, widens a little, and proposes again.
 
     Over hundreds of pooled levels, errors that are harmless one by one add up to useless weights.
-    Then the proposal moves by its mean gradient, and is kept as it is and judged by its `misfit`.
+    Then the proposal is centred by its gradient, kept as it is, and judged by its `misfit`.
     """
     if draws < 50:
         raise ValueError(f"The importance correction needs at least 50 draws, not {draws}.")
     rng, parameters = np.random.default_rng(random_seed), posterior.parameters
     many = sum(block.size for block in parameters.pooled) > _MANY_POOLED
-    centre, root = np.zeros(parameters.size), np.eye(parameters.size)
-    for attempt in range(2 if many else _ROUNDS):
-        # Mirrored pairs cancel the odd part of the noise in posterior means.
-        half = rng.standard_normal((-(-draws // 2), parameters.size))
-        noise = np.vstack([half, -half])[:draws]
+    centre = _balanced_centre(posterior, rng) if many else np.zeros(parameters.size)
+    root = np.eye(parameters.size)
+    for attempt in range(_ROUNDS):
+        noise = _mirrored(rng, draws, parameters.size)
         proposals = centre + noise @ root.T
         with np.errstate(all="ignore"):
             log_density, gradient = posterior.many(proposals)
             log_weights, k = smooth(log_density + (noise**2).sum(axis=1) / 2)
         weights, size = np.exp(log_weights), effective_size(log_weights)
-        if (k <= GOOD_K and size > 0.4 * draws) or (attempt and k <= 0.5):
+        if many or (k <= GOOD_K and size > 0.4 * draws) or (attempt and k <= 0.5):
             break
-        if many:
-            centre = centre + np.nan_to_num(gradient).mean(axis=0).clip(-1, 1)
-        else:
-            shift, stretch = _weighted_moments(noise, weights, size)
-            centre, root = centre + root @ shift, root @ stretch * (1 if attempt else _WIDEN)
+        shift, stretch = _weighted_moments(noise, weights, size)
+        centre, root = centre + root @ shift, root @ stretch * (1 if attempt else _WIDEN)
     results = {"pareto_k": k, "importance_ess": size, "optimum_found": int(posterior.converged)}
     if many and (k > GOOD_K or size < 0.25 * draws):
         results["misfit"], weights = _misfit(noise, gradient), np.full(draws, 1 / draws)
@@ -55,6 +51,27 @@ def laplace(posterior: Whitened, draws: int = 1000, random_seed: Any = None) -> 
     tree = xr.DataTree.from_dict({"posterior": parameters.dataset(values)})
     tree.attrs = {"method": "laplace", **results}
     return tree
+
+
+def _mirrored(rng: np.random.Generator, draws: int, size: int) -> Array:
+    """Standard normal draws in mirrored pairs, which cancel the odd part of the noise in a mean."""
+    half = rng.standard_normal((-(-draws // 2), size))
+    return np.vstack([half, -half])[:draws]
+
+
+def _balanced_centre(posterior: Whitened, rng: np.random.Generator) -> Array:
+    """Where the mean gradient is 0. The joint mode can lie far from it, above all in beta0."""
+    centre, noise = (
+        np.zeros(posterior.parameters.size),
+        _mirrored(rng, 60, posterior.parameters.size),
+    )
+    for _ in range(2 * _ROUNDS):
+        with np.errstate(all="ignore"):
+            step = np.nan_to_num(posterior.many(centre + noise)[1]).mean(axis=0)
+        centre = centre + step.clip(-2, 2)
+        if np.abs(step).max() < POOR_MISFIT / 2:
+            break
+    return centre
 
 
 def _misfit(noise: Array, gradient: Array) -> float:

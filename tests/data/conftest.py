@@ -5,7 +5,7 @@ import dask.dataframe as dd
 import oracles
 import pandas as pd
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import bayeshf as hf
 from bayeshf.cluster import buckets
@@ -13,9 +13,15 @@ from bayeshf.cluster import buckets
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"dashboard_address": None, "silence_logs": 50, "set_as_default": False}
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "silence_logs": 50,
+    }
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, n_workers=1, threads_per_worker=3, host="127.0.0.1", **options) as running:
+    cluster = LocalCluster(processes=False, n_workers=1, threads_per_worker=3, **options)
+    with cluster, Client(cluster, set_as_default=False) as running:
         yield running
 
 
@@ -31,7 +37,9 @@ def both_back_ends(request, monkeypatch):
         return
     running, model = request.getfixturevalue("client"), oracles.model
     monkeypatch.setattr(buckets, "running_client", lambda: running)
-    monkeypatch.setattr(oracles, "model", lambda data, *args, **options: model(spread(data), *args, **options))
+    monkeypatch.setattr(
+        oracles, "model", lambda data, *args, **options: model(spread(data), *args, **options)
+    )
     with dask.config.set({"dataframe.convert-string": False}):
         yield
 

@@ -43,7 +43,9 @@ def test_ids_match_across_types(price, fitted, later):
 @on_both
 def test_ids_that_do_not_match_are_counted(train, test):
     fit = oracles.quiet_fit(train)
-    with pytest.warns(hf.FitWarning, match=rf"'id' has {len(test)} new ids among {len(test)}.*'POL-P0"):
+    with pytest.warns(
+        hf.FitWarning, match=rf"'id' has {len(test)} new ids among {len(test)}.*'POL-P0"
+    ):
         fit.forecast(test.assign(id="POL-" + test["id"]))
     some = test.assign(id=test["id"].mask(np.arange(len(test)) < 9, "N" + test["id"]))
     assert fit.forecast(some).attrs["new_entities"] == 9
@@ -96,13 +98,32 @@ NAMES = {"a": "North", "b": "South", "c": "Western"}
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.assign(kind=d["kind"].map({"a": "10", "b": "20", "c": "30"})), r"one slope.*C\(kind\)"),
-        (lambda d: d.assign(kind=d["kind"].map({"a": "018", "b": "020", "c": "130"})), "leading zeros"),
+        (
+            lambda d: d.assign(kind=d["kind"].map({"a": "10", "b": "20", "c": "30"})),
+            r"one slope.*C\(kind\)",
+        ),
+        (
+            lambda d: d.assign(kind=d["kind"].map({"a": "018", "b": "020", "c": "130"})),
+            "leading zeros",
+        ),
         (lambda d: d.assign(kind=d["kind"].map({"a": "0%", "b": "10%", "c": "25%"})), "such as %"),
         (lambda d: first(d, "kind", "NULL", 9), "'NULL' in 9 rows"),
-        (lambda d: first(d.assign(kind=d["kind"].map(NAMES)), "kind", "North."), r"'North\.' \(1\) beside 'North'"),
+        (
+            lambda d: first(d.assign(kind=d["kind"].map(NAMES)), "kind", "North."),
+            r"'North\.' \(1\) beside 'North'",
+        ),
         (lambda d: first(d, "id", "Grand Total"), "row of totals"),
-        (lambda d: pd.concat([d, d.groupby("year", as_index=False)[["y", "years"]].sum().assign(id="X", kind="a", x=0.0)]), "sum of the others"),
+        (
+            lambda d: pd.concat(
+                [
+                    d,
+                    d.groupby("year", as_index=False)[["y", "years"]]
+                    .sum()
+                    .assign(id="X", kind="a", x=0.0),
+                ]
+            ),
+            "sum of the others",
+        ),
         (lambda d: d.assign(y=d["y"] * 1250), "looks like amounts"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -115,17 +136,46 @@ def test_doubtful_values_are_pointed_out(train, change, message):
 @on_both
 def test_what_only_looks_doubtful_passes_without_a_word(train, price):
     oracles.model(first(first(train, "kind", "NA", 9), "kind", "None", 2))
-    oracles.model(train.assign(kind=train["kind"].map({"a": "10", "b": "20", "c": "30"})), formula="y ~ C(kind)")
+    oracles.model(
+        train.assign(kind=train["kind"].map({"a": "10", "b": "20", "c": "30"})),
+        formula="y ~ C(kind)",
+    )
     padded = price(lambda d: d.assign(z=(number(d) + 1).map("{:03}".format)), "y ~ log(z)")
-    np.testing.assert_allclose(padded, price(lambda d: d.assign(z=number(d) + 1), "y ~ log(z)"), 1e-6)
+    np.testing.assert_allclose(
+        padded, price(lambda d: d.assign(z=number(d) + 1), "y ~ log(z)"), 1e-6
+    )
 
 
-@pytest.mark.parametrize("pair", ["Nroth|North", "Nort|North", "Soutth|South", "Zone-A|Zone A", "St. Paul|St Paul", "NewYork|New York"])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "Nroth|North",
+        "Nort|North",
+        "Soutth|South",
+        "Zone-A|Zone A",
+        "St. Paul|St Paul",
+        "NewYork|New York",
+    ],
+)
 def test_slips(pair):
     assert is_slip(*pair.split("|"))
 
 
-@pytest.mark.parametrize("pair", ["Usage1|Usage11", "Zone A|Zone B", "Class II|Class III", "TypeA|TypeB", "A+|A", "A-|A", "<25|>25", "1.5|15", "Van|Man", "North|South"])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        "Usage1|Usage11",
+        "Zone A|Zone B",
+        "Class II|Class III",
+        "TypeA|TypeB",
+        "A+|A",
+        "A-|A",
+        "<25|>25",
+        "1.5|15",
+        "Van|Man",
+        "North|South",
+    ],
+)
 def test_levels_that_are_no_slips(pair):
     assert not is_slip(*pair.split("|"))
 
@@ -136,7 +186,12 @@ def test_the_public_data_gives_no_warning(data_folder):
         "french_motor.csv.gz": ("NbClaim ~ Usage + VehType + VehPower", "IDpol", "Year", "Expo"),
         "patents.csv": ("patents ~ log(rd) + scisect", "cusip", "year", None),
         "property_policies.csv": ("Freq ~ EntityType + log(Coverage)", "PolicyNum", "Year", None),
-        "fleet_policies.csv.gz": ("ClaimNb ~ Area + BusinessType + Deduc + VehiclPower", "PolicyID", "Year", "Exposure"),
+        "fleet_policies.csv.gz": (
+            "ClaimNb ~ Area + BusinessType + Deduc + VehiclPower",
+            "PolicyID",
+            "Year",
+            "Exposure",
+        ),
     }
     for name, (formula, entity, time, exposure) in books.items():
         data = hf.read_table(data_folder / name)
@@ -164,7 +219,9 @@ def test_any_column_name(price):
     def renamed(rows):
         return rows.rename(columns={"id": 0, "year": "line", "kind": "s", "x": "offset"})
 
-    np.testing.assert_allclose(price(renamed, "y ~ s + offset", entity=0, time="line"), price(), 1e-9)
+    np.testing.assert_allclose(
+        price(renamed, "y ~ s + offset", entity=0, time="line"), price(), 1e-9
+    )
 
 
 def test_values_in_place_of_a_name_are_refused(train):
@@ -188,7 +245,9 @@ def test_a_last_period_that_is_not_fully_reported():
     with pytest.warns(hf.FitWarning, match=r"last period, 2006, has few claims.*`reported`"):
         oracles.model(thinned)
     fit = oracles.model(thinned, reported={2006: 0.5}).fit("mle")
-    scaled = oracles.model(thinned.assign(years=thinned["years"] * np.where(late, 0.5, 1))).fit("mle")
+    scaled = oracles.model(thinned.assign(years=thinned["years"] * np.where(late, 0.5, 1))).fit(
+        "mle"
+    )
     later = data[late].assign(year=2007)
     pd.testing.assert_frame_equal(fit.forecast(later), scaled.forecast(later), rtol=1e-6)
     for reported, message in (({2006: 80}, "at most 1"), ({1999: 0.5}, "no such period")):

@@ -1,6 +1,5 @@
 """A formula means what its writer meant, and a row's price depends on that row alone."""
 
-
 import numpy as np
 import oracles
 import pandas as pd
@@ -14,21 +13,32 @@ from bayeshf.data.formula.smooths import curved_part
 
 RNG = np.random.default_rng(0)
 DATA = oracles.panel(90)
-DATA = DATA.assign(**{name: RNG.integers(18, 70, len(DATA)) for name in ("age", "driver age", "driver-age")})
+DATA = DATA.assign(
+    **{name: RNG.integers(18, 70, len(DATA)) for name in ("age", "driver age", "driver-age")}
+)
 PAST, NEXT = DATA[DATA["year"] < 2006], DATA[DATA["year"] == 2006]
 
 COLUMNS = st.sampled_from(["age", "`driver age`", "`driver-age`", "x"])
 EXPRESSIONS = st.recursive(
     COLUMNS,
     lambda inner: st.one_of(
-        st.builds("{}({})".format, st.sampled_from(["center", "scale", "standardize", "abs"]), inner),
+        st.builds(
+            "{}({})".format, st.sampled_from(["center", "scale", "standardize", "abs"]), inner
+        ),
         st.builds("({0} * {0})".format, inner),
         st.builds("({} + {})".format, inner, inner),
         st.builds("(({} > 1) - ({} < 40))".format, inner, inner),
     ),
     max_leaves=4,
 )
-FORMS = ["scale({})", "poly({}, 2)", "cr({}, df=3)", "s({}, k=4)", "kind:scale({})", "(1 | kind) + scale({})"]
+FORMS = [
+    "scale({})",
+    "poly({}, 2)",
+    "cr({}, df=3)",
+    "s({}, k=4)",
+    "kind:scale({})",
+    "(1 | kind) + scale({})",
+]
 
 
 @given(st.builds(str.format, st.sampled_from(FORMS), EXPRESSIONS), st.randoms())
@@ -51,7 +61,13 @@ def test_any_subset_or_order_of_rows_gets_the_same_forecasts(tmp_path_factory, t
     [
         ("I(center(age) * center(age))", lambda d: (d["age"] - PAST["age"].mean()) ** 2),
         ("scale(`driver age` * `driver age`)", lambda d: d["driver age"] ** 2),
-        ("I(scale(`driver age`) - scale(`driver-age`))", lambda d: d["driver age"] / PAST["driver age"].std() - d["driver-age"] / PAST["driver-age"].std()),
+        (
+            "I(scale(`driver age`) - scale(`driver-age`))",
+            lambda d: (
+                d["driver age"] / PAST["driver age"].std()
+                - d["driver-age"] / PAST["driver-age"].std()
+            ),
+        ),
         ("I((age < 25) + (age < 40))", lambda d: 1 * (d["age"] < 25) + (d["age"] < 40)),
         ("I((age < 40) - (x < 0))", lambda d: 1 * (d["age"] < 40) - (d["x"] < 0)),
         ("I(-(age < 40))", lambda d: -1 * (d["age"] < 40)),
@@ -111,15 +127,23 @@ def test_other_syntax_gets_our_way_to_say_it(formula, message):
 
 
 def test_a_power_of_several_terms_is_still_their_interactions():
-    assert oracles.model(PAST, formula="y ~ (age + x) ** 2").coefficients[1:] == ["age", "x", "age:x"]
+    assert oracles.model(PAST, formula="y ~ (age + x) ** 2").coefficients[1:] == [
+        "age",
+        "x",
+        "age:x",
+    ]
 
 
-@pytest.mark.parametrize("pattern", ["({sum}) ** 4", "({sum}) * ({sum}) * ({sum})", "{product}", "(({sum})^2)^2"])
+@pytest.mark.parametrize(
+    "pattern", ["({sum}) ** 4", "({sum}) * ({sum}) * ({sum})", "{product}", "(({sum})^2)^2"]
+)
 def test_a_formula_of_too_many_terms_is_refused_before_it_is_expanded(pattern, monkeypatch):
     monkeypatch.setattr("bayeshf.data.formula.parser.Formula", None)
     names = [f"x{j}" for j in range(40)]
     with pytest.raises(hf.DataError, match="limit of 5,000 terms"):
-        oracles.model(PAST, formula="y ~ " + pattern.format(sum=" + ".join(names), product=" * ".join(names)))
+        oracles.model(
+            PAST, formula="y ~ " + pattern.format(sum=" + ".join(names), product=" * ".join(names))
+        )
 
 
 def test_the_scale_of_a_smooth_penalises_its_second_derivative():

@@ -7,7 +7,10 @@ import pytest
 
 import bayeshf as hf
 
-pytestmark = [pytest.mark.usefixtures("both_back_ends"), pytest.mark.filterwarnings("error::bayeshf.FitWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("both_back_ends"),
+    pytest.mark.filterwarnings("error::bayeshf.FitWarning"),
+]
 
 
 def dates(rows, month=1, day=1):
@@ -97,7 +100,9 @@ def test_day_or_month_first_is_decided_once_for_the_book(price):
     def dated(rows):
         telling = (rows["id"] == "P007") * 20
         quarters = pd.PeriodIndex.from_ordinals(rows["year"] - 1850, freq="Q").start_time
-        return rows.assign(year=(quarters + pd.to_timedelta(telling.to_numpy() + 3, "D")).strftime("%m/%d/%Y"))
+        return rows.assign(
+            year=(quarters + pd.to_timedelta(telling.to_numpy() + 3, "D")).strftime("%m/%d/%Y")
+        )
 
     np.testing.assert_allclose(price(dated), price(), 1e-6)
 
@@ -109,7 +114,10 @@ def test_after_a_midyear_extract_each_entity_has_its_own_next_period():
     fit = oracles.quiet_fit(data[seen])
     beta0, p, eta = (fit.params[name] for name in ("beta0", "p", "eta"))
     histories = oracles.histories(data[seen], eta)
-    states = [oracles.walk(histories.get(id_, {}), 2006, "constant", beta0, p)[2006] for id_ in later["id"]]
+    states = [
+        oracles.walk(histories.get(id_, {}), 2006, "constant", beta0, p)[2006]
+        for id_ in later["id"]
+    ]
     np.testing.assert_allclose(fit.forecast(later)["factor"], [a / b for a, b in states], 1e-9)
     with pytest.raises(hf.DataError, match="already seen"):
         fit.forecast(data[data["year"] == 2006])

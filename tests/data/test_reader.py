@@ -217,7 +217,9 @@ def test_what_is_odd_far_down_a_long_file_is_found_on_its_line(tmp_path):
 
 
 def test_other_formats_and_layouts(tmp_path):
-    table = TABLE.set_axis(["id", "year", "amount", "region"], axis=1).assign(region=["N", "S", "W"])
+    table = TABLE.set_axis(["id", "year", "amount", "region"], axis=1).assign(
+        region=["N", "S", "W"]
+    )
     table.to_stata(tmp_path / "a.dta", write_index=False)
     table.to_stata(tmp_path / "b.dta", write_index=False, version=118)
     table.to_feather(tmp_path / "a.feather")
@@ -234,7 +236,9 @@ def test_other_formats_and_layouts(tmp_path):
 
 
 def test_a_sas_transport_file(tmp_path):
-    table = pd.DataFrame({"ID": ["a", "b", "c"], "CLAIMS": [0.0, 2.0, np.nan], "AMOUNT": [0.1, -5.0, 1e6]})
+    table = pd.DataFrame(
+        {"ID": ["a", "b", "c"], "CLAIMS": [0.0, 2.0, np.nan], "AMOUNT": [0.1, -5.0, 1e6]}
+    )
     pyreadstat.write_xport(table, tmp_path / "a.xpt", file_format_version=5)
     pd.testing.assert_frame_equal(hf.read_table(tmp_path / "a.xpt"), table, atol=0, rtol=1e-14)
 

@@ -17,11 +17,19 @@ ORIGIN = date(2019, 11, 1)
 
 def prepare(records, claims=(), **options):
     policies = pd.DataFrame(records, columns=["id", "from", "to"])
-    return hf.from_records(policies, pd.DataFrame(list(claims), columns=["id", "on"]), **NAMES | options)
+    return hf.from_records(
+        policies, pd.DataFrame(list(claims), columns=["id", "on"]), **NAMES | options
+    )
 
 
 @given(
-    st.lists(st.lists(st.tuples(st.sampled_from([0, 0, 40]), st.integers(1, 500)), min_size=1, max_size=4), min_size=1, max_size=4),
+    st.lists(
+        st.lists(
+            st.tuples(st.sampled_from([0, 0, 40]), st.integers(1, 500)), min_size=1, max_size=4
+        ),
+        min_size=1,
+        max_size=4,
+    ),
     st.lists(st.tuples(st.integers(0, 4), st.integers(-20, 1200)), max_size=25),
     st.sampled_from(["year", "quarter", "month"]),
     st.integers(50, 1300),
@@ -59,9 +67,16 @@ def test_days_and_claims_in_equal_days_and_claims_out(terms, losses, period, ext
 
 
 def test_records_that_start_on_the_day_that_the_last_ends_show_what_an_end_means():
-    records = [(1, "2023-01-01", "2024-01-01"), (1, "2024-01-01", "2025-01-01"), (2, "2024-01-01", "2024-01-01")]
+    records = [
+        (1, "2023-01-01", "2024-01-01"),
+        (1, "2024-01-01", "2025-01-01"),
+        (2, "2024-01-01", "2024-01-01"),
+    ]
     rows = prepare(records, [(1, "2024-01-01")])
-    assert rows[["Period", "Exposure", "Claims"]].to_numpy().tolist() == [[2023, 1, 0], [2024, 1, 1]]
+    assert rows[["Period", "Exposure", "Claims"]].to_numpy().tolist() == [
+        [2023, 1, 0],
+        [2024, 1, 1],
+    ]
     assert rows.attrs["reconciliation"]["records without a covered day"] == 1
 
 
@@ -78,8 +93,16 @@ YEAR = (1, "2024-01-01", "2024-12-31")
 @pytest.mark.parametrize(
     ("records", "claims", "message"),
     [
-        ([YEAR, (2, *YEAR[1:]), (1, "2024-06-01", "2024-06-30")], [], r"same days in rows 0 \(1\), 2 \(1\).*`on`"),
-        ([YEAR], [(1, "2025-01-01"), (7, "2024-05-05")], r"1 without a policy, in row 1 \(7\); 1 outside .* row 0"),
+        (
+            [YEAR, (2, *YEAR[1:]), (1, "2024-06-01", "2024-06-30")],
+            [],
+            r"same days in rows 0 \(1\), 2 \(1\).*`on`",
+        ),
+        (
+            [YEAR],
+            [(1, "2025-01-01"), (7, "2024-05-05")],
+            r"1 without a policy, in row 1 \(7\); 1 outside .* row 0",
+        ),
         ([(1, "2024-01-01", None)], [], "is open.*`as_of`"),
         ([(1, "2024-01-01", "2023-06-01")], [], "'to' is before 'from' in row 0"),
         ([(1, None, "2024-01-01"), YEAR], [], "'from' is missing in row 0"),
@@ -101,22 +124,47 @@ def test_an_undated_claim_needs_a_record_within_one_period():
 
 def test_records_by_period_take_the_period_of_a_claims_date():
     policies = pd.DataFrame({"id": ["a", "a", "b"], "year": [2023, 2024, 2024]}, [7, 8, 9])
-    claims = pd.DataFrame({"id": ["a", "a", "b", "b"], "on": ["2024-01-01", "2024-12-31", "2024-03-03", "2023-03-03"]})
+    claims = pd.DataFrame(
+        {"id": ["a", "a", "b", "b"], "on": ["2024-01-01", "2024-12-31", "2024-03-03", "2023-03-03"]}
+    )
     with pytest.warns(hf.FitWarning, match=r"row 3 \('b'\)\. These 1 of 4 claims are left out"):
-        rows = hf.from_records(policies, claims, entity="id", time="year", date="on", unmatched="drop")
+        rows = hf.from_records(
+            policies, claims, entity="id", time="year", date="on", unmatched="drop"
+        )
     pd.testing.assert_frame_equal(rows, policies.assign(Claims=[0, 2, 1]))
 
 
 @pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 def test_the_real_books(data_folder):
-    policies, claims = (hf.read_table(data_folder / f"property_{name}.csv") for name in ("policies", "claims"))
+    policies, claims = (
+        hf.read_table(data_folder / f"property_{name}.csv") for name in ("policies", "claims")
+    )
     rows = hf.from_records(policies, claims, entity="PolicyNum", time="Year", unmatched="drop")
     assert (rows["Claims"].sum(), (rows["Claims"] != rows["Freq"]).sum()) == (6257, 10)
 
-    policies, claims = (hf.read_table(data_folder / f"fleet_{name}") for name in ("policies.csv.gz", "claims.csv"))
-    rows = hf.from_records(policies, claims, entity="PolicyID", start="BeginDate", end="EndDate", on=["LicNb", "BeginDate"])
+    policies, claims = (
+        hf.read_table(data_folder / f"fleet_{name}") for name in ("policies.csv.gz", "claims.csv")
+    )
+    rows = hf.from_records(
+        policies,
+        claims,
+        entity="PolicyID",
+        start="BeginDate",
+        end="EndDate",
+        on=["LicNb", "BeginDate"],
+    )
     assert rows["Claims"].equals(policies["ClaimNb"].rename("Claims"))
-    assert (rows["Exposure"] - policies["Exposure"]).abs().max() < 0.011
-    model = hf.Model("ClaimNb ~ 1", policies, entity="PolicyID", time="Year", exposure="Exposure", repeats="shared")
+    # Two published exposures are twice what their own dates give.
+    assert ((rows["Exposure"] - policies["Exposure"]).abs() > 0.011).sum() == 2
+    model = hf.Model(
+        "ClaimNb ~ 1",
+        policies,
+        entity="PolicyID",
+        time="Year",
+        exposure="Exposure",
+        repeats="shared",
+    )
     assert model.loglik([-2.1], 1.5, p=0.7) == pytest.approx(-17291.029143, abs=1e-5)
-    assert model.fit("mle").summary()["estimate"].tolist() == pytest.approx([-2.1356, 1.777, 0.493], abs=1e-3)
+    assert model.fit("mle").summary()["estimate"].tolist() == pytest.approx(
+        [-2.1356, 1.777, 0.493], abs=1e-3
+    )

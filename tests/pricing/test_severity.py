@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")
 
 def listing(size=4000, seed=0):
     rng = np.random.default_rng(seed)
-    claims = pd.DataFrame({"kind": rng.choice(["a", "b"], size), "x": rng.normal(size=size), "limit": 2e5})
+    claims = pd.DataFrame(
+        {"kind": rng.choice(["a", "b"], size), "x": rng.normal(size=size), "limit": 2e5}
+    )
     ordinary = rng.gamma(2, 500 * np.exp(0.4 * (claims["kind"] == "b") + 0.2 * claims["x"]))
     large = 20_000 + stats.genpareto.rvs(0.6, scale=30_000, size=size, random_state=rng)
     return claims.assign(amount=np.minimum(np.where(rng.random(size) < 0.1, large, ordinary), 2e5))
@@ -25,7 +27,9 @@ def listing(size=4000, seed=0):
 def test_the_cut_tail_matches_scipy(shape):
     tail, excess = stats.genpareto(shape, scale=3.0), np.array([0.5, 40.0])
     expected = [tail.expect(lambda z, k=k: z**k, ub=40) + 40**k * tail.sf(40) for k in (1, 2)]
-    assert pareto.cut_moments(np.array(40.0), np.array(3.0), np.array(shape)) == pytest.approx(expected, 1e-7)
+    assert pareto.cut_moments(np.array(40.0), np.array(3.0), np.array(shape)) == pytest.approx(
+        expected, 1e-7
+    )
     terms = pareto.log_terms(excess, np.array([1, 0]), 3.0, shape)
     assert terms == pytest.approx([tail.logpdf(0.5), tail.logsf(40)])
 
@@ -33,15 +37,25 @@ def test_the_cut_tail_matches_scipy(shape):
 @pytest.mark.parametrize("method", ["nuts", "laplace"])
 def test_the_fit_matches_statsmodels_and_scipy(method):
     claims = listing()
-    fit = hf.Severity("amount ~ kind + x", claims, limit="limit", threshold=20_000).fit(method, random_seed=1, progressbar=False)
+    fit = hf.Severity("amount ~ kind + x", claims, limit="limit", threshold=20_000).fit(
+        method, random_seed=1, progressbar=False
+    )
     table, gamma = fit.summary(), sm.families.Gamma(sm.families.links.Log())
-    glm = smf.glm("amount ~ kind + x", claims.assign(amount=claims["amount"].clip(upper=20_000)), family=gamma).fit()
+    glm = smf.glm(
+        "amount ~ kind + x", claims.assign(amount=claims["amount"].clip(upper=20_000)), family=gamma
+    ).fit()
     excess = claims["amount"][claims["amount"] > 20_000] - 20_000
     censored = stats.CensoredData.right_censored(excess.to_numpy(), (excess >= 180_000).to_numpy())
     shape, _, scale = stats.genpareto.fit(censored, 0.5, floc=0, scale=30_000)
-    expected = {**glm.params, "tail_share": len(excess) / len(claims), "tail_scale": scale, "tail_shape": shape}
+    expected = {
+        **glm.params,
+        "tail_share": len(excess) / len(claims),
+        "tail_scale": scale,
+        "tail_shape": shape,
+    }
     assert fit.converged
-    assert ((table["estimate"] - pd.Series(expected)).abs() < 0.3 * table["std_error"])[list(expected)].all()
+    gaps = (table["estimate"] - pd.Series(expected)) / table["std_error"]
+    assert (gaps[list(expected)].abs() < 0.3).all()
     costs = fit.costs(claims)
     assert costs["ordinary"].sum() == pytest.approx(claims["amount"].clip(upper=20_000).sum(), 1e-6)
     assert costs["large_loading"].sum() == pytest.approx(excess.sum(), 0.05)
@@ -53,7 +67,9 @@ def test_the_fit_matches_statsmodels_and_scipy(method):
 def test_the_pymc_model_has_the_same_posterior(tmp_path):
     claims = listing(500).assign(area=lambda d: d.index % 9, size=2.0)
     model = hf.Severity("amount ~ s(x, k=4) + (1 | area) + offset(log(size))", claims, limit=2e5)
-    idata = pm.sample(500, chains=2, target_accept=0.9, model=model.pymc_model, random_seed=1, progressbar=False)
+    idata = pm.sample(
+        500, chains=2, target_accept=0.9, model=model.pymc_model, random_seed=1, progressbar=False
+    )
     fit = model.fit(random_seed=1, progressbar=False)
     ours, theirs = fit.summary(), oracles.quietly(model.from_idata, idata).summary()
     noise = ours["std_error"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
@@ -94,23 +110,40 @@ def test_premiums_and_totals_agree_on_the_mean_and_the_spread(book):
     large = renewals.nlargest(12, "Coverage").assign(Exposure=30.0, Limit=1e5)
     premiums = fit.premiums(large, severity).set_index("Policy").sort_index()
     totals = fit.total(large, severity, by="Policy", random_seed=1).summary()
-    np.testing.assert_allclose(premiums["ordinary_cost"] + premiums["large_loading"], premiums["pure_premium"])
-    assert (np.abs(totals["mean"] - premiums["pure_premium"]) < 4 * totals["sd"] / np.sqrt(4000)).all()
+    np.testing.assert_allclose(
+        premiums["ordinary_cost"] + premiums["large_loading"], premiums["pure_premium"]
+    )
+    assert (
+        np.abs(totals["mean"] - premiums["pure_premium"]) < 4 * totals["sd"] / np.sqrt(4000)
+    ).all()
     assert (totals["sd"] / premiums["loss_sd"]).mean() == pytest.approx(1, abs=0.03)
     assert totals["large_loading"].sum() == pytest.approx(premiums["large_loading"].sum(), 0.04)
     assert (premiums["lower"] < premiums["pure_premium"]).all()
     assert (premiums["pure_premium"] < premiums["upper"]).all()
 
 
-@pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 @pytest.mark.parametrize("year", [2008, 2009, 2010])
 def test_the_property_funds_total_cost_lies_in_its_interval(data_folder, year):
-    rows, claims = (pd.read_csv(data_folder / f"property_{name}.csv") for name in ("policies", "claims"))
+    rows, claims = (
+        pd.read_csv(data_folder / f"property_{name}.csv") for name in ("policies", "claims")
+    )
     claims = claims.merge(rows, on=["PolicyNum", "Year"])
-    formula, known = "Freq ~ EntityType + log(Coverage) + log(Deduct)", claims[claims["Year"] < year]
-    fit = hf.Model(formula, rows[rows["Year"] < year], entity="PolicyNum", time="Year").fit("laplace", random_seed=1)
-    severity = hf.Severity("Claim ~ EntityType", known, limit="Coverage").fit("laplace", random_seed=1)
-    total = fit.total(rows[rows["Year"] == year], severity, random_seed=1).draws["total"]
-    assert total.quantile(0.05) < claims.loc[claims["Year"] == year, "Claim"].sum() < total.quantile(0.95)
+    formula, known = (
+        "Freq ~ EntityType + log(Coverage) + log(Deduct)",
+        claims[claims["Year"] < year],
+    )
+    fit = hf.Model(formula, rows[rows["Year"] < year], entity="PolicyNum", time="Year").fit(
+        "laplace", random_seed=1
+    )
+    amounts = oracles.quietly(hf.Severity, "Claim ~ EntityType", known, limit="Coverage")
+    severity = amounts.fit("laplace", random_seed=1)
+    total = oracles.quietly(fit.total, rows[rows["Year"] == year], severity, random_seed=1).draws[
+        "total"
+    ]
+    assert (
+        total.quantile(0.05)
+        < claims.loc[claims["Year"] == year, "Claim"].sum()
+        < total.quantile(0.95)
+    )
     ordinary = known["Claim"].clip(upper=severity.model.threshold).sum()
     assert severity.costs(known)["ordinary"].sum() == pytest.approx(ordinary, 0.01)

@@ -17,7 +17,11 @@ from bayeshf.pricing.limits import band, scale_to
 LIMITS = {"current": "Premium", "max_change": 0.4, "max_factor": 1.5, "loading": 0.1}
 
 
-@given(st.lists(st.tuples(st.floats(1, 1e4), st.floats(1, 1e4)), min_size=1), st.floats(0, 2), st.floats(0, 1))
+@given(
+    st.lists(st.tuples(st.floats(1, 1e4), st.floats(1, 1e4)), min_size=1),
+    st.floats(0, 2),
+    st.floats(0, 1),
+)
 def test_any_total_within_the_limits_is_reached(pairs, move, share):
     premium, current = np.transpose(pairs)
     lowest, highest = band(current, move)
@@ -33,9 +37,15 @@ def test_limits_hold_and_rebalancing_restores_the_total(book, rebalance):
     assert table["change"].abs().max() == pytest.approx(0.4)
     assert table["limited"].equals(table["change"].abs() > 0.4 - 1e-9)
     wanted = 1.1 * table["prior_mean"] * table["factor"].clip(upper=1.5) * table["severity"]
-    np.testing.assert_allclose((table["premium"] / wanted)[~table["limited"]], table.attrs.get("rebalance_factor", 1))
+    np.testing.assert_allclose(
+        (table["premium"] / wanted)[~table["limited"]], table.attrs.get("rebalance_factor", 1)
+    )
     if rebalance:
-        total = renewals["Premium"].sum() if rebalance == "current" else 1.1 * table["pure_premium"].sum()
+        total = (
+            renewals["Premium"].sum()
+            if rebalance == "current"
+            else 1.1 * table["pure_premium"].sum()
+        )
         assert table["premium"].sum() == pytest.approx(total, 1e-10)
 
 
@@ -47,7 +57,9 @@ def test_caps_alone_can_be_rebalanced(fit, test):
 def test_a_total_out_of_reach_says_why(book):
     fit, severity, _, renewals = book
     with pytest.raises(hf.DataError, match=r"cannot be rebalanced .* lies between"):
-        fit.premiums(renewals, severity, loading=2, current="Premium", max_change=0.05, rebalance=True)
+        fit.premiums(
+            renewals, severity, loading=2, current="Premium", max_change=0.05, rebalance=True
+        )
     with pytest.raises(hf.DataError, match="`current`"):
         fit.premiums(renewals, severity, max_change=0.05)
 
@@ -57,12 +69,17 @@ def test_changes_and_loss_ratios_with_new_business(book):
     renewals = renewals.assign(Premium=renewals["Premium"].mask(np.arange(len(renewals)) < 7))
     with pytest.warns(hf.FitWarning, match="count as new business"):
         table = fit.premiums(renewals, severity, **LIMITS, rebalance="current")
-    changes, ratios = hf.checks.price_changes(table), hf.checks.loss_ratios(table, renewals["EntityType"])
+    changes, ratios = (
+        hf.checks.price_changes(table),
+        hf.checks.loss_ratios(table, renewals["EntityType"]),
+    )
     assert changes["rows"].sum() == len(table)
     assert changes.loc["new business", "rows"] == 7
     assert changes.loc["+2% to +10%", "rows"] == table["change"].between(0.02, 0.1).sum()
     schools = table[7:][renewals["EntityType"][7:] == "School"].sum(numeric_only=True)
-    assert ratios.loc["School", "before"] == pytest.approx(schools["pure_premium"] / schools["current"])
+    assert ratios.loc["School", "before"] == pytest.approx(
+        schools["pure_premium"] / schools["current"]
+    )
     assert ratios.loc["All", "after"] == pytest.approx(ratios.loc["All", "before"])
     assert hf.plots.price_changes(changes).has_data()
 
@@ -71,18 +88,31 @@ def test_a_tariff_multiplies_out_to_the_posterior_premium(book):
     fit, severity, _, renewals = book
     tariff, posterior = fit.tariff(renewals, severity), fit.premiums(renewals, severity)
     tables = {name: table["relativity"] for name, table in tariff.relativities.items()}
-    by_hand = tariff.base_rate * tariff.policies["factor"] * np.interp(renewals["Coverage"], tables["Coverage"].index, tables["Coverage"])
-    by_hand *= renewals["EntityType"].map(tables["EntityType"]) * renewals["lnDeduct"].map(tables["lnDeduct"])
+    by_hand = (
+        tariff.base_rate
+        * tariff.policies["factor"]
+        * np.interp(renewals["Coverage"], tables["Coverage"].index, tables["Coverage"])
+    )
+    by_hand *= renewals["EntityType"].map(tables["EntityType"]) * renewals["lnDeduct"].map(
+        tables["lnDeduct"]
+    )
     np.testing.assert_allclose(by_hand, posterior["expected_claims"], 0.06)
     assert tariff.policies["premium"].sum() == pytest.approx(posterior["premium"].sum(), 1e-10)
-    assert tariff.gap["largest"] == pytest.approx((tariff.policies["premium"] / posterior["premium"] - 1).abs().max())
+    assert tariff.gap["largest"] == pytest.approx(
+        (tariff.policies["premium"] / posterior["premium"] - 1).abs().max()
+    )
     assert tariff.gap["mean"] < 0.02
     assert tables["EntityType"][tariff.relativities["EntityType"]["exposure"].idxmax()] == 1
 
 
-@pytest.mark.parametrize("formula", ["y ~ kind * x", "y ~ I(x > 0.3) + I(x ** 2) + year", "y ~ 0 + offset(x)", "y ~ 1"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ kind * x", "y ~ I(x > 0.3) + I(x ** 2) + year", "y ~ 0 + offset(x)", "y ~ 1"]
+)
 def test_a_point_estimates_tariff_is_exact_but_for_interpolation(train, test, formula):
-    fit, later = oracles.quiet_fit(train, formula=formula), pd.concat([test, test.assign(year=2007)])
+    fit, later = (
+        oracles.quiet_fit(train, formula=formula),
+        pd.concat([test, test.assign(year=2007)]),
+    )
     assert fit.tariff(later.assign(cost=later["years"] * 70), "cost").gap["largest"] < 0.004
 
 
@@ -93,7 +123,9 @@ def test_the_workbook_keeps_users_text_as_text(book, tmp_path):
     sheet = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Renewals"]
     columns = {column[0].value: column[1:] for column in sheet.columns}
     assert {cell.data_type for cell in columns["Premium"]} == {"f"}
-    assert [(cell.value, cell.data_type) for cell in columns["EntityType"]] == [(v, "s") for v in renewals["EntityType"]]
+    assert [(cell.value, cell.data_type) for cell in columns["EntityType"]] == [
+        (v, "s") for v in renewals["EntityType"]
+    ]
     shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals")
     np.testing.assert_allclose(shown["Premium"], tariff.policies["premium"])
 
@@ -103,7 +135,10 @@ def recomputed(path, edit=lambda book: None):
     book = openpyxl.load_workbook(path)
     edit(book)
     book.save(bare := path.with_name("bare.xlsx"))
-    profile, out = f"-env:UserInstallation={(path.parent / 'profile').as_uri()}", path.parent / "out"
+    profile, out = (
+        f"-env:UserInstallation={(path.parent / 'profile').as_uri()}",
+        path.parent / "out",
+    )
     command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", out, bare]
     subprocess.run(command, check=True, capture_output=True, timeout=300)
     return pd.read_excel(out / "bare.xlsx", None)
@@ -116,8 +151,12 @@ def test_libreoffice_recomputes_every_premium(book, train, test, tmp_path):
     renewals = renewals.assign(Premium=renewals["Premium"].mask(np.arange(len(renewals)) < 7))
     later = pd.concat([renewals, renewals[:9].assign(Period=2013, Coverage=900.0)])
     tariffs = [
-        oracles.quietly(fit.tariff, later, severity, **LIMITS, rebalance="current", extrapolation="clip"),
-        oracles.quiet_fit(train, formula="y ~ kind * x").tariff(test.assign(cost=70 * test["years"]), "cost"),
+        oracles.quietly(
+            fit.tariff, later, severity, **LIMITS, rebalance="current", extrapolation="clip"
+        ),
+        oracles.quiet_fit(train, formula="y ~ kind * x").tariff(
+            test.assign(cost=70 * test["years"]), "cost"
+        ),
         fit.tariff(renewals, 5000),
     ]
     for tariff in tariffs:
@@ -125,7 +164,9 @@ def test_libreoffice_recomputes_every_premium(book, train, test, tmp_path):
         sheets = recomputed(path)
         np.testing.assert_allclose(sheets["Renewals"]["Premium"], tariff.policies["premium"], 1e-9)
         front = sheets["Tariff"].set_index(sheets["Tariff"].columns[0]).iloc[:, 0]
-        assert front["Mean gap from the model's premium"] == pytest.approx(tariff.gap["mean"], abs=1e-9)
+        assert front["Mean gap from the model's premium"] == pytest.approx(
+            tariff.gap["mean"], abs=1e-9
+        )
 
     def double_the_base_rate(book):
         book["Tariff"]["B1"] = 2 * book["Tariff"]["B1"].value

@@ -30,7 +30,9 @@ def full():
 def naive_rates(rows, values):
     """λ under `oracles.FULL`, for one set of values, in NumPy or in PyTensor."""
     knots = np.quantile(np.unique(PAST["x"]), np.linspace(0, 1, 5))
-    design = np.column_stack([np.ones(len(rows)), rows["kind"] == "b", rows["kind"] == "c", rows["x"]])
+    design = np.column_stack(
+        [np.ones(len(rows)), rows["kind"] == "b", rows["kind"] == "c", rows["x"]]
+    )
     steps = (rows["year"].to_numpy()[:, None] >= np.arange(2002, 2006)) * 1.0
     linear = design @ values["eta"] + steps @ values["calendar_step"]
     linear += curved_part(rows["x"].to_numpy(), knots) @ values["s(x, k=5)_effect"]
@@ -39,7 +41,11 @@ def naive_rates(rows, values):
 
 
 def first_sizes():
-    size = PAST[PAST["year"] == PAST.groupby("id")["year"].transform("min")].groupby("id")["size"].mean()
+    size = (
+        PAST[PAST["year"] == PAST.groupby("id")["year"].transform("min")]
+        .groupby("id")["size"]
+        .mean()
+    )
     return size - size.mean()
 
 
@@ -51,7 +57,10 @@ def test_the_likelihood_of_all_terms_matches_scipy(full):
         history = {year: (cell["y"].sum(), cell["rate"].sum()) for year, cell in cells}
         beta0 = values["beta0"] * np.exp(size * values["dispersion"][0])
         expected += oracles.history_loglik(history, "constant", beta0, p=values["p"])
-        expected += sum(stats.multinomial.logpmf(c["y"], c["y"].sum(), c["rate"] / c["rate"].sum()) for _, c in cells)
+        expected += sum(
+            stats.multinomial.logpmf(list(c["y"]), c["y"].sum(), list(c["rate"] / c["rate"].sum()))
+            for _, c in cells
+        )
     main = {name: values.pop(name) for name in ("eta", "beta0", "p")}
     terms = {name: value for name, value in values.items() if not name.endswith("_sd")}
     assert full.model.loglik(**main, terms=terms) == pytest.approx(expected, 1e-9)
@@ -73,26 +82,53 @@ def test_the_posterior_of_all_terms_matches_a_naive_pymc_model():
         gamma = pm.Normal("dispersion", 0, 1 / size.std(ddof=0), shape=1)
         beta0 = pm.LogNormal("beta0", 0, 1.5) * pm.math.exp(size.to_numpy() * gamma[0])
         keys = {"entity": PAST["id"], "time": PAST["year"], "repeats": "shared"}
-        hf.HarveyFernandes("y", naive_rates(PAST, values), beta0, variance="constant", p=pm.Uniform("p"), **keys, observed=PAST["y"])
-        naive = pm.sample(1500, target_accept=0.97, chains=4, random_seed=1, progressbar=False).posterior
+        hf.HarveyFernandes(
+            "y",
+            naive_rates(PAST, values),
+            beta0,
+            variance="constant",
+            p=pm.Uniform("p"),
+            **keys,
+            observed=PAST["y"],
+        )
+        naive = pm.sample(
+            1500, target_accept=0.97, chains=4, random_seed=1, progressbar=False
+        ).posterior
     model = oracles.full_model(PAST)
     for method, draws in (("nuts", 1500), ("laplace", 6000)):
         ours = model.fit(method, draws=draws, random_seed=1, progressbar=False).idata.posterior
         for name in ours.data_vars:
             found, expected = (each[name].values.reshape(6000, -1) for each in (ours, naive))
-            assert (np.abs(found.mean(axis=0) - expected.mean(axis=0)) < 0.12 * expected.std(axis=0)).all(), name
+            assert (
+                np.abs(found.mean(axis=0) - expected.mean(axis=0)) < 0.12 * expected.std(axis=0)
+            ).all(), name
             np.testing.assert_allclose(found.std(axis=0), expected.std(axis=0), 0.12, err_msg=name)
 
 
 def test_the_terms_recover_what_was_simulated():
-    data = hf.datasets.simulated_portfolio(9000, calendar_sd=0.15, county_sd=0.3, curve=0.5, dispersion=0.4)
-    model = hf.Model(data.attrs["formula"], data, entity="Policy", time="Year", **WALK, dispersion="~ log(Coverage)")
+    data = hf.datasets.simulated_portfolio(
+        9000, calendar_sd=0.15, county_sd=0.3, curve=0.5, dispersion=0.4
+    )
+    model = hf.Model(
+        data.attrs["formula"],
+        data,
+        entity="Policy",
+        time="Year",
+        **WALK,
+        dispersion="~ log(Coverage)",
+    )
     fit = model.fit("laplace", random_seed=1)
     table = fit.summary().loc[list(data.attrs["truth"])]
     assert fit.converged
-    assert ((table["estimate"] - pd.Series(data.attrs["truth"])).abs() < 3 * table["std_error"]).all()
+    assert (
+        (table["estimate"] - pd.Series(data.attrs["truth"])).abs() < 3 * table["std_error"]
+    ).all()
     curve, size = fit.effects("s(log(Coverage))"), np.log(data["Coverage"])
-    true = 0.7 * np.log(curve.index) + 0.5 * np.sin(np.log(curve.index)) - (0.7 * size + 0.5 * np.sin(size)).mean()
+    true = (
+        0.7 * np.log(curve.index)
+        + 0.5 * np.sin(np.log(curve.index))
+        - (0.7 * size + 0.5 * np.sin(size)).mean()
+    )
     assert (np.abs(curve["effect"] - true) < 3.5 * curve["sd"]).all()
     assert len(fit.effects("County")) == len(fit.effects("(1 | County)")) == 72
 
@@ -103,7 +139,9 @@ def test_everything_works_in_every_class(tmp_path, variance):
     later = pd.concat([NEXT, NEXT.assign(year=2008, area="unseen")], ignore_index=True)
     with collected():
         forecast, explained = fit.forecast(later), fit.explain(later)
-        np.testing.assert_allclose(explained["contribution"].groupby(level=0).sum(), forecast["factor"], 1e-9)
+        np.testing.assert_allclose(
+            explained["contribution"].groupby(level=0).sum(), forecast["factor"], 1e-9
+        )
         total = fit.total(later, random_seed=1).draws["total"]
         assert total.mean() == pytest.approx(forecast["mean"].sum(), abs=4 * total.std() / 60)
         assert len(fit.states("smoothed")) >= PAST.groupby(["id", "year"]).ngroups
@@ -111,19 +149,31 @@ def test_everything_works_in_every_class(tmp_path, variance):
         updated = fit.update(NEXT.assign(area=NEXT["area"].replace("A1", "new")))
         updated.save(tmp_path / "fit.nc")
         loaded, later = hf.load(tmp_path / "fit.nc"), later[len(NEXT) :]
-        pd.testing.assert_frame_equal(loaded.forecast(later), updated.forecast(later), check_exact=True)
+        pd.testing.assert_frame_equal(
+            loaded.forecast(later), updated.forecast(later), check_exact=True
+        )
         assert repr(loaded) == repr(updated)
 
 
 def test_checks_backtests_and_plots_take_all_terms(full):
     for check in ("holdout", "pit", "rootogram", "coverage", "lift", "gini"):
-        assert np.isfinite(getattr(hf.checks, check)(full, NEXT, extrapolation="clip")).all(axis=None)
-    for check in ("replicated", "serial_dependence", "period_totals", "lorenz", "prior_sensitivity"):
+        assert np.isfinite(getattr(hf.checks, check)(full, NEXT, extrapolation="clip")).all(
+            axis=None
+        )
+    for check in (
+        "replicated",
+        "serial_dependence",
+        "period_totals",
+        "lorenz",
+        "prior_sensitivity",
+    ):
         assert len(getattr(hf.checks, check)(full))
     assert stats.kstest(hf.checks.pit(full, random_seed=1), "uniform").pvalue > 0.001
     models = {"full": oracles.full_model(DATA), "plain": oracles.model(DATA, repeats="shared")}
     scores = oracles.quietly(hf.backtest, models, 1, "laplace", random_seed=1).scores
-    assert scores.loc[("full", 2006), "log_score"] == pytest.approx(full.score(NEXT)["log_score"], 1e-6)
+    assert scores.loc[("full", 2006), "log_score"] == pytest.approx(
+        full.score(NEXT)["log_score"], 1e-6
+    )
     for term in ("calendar", "area", "s(x, k=5)"):
         assert hf.plots.effects(full.effects(term)).has_data()
     assert hf.plots.history(full, NEXT["id"].iloc[0], NEXT).has_data()
@@ -139,29 +189,56 @@ def test_the_walks_uncertainty_grows_with_the_horizon_and_is_shared(train):
         with collected():
             total = np.log(fit.total(new, random_seed=1).draws["total"])
         known = values["eta"][:, 0] + values["calendar_step"].sum(axis=1)
-        expected = known.var() + horizon * (values["calendar_sd"] ** 2).mean() + (1 / values["beta0"]).mean() / 3000
+        expected = (
+            known.var()
+            + horizon * (values["calendar_sd"] ** 2).mean()
+            + (1 / values["beta0"]).mean() / 3000
+        )
         assert total.var() == pytest.approx(expected, 0.1)
 
 
 def test_the_walks_prior_shrinks_with_the_period(train):
     quarters = pd.PeriodIndex.from_ordinals(train["year"] - 1850, freq="Q")
     assert "sigma=0.05)" in oracles.model(train.assign(year=quarters), **WALK)._repr_html_()
-    firm = oracles.model(train, **WALK, priors={"calendar_sd": hf.Prior("LogNormal", mu=-1, sigma=0.001)})
+    firm = oracles.model(
+        train, **WALK, priors={"calendar_sd": hf.Prior("LogNormal", mu=-1, sigma=0.001)}
+    )
     assert laplace(firm).params["calendar_sd"] == pytest.approx(np.exp(-1), 0.001)
 
 
 @pytest.mark.parametrize("gap", [0, 2])
 def test_an_update_learns_the_new_level_for_each_draw(gap):
-    past, rows = oracles.panel(150).query("year < 2006"), oracles.panel(150, level=0.1).query("year == 2006")
+    past, rows = (
+        oracles.panel(150).query("year < 2006"),
+        oracles.panel(150, level=0.1).query("year == 2006"),
+    )
     model, rows = oracles.model(past, formula="y ~ 1", **WALK), rows.assign(year=2006 + gap)
-    one = {"eta": [-0.2], "beta0": 1.2, "p": 0.8, "calendar_sd": 0.15, "calendar_step": [0, 0.1, 0, -0.1]}
+    one = {
+        "eta": [-0.2],
+        "beta0": 1.2,
+        "p": 0.8,
+        "calendar_sd": 0.15,
+        "calendar_step": [0, 0.1, 0, -0.1],
+    }
     fit = oracles.with_draws(model, **{name: [value] * 1000 for name, value in one.items()})
-    histories = past.assign(rate=past["years"] * np.exp(-0.2 + 0.1 * past["year"].isin([2003, 2004])))
-    histories = {id_: dict(zip(h["year"], zip(h["y"], h["rate"], strict=True), strict=True)) for id_, h in histories.groupby("id")}
-    alpha, beta = np.transpose([oracles.walk(histories[i], 2006 + gap, "constant", 1.2, 0.8)[2006 + gap] for i in rows["id"]])
+    histories = past.assign(
+        rate=past["years"] * np.exp(-0.2 + 0.1 * past["year"].isin([2003, 2004]))
+    )
+    histories = {
+        id_: dict(zip(h["year"], zip(h["y"], h["rate"], strict=True), strict=True))
+        for id_, h in histories.groupby("id")
+    }
+    alpha, beta = np.transpose(
+        [
+            oracles.walk(histories[i], 2006 + gap, "constant", 1.2, 0.8)[2006 + gap]
+            for i in rows["id"]
+        ]
+    )
     grid = np.linspace(-1, 1.5, 1001)
     means = np.exp(grid[:, None] - 0.2) * rows["years"].to_numpy() * alpha / beta
-    log_density = oracles.nb(alpha, means).logpmf(rows["y"]).sum(axis=1) + stats.norm.logpdf(grid, 0, 0.15 * np.sqrt(1 + gap))
+    log_density = oracles.nb(alpha, means).logpmf(rows["y"]).sum(axis=1) + stats.norm.logpdf(
+        grid, 0, 0.15 * np.sqrt(1 + gap)
+    )
     weight = np.exp(log_density - log_density.max())
     mean, square = (integrate.simpson(weight * grid**k) / integrate.simpson(weight) for k in (1, 2))
     updated = oracles.quietly(fit.update, rows)
@@ -178,7 +255,9 @@ def test_an_unseen_level_is_priced_from_the_pool_and_flagged(full):
     assert found["extrapolated"].tolist() == [False, True, True, True]
     assert found["mean"].iloc[1] == found["mean"].iloc[2] != found["mean"].iloc[3]
     draws = [{name: value[d] for name, value in values.items()} for d in range(1000)]
-    typical = np.array([naive_rates(new[:1], each)[0] / np.exp(each["area_effect"][0]) for each in draws])
+    typical = np.array(
+        [naive_rates(new[:1], each)[0] / np.exp(each["area_effect"][0]) for each in draws]
+    )
     expected = (typical * np.exp((values["area_sd"] ** 2 + values["calendar_sd"] ** 2) / 2)).mean()
     assert found["mean"].iloc[1] == pytest.approx(expected, 0.02)
 
@@ -219,19 +298,34 @@ def test_clipping_holds_covariates_but_never_the_time(train, test):
     assert clipped["extrapolated"].equals(new["x"] != held["x"])
     assert not expected["extrapolated"].any()
     later = held.assign(year=2007)
-    pd.testing.assert_frame_equal(fit.update(new, extrapolation="clip").forecast(later), fit.update(held).forecast(later))
+    pd.testing.assert_frame_equal(
+        fit.update(new, extrapolation="clip").forecast(later), fit.update(held).forecast(later)
+    )
 
 
 def test_rows_of_one_period_share_their_risk_factor(train, test):
-    halves = [pd.concat([rows.assign(years=rows["years"] / 4, y=0), rows.assign(years=rows["years"] * 0.75)]) for rows in (train, test)]
+    halves = [
+        pd.concat(
+            [rows.assign(years=rows["years"] / 4, y=0), rows.assign(years=rows["years"] * 0.75)]
+        )
+        for rows in (train, test)
+    ]
     with pytest.raises(hf.DataError, match='repeats="shared"'):
         oracles.model(halves[0])
-    split, whole = oracles.model(halves[0], repeats="shared").fit("mle"), oracles.model(train).fit("mle")
+    split, whole = (
+        oracles.model(halves[0], repeats="shared").fit("mle"),
+        oracles.model(train).fit("mle"),
+    )
     np.testing.assert_allclose(split.summary()["estimate"], whole.summary()["estimate"], 1e-6)
     later = [pd.concat([rows, rows.assign(year=2007)]) for rows in (halves[1], test)]
     sums = split.forecast(later[0]).groupby(["year", "id"])["mean"].sum()
-    np.testing.assert_allclose(sums, whole.forecast(later[1]).groupby(["year", "id"])["mean"].sum(), 1e-6)
-    spreads = [oracles.quietly(f.total, rows, random_seed=1).draws["total"].std() for f, rows in zip((split, whole), later, strict=True)]
+    np.testing.assert_allclose(
+        sums, whole.forecast(later[1]).groupby(["year", "id"])["mean"].sum(), 1e-6
+    )
+    spreads = [
+        oracles.quietly(f.total, rows, random_seed=1).draws["total"].std()
+        for f, rows in zip((split, whole), later, strict=True)
+    ]
     assert spreads[0] == pytest.approx(spreads[1], 0.05)
 
 
@@ -239,7 +333,9 @@ def test_a_total_without_the_walk_warns_when_periods_swing():
     keys = {"entity": "Policy", "time": "Year"}
     for swing, terms, expected in ((0.0, {}, 0), (0.3, {}, 1), (0.3, WALK, 0)):
         data = hf.datasets.simulated_portfolio(6000, calendar_sd=swing)
-        fit = laplace(hf.Model(data.attrs["formula"], data[data["Year"] < 2011], **keys, **terms), draws=200)
+        fit = laplace(
+            hf.Model(data.attrs["formula"], data[data["Year"] < 2011], **keys, **terms), draws=200
+        )
         total = oracles.quietly(fit.total, data[data["Year"] == 2011].head(50))
         assert sum("calendar=" in note for note in total.warnings) == expected
         table = hf.checks.period_totals(fit)
@@ -250,7 +346,10 @@ def test_a_total_without_the_walk_warns_when_periods_swing():
 def test_laplace_keeps_sound_draws_with_very_many_levels():
     rng, data = np.random.default_rng(0), oracles.panel(6000, 4, missing=0)
     place, effects = data["id"].str[1:].astype(int) % 600, rng.normal(0, 0.4, 600)
-    data = data.assign(place=place, y=rng.poisson(data["years"] * np.exp(effects[place] - 1)))
+    risk = rng.gamma(2, 1 / 2, 6000)[data["id"].str[1:].astype(int)]
+    data = data.assign(
+        place=place, y=rng.poisson(risk * data["years"] * np.exp(effects[place] - 1))
+    )
     fit = laplace(oracles.model(data, "shared", "y ~ (1 | place)"))
     table = fit.effects("place").rename(int).sort_index()
     assert fit.converged
@@ -259,5 +358,9 @@ def test_laplace_keeps_sound_draws_with_very_many_levels():
 
 
 def test_the_simulators_walk_is_shared_by_a_paths_entities():
-    counts = hf.simulate(np.full((50, 4), 1e4), 1e9, variance="shared", calendar_sd=0.2, paths=2000, random_seed=1).counts
-    np.testing.assert_allclose(np.log(counts.mean(axis=1)).var(axis=0), 0.04 * np.arange(4), 0.1, 1e-4)
+    counts = hf.simulate(
+        np.full((50, 4), 1e4), 1e9, variance="shared", calendar_sd=0.2, paths=2000, random_seed=1
+    ).counts
+    np.testing.assert_allclose(
+        np.log(counts.mean(axis=1)).var(axis=0), 0.04 * np.arange(4), 0.1, 1e-4
+    )

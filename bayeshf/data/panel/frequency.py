@@ -83,10 +83,11 @@ def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
         crowded = before // length == after // length
         if not few or rows[crowded].sum() > max(0.02 * rows.sum(), 1):
             continue
-        usual = pd.Series(np.r_[rows[~off], rows[~off]], np.r_[before[~off], after[~off]])
-        suspects = np.unique(np.r_[before[off], after[off]])
-        support = usual.groupby(level=0).sum().reindex(suspects, fill_value=0)
-        slipped = np.isin(months, support.index[support <= support.median()])
+        # Of the two ends of an odd gap, the slip is the month that fewer regular gaps touch.
+        ends, weights = np.r_[before[~off], after[~off]], np.tile(rows[~off], 2)
+        regular = np.bincount(ends, weights, minlength=after.max() + 1)
+        rarer = np.where(regular[before] < regular[after], before, after)
+        slipped = np.isin(months, rarer[off])
         settle = f'Correct them, or say which it is with period="{period}" or period="month".'
         if crowded.any():
             fail(distinct, slipped, f"is mostly by {period}, but has dates in between", settle)

@@ -114,7 +114,7 @@ def simulated_records(
     """Simulated policy records and their claims, for `from_records` with `as_of="2011-12-31"`.
 
     A policy renews on its own anniversary, and some are cancelled in mid-term. `Premium` is the
-    yearly one, from a tariff that knows only a risk's size. Claims come from the constant class
+    yearly one, from a tariff that ignores experience. Claims come from the constant class
     with a calendar walk, and `attrs` of the records is as for `simulated_portfolio`.
     """
     rng, calendar_sd = np.random.default_rng(random_seed), 0.06
@@ -128,6 +128,7 @@ def simulated_records(
     stop = np.where(cancelled, rng.integers(first + 1, stop), stop)
     coverage = np.exp(rng.normal(_EFFECTS[kind] + 0.7, 1.1)[policy] + 0.03 * year).round(3) + 0.1
     deductible = _deductibles(rng, policies)[policy]
+    tariff = 10_500 * np.exp(_log_rate(kind[policy], coverage, deductible))
     records = pd.DataFrame(
         {
             "Policy": [f"SIM{number + 1:04}" for number in policy],
@@ -137,7 +138,7 @@ def simulated_records(
             "Coverage": coverage,
             "lnDeduct": deductible,
             "Limit": (1e6 * coverage).round(),
-            "Premium": (1600 * coverage**0.9 * rng.lognormal(0, 0.15, policies)[policy]).round(),
+            "Premium": (tariff * rng.lognormal(0, 0.15, policies)[policy]).round(),
         }
     )
     records.attrs = {"formula": _FORMULA, "truth": _TRUTH | {"calendar_sd": calendar_sd}}

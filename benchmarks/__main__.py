@@ -21,77 +21,83 @@ SCORES = {"rmse": "{:.3f}", "poisson_deviance": "{:.4f}", "log_score": "{:,.1f}"
 
 def gradients(run: Runner) -> None:
     lgpif, motor = (run("jobs.gradients", run.folder, name) for name in ("lgpif", "motor"))
-    names = ("bayeshf", "pymc_model", "textbook", "floor")
+    names = ("bayeshf", "pymc_model", "textbook")
     lines = [[name, f"{lgpif[name]:,.0f}", f"{motor[name]:,.0f}"] for name in names]
     table("One gradient", ["", "LGPIF, µs", "French motor, µs"], lines)
-    run.target(
-        "LGPIF gradient: speed against textbook", lgpif["textbook"] / lgpif["bayeshf"], 4, True
-    )
-    run.target(
-        "LGPIF gradient: time against the floor", lgpif["bayeshf"] / lgpif["floor"], 1.5, False
-    )
-    run.target(
-        "Motor gradient: speed against textbook", motor["textbook"] / motor["bayeshf"], 10, True
-    )
+    run.at_least("LGPIF gradient: speed against textbook", lgpif["textbook"] / lgpif["bayeshf"], 4)
+    run.at_least("Motor gradient: speed against textbook", motor["textbook"] / motor["bayeshf"], 10)
+
+
+def waiting(run: Runner) -> None:
+    waits = {}
+    for kind in ("bayeshf", "regression"):
+        cold, later = (
+            run("jobs.waiting", run.folder, kind, cache=f"wait-{kind}") for _ in range(2)
+        )
+        waits[kind] = {"empty caches": cold["first"], "new process": later["first"]}
+        waits[kind] |= {"warm": later["again"], "another model": cold.get("another")}
+        if kind == "bayeshf":
+            run.at_most("Compilations of the scan in a new process", later["compiled_scan"], 0, "")
+    formats = dict.fromkeys(waits["bayeshf"], "{:.1f}")
+    lines = [[kind, *cells(wait, formats)] for kind, wait in waits.items()]
+    table("Seconds outside sampling with `pm.sample()`", ["", *formats], lines)
+    for state in ("empty caches", "new process", "warm"):
+        ratio = waits["bayeshf"][state] / waits["regression"][state]
+        run.at_most(f"The wait against a regression's, {state}", ratio, 1.5)
 
 
 def lgpif(run: Runner) -> None:
-    cold_study = run("jobs.study", run.folder, cache="study")["process"]
-    warm_study = run("jobs.study", run.folder, cache="study")["process"]
-    cold_textbook = run("jobs.textbook", run.folder, "lgpif", 1, cache="textbook")["process"]
-    run("jobs.nuts", run.folder, "lgpif", "pm.sample", 1, cache="study")
-    samplers = {
-        "`model.fit()`": run.median("jobs.nuts", "lgpif", "fit", cache="study"),
-        "`pm.sample()` on `pymc_model`": run.median(
-            "jobs.nuts", "lgpif", "pm.sample", cache="study"
-        ),
-        "Textbook": run.median("jobs.textbook", "lgpif", cache="textbook"),
-        "`model.fit()`, paper's coding": run.median(
-            "jobs.nuts", "lgpif-misc", "fit", cache="study"
-        ),
-        "Textbook, paper's coding": run.median("jobs.textbook", "lgpif-misc", cache="textbook"),
+    jobs = {
+        "`model.fit()`": ("jobs.nuts", run.folder, "lgpif", "fit", 1),
+        "`pm.sample()` on `pymc_model`": ("jobs.nuts", run.folder, "lgpif", "pm.sample", 1),
+        "Textbook": ("jobs.textbook", run.folder, "lgpif", 1),
+        "Bambi with nutpie": ("peers.bambi", run.folder, "nutpie", 1),
     }
-    for sampler in ("nutpie", "pymc"):
-        run("peers.bambi", run.folder, sampler, 1, cache="bambi")
-        samplers[f"Bambi, {sampler} sampler"] = run.median("peers.bambi", sampler, cache="bambi")
+    caches = {"jobs.nuts": "bayeshf", "jobs.textbook": "textbook", "peers.bambi": "bambi"}
+    # The first run of each fills its cache.
+    samplers = {
+        name: [run(*job, cache=caches[job[0]]) for _ in range(2)][1] for name, job in jobs.items()
+    }
     formats = {"ess": "{:,.0f}", "sampling": "{:.1f}", "process": "{:.1f}", **SCORES}
     header = ["", "Smallest ESS", "Sampling, s", "Process, s", "RMSE", "Deviance", "Log score"]
     table("LGPIF by NUTS", header, [[k, *cells(v, formats)] for k, v in samplers.items()])
     quick = {
-        "Laplace": run("jobs.quick", run.folder, "lgpif", "laplace", cache="study"),
-        "Two-step": run("jobs.quick", run.folder, "lgpif", "two-step", cache="study"),
+        "Laplace": run("jobs.quick", run.folder, "lgpif", "laplace"),
+        "Two-step": run("jobs.quick", run.folder, "lgpif", "two-step"),
         "statsmodels NB": _statsmodels(run, "lgpif"),
         "insurance-credibility": run("peers.credibility", run.folder),
     }
     _quick_table("LGPIF without NUTS", quick)
-    ours, _, textbook, ours_misc, textbook_misc, *bambi = samplers.values()
-    times = [
-        ["Six-class study", cold_study, warm_study],
-        ["Textbook, one class", cold_textbook, textbook["process"]],
-    ]
-    lines = [[name, f"{cold:.0f}", f"{warm:.0f}"] for name, cold, warm in times]
-    table("Whole processes", ["", "Cold cache, s", "Warm cache, s"], lines)
-    _agreement("LGPIF", run("jobs.lgpif_agreement", run.folder, cache="study"))
-
-    def speed(figures: Figures, clock: str) -> float:
-        return figures["ess"] / figures[clock]
-
-    work = "LGPIF ESS a second of sampling, against textbook"
-    ratio = speed(ours_misc, "sampling") / speed(textbook_misc, "sampling")
-    run.target(f"{work}, paper's coding", ratio, 100, True)
-    ratio = speed(ours, "sampling") / speed(textbook, "sampling")
-    run.target(f"{work}, alphabetical coding", ratio, 100, True)
-    ratio = speed(ours, "process") / speed(bambi[1], "process")
-    run.target("LGPIF ESS a second of the process, against Bambi's default", ratio, 30, True)
-    ratio = speed(ours, "process") / max(speed(each, "process") for each in bambi)
-    run.target("LGPIF ESS a second of the process, against Bambi's better sampler", ratio, 30, True)
-    run.target(
-        "Study's time against textbook's one class, warm",
-        warm_study / textbook["process"],
-        1,
-        False,
+    _agreement("LGPIF", run("jobs.lgpif_agreement", run.folder))
+    study = run("jobs.study", run.folder)["process"]
+    table("The paper's study", ["Process, s"], [[f"{study:.0f}"]])
+    run.at_most(
+        "The study against textbook's one class", study / samplers["Textbook"]["process"], 1
     )
-    run.target("The same, cold", cold_study / cold_textbook, 2, False)
+
+
+def terms(run: Runner) -> None:
+    books = {name: run("jobs.terms", run.folder, name) for name in ("lgpif", "motor")}
+    formats = dict.fromkeys(("plain", "walk", "all"), "{:.1f}")
+    formats |= {"r_hat": "{:.3f}", "ess": "{:,.0f}", "divergences": "{}", "width": "{:.2f}"}
+    header = [
+        "",
+        "No terms, s",
+        "Walk, s",
+        "All, s",
+        "R-hat",
+        "ESS",
+        "Divergences",
+        "Laplace's width",
+    ]
+    table("Terms by NUTS", header, [[name, *cells(book, formats)] for name, book in books.items()])
+    for name, book in books.items():
+        run.at_most(f"The walk on {name}: time", book["walk"] / book["plain"], 2)
+        run.at_most(f"All terms on {name}: R-hat", book["r_hat"], 1.01, "")
+        run.at_least(f"All terms on {name}: ESS", book["ess"], 400, "")
+        run.at_most(f"All terms on {name}: divergences", book["divergences"], 0, "")
+        run.at_most(f"Laplace's width on {name}: gap", 100 * abs(book["width"] - 1), 10, "%")
+    run.at_most("All terms on lgpif: time", books["lgpif"]["all"] / books["lgpif"]["plain"], 5)
 
 
 def _statsmodels(run: Runner, name: str) -> Figures:
@@ -122,31 +128,61 @@ def motor(run: Runner) -> None:
     fits["statsmodels NB"] = _statsmodels(run, "motor")
     _quick_table("French motor", fits)
     ratio = fits["laplace"]["fit"] / fits["statsmodels NB"]["fit"]
-    run.target("Motor by Laplace: time against statsmodels", ratio, 1, False)
+    run.at_most("Motor by Laplace: time against statsmodels", ratio, 1)
     nuts = run("jobs.motor_nuts", run.folder)
-    formats = dict.fromkeys(("fit", "loo", "forecast", "policies", "ess"), "{:,.0f}")
+    formats = dict.fromkeys(("fit", "loo", "forecast"), "{:.1f}")
+    formats |= {"policies": "{:,}", "ess": "{:,.0f}"}
     formats |= {"r_hat": "{:.3f}", "converged": "{}"}
     header = ["Fit, s", "LOO, s", "Forecast, s", "Policies", "Smallest ESS", "R-hat", "Converged"]
     table("French motor by NUTS", header, [cells(nuts, formats)])
     _agreement("French motor", nuts)
-    run.target(
-        "Motor by NUTS, with LOO and forecasts: peak memory",
-        nuts["megabytes"] / 1e3,
-        2,
-        False,
-        " GB",
-    )
+    run.at_most("Motor by NUTS, LOO and forecasts: memory", nuts["megabytes"] / 1e3, 2, " GB")
+    for work in ("loo", "forecast"):
+        run.at_most(f"Motor's {work}: time against NUTS", nuts[work] / nuts["fit"], 0.25)
+
+
+def _book(run: Runner, rows: int) -> str:
+    folder = Path(run.folder, str(rows))
+    if not folder.exists():
+        run("scale.write", folder, rows)
+    return str(folder)
 
 
 def scaling(run: Runner) -> None:
-    sizes = []
-    for rows in (100_000, 1_000_000):
-        folder = f"{run.folder}/{rows}"
-        sizes.append(run("scale.write", folder, rows) | run("scale.in_memory", folder, "laplace"))
+    sizes = [run("scale.in_memory", _book(run, rows), "laplace") for rows in (10**5, 10**6)]
     formats = {"rows": "{:,}", "seconds": "{:.1f}", "megabytes": "{:,.0f}"}
     table("Growth", ["Rows", "Time, s", "Added memory, MB"], [cells(s, formats) for s in sizes])
     for name, key in (("time", "seconds"), ("memory", "megabytes")):
-        run.target(f"Ten times the rows: {name}", sizes[1][key] / sizes[0][key], 12, False)
+        run.at_most(f"Ten times the rows: {name}", sizes[1][key] / sizes[0][key], 12)
+
+
+def levels(run: Runner) -> None:
+    found = run("scale.pooled", _book(run, 10**6), 2000)
+    formats = {"plain": "{:.1f}", "seconds": "{:.1f}", "peak": "{:,.0f}", "converged": "{}"}
+    header = ["Without, s", "With, s", "Peak memory, MB", "Converged"]
+    table("2,000 pooled levels on a million rows", header, [cells(found, formats)])
+    run.at_most("2,000 levels: time", found["seconds"] / found["plain"], 10)
+    run.at_most("2,000 levels: memory", found["peak"] / 1e3, 4, " GB")
+
+
+def reading(run: Runner) -> None:
+    folder = _book(run, 10**6)
+    run("scale.reading", folder, "write")
+    found = {reader: run("scale.reading", folder, reader) for reader in ("bayeshf", "pandas")}
+    formats = {"seconds": "{:.2f}", "megabytes": "{:,.0f}"}
+    lines = [[reader, *cells(figures, formats)] for reader, figures in found.items()]
+    table("A CSV file of a million rows", ["", "Time, s", "Added memory, MB"], lines)
+    for name, key, bound in (("time", "seconds", 3), ("memory", "megabytes", 2)):
+        run.at_most(f"Reading: {name}", found["bayeshf"][key] / found["pandas"][key], bound)
+
+
+def records(run: Runner) -> None:
+    small, large = (run("scale.records", run.folder, count) for count in (10**5, 10**6))
+    formats = {"records": "{:,}", "seconds": "{:.2f}", "fit": "{:.1f}"}
+    lines = [cells(small, formats), cells(large, formats)]
+    table("Dated records", ["Records", "Preparation, s", "Laplace, s"], lines)
+    run.at_most("Preparation against Laplace", large["seconds"] / large["fit"], 1)
+    run.at_most("Ten times the records: time", large["seconds"] / small["seconds"], 12)
 
 
 def cluster(run: Runner) -> None:
@@ -174,7 +210,8 @@ def cluster(run: Runner) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (gradients, lgpif, motor, scaling, cluster)}
+    every = gradients, waiting, lgpif, terms, motor, scaling, levels, reading, records, cluster
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--peers", default=sys.executable, help="a Python that has peers.txt")

@@ -32,20 +32,13 @@ class Case(NamedTuple):
 
 CASES = {
     "lgpif": Case("FreqIM ~ EntityType + CoverageIM + lnDeductIM", "PolicyNum", "Year", None, 2011),
-    "lgpif-misc": Case(
-        "FreqIM ~ C(EntityType, Treatment('Misc')) + CoverageIM + lnDeductIM",
-        "PolicyNum",
-        "Year",
-        None,
-        2011,
-    ),
     "motor": Case("NbClaim ~ Usage + VehType + VehPower", "IDpol", "Year", "Expo", 2007),
 }
 
 
 def load(folder: str, name: str) -> tuple[Case, pd.DataFrame, pd.DataFrame]:
     """A case with its rows to fit and to score, from the runner's scratch folder."""
-    case, data = CASES[name], pd.read_csv(Path(folder, f"{name.split('-')[0]}.csv"))
+    case, data = CASES[name], pd.read_csv(Path(folder, f"{name}.csv"))
     later = data[case.time] >= case.holdout
     return case, data[~later], data[later]
 
@@ -55,6 +48,11 @@ def peak_megabytes() -> float:
     if sys.platform == "darwin":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+
+
+def timed[T](work: Callable[[], T]) -> tuple[T, float]:
+    started = time.perf_counter()
+    return work(), time.perf_counter() - started
 
 
 def finished() -> Figures:

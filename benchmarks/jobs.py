@@ -1,5 +1,6 @@
 """Jobs of bayeshf and of the textbook model, on real data."""
 
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
-from benchmarks.common import Figures, finished, load, main, smallest_ess
+from bayeshf.fit import fitted_of
+from bayeshf.model import problem_of
+from benchmarks.common import Figures, finished, load, main, smallest_ess, timed
 
 ROOT = Path(__file__).parents[1]
 
@@ -40,7 +43,6 @@ def _pymc_gradient(model: Any) -> Callable[[], Any]:
 
 def gradients(folder: str, name: str) -> Figures:
     """The log posterior with its gradient, on one thread."""
-    import formulaic
     from threadpoolctl import threadpool_limits
 
     from benchmarks import textbook
@@ -48,14 +50,12 @@ def gradients(folder: str, name: str) -> Figures:
     case, train, test = load(folder, name)
     data = pd.concat([train, test]) if name == "motor" else train
     model = hf.Model(case.formula, data, **case.columns)
-    posterior, mode = model._problem.posterior, model._problem.mode.x
-    x = np.asarray(formulaic.model_matrix(case.formula, data).rhs, float, order="F")
-    eta = posterior.constrain(mode)["eta"]
+    problem = problem_of(model)
+    mode = problem.gaussian.centre
     functions = {
-        "bayeshf": lambda: posterior(mode),
+        "bayeshf": lambda: problem.posterior(mode),
         "pymc_model": _pymc_gradient(model.pymc_model),
         "textbook": _pymc_gradient(textbook.build(case.formula, data, **case.columns)),
-        "floor": lambda: np.log1p(np.exp(x @ eta)) @ x,
     }
     with threadpool_limits(1):
         return _microseconds(functions)
@@ -77,7 +77,7 @@ def nuts(folder: str, name: str, how: str, seed: str) -> Figures:
 
         options = {"chains": 4, "cores": 2, "progressbar": False, "random_seed": int(seed)}
         fit = model.from_idata(pm.sample(model=model.pymc_model, **options))
-    return _sampled(fit._tree) | fit.score(test).to_dict()
+    return _sampled(fitted_of(fit).tree) | fit.score(test).to_dict()
 
 
 def textbook(folder: str, name: str, seed: str) -> Figures:
@@ -98,8 +98,90 @@ def textbook(folder: str, name: str, seed: str) -> Figures:
     values["eta"][..., 1:] /= x.std(axis=0)
     values["eta"][..., 0] -= values["eta"][..., 1:] @ x.mean(axis=0)
     model = hf.Model(case.formula, train, **case.columns)
-    tree = type(idata).from_dict({"posterior": model._problem.dataset(values)})
+    tree = type(idata).from_dict({"posterior": problem_of(model).parameters.dataset(values)})
     return figures | model.from_idata(tree).score(test).to_dict()
+
+
+def waiting(folder: str, kind: str) -> Figures:
+    """Seconds outside sampling, from the table to the draws with their log-likelihood.
+
+    It is done twice, and for bayeshf once more with another class, formula and set of rows.
+    """
+    import formulaic
+    import pymc as pm
+
+    case, train, test = load(folder, "lgpif")
+
+    def regression() -> pm.Model:
+        y, x = (np.array(part, float) for part in formulaic.model_matrix(case.formula, train))
+        x[:, 1:] = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)
+        with pm.Model() as model:
+            eta, size = pm.Normal("eta", 0, 2.5, shape=x.shape[1]), pm.LogNormal("size", 0, 1.5)
+            pm.NegativeBinomial("y", mu=pm.math.exp(x @ eta), alpha=size, observed=y.ravel())
+        return model
+
+    def ours() -> pm.Model:
+        return hf.Model(case.formula, train, **case.columns).pymc_model
+
+    def another() -> pm.Model:
+        rows = pd.concat([train, test])
+        return hf.Model("FreqIM ~ EntityType", rows, variance="bounded", **case.columns).pymc_model
+
+    def wait(build: Callable[[], pm.Model]) -> float:
+        model, building = timed(build)
+        options = {"model": model, "progressbar": False}
+        idata, sampling = timed(lambda: pm.sample(chains=4, cores=2, random_seed=1, **options))
+        _, scoring = timed(lambda: pm.compute_log_likelihood(idata, **options))
+        return building + sampling + scoring - idata.posterior.attrs["sampling_time"]
+
+    if kind == "regression":
+        return {"first": wait(regression), "again": wait(regression)}
+    figures = {"first": wait(ours), "again": wait(ours), "another": wait(another)}
+    return figures | {"compiled_scan": "bayeshf.likelihood.numba_bridge" in sys.modules}
+
+
+def terms(folder: str, name: str) -> Figures:
+    """NUTS without terms, with the walk, and with all. Then Laplace's total against that."""
+    case, *parts = load(folder, name)
+    data = pd.concat(parts)
+    if name == "lgpif":
+        data, size = data[data["CoverageBC"] > 0], "log(CoverageBC)"
+        past, new = data[data["Year"] < 2009], data[data["Year"] == 2009]
+        plain = f"FreqBC ~ EntityType + {size} + lnDeductBC"
+        full = f"FreqBC ~ (1 | EntityType) + s({size}) + lnDeductBC"
+    else:
+        data["Power"], size = data["VehPower"].str.removeprefix("VehPower").astype(int), "Power"
+        past, new = data, data[data["Year"] == 2007].assign(Year=2008)
+        plain, full = case.formula, "NbClaim ~ (1 | Usage) + (1 | VehType) + s(Power)"
+
+    def fit(formula: str, method: str = "nuts", **options: Any) -> hf.Fit:
+        model = hf.Model(formula, past, **case.columns, **options)
+        return model.fit(method, random_seed=1, progressbar=False)
+
+    def seconds(formula: str, **options: Any) -> tuple[hf.Fit, float]:
+        runs = [timed(lambda: fit(formula, **options)) for _ in range(3 if name == "lgpif" else 1)]
+        return min(runs, key=lambda run: run[1])
+
+    walk = {"calendar": "random-walk"}
+    every = walk | {"dispersion": f"~ {size}"}
+    figures = {"plain": seconds(plain)[1], "walk": seconds(plain, **walk)[1]}
+    exact, figures["all"] = seconds(full, **every)
+    widths = [
+        np.ptp(each.total(new, random_seed=1).draws["total"].quantile([0.05, 0.95]))
+        for each in (exact, fit(full, "laplace", draws=4000, **every))
+    ]
+    return figures | _convergence(exact) | {"width": widths[1] / widths[0]}
+
+
+def _convergence(fit: hf.Fit) -> Figures:
+    import arviz as az
+
+    tree = fitted_of(fit).tree
+    return {
+        "r_hat": max(float(each.max()) for each in az.rhat(tree.posterior.to_dataset()).values()),
+        "ess": smallest_ess(tree, list(tree.posterior)),
+        "divergences": int(tree.sample_stats["diverging"].sum()),
+    }
 
 
 def study(folder: str) -> Figures:
@@ -115,7 +197,10 @@ def quick(folder: str, name: str, method: str) -> Figures:
     hf.Model(f"{case.claims} ~ 1", train.head(50), **case.columns).fit(method)
     started = time.perf_counter()
     fit = hf.Model(case.formula, train, **case.columns).fit(method, random_seed=1)
-    figures = {"fit": time.perf_counter() - started, "pareto_k": fit._tree.attrs.get("pareto_k")}
+    figures = {
+        "fit": time.perf_counter() - started,
+        "pareto_k": fitted_of(fit).tree.attrs.get("pareto_k"),
+    }
     return figures | finished() | fit.score(test).to_dict()
 
 
@@ -148,7 +233,7 @@ def _agreement(fit: hf.Fit, new: pd.DataFrame, forecast: pd.DataFrame) -> Figure
     other = fit.model.fit("laplace", random_seed=1)
     exact, rough = fit.summary(), other.summary()
     return {
-        "pareto_k": other._tree.attrs["pareto_k"],
+        "pareto_k": fitted_of(other).tree.attrs["pareto_k"],
         "mean_gap": ((rough["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max(),
         "sd_gap": (rough["std_error"] / exact["std_error"] - 1).abs().max(),
         "forecast_gap": (other.forecast(new)["mean"] / forecast["mean"] - 1).abs().quantile(0.99),

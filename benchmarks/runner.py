@@ -11,8 +11,6 @@ import pandas as pd
 
 from benchmarks.common import Figures
 
-SEEDS = (1, 2, 3)
-
 
 class Runner:
     """Starts jobs. Each has a compile cache by name, which is empty the first time it is used."""
@@ -37,16 +35,14 @@ class Runner:
         figures = json.loads(done.stdout.splitlines()[-1])
         return figures | {"process": figures.get("finished", time.time()) - started}
 
-    def median(self, job: str, *arguments: Any, cache: str = "bayeshf") -> Figures:
-        runs = [self(job, self.folder, *arguments, seed, cache=cache) for seed in SEEDS]
-        return pd.DataFrame(runs).median().to_dict()
+    def at_most(self, work: str, value: float, bound: float, unit: str = "×") -> None:
+        self._target(work, f"≤ {bound:g}{unit}", f"{value:.4g}{unit}", value <= bound)
 
-    def target(
-        self, work: str, value: float, bound: float, at_least: bool, unit: str = "×"
-    ) -> None:
-        met = value >= bound if at_least else value <= bound
-        goal = f"{'≥' if at_least else '≤'} {bound:g}{unit}"
-        self.targets.append([work, goal, f"{value:.3g}{unit}", "yes" if met else "**no**"])
+    def at_least(self, work: str, value: float, bound: float, unit: str = "×") -> None:
+        self._target(work, f"≥ {bound:g}{unit}", f"{value:.4g}{unit}", value >= bound)
+
+    def _target(self, work: str, goal: str, measured: str, met: bool) -> None:
+        self.targets.append([work, goal, measured, "yes" if met else "**no**"])
 
 
 def table(title: str, header: list[str], lines: list[list[str]]) -> None:

@@ -123,7 +123,7 @@ def prior_sensitivity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Differences from the first model of `hf.compare`, or of a backtest's `comparison`."""
-    ax = axes(ax, len(table), xlabel="Log score against the first model, ± 2 standard errors")
+    ax = axes(ax, len(table), xlabel="Log score against the first, ± 2 standard errors")
     y, gap = name_rows(ax, table.index), table["elpd"] - table["elpd"].iloc[0]
     ax.axvline(0, color=GUIDE, linewidth=1)
     ax.hlines(y, gap - 2 * table["dse"], gap + 2 * table["dse"], BAND, linewidth=6)

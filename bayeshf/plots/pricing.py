@@ -85,8 +85,9 @@ def tail(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.plot(table.index, table["mean"], color=MODEL, label="Pareto tail")
     ax.plot(table.index, table["observed"], ".", color=DATA, label="observed")
     ax.xaxis.set_major_formatter(FuncFormatter(_short))
-    narrow = table.index.max() < 10 * table.index.min()
-    ax.xaxis.set_minor_formatter(FuncFormatter(_short) if narrow else NullFormatter())
+    if table.index.max() < 100 * table.index.min():
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     ax.yaxis.set_minor_formatter(NullFormatter())
     return legend(ax)

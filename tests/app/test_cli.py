@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -8,19 +7,12 @@ import openpyxl
 import oracles
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
+from terminal import Page, run
 
 import bayeshf as hf
-from bayeshf.app.cli import app
 
 MODEL = ["--formula", oracles.FORMULA, "--entity", "id", "--time", "year", "--exposure", "years"]
 MODELS = Path(__file__).parents[2] / "models"
-
-
-def run(*arguments, code=0):
-    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == code, result.output
-    return result
 
 
 @pytest.fixture(autouse=True)
@@ -29,21 +21,6 @@ def files(tmp_path, monkeypatch, train, test):
     train.to_csv("past.csv", index=False)
     test.drop(columns="y").to_csv("next.csv", index=False)
     pd.concat([train, test]).to_csv("all.csv", index=False)
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(Path(path).read_text("utf-8"))
-        self.text = " ".join(self.text.split())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data + " "
 
 
 def test_help_imports_nothing_heavy():

@@ -156,3 +156,65 @@ def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
     monkeypatch.setattr(likelihood, "many", losing)
     assert_same(model.fit("mle"), oracles.quiet_fit(data, formula=FORMULA), new)
     assert killed[0] not in client.run(os.getpid).values()
+
+
+def test_without_a_client_a_forecast_keeps_its_partitions(book):
+    _, data, new = book
+    fit, new = oracles.quiet_fit(data), new.reset_index(drop=True)
+    lazy = dd.concat(
+        [dd.from_pandas(new[i::3].reset_index(drop=True), npartitions=1) for i in range(3)]
+    )
+    found = lazy.assign(m=fit.forecast(lazy)["mean"]).compute()
+    np.testing.assert_allclose(found["m"], fit.forecast(found)["mean"])
+
+
+def test_every_term_gives_what_it_gives_in_memory(client):
+    data = oracles.rich(200)
+    past, new = data[data["year"] < 2005], data[data["year"] == 2005]
+    found, expected = (
+        oracles.full_model(rows).fit("laplace", draws=100, random_seed=1)
+        for rows in (dd.from_pandas(past, npartitions=4, sort=False), past)
+    )
+    pd.testing.assert_frame_equal(found.summary(), expected.summary(), rtol=1e-3, atol=1e-4)
+    lazy = found.forecast(dd.from_pandas(new, npartitions=3, sort=False)).compute()
+    np.testing.assert_allclose(lazy["mean"], expected.forecast(new)["mean"], 1e-3)
+
+
+def test_spellings_are_settled_for_the_whole_book(client, book):
+    _, data, _ = book
+    late = data["year"] > 2003
+    # Only the later rows show that the day comes first, and they spell their ids in another way.
+    dated = data.assign(year=np.where(late, "13/02/", "01/02/") + data["year"].astype(str))
+    dated = dated.assign(id=data["id"].where(~late, data["id"].str.lower()))
+    found = oracles.quiet_fit(dd.from_pandas(dated, npartitions=5, sort=False))
+    assert found.loglik == pytest.approx(oracles.quiet_fit(data).loglik, 1e-9)
+    with pytest.raises(hf.DataError, match=f"and {len(data) - 5:,} more"):
+        oracles.model(dd.from_pandas(data.assign(y=-1), npartitions=5, sort=False))
+
+
+def test_categories_may_differ_between_files(client, book, tmp_path):
+    _, data, new = book
+    for year, rows in data.groupby("year"):
+        rows.astype({"kind": "category", "id": "category"}).to_parquet(
+            tmp_path / f"{year}.parquet", index=False
+        )
+    found = oracles.quiet_fit(dd.read_parquet(tmp_path)).forecast(new)
+    np.testing.assert_allclose(found["mean"], oracles.quiet_fit(data).forecast(new)["mean"], 1e-4)
+
+
+def test_files_rewritten_after_a_fit_are_refused_once_they_are_read_again(client, book, tmp_path):
+    _, data, new = book
+    data.to_parquet(tmp_path / "book.parquet", index=False)
+    fit = oracles.quiet_fit(dd.read_parquet(tmp_path))
+    data.assign(y=data["y"][::-1].to_numpy()).to_parquet(tmp_path / "book.parquet", index=False)
+    client.restart_workers(list(client.nthreads()))
+    with pytest.raises(hf.DataError, match="changed"):
+        fit.forecast(new)
+
+
+def test_a_closed_client_is_named(cluster, book):
+    folder, _, new = book
+    with Client(cluster):
+        fit = oracles.quiet_fit(dd.read_parquet(folder))
+    with pytest.raises(hf.DataError, match="closed"):
+        fit.forecast(new)

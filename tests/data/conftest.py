@@ -1,4 +1,4 @@
-"""The `both_back_ends` fixture runs a test in memory, and again with its tables on a Dask cluster."""
+"""`both_back_ends` runs a test in memory, and again with its tables on a Dask cluster."""
 
 import dask
 import dask.dataframe as dd

@@ -78,6 +78,28 @@ def test_format_1_still_opens():
     )
 
 
+def test_format_1_keeps_the_meaning_that_its_formula_was_fitted_with():
+    """Made from simulated data by the first release, which added comparisons by "or"."""
+    fit = hf.load(FIXTURES / "format-1-formula.nc")
+    expected = json.loads((FIXTURES / "format-1-formula.json").read_text())
+    assert fit.forecast(pd.DataFrame(expected["new"]))["mean"].tolist() == pytest.approx(
+        expected["mean"], 1e-9
+    )
+    assert fit.loglik == pytest.approx(expected["loglik"], 1e-9)
+
+
+def test_format_2_still_opens():
+    """Every term, an update and claim amounts, from simulated data. Never write these again."""
+    fit, severity = (hf.load(FIXTURES / f"format-2{part}.nc") for part in ("", "-severity"))
+    expected = json.loads((FIXTURES / "format-2.json").read_text())
+    new = pd.DataFrame(expected["new"])
+    assert fit.premiums(new, severity)["premium"].tolist() == pytest.approx(
+        expected["premium"], 1e-9
+    )
+    assert fit.effects("calendar")["effect"].tolist() == pytest.approx(expected["levels"], 1e-9)
+    assert fit.loo().elpd == pytest.approx(expected["elpd"], 1e-3)
+
+
 @pytest.fixture
 def saved(tmp_path, three_draws):
     three_draws[0].save(tmp_path / "fit.nc")
@@ -129,3 +151,26 @@ def test_a_formula_in_a_file_runs_no_code(saved, tmp_path):
     with pytest.raises(hf.DataError, match="formulas do not allow"):
         hf.load(saved)
     assert not marker.exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("beta0", np.nan, "not finite"),
+        ("p", 1.5, "outside its range"),
+        ("beta0", 0.0, "outside its range"),
+    ],
+)
+def test_broken_draws_give_no_price(saved, three_draws, name, value, message):
+    tree = xr.load_datatree(saved)
+    tree["posterior"][name].values[0, 2] = value
+    tree.to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(hf.DataError, match=message):
+        hf.load(saved)
+    with pytest.raises(hf.DataError, match=message):
+        three_draws[0].model.from_idata(tree)
+
+
+def test_draws_from_other_covariate_values_are_refused(fit, train):
+    with pytest.raises(hf.DataError, match="other"):
+        oracles.model(train.assign(x=train["x"] * 10)).from_idata(fit.idata)

@@ -104,15 +104,11 @@ class Model:
 
     def __repr__(self) -> str:
         problem = self._problem
-        data, calendar, dispersion = (
-            problem.summary,
-            problem.schema.calendar,
-            problem.schema.design.dispersion,
-        )
+        data, calendar = problem.summary, problem.schema.calendar
         first, last = calendar.labels(np.array([data.span[0], data.span[-1]]))
-        terms = ", calendar walk" * bool(problem.calendar) + f", dispersion {dispersion!r}" * bool(
-            dispersion
-        )
+        terms = ", calendar walk" if problem.calendar else ""
+        if dispersion := problem.schema.design.dispersion:
+            terms += f", dispersion {dispersion!r}"
         unit = f" by {calendar.unit}" if calendar.frequency or calendar.period else ""
         return (
             f"<Model {self.formula!r}, {self.variance} variance{terms}: {data.rows:,} rows, "

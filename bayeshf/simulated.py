@@ -26,9 +26,8 @@ _COUNTIES = 72
 
 
 def _log_rate(kind: Array, coverage: Array, deductible: Array) -> Array:
-    return (
-        _INTERCEPT + _EFFECTS[kind] + _BY_COVERAGE * np.log(coverage) + _BY_DEDUCTIBLE * deductible
-    )
+    by_size = _BY_COVERAGE * np.log(coverage)
+    return _INTERCEPT + _EFFECTS[kind] + by_size + _BY_DEDUCTIBLE * deductible
 
 
 def _deductibles(rng: np.random.Generator, policies: int) -> Array:
@@ -150,13 +149,11 @@ def simulated_records(
     linear = _log_rate(kind[policy], coverage, deductible)[pieces.record]
     rate = pieces.exposure * np.exp(linear + draw_walk(rng, calendar_sd, (6,))[step])
     piece = _claim_pieces(rng, rate, step * policies + owner, (6, policies))
-    claims = records.iloc[pieces.record[piece]][["Policy", "EntityType", "Limit"]].reset_index(
-        drop=True
-    )
+    claimed = records.iloc[pieces.record[piece]].reset_index(drop=True)
+    claims = claimed[["Policy", "EntityType", "Limit"]]
     claims.attrs = {}
-    claims.insert(
-        1, "LossDate", rng.integers(pieces.first[piece], pieces.stop[piece]).astype("datetime64[D]")
-    )
+    day = rng.integers(pieces.first[piece], pieces.stop[piece])
+    claims.insert(1, "LossDate", day.astype("datetime64[D]"))
     return records, claims.assign(
         Amount=_amounts(rng, kind[owner[piece]], claims["Limit"].to_numpy())
     )

@@ -117,14 +117,12 @@ def costs(_: Runner) -> None:
     for year in years("", formula, rows, range(2008, 2011), entity="PolicyNum", time="Year"):
         number = int(year.name)
         known = claims[claims["Year"] < number]
-        amounts = hf.Severity("Claim ~ EntityType", known, limit="Coverage").fit(
-            random_seed=1, progressbar=False
-        )
+        model = hf.Severity("Claim ~ EntityType", known, limit="Coverage")
+        amounts = model.fit(random_seed=1, progressbar=False)
         line = [str(number), f"{claims.loc[claims['Year'] == number, 'Claim'].sum() / 1e6:.1f}"]
         for terms, severity in (({}, known["Claim"].mean()), ({}, amounts), (WALK, amounts)):
-            draws = (
-                year.fit(**terms).total(year.later, severity, random_seed=1).draws["total"] / 1e6
-            )
+            total = year.fit(**terms).total(year.later, severity, random_seed=1)
+            draws = total.draws["total"] / 1e6
             line.append("{:.1f} to {:.1f}; {:.0f}".format(*draws.quantile([0.05, 0.95, 0.99])))
         lines.append(line)
     header = ["Year", "Actual", "Fixed cost", "`hf.Severity`", "`hf.Severity` and the walk"]

@@ -154,9 +154,9 @@ def terms(folder: str, name: str) -> Figures:
         past, new = data, data[data["Year"] == 2007].assign(Year=2008)
         plain, full = case.formula, "NbClaim ~ (1 | Usage) + (1 | VehType) + s(Power)"
 
-    def fit(formula: str, method: str = "nuts", **options: Any) -> hf.Fit:
+    def fit(formula: str, **options: Any) -> hf.Fit:
         model = hf.Model(formula, past, **case.columns, **options)
-        return model.fit(method, random_seed=1, progressbar=False)
+        return model.fit(random_seed=1, progressbar=False)
 
     def seconds(formula: str, **options: Any) -> tuple[hf.Fit, float]:
         runs = [timed(lambda: fit(formula, **options)) for _ in range(3 if name == "lgpif" else 1)]
@@ -168,7 +168,7 @@ def terms(folder: str, name: str) -> Figures:
     exact, figures["all"] = seconds(full, **every)
     widths = [
         np.ptp(each.total(new, random_seed=1).draws["total"].quantile([0.05, 0.95]))
-        for each in (exact, fit(full, "laplace", draws=4000, **every))
+        for each in (exact, exact.model.fit("laplace", draws=4000, random_seed=1))
     ]
     return figures | _convergence(exact) | {"width": widths[1] / widths[0]}
 

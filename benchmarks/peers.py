@@ -110,9 +110,8 @@ def lagged(path: str, line: str) -> Figures:
 
     def glm(rows: Any, size: float) -> Any:
         family = NegativeBinomialDistribution(1 / size)
-        return GeneralizedLinearRegressor(family=family, link="log", alpha=1e-4).fit(
-            x[rows], y[rows]
-        )
+        model = GeneralizedLinearRegressor(family=family, link="log", alpha=1e-4)
+        return model.fit(x[rows], y[rows])
 
     def trees(rows: Any, _: float) -> Any:
         options = {"objective": "poisson", "learning_rate": 0.05, "num_leaves": 8, "verbose": -1}

@@ -161,9 +161,8 @@ def _rolled_forward(rows: pd.DataFrame, panel: Panel, definition: Definition) ->
 
 
 def _check_later(definition: Definition, panel: Panel, rows: pd.DataFrame, where: str) -> None:
-    clip = (
-        summarise(panel.schema, Whole(panel)).ranges if definition.extrapolation == "clip" else None
-    )
+    clipped = definition.extrapolation == "clip"
+    clip = summarise(panel.schema, Whole(panel)).ranges if clipped else None
     with about(where), collected():
         Future.read(panel, panel.span, rows, clip)
 

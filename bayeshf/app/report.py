@@ -19,6 +19,7 @@ from bayeshf.app import exhibits
 from bayeshf.app.findings import Findings, Holdout, Prices
 from bayeshf.app.pricing import flagged_share
 from bayeshf.data.columns import find
+from bayeshf.data.panel.rows import Panel
 from bayeshf.fit import fitted_of
 from bayeshf.pricing import limits
 from bayeshf.pricing.rating import Rating
@@ -53,7 +54,7 @@ def render(found: Findings) -> str:
         inputs=found.inputs,
         ranking=found.ranking,
         version=bayeshf.__version__,
-        unit=panel.schema.calendar.unit,
+        unit=_unit(panel),
         by_period=exhibits.by_period(panel),
         plain_name=exhibits.plain_name,
         extreme=EXTREME_FACTOR,
@@ -109,6 +110,12 @@ def _lines(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, list[Any]
     return list(zip(table.index, table[columns].astype(object).to_numpy().tolist(), strict=True))
 
 
+def _unit(panel: Panel) -> str:
+    """Plain integers such as 2024 are spoken of as years."""
+    unit = panel.schema.calendar.unit
+    return "year" if unit == "period" and 1900 < panel.span.start < 2100 else unit
+
+
 def _picture(plot: Callable[..., Any], value: Any, rows: int = 0, wide: bool = False) -> str:
     """A plot as a data address. Text stays text, so the browser finds a font for any script."""
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayeshf", "font.size": 10}
@@ -126,9 +133,8 @@ def _relativities(rating: Rating, covariates: Any, sums: dict[str, Any]) -> dict
     for table in rating.tables:
         lines, more = exhibits.readable(table, covariates, sums)
         base = ", ".join(_number(rating.reference[name]) for name in table.columns)
-        plot = (
-            _picture(plots.effects, table.lines) if table.curve and len(table.lines) > 2 else None
-        )
+        curved = table.curve and len(table.lines) > 2
+        plot = _picture(plots.effects, table.lines) if curved else None
         tables.append(
             {"name": table.name, "lines": lines, "more": more, "base": base, "plot": plot}
         )

@@ -86,13 +86,11 @@ class Study:
         page = self._page
         folder.mkdir(parents=True, exist_ok=True)
         saved = {"fit.nc": self.fit, "severity.nc": self.severity, "tariff.xlsx": self.tariff}
-        for name, item in (
-            saved | {f"{name}.csv": getattr(self, name) for name in _TABLES}
-        ).items():
+        saved |= {f"{name}.csv": getattr(self, name) for name in _TABLES}
+        for name, item in saved.items():
             if isinstance(item, pd.DataFrame):
-                export.write_table(
-                    item if name == "forecast.csv" else item.reset_index(), folder / name
-                )
+                table = item if name == "forecast.csv" else item.reset_index()
+                export.write_table(table, folder / name)
             elif item is not None:
                 item.save(folder / name)
             elif (folder / name).exists():

@@ -79,9 +79,8 @@ def define(source: Any, overrides: Mapping[str, Any]) -> Definition:
         lists = [given["classes"]] if isinstance(given["classes"], str) else given["classes"]
         given["classes"] = [name.strip() for names in lists for name in names.split(",")]
     for key in {"file", "claims", "renewals"} & set(given):
-        given[key] = (
-            Path(given[key]).expanduser() if isinstance(given[key], str | PathLike) else given[key]
-        )
+        if isinstance(given[key], str | PathLike):
+            given[key] = Path(given[key]).expanduser()
     if not isinstance(source, str | PathLike):
         return Definition.of({"title": "Study", "file": source} | given)
     path = Path(source).expanduser()
@@ -169,11 +168,8 @@ def _models(
             k: prior for k, prior in definition.priors.items() if k not in DYNAMICS or k in own
         }
         problem = Problem(InMemory(panel), variance, priors, calendar, summary)
-        models[variance.name], used, summary = (
-            model_of(problem),
-            used | set(priors),
-            problem.summary,
-        )
+        models[variance.name], summary = model_of(problem), problem.summary
+        used |= set(priors)
     for name in set(definition.priors) - used:
         warn(f"None of the classes estimates {name}, so its prior has no effect.")
     return models
@@ -210,9 +206,8 @@ def _hold_out(
     _warn_of_misses(check)
     if apart:
         roles = fitted_of(fits[leader]).problem.schema.roles
-        warn_of_extrapolation(
-            rows, roles.ids(test) if roles.entity else roles.periods(test), extrapolation
-        )
+        keys = roles.ids(test) if roles.entity else roles.periods(test)
+        warn_of_extrapolation(rows, keys, extrapolation)
     return Holdout(scores.rename_axis("class"), check, rows)
 
 
@@ -227,12 +222,10 @@ def _price(
     warn_of_extrapolation(table, keys, extrapolation)
     _warn_of_extremes(keys, table["capped_factor"].to_numpy())
     total = totals(beliefs, new, pricing, None, np.random.default_rng(definition.seed))
-    chargeable = (
-        "severity" in options and pricing.principle == "expected-value" and len(new) <= EXCEL_ROWS
-    )
-    return Prices(
-        fit, pricing, table, total, tariff(beliefs, new, pricing, premiums) if chargeable else None
-    )
+    in_money, multiplies = "severity" in options, pricing.principle == "expected-value"
+    chargeable = in_money and multiplies and len(new) <= EXCEL_ROWS
+    rates = tariff(beliefs, new, pricing, premiums) if chargeable else None
+    return Prices(fit, pricing, table, total, rates)
 
 
 def _warn_of_extremes(keys: pd.Series, factor: Array) -> None:

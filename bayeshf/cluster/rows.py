@@ -80,9 +80,8 @@ def _in_this_process(
     tables = dask.compute(*partitions)
     result = function(beliefs, as_table(buckets.stack(tables)), *args)
     edges = np.cumsum([0, *map(len, tables)])
-    return [dask.delayed(result.iloc[start:stop]) for start, stop in pairwise(edges)], result.head(
-        0
-    )
+    parts = [dask.delayed(result.iloc[start:stop]) for start, stop in pairwise(edges)]
+    return parts, result.head(0)
 
 
 def _send(client: Client, history: Panel, count: int) -> dict[int, Any]:

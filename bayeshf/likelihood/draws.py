@@ -58,9 +58,8 @@ class Regression:
 
     def linear(self, covariates: Covariates, patterns: Array) -> Array:
         """The log relativity of some patterns, without any offset, as (pattern, draw)."""
-        linear = (
-            np.hstack([covariates.matrix[patterns], covariates.curves[patterns]]) @ self._slopes
-        )
+        columns = np.hstack([covariates.matrix[patterns], covariates.curves[patterns]])
+        linear = columns @ self._slopes
         for block, levels in zip(
             self.wiring.feeds.get("effects", []), covariates.groups, strict=True
         ):

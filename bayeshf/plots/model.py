@@ -49,9 +49,8 @@ def history(
         if ahead is not None:
             later = fit.premiums(ahead, 1.0, level=level, extrapolation=extrapolation)
             # Rows of one period share their Θ, so their quantiles add up as their means do.
-            sums = later.groupby(roles.time, sort=False)[
-                ["prior_mean", "pure_premium", "lower", "upper"]
-            ].sum()
+            added = ["prior_mean", "pure_premium", "lower", "upper"]
+            sums = later.groupby(roles.time, sort=False)[added].sum()
             later = sums.reset_index().rename(columns={"pure_premium": "mean"})
             fan, step = pd.concat([fan, later]), np.r_[step, calendar.steps(later[roles.time])]
         label = "50%, 80% and 95% intervals" if level == _FAN[0] else None

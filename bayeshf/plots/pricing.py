@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import (
     EngFormatter,
     FuncFormatter,
+    LogLocator,
     MaxNLocator,
     NullFormatter,
     StrMethodFormatter,

@@ -70,23 +70,13 @@ class Listing:
         if threshold is None:
             threshold = np.quantile(amount, THRESHOLD_QUANTILE)
         limit = limit if limit is None or isinstance(limit, Real) else column_name(limit, "limit")
-        for name, value in (
-            ("threshold", threshold),
-            ("limit", 1 if isinstance(limit, str) else limit),
-        ):
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
-                raise DataError(f"The {name} must be an amount above 0, not {value!r}.")
+        _check_amount("threshold", threshold)
+        if isinstance(limit, Real):
+            _check_amount("limit", limit)
         design = learn_design(Whole(claims), formula)
         limit = float(limit) if isinstance(limit, Real) else limit
-        draft = cls(
-            design,
-            design.encode(claims),
-            amount,
-            amount,
-            limit,
-            float(threshold),
-            int((~kept).sum()),
-        )
+        covariates, dropped = design.encode(claims), int((~kept).sum())
+        draft = cls(design, covariates, amount, amount, limit, float(threshold), dropped)
         limits = draft.limits_of(claims)
         if (above := amount > limits * (1 + 1e-9)).any():
             warn(
@@ -115,6 +105,11 @@ class Listing:
     def ranges(self) -> Ranges:
         table = self.covariates.table
         return {name: (table[name].min(), table[name].max()) for name in self.design.measured}
+
+
+def _check_amount(name: str, value: Any) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise DataError(f"The {name} must be an amount above 0, not {value!r}.")
 
 
 def positive_amounts(column: pd.Series, nonpositive: str) -> Array:
@@ -160,10 +155,8 @@ class AmountProblem:
         self.parameters = Parameters([eta, *scalars, *pooled])
         assert eta.basis is not None
         self.basis = eta.basis
-        self.design, self.levels = (
-            dense_design(covariates, eta.basis),
-            pooled_levels(listing.design, covariates),
-        )
+        self.design = dense_design(covariates, eta.basis)
+        self.levels = pooled_levels(listing.design, covariates)
         self.excess = listing.amount[listing.large] - listing.threshold
         self.whole = (listing.amount < listing.limits)[listing.large] * 1.0
         self.could_be_large = int((listing.limits > listing.threshold).sum())
@@ -210,9 +203,9 @@ class AmountProblem:
         parameters, listing = self.parameters, self.listing
         start, information = np.zeros(parameters.size), np.eye(parameters.size)
         start[: len(self.basis)] = np.linalg.solve(self.basis, self.moments.constant(self.level))
-        start[parameters.place["tail_scale"]] = np.log(listing.threshold) * np.isinf(
-            parameters.bounds[1, parameters.place["tail_scale"]]
-        )
+        tail_scale = parameters.place["tail_scale"].start
+        if np.isinf(parameters.bounds[1, tail_scale]):  # its coordinate is then a logarithm
+            start[tail_scale] = np.log(listing.threshold)
         at = parameters.coordinates(*parameters.wiring.feeds.get("slopes", []))
         information[np.ix_(at, at)] = (self.design.T * self.claims) @ self.design
         information[parameters.place["shape"], parameters.place["shape"]] = len(listing.amount)
@@ -228,16 +221,11 @@ class AmountProblem:
         coords = {**parameters.coords, "claim": np.arange(len(listing.amount))}
         with pm.Model(coords=coords, model=None) as model:
             raw = add_variables(parameters, self.gaussian)
-            given = Parts(
-                *(
-                    pt.concatenate(part(parameters, raw, name) or [np.empty(0)])
-                    for name in Parts._fields
-                )
-            )
+            pieces = [part(parameters, raw, name) or [np.empty(0)] for name in Parts._fields]
+            given = Parts(*map(pt.concatenate, pieces))
             shape, share, scale, tail_shape = (value[0] for value in given[2:])
-            mean = pt.exp(self.linear(given) + listing.covariates.offset)[
-                listing.covariates.pattern
-            ]
+            covariates = listing.covariates
+            mean = pt.exp(self.linear(given) + covariates.offset)[covariates.pattern]
             pm.Gamma(
                 "ordinary", alpha=shape, beta=shape / mean, observed=listing.ordinary, dims="claim"
             )

@@ -31,9 +31,9 @@ def current_premiums(new: pd.DataFrame, name: str) -> Array:
 def band(current: Array, max_change: float | None) -> tuple[Array, Array]:
     """The lowest and the highest premium that each row may be charged."""
     move = np.inf if max_change is None else max_change
-    return np.nan_to_num(current * max(1 - move, 0)), np.nan_to_num(
-        current * (1 + move), nan=np.inf, posinf=np.inf
-    )
+    lowest, highest = current * max(1 - move, 0), current * (1 + move)
+    new_business = np.isnan(current)
+    return np.where(new_business, 0, lowest), np.where(new_business, np.inf, highest)
 
 
 def limited(
@@ -109,9 +109,8 @@ def loss_ratios(premiums: pd.DataFrame, by: pd.Series | None) -> pd.DataFrame:
             raise DataError('`by` has one label for each priced row, such as renewals["Region"].')
         codes, names = as_labels(pd.Series(by))
         parts = rows.groupby(codes[compared]).sum()
-        table = pd.concat([parts.set_axis(names[parts.index]), table]).rename_axis(
-            names.name or getattr(by, "name", None)
-        )
+        title = names.name or getattr(by, "name", None)
+        table = pd.concat([parts.set_axis(names[parts.index]), table]).rename_axis(title)
     return table.astype({"rows": int}).assign(
         change=table["premium"] / table["current"] - 1,
         before=table["pure_premium"] / table["current"],

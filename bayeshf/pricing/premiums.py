@@ -18,6 +18,7 @@ from bayeshf.results.forecast import by_row, describe
 from bayeshf.results.predictive import Beliefs, Columns, Piece, tails
 
 PRINCIPLES = ("expected-value", "standard-deviation", "quantile")
+_PARTS = ("ordinary_cost", "large_loading")
 
 
 def _amount(name: str, value: object) -> None:
@@ -45,14 +46,8 @@ class Pricing:
             raise DataError("The severity is not fitted yet. Give the result of its fit().")
         if not isinstance(self.severity, str | SeverityFit):
             _amount("severity", self.severity)
-        for name in (
-            "severity_cv",
-            "loading",
-            "quantile",
-            "min_factor",
-            "max_factor",
-            "max_change",
-        ):
+        caps = "min_factor", "max_factor", "max_change"
+        for name in ("severity_cv", "loading", "quantile", *caps):
             _amount(name, getattr(self, name) or 0)
         if self.principle not in PRINCIPLES:
             raise DataError(f"Unknown principle {self.principle!r}. Use {', '.join(PRINCIPLES)}.")
@@ -107,18 +102,15 @@ def price(
         return {f"count_{name}": values for name, values in moments.items() if with_counts} | money
 
     table = by_row(beliefs, new, columns, costs.extrapolated)
-    later = ["ordinary_cost", "large_loading", "unlimited_premium"]
-    wanted = later[:2] * (pricing.model is not None) + later[2:] * bool(
-        pricing.current or pricing.rebalance
-    )
-    table = table[[*table.columns.drop(later), *wanted]]
+    shown = list(_PARTS) if pricing.model else []
+    if pricing.current or pricing.rebalance:
+        shown.append("unlimited_premium")
+    table = table[[*table.columns.drop([*_PARTS, "unlimited_premium"]), *shown]]
     if pricing.rebalance:
         table["capped_premium"] = table["premium"]
-    return (
-        table
-        if current is None
-        else limits.limited(table, current, table["premium"].to_numpy(), pricing.max_change)
-    )
+    if current is None:
+        return table
+    return limits.limited(table, current, table["premium"].to_numpy(), pricing.max_change)
 
 
 def _money(
@@ -134,9 +126,8 @@ def _money(
     if pricing.principle != "quantile":
         margin = pricing.loading * sd * (pricing.principle == "standard-deviation")
     elif pricing.severity_cv:
-        margin = (
-            piece.counts.loss_quantile(pricing.quantile, pricing.severity_cv) - mean
-        ) * severity
+        quantile = piece.counts.loss_quantile(pricing.quantile, pricing.severity_cv)
+        margin = (quantile - mean) * severity
     else:
         margin = (piece.counts.quantiles([pricing.quantile])[0][0] - mean) * severity
 

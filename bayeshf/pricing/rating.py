@@ -32,9 +32,8 @@ class Table:
     def look_up(self, rows: pd.DataFrame, value: str = "relativity") -> Array:
         if self.curve:
             return np.interp(rows[self.columns[0]], self.lines.index, self.lines[value])
-        return self.lines[value].to_numpy()[
-            self.lines.index.get_indexer(_keys(rows[list(self.columns)]))
-        ]
+        line = self.lines.index.get_indexer(_keys(rows[list(self.columns)]))
+        return self.lines[value].to_numpy()[line]
 
 
 class Rating(NamedTuple):
@@ -119,9 +118,8 @@ def rate(
         if curve:
             kept = fewest_points(lines.index.to_numpy(), lines["relativity"].to_numpy())
             lines = lines[kept | (lines.index == reference[columns[0]].iloc[0])]
-            place = (
-                np.interp(past[columns[0]], lines.index, np.arange(len(lines))).round().astype(int)
-            )
+            between = np.interp(past[columns[0]], lines.index, np.arange(len(lines)))
+            place = between.round().astype(int)
         else:
             place = lines.index.get_indexer(_keys(past[names]))
         added = totals.groupby(place).sum().reindex(range(len(lines)), fill_value=0)
@@ -140,9 +138,8 @@ def _typical(values: pd.DataFrame, weight: Array, continuous: bool) -> int:
     """The position of the row to hold the others against."""
     group = distinct_rows(values)[1]
     weights = np.bincount(group, weight)
-    chosen = (
-        np.searchsorted(weights.cumsum(), weights.sum() / 2) if continuous else weights.argmax()
-    )
+    median = np.searchsorted(weights.cumsum(), weights.sum() / 2)
+    chosen = median if continuous else weights.argmax()
     return int(np.argmax(group == chosen))
 
 

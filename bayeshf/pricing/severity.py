@@ -180,9 +180,8 @@ class SeverityFit:
         listing, values = self._problem.listing, self._costs.draws.values
         large = np.unique(listing.amount[listing.large])[::-1]
         ranks = np.geomspace(1, max(len(large), 1), _TAIL_POINTS).round().astype(int) - 1
-        amounts = np.unique(
-            np.r_[listing.threshold * (1 + 1e-9), large[ranks[: len(large) and None]]]
-        )
+        shown = large[ranks] if len(large) else large
+        amounts = np.unique(np.r_[listing.threshold * (1 + 1e-9), shown])
 
         def reaching(sizes: Any) -> Any:
             return 1 - np.searchsorted(np.sort(sizes), amounts) / len(sizes)

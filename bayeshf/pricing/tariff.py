@@ -97,13 +97,12 @@ def tariff(beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, premiums: pd.D
         else non_negative(find(new, roles.exposure, "the exposure"))
     )
     if beliefs.draws.walk is not None:
-        level, periods = _calendar(beliefs, schema.calendar.steps(roles.periods(new)))
+        step = schema.calendar.steps(roles.periods(new))
+        level, periods = _calendar(beliefs, step)
         base_rate *= level
         if len(periods.lines) > 1:
             tables.append(periods)
-            inputs[_PERIOD] = schema.calendar.labels(
-                schema.calendar.steps(roles.periods(new))
-            ).astype(str)
+            inputs[_PERIOD] = schema.calendar.labels(step).astype(str)
     claims = workbook.Product(base_rate, reference, tables, inputs)
     cost = _cost(new, pricing, clip=beliefs.clip is not None)
     factor, posterior = premiums["capped_factor"].to_numpy(), premiums["premium"].to_numpy()
@@ -113,13 +112,7 @@ def tariff(beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, premiums: pd.D
     rebalance = premiums.attrs.get("rebalance_factor", 1.0)
     balance = limits.scale_to(posterior.sum(), rebalance * technical, lowest, highest)
     premium = np.clip(balance * rebalance * technical, lowest, highest)
-    distance = np.abs(premium - posterior)
-    gap = {
-        "mean": float(distance.sum() / (posterior.sum() or 1)),
-        "largest": float(
-            np.divide(distance, posterior, out=0 * distance, where=posterior > 0).max()
-        ),
-    }
+    gap = _gap(premium, posterior)
     keys = premiums[[name for name in (roles.entity, roles.time) if name is not None]]
     policies = keys.assign(factor=factor, premium=premium, posterior_premium=posterior)
     plan = workbook.Plan(
@@ -138,12 +131,18 @@ def tariff(beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, premiums: pd.D
         premium=premium,
         posterior=posterior,
     )
-    by_name = (
-        {table.name: table.lines for table in each} for each in (tables, cost.ordinary.tables)
-    )
-    return Tariff(
-        base_rate, cost.ordinary.base, next(by_name), next(by_name), policies, balance, gap, plan
-    )
+    by_name = {table.name: table.lines for table in tables}
+    of_cost = {table.name: table.lines for table in cost.ordinary.tables}
+    return Tariff(base_rate, cost.ordinary.base, by_name, of_cost, policies, balance, gap, plan)
+
+
+def _gap(premium: Array, posterior: Array) -> dict[str, float]:
+    distance = np.abs(premium - posterior)
+    relative = np.divide(distance, posterior, out=np.zeros(len(distance)), where=posterior > 0)
+    return {
+        "mean": float(distance.sum() / (posterior.sum() or 1)),
+        "largest": float(relative.max()),
+    }
 
 
 def _calendar(beliefs: Beliefs, step: Array) -> tuple[float, Table]:
@@ -151,9 +150,8 @@ def _calendar(beliefs: Beliefs, step: Array) -> tuple[float, Table]:
     steps, draws = np.unique(step), beliefs.draws
     level = np.exp(draws.levels(steps[-1])[steps - draws.first_step]).mean(axis=1)
     labels = beliefs.history.schema.calendar.labels(steps).astype(str).rename(_PERIOD)
-    return float(level[0]), Table(
-        (_PERIOD,), False, pd.DataFrame({"relativity": level / level[0]}, labels)
-    )
+    lines = pd.DataFrame({"relativity": level / level[0]}, labels)
+    return float(level[0]), Table((_PERIOD,), False, lines)
 
 
 def _cost(new: pd.DataFrame, pricing: Pricing, clip: bool) -> workbook.Cost:

@@ -50,9 +50,9 @@ class Cost(NamedTuple):
 
     def values(self) -> Array:
         ordinary = self.ordinary.values() if self.given is None else self.given
-        return (
-            ordinary if self.limits is None else np.minimum(ordinary, self.limits) + self.loadings()
-        )
+        if self.limits is None:
+            return ordinary
+        return np.minimum(ordinary, self.limits) + self.loadings()
 
 
 class Plan(NamedTuple):
@@ -214,9 +214,8 @@ class _Writer:
 
     def _look_up(self, table: Table, cells: Sequence[str], title: str) -> str:
         """Write a table on a sheet of its own, and return the formula that reads it."""
-        name = re.sub(
-            r"[\[\]:*?/\\'{}\x00-\x1f]", " ", f"{len(self.book.worksheets()) - 1} {title}"
-        )[:31].strip()
+        numbered = f"{len(self.book.worksheets()) - 1} {title}"
+        name = re.sub(r"[\[\]:*?/\\'{}\x00-\x1f]", " ", numbered)[:31].strip()  # as Excel allows
         keys = table.lines.index.to_frame(index=False)
         columns = [
             _Column(str(k), v, None, "plain" if v.dtype.kind == "f" else "text")

@@ -34,9 +34,9 @@ def effects(beliefs: Beliefs, term: str, level: float) -> pd.DataFrame:
 def regression_effects(
     design: Design, covariates: Covariates, draws: Regression, term: str, level: float
 ) -> pd.DataFrame:
-    wanted = (
-        str(term).replace(" ", "").removeprefix("(1|").removesuffix(")" * str(term).startswith("("))
-    )
+    wanted = str(term).replace(" ", "")
+    if wanted.startswith("(1|"):
+        wanted = wanted.removeprefix("(1|").removesuffix(")")
     for group, block in zip(design.groups, draws.wiring.feeds.get("effects", []), strict=True):
         if wanted == group.name.replace(" ", ""):
             return relativities(

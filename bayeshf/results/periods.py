@@ -33,9 +33,8 @@ def _moments(beliefs: Beliefs) -> tuple[Array, Array, Array]:
         mean = (window.rates * state.mean)[seen]
         sums = np.zeros((len(steps), 2, len(draws)))
         beyond_poisson = mean**2 / state.alpha[seen]
-        np.add.at(
-            sums, np.searchsorted(steps, grid.step[seen]), np.stack([mean, beyond_poisson], 1)
-        )
+        period = np.searchsorted(steps, grid.step[seen])
+        np.add.at(sums, period, np.stack([mean, beyond_poisson], 1))
         return sums
 
     sums = sum(threaded(run, chunks(history.histories.load, len(draws))), np.zeros(1))
@@ -43,9 +42,8 @@ def _moments(beliefs: Beliefs) -> tuple[Array, Array, Array]:
     if draws.walk is not None:
         index = steps - draws.first_step
         fitted = np.diff(draws.levels(steps[-1])[index], axis=0)
-        fresh = [draws.fresh(draws.walk, step) for step in index[:-1]] * np.diff(index)[
-            :, None
-        ] ** 0.5
+        one_step = np.array([draws.fresh(draws.walk, step) for step in index[:-1]])
+        fresh = one_step * np.sqrt(np.diff(index))[:, None]
         change = np.exp(np.vstack([np.zeros(len(draws)), fresh.reshape(fitted.shape) - fitted]))
         mean, beyond_poisson = mean * change, beyond_poisson * change**2
     return steps, mean, mean + beyond_poisson

@@ -62,9 +62,8 @@ class Beliefs:
     def _refuse_wild_rates(self, future: Future, index: pd.Index) -> None:
         covariates, ranges = future.covariates, self.summary.ranges
         means = {name: v.mean(axis=0, keepdims=True) for name, v in self.draws.values.items()}
-        linear = replace(self.draws, values=means).linear(
-            covariates, np.arange(len(covariates.table))
-        )
+        patterns = np.arange(len(covariates.table))
+        linear = replace(self.draws, values=means).linear(covariates, patterns)
         wild = linear[:, 0] + covariates.offset > np.log(limits.RATE)
         if wild.any():
             table, pattern = covariates.table, future.in_table_order(covariates.pattern)
@@ -244,9 +243,8 @@ class Ahead:
         def run(task: tuple[Array, np.random.Generator]) -> tuple[Array, Array]:
             grid, rates, dynamics, state = self.start(task[0])
             model = self._repeat_model(dynamics, state)
-            return self.future.position[grid.row], draw_counts(
-                task[1], grid, self.repeat(rates), *model
-            )
+            counts = draw_counts(task[1], grid, self.repeat(rates), *model)
+            return self.future.position[grid.row], counts
 
         return threaded(run, ((members, rng.spawn(1)[0]) for members in self.chunks(self.copies)))
 

@@ -65,6 +65,5 @@ def autocovariance(
         sums[:2, 0] -= [(weight**2 * y).sum(axis=(0, 1)) for y in both]
     observed, simulated, scale = sums[:, pairs > 0]
     index = pd.Index(np.flatnonzero(pairs), name="lag")
-    return _against(observed / scale, simulated / scale, index, level).assign(
-        pairs=pairs[pairs > 0]
-    )
+    table = _against(observed / scale, simulated / scale, index, level)
+    return table.assign(pairs=pairs[pairs > 0])

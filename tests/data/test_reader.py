@@ -260,3 +260,9 @@ def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch, 
     (train.to_excel if suffix == "xlsx" else train.to_csv)(tmp_path / f"a.{suffix}")
     with pytest.raises(hf.DataError, match="unpacks to more than the limit"):
         hf.read_table(tmp_path / f"a.{suffix}")
+
+
+def test_a_stray_byte_ahead_of_utf_8_text_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"a,b\nZ\xfcrich,1\n" + "Zürich,2\nGenève,3\n".encode())
+    with pytest.raises(hf.DataError, match="Line 2 is not utf-8"):
+        hf.read_table(tmp_path / "a.csv")

@@ -56,7 +56,10 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
         line = raw[: error.start].count(b"\n")
         text = raw.decode("cp1252", errors="replace")
         mend = "Name its encoding with --encoding or encoding=, or save it as UTF-8."
-        mixed = not raw[: error.start].isascii()  # it was UTF-8, with accents, up to here
+        # It is UTF-8 with stray bytes if valid accents come first, or outnumber those bytes.
+        valid = raw.decode(errors="ignore")
+        accents, stray = len(valid.encode()) - len(valid), len(raw) - len(valid.encode())
+        mixed = not raw[: error.start].isascii() or accents > stray
         if encoding or mixed or "\ufffd" in text or "\0" in text:
             raise DataError(f"Line {line + 1} is not {error.encoding} text. {mend}") from None
         sample = text.split("\n", line + 1)[line].strip()[:80]
@@ -142,9 +145,7 @@ def _regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
     if len(names) < len(top.names) or any(pc.any(pc.not_equal(c, "")).as_py() for c in spare):
         return None
     lines = first + np.arange(len(table))
-    if quoted and raw.count(b"\n", skipped) - raw.endswith(b"\n") >= len(table) - raw.endswith(
-        b"\n"
-    ):
+    if quoted and raw.count(b"\n", skipped) >= len(table):
         extra = np.sum([pc.count_substring(c, "\n").to_numpy() for c in table.columns], axis=0)
         spanning = table.take(np.flatnonzero(extra)).to_pylist()
         if extra[-1] or any(_swallows_rows([*row.values()], delimiter) for row in spanning):

@@ -235,14 +235,12 @@ def _tree(expression: str) -> ast.expr:
     def stand_in(found: re.Match[str]) -> str:
         if found[1] is None:
             return found[0]
-        quoted[alias := f"_quoted_{len(quoted)}"] = (
-            found[1] if found[1].isidentifier() else found[0]
-        )
+        alias = f"_quoted_{len(quoted)}"
+        quoted[alias] = found[1] if found[1].isidentifier() else found[0]
         return alias
 
-    tree = ast.parse(
-        re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", stand_in, expression), mode="eval"
-    ).body
+    python = re.sub(r"""'[^']*'|"[^"]*"|`([^`]*)`""", stand_in, expression)
+    tree = ast.parse(python, mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted.get(node.id, node.id)

@@ -1,6 +1,8 @@
 """Array types, and work on arrays spread over threads."""
 
 import os
+import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +16,8 @@ from threadpoolctl import ThreadpoolController
 type Array = NDArray[Any]
 type Tensor = Any
 """A number, a NumPy array or a PyTensor variable: anything with plain arithmetic."""
+
+_IMPORTING = threading.Lock()
 
 
 def cores() -> int:
@@ -32,8 +36,19 @@ def serial_blas() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
+def _finish_lazy_import() -> None:
+    """ArviZ leaves JAX to load on first use, and SciPy uses it to tell arrays apart.
+
+    Before Python 3.12.3, a second thread that does so meanwhile finds the module empty.
+    """
+    if sys.version_info < (3, 12, 3):
+        with _IMPORTING:
+            getattr(sys.modules.get("jax"), "Array", None)
+
+
 def threaded[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map` on threads, in order, with only a few results alive at a time."""
+    _finish_lazy_import()
     workers = cores()
     pending: deque[Future[R]] = deque()
     with serial_blas(), ThreadPoolExecutor(workers) as pool:

@@ -1,5 +1,8 @@
 """`model.pymc_model` is an ordinary PyMC model, with the same posterior as the compiled kernel."""
 
+import subprocess
+import sys
+
 import numpy as np
 import oracles
 import pymc as pm
@@ -162,3 +165,14 @@ def test_other_arguments_reach_pm_sample(train):
     fit = oracles.quiet_fit(train, "time-varying", "nuts", **options)
     assert fit.idata.posterior.attrs["inference_library"] == "pymc"
     assert fit.idata.posterior["q"].shape == (2, 300, 4)
+
+
+@pytest.mark.slow
+def test_scores_on_threads_while_jax_is_installed_but_not_loaded():
+    script = """
+import bayeshf as hf
+data = hf.datasets.simulated_portfolio(3000)
+fit = hf.Model("Claims ~ 1", data[data.Year < 2011], entity="Policy", time="Year").fit("laplace")
+print(fit.score(data[data.Year == 2011])["log_score"])
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script])) < 0

@@ -4,6 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -154,13 +155,15 @@ def terms(folder: str, name: str) -> Figures:
         past, new = data, data[data["Year"] == 2007].assign(Year=2008)
         plain, full = case.formula, "NbClaim ~ (1 | Usage) + (1 | VehType) + s(Power)"
 
-    def fit(formula: str, **options: Any) -> hf.Fit:
+    def fit(formula: str, seed: int, **options: Any) -> hf.Fit:
         model = hf.Model(formula, past, **case.columns, **options)
-        return model.fit(random_seed=1, progressbar=False)
+        return model.fit(random_seed=seed, progressbar=False)
 
     def seconds(formula: str, **options: Any) -> tuple[hf.Fit, float]:
-        runs = [timed(lambda: fit(formula, **options)) for _ in range(3 if name == "lgpif" else 1)]
-        return min(runs, key=lambda run: run[1])
+        """The run with the median time."""
+        seeds = range(1, 6 if name == "lgpif" else 2)
+        runs = [timed(partial(fit, formula, seed, **options)) for seed in seeds]
+        return sorted(runs, key=lambda run: run[1])[len(runs) // 2]
 
     walk = {"calendar": "random-walk"}
     every = walk | {"dispersion": f"~ {size}"}

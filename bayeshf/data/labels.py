@@ -47,7 +47,7 @@ def as_labels(column: pd.Series) -> tuple[Array, pd.Index]:
     if values.dtype.kind == "f" and np.isfinite(values).all() and (values % 1 == 0).all():
         values = values.astype("int64")
     if values.dtype.kind not in "iu":
-        values = pd.Index([as_text(value) for value in values], dtype="str")
+        values = pd.Index([as_text(value) for value in values.tolist()], dtype="str")
         broken = np.r_[values.str.fullmatch(ERROR_VALUES), False][codes]
         refuse(column, broken, "has a spreadsheet's error value", "Mend those cells.")
     empty = np.r_[values == "", True][codes]

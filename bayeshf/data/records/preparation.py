@@ -195,7 +195,7 @@ class Layout:
         )
         counts = {
             "records in": len(policies),
-            "records without a covered day": len(policies) - len(np.unique(pieces.record)),
+            "records without a covered day": int((np.minimum(stop, cutoff) <= first).sum()),
             "rows out": len(rows),
             "days in": int((stop - first).sum()),
             "days after as_of": int((stop - np.maximum(first, cutoff)).clip(0).sum()),

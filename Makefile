@@ -20,6 +20,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 slow: $(READY)
+	$(BIN)/python -m pip install --quiet --editable '.[jax]'
 	$(BIN)/pytest -m slow
 
 notebooks: $(READY)

@@ -127,7 +127,7 @@ def simulated_records(
     stop = np.where(cancelled, rng.integers(first + 1, stop), stop)
     coverage = np.exp(rng.normal(_EFFECTS[kind] + 0.7, 1.1)[policy] + 0.03 * year).round(3) + 0.1
     deductible = _deductibles(rng, policies)[policy]
-    tariff = 10_500 * np.exp(_log_rate(kind[policy], coverage, deductible))
+    tariff = 12_000 * np.exp(_log_rate(kind[policy], coverage, deductible))
     records = pd.DataFrame(
         {
             "Policy": [f"SIM{number + 1:04}" for number in policy],

@@ -12,6 +12,7 @@ from bayeshf.data.labels import as_labels
 from bayeshf.errors import DataError, warn
 
 _BANDS = (-0.5, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, 0.5)
+_FEWEST_ROWS, _MOST_AT_ONE_LIMIT = 30, 0.8
 
 
 def current_premiums(new: pd.DataFrame, name: str) -> Array:
@@ -79,7 +80,20 @@ def rebalanced(table: pd.DataFrame, how: bool | str, max_change: float | None) -
     table.attrs["rebalance_factor"] = factor
     if not compared:
         return table.assign(premium=factor * capped)
-    return limited(table, current, factor * capped, max_change)
+    table = limited(table, current, factor * capped, max_change)
+    _warn_if_all_move_alike(table[table["current"].notna()])
+    return table
+
+
+def _warn_if_all_move_alike(renewed: pd.DataFrame) -> None:
+    rising = renewed["change"] > 0
+    share = max((renewed["limited"] & way).mean() for way in (rising, ~rising))
+    if len(renewed) >= _FEWEST_ROWS and share > _MOST_AT_ONE_LIMIT:
+        warn(
+            f"To reach the total, {share:.0%} of the premiums move by the whole of max_change in "
+            "one direction, so they hardly follow the model. Raise max_change, or take several "
+            "periods to reach the total."
+        )
 
 
 def _compared(premiums: pd.DataFrame) -> Array:

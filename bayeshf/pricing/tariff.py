@@ -164,9 +164,8 @@ def _cost(new: pd.DataFrame, pricing: Pricing, clip: bool) -> workbook.Cost:
     inputs = listing.design.clean(new).reset_index(drop=True)
     base, reference, tables = cost_rating(model, inputs, clip)
     low, high = costs.limits.min(), costs.limits.max()
-    points = np.unique(
-        np.r_[np.geomspace(low, high, 2000), low, high, np.clip(listing.threshold, low, high)]
-    )
+    rounded = [float(f"{limit:.3g}") for limit in np.geomspace(low, high, 2000)]
+    points = np.unique(np.clip([*rounded, low, high, listing.threshold], low, high))
     loading = model.tail(points)[0].mean(axis=1)
     lines = pd.DataFrame({"loading": loading}, pd.Index(points, name="Limit"))
     large = Table(("Limit",), True, lines[fewest_points(points, loading + base)])

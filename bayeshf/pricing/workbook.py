@@ -14,6 +14,8 @@ from bayeshf.pricing.rating import Table
 from bayeshf.results.files import replacing
 
 EXCEL_ROWS = 1_048_575
+_TITLES = {"lower": "5%", "upper": "95%"}
+_STYLES = {"relativity": "ratio", "lower": "ratio", "upper": "ratio", "claims": "whole"}
 _NOTES = (
     "Each row of Renewals is priced by its own formulas, from this sheet and the tables after it.",
     "Premium = expected claims × cost of a claim × the factors above, within the largest change.",
@@ -100,11 +102,14 @@ class _Writer:
     def __init__(self, book: Any, plan: Plan) -> None:
         self.book, self.plan = book, plan
         formats = {"plain": "General", "ratio": "0.0000", "money": "#,##0.00", "share": "0.00%"}
+        formats["whole"] = "#,##0"
         self.styles = {
             name: book.add_format({"num_format": code}) for name, code in formats.items()
         }
         self.styles["text"] = book.add_format({"num_format": "@"})
-        self.styles["title"] = book.add_format({"bold": True, "bottom": 1, "text_wrap": True})
+        title = {"bold": True, "bottom": 1, "text_wrap": True}
+        self.styles["title"] = book.add_format(title)
+        self.styles["title of numbers"] = book.add_format(title | {"align": "right"})
         self.front, self.renewals = book.add_worksheet("Tariff"), book.add_worksheet("Renewals")
         self.columns: list[_Column] = []
         self.inputs: dict[str, str] = {}
@@ -112,14 +117,13 @@ class _Writer:
 
     def write(self) -> None:
         plan = self.plan
+        self.front.fit_to_pages(1, 0)
         self.front.set_column(0, 0, 44)
         self.front.set_column(1, 1, 18)
         for name, values in plan.keys.items():
             self._column(str(name), values.astype(str), style="text")
-        exposure, factor = (
-            self._column("Exposure", plan.exposure),
-            self._column("Experience factor", plan.factor, style="ratio"),
-        )
+        exposure = self._column("Exposure", plan.exposure)
+        factor = self._column("Experience factor", plan.factor, style="ratio")
         rate = self._product(plan.claims, "Base rate: claims for a unit of exposure", "Claims")
         expected = plan.exposure * plan.claims.values() * plan.factor
         claims = self._column("Expected claims", expected, f"{exposure}*{rate}*{factor}", "ratio")
@@ -222,15 +226,8 @@ class _Writer:
             for k, v in keys.items()
         ]
         for label, values in table.lines.items():
-            style = "ratio" if label in ("relativity", "lower", "upper") else "money"
-            columns.append(
-                _Column(
-                    {"lower": "5%", "upper": "95%"}.get(str(label), str(label).capitalize()),
-                    values,
-                    None,
-                    style,
-                )
-            )
+            heading = _TITLES.get(label, label.capitalize())
+            columns.append(_Column(heading, values, None, _STYLES.get(label, "money")))
         self._fill(self.book.add_worksheet(name), columns)
         spans = [
             f"'{name}'!${_letter(i)}$2:${_letter(i)}${len(keys) + 1}" for i in range(len(cells) + 1)
@@ -254,9 +251,11 @@ class _Writer:
 
     def _fill(self, sheet: Any, columns: list[_Column]) -> None:
         sheet.freeze_panes(1, 1)
+        sheet.fit_to_pages(1, 0)
         sheet.set_column(0, len(columns) - 1, 15)
         for number, (title, values, formula, style) in enumerate(columns):
-            sheet.write_string(0, number, title, self.styles["title"])
+            heading = self.styles["title" if style == "text" else "title of numbers"]
+            sheet.write_string(0, number, title, heading)
             for row, value in enumerate(np.asarray(values).tolist(), 1):
                 self._cell(
                     sheet, row, number, value, formula and formula.format(row=row + 1), style

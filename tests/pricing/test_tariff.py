@@ -173,3 +173,9 @@ def test_libreoffice_recomputes_every_premium(book, train, test, tmp_path):
 
     doubled = recomputed(path, double_the_base_rate)["Renewals"]["Premium"]
     np.testing.assert_allclose(doubled, 2 * tariffs[-1].policies["premium"], 1e-9)
+
+
+def test_rebalancing_that_drives_all_rows_to_one_limit_is_pointed_out(fit, test):
+    new = test.assign(now=fit.premiums(test, 100)["premium"].mean() / 1.199)
+    with pytest.warns(hf.FitWarning, match="hardly follow the model"):
+        fit.premiums(new, 100, current="now", max_change=0.2, rebalance=True)

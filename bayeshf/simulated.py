@@ -121,8 +121,10 @@ def simulated_records(
     joins = np.where(rng.random(policies) < 0.85, 0, rng.integers(1, 6, policies))
     terms = np.minimum(rng.geometric(0.03, policies), 6 - joins)
     policy, year = np.repeat(np.arange(policies), terms), ranges(joins, terms)
-    month = np.datetime64("2006-01") + 12 * year + rng.choice([0, 0, 3, 6, 9], policies)[policy]
-    first, stop = ((month + later).astype("datetime64[D]").astype("int64") for later in (0, 12))
+    anniversary = rng.choice([0, 0, 3, 6, 9], policies)[policy]
+    month = np.datetime64("2006-01") + (12 * year + anniversary).astype("timedelta64[M]")
+    renewal = month + np.timedelta64(12, "M")
+    first, stop = (each.astype("datetime64[D]").astype("int64") for each in (month, renewal))
     cancelled = np.r_[np.diff(policy) > 0, True] & (year < 5)
     stop = np.where(cancelled, rng.integers(first + 1, stop), stop)
     coverage = np.exp(rng.normal(_EFFECTS[kind] + 0.7, 1.1)[policy] + 0.03 * year).round(3) + 0.1

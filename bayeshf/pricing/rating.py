@@ -129,9 +129,10 @@ def rate(
 
 def _relativities(means: Array, base: Array, level: float) -> pd.DataFrame:
     lower, upper = np.quantile(means / base, tails(level), axis=1)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {"relativity": means.mean(axis=1) / base.mean(), "lower": lower, "upper": upper}
     )
+    return table.mask((table - 1).abs() < 1e-12, 1.0)  # the base level, whatever the rounding
 
 
 def _typical(values: pd.DataFrame, weight: Array, continuous: bool) -> int:

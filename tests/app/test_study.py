@@ -70,7 +70,7 @@ def test_a_single_series_is_not_spoken_of_as_a_portfolio(tmp_path):
     page = text(study, tmp_path)
     assert "less the number of parameters" in page
     assert "1 entities" not in page
-    assert "policies" not in page
+    assert "polic" not in page
 
 
 def test_raw_files_become_a_tariff_in_one_command(tmp_path, monkeypatch):

@@ -126,7 +126,7 @@ def test_the_workbook_keeps_users_text_as_text(book, tmp_path):
     assert [(cell.value, cell.data_type) for cell in columns["EntityType"]] == [
         (v, "s") for v in renewals["EntityType"]
     ]
-    shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals")
+    shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals", engine="calamine")
     np.testing.assert_allclose(shown["Premium"], tariff.policies["premium"])
 
 

@@ -8,13 +8,10 @@ rank of the true value among the posterior draws is uniform.
 import argparse
 import sys
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.figure import Figure
 from scipy import special, stats
 
 import bayeshf as hf
@@ -133,47 +130,22 @@ def replicate(study: str, rng: np.random.Generator) -> tuple[dict[str, int], boo
     return {"intercept": ranks.pop("eta"), **ranks}, fit.converged
 
 
-def draw(ranks: dict[str, pd.DataFrame], path: Path) -> None:
-    """Each distribution function of ranks less the uniform one, in Kolmogorov's 95% band."""
-    figure = Figure((11, 7), layout="constrained")
-    names = list(dict.fromkeys(name for table in ranks.values() for name in table))
-    grid, lines = np.arange(RANKS + 1), {}
-    panels = list(figure.subplots(3, -(-len(ranks) // 3), sharex=True, sharey=True).flat)
-    for ax, (study, table) in zip(panels, ranks.items(), strict=False):
-        band = stats.kstwo.ppf(0.95, len(table))
-        ax.axhspan(-band, band, color="0.92")
-        for name, values in table.items():
-            gap = (values.to_numpy()[:, None] < grid).mean(axis=0) - grid / RANKS
-            (lines[name],) = ax.plot(
-                grid, gap, color=colormaps["tab20"](names.index(name)), linewidth=1
-            )
-        ax.set(title=study, ylim=(-1.6 * band, 1.6 * band))
-    for ax in panels[len(ranks) :]:
-        ax.remove()
-    figure.supxlabel("Rank of the true value", size="medium")
-    figure.supylabel("Distribution function less the uniform", size="medium")
-    figure.legend(lines.values(), lines, loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=100)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=300)
     parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument(
-        "--figure", type=Path, default=Path(__file__).parents[1] / "docs/calibration.png"
-    )
+
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", hf.FitWarning)
-    ranks, p_values = {}, []
+    p_values = []
     print("| Model | Quantities | Smallest p-value | 90% intervals held | Fits that warned |")
     print("| --- " * 5 + "|")
     for study in arguments.studies:
         number = list(STUDIES).index(study)
         rngs = np.random.default_rng([arguments.seed, number]).spawn(arguments.replications)
         found, converged = zip(*(replicate(study, rng) for rng in rngs), strict=True)
-        table = ranks[study] = pd.DataFrame(found)
+        table = pd.DataFrame(found)
         tests = table.apply(
             lambda r: stats.chisquare(np.bincount(r * 10 // RANKS, minlength=10))[1]
         )
@@ -184,7 +156,6 @@ def main() -> None:
             f"{held.min():.1%} to {held.max():.1%} | {converged.count(False)} |",
             flush=True,
         )
-    draw(ranks, arguments.figure)
     adjusted = min(min(p_values) * len(p_values), 1)
     print(
         f"\nThe smallest of {len(p_values)} p-values, with Bonferroni's correction: {adjusted:.2f}"

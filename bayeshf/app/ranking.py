@@ -74,10 +74,12 @@ def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> 
         why = f"The classes cannot be ranked, because {_series(failed)} did not converge."
         return leader, f"{why} {used}{' among the others' * converged[leader]}."
     if entities < FEWEST_ENTITIES:
-        return (
-            leader,
-            f"There are too few policyholders ({entities}) to tell the classes apart. {used}.",
+        few = (
+            "is one series, which cannot"
+            if entities == 1
+            else f"are {entities} policyholders, too few to"
         )
+        return leader, f"There {few} tell the classes apart. {used}."
     gap = (table["elpd"].iloc[0] - table["elpd"]).iloc[1:]
     close = gap.index[gap <= (2 * table["dse"].iloc[1:]).clip(lower=SMALLEST_GAP)].tolist()
     if not close:

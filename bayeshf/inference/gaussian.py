@@ -20,6 +20,8 @@ _GRID = np.linspace(-16, 8, 2401)
 _ROUNDS, _SWEEPS = 3, 3
 _SETTLED = 1.5
 """The mode is found again while any σ moves by more than this factor."""
+_WILDEST = 5
+"""The most standard errors from 0 that an estimate is believed at, where the data is weak."""
 
 
 class Guess(NamedTuple):
@@ -148,6 +150,8 @@ def _marginal(
     variance, axes = np.linalg.eigh(covariance)
     variance = np.clip(variance, 1e-300, held**2)
     information, pull = 1 / variance - held**-2, mean @ axes / variance
-    shrinkage = 1 + np.outer(sigma**2, information.clip(0))
+    # A pull along an axis without curvature would promise a gain without end, and drive σ there.
+    least = np.minimum((pull / _WILDEST) ** 2, 1)
+    shrinkage = 1 + np.outer(sigma**2, np.maximum(information, least))
     log_evidence = (pull**2 * sigma[:, None] ** 2 / shrinkage - np.log(shrinkage)).sum(axis=1) / 2
     return _summarise(sigma, log_prior + log_evidence)

@@ -126,5 +126,5 @@ def test_the_definitions_of_the_real_books(data_folder, tmp_path, name):
     study = hf.study(MODELS / f"{name}.toml")
     assert study.fit.converged
     assert "calendar_sd" in study.fit.params
-    assert (study.tariff is None) == (name == "lgpif-full")
+    assert study.tariff.gap["mean"] < 0.01
     assert "[T." not in text(study, tmp_path)

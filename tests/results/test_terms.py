@@ -71,14 +71,17 @@ def test_the_posterior_of_all_terms_matches_a_naive_pymc_model():
     size, x = first_sizes(), PAST["x"]
     columns = np.column_stack([PAST["kind"] == "b", PAST["kind"] == "c", x]).astype(float)
     level = np.log((PAST["y"].sum() + 0.5) / (PAST["years"] * PAST["tariff"]).sum())
-    with pm.Model():
+    with pm.Model() as model:
         slopes = pm.Normal("slopes", 0, 2.5 / columns.std(axis=0))
         intercept = pm.Normal("level", level, 2.5) - columns.mean(axis=0) @ slopes
         values = {"eta": pm.Deterministic("eta", pm.math.concatenate([intercept[None], slopes]))}
         blocks = {"calendar_step": (0.1, 4), "area_effect": (0.5, 7), "s(x, k=5)_effect": (0.5, 3)}
         for number, (name, (spread, length)) in enumerate(blocks.items()):
             scale = pm.HalfNormal(f"{name.split('_')[0]}_sd", spread)
-            values[name] = pm.Deterministic(name, scale * pm.Normal(f"z{number}", shape=length))
+            model.add_coord(dim := f"block{number}", range(length))
+            values[name] = pm.Deterministic(
+                name, scale * pm.Normal(f"z{number}", dims=dim), dims=dim
+            )
         gamma = pm.Normal("dispersion", 0, 1 / size.std(ddof=0), shape=1)
         beta0 = pm.LogNormal("beta0", 0, 1.5) * pm.math.exp(size.to_numpy() * gamma[0])
         keys = {"entity": PAST["id"], "time": PAST["year"], "repeats": "shared"}

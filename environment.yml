@@ -6,7 +6,7 @@ dependencies:
   - python>=3.12
   - arviz>=1.3,<2
   - arviz-stats>=1.3.3
-  - formulaic>=1.2,<2
+  - formulaic>=1.2.2,<2
   - h5netcdf>=1.6
   - h5py>=3.12
   - jinja2>=3.1

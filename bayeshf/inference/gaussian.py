@@ -128,6 +128,8 @@ def _marginals(
 ) -> dict[str, Marginal]:
     """Each scale's marginal in turn, with the Gaussian moved to the medians of the others."""
     held, marginals, blocks = dict(held), {}, parameters.pooled
+    if len(blocks) > 1:
+        covariance = _within_prior(covariance, _tightness(parameters, held))
     for block in blocks * (_SWEEPS if len(blocks) > 1 else 1):
         name, at = str(block.scale), parameters.place[block.name]
         marginals[name] = _marginal(centre[at], covariance[at, at], held[name], *priors[name])
@@ -138,6 +140,19 @@ def _marginals(
             centre, covariance = centre - gain @ centre[at], covariance - gain @ covariance[at]
             held[name] = marginals[name].median
     return marginals
+
+
+def _within_prior(covariance: Array, tightness: Array) -> Array:
+    """The pooled coordinates' covariance, nowhere wider than their prior. The rest is left as 0.
+
+    Where the likelihood curves the wrong way, loosening a scale would give a negative variance.
+    """
+    pooled = np.ix_(tightness > 0, tightness > 0)
+    unit = np.sqrt(np.outer(tightness, tightness)[pooled])
+    relative, axes = np.linalg.eigh(covariance[pooled] * unit)
+    bounded = np.zeros_like(covariance)
+    bounded[pooled] = axes * relative.clip(max=1) @ axes.T / unit
+    return bounded
 
 
 def _marginal(

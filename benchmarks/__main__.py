@@ -187,7 +187,7 @@ def records(run: Runner) -> None:
 
 def cluster(run: Runner) -> None:
     folder = f"{run.folder}/cluster"
-    rows = run("scale.write", folder, 2_000_000)["rows"]
+    rows = run("scale.write", folder, 10_000_000)["rows"]
     alone, spread = run("scale.in_memory", folder, "mle"), run("scale.on_cluster", folder)
     gap = np.abs(np.subtract(alone["estimates"], spread["estimates"])).max()
     lines = [

@@ -15,12 +15,14 @@ from distributed import Client
 from bayeshf.cluster import buckets
 from bayeshf.cluster.buckets import Buckets, Piece
 from bayeshf.cluster.source import OnCluster
+from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.book import from_distinct
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.data.panel.future import Newcomers, identify
 from bayeshf.data.panel.periods import Calendar
 from bayeshf.data.panel.rows import Panel, Roles, Schema
+from bayeshf.errors import DataError
 from bayeshf.results.fitted import Fitted
 from bayeshf.results.predictive import Beliefs, clip_to
 
@@ -30,9 +32,6 @@ type Function = Callable[..., pd.DataFrame]
 def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *args: Any) -> Any:
     """`function(beliefs, new, *args)` by bucket, with `new`'s kind, partitions and row order."""
     source, summary = fitted.problem.source, fitted.problem.summary
-    partitions = (
-        new.to_delayed(optimize_graph=False) if is_lazy(new) else [dask.delayed(as_table(new))]
-    )
     if isinstance(source, OnCluster):
         source.panels.check_open()
         client, count = source.panels.client, source.count
@@ -41,11 +40,14 @@ def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *ar
     else:
         local, running = fitted.beliefs(extrapolation), buckets.running_client()
         if running is None:
-            return _like(new, *_in_this_process(function, local, partitions, args))
+            return _in_this_process(function, local, new, args)
         client, count = running, buckets.bucket_count(running, len(local.history) + len(new))
         panels = _send(client, local.history, count)
         schema, span, draws = local.history.schema, local.span, local.draws
 
+    partitions = (
+        new.to_delayed(optimize_graph=False) if is_lazy(new) else [dask.delayed(as_table(new))]
+    )
     pieces = buckets.split(partitions, schema.roles, count)
     gathered = Buckets(client, client.compute([dask.delayed(list)(each) for each in pieces]))
     numbers = np.flatnonzero(gathered(_rows)).tolist()
@@ -64,24 +66,35 @@ def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *ar
         for number in range(len(partitions))
     ]
     if is_lazy(new):
-        return _like(new, results, empty)
+        return dd.from_delayed(results, meta=empty, divisions=new.divisions, verify_meta=False)
     result = client.compute(results[0]).result()
     result.attrs["new_entities"] = newcomers
     return result
 
 
-def _like(new: Any, partitions: list[Any], empty: pd.DataFrame) -> Any:
-    return dd.from_delayed(partitions, meta=empty, divisions=new.divisions, verify_meta=False)
+def _in_this_process(function: Function, beliefs: Beliefs, new: Any, args: tuple[Any, ...]) -> Any:
+    """The result as a step that follows `new`, which is what keeps their rows together.
 
-
-def _in_this_process(
-    function: Function, beliefs: Beliefs, partitions: list[Any], args: tuple[Any, ...]
-) -> tuple[list[Any], pd.DataFrame]:
-    tables = dask.compute(*partitions)
+    Dask joins unrelated tables by their index, and without a cluster it leaves rows with the same
+    label in any order. It may also merge partitions, so a row finds its result by its values.
+    """
+    tables = dask.compute(*new.to_delayed())
     result = function(beliefs, as_table(buckets.stack(tables)), *args)
-    edges = np.cumsum([0, *map(len, tables)])
-    parts = [dask.delayed(result.iloc[start:stop]) for start, stop in pairwise(edges)]
-    return parts, result.head(0)
+    digests = pd.Index(np.concatenate([_digests(table) for table in tables]))
+    by_digest = result.set_axis(digests)[~digests.duplicated()]
+    return new.map_partitions(_look_up, dask.delayed(by_digest), meta=result.head(0))
+
+
+def _digests(rows: pd.DataFrame) -> Array:
+    as_text = {name: "str" for name, dtype in rows.dtypes.items() if dtype.kind == "O"}  # lists too
+    return pd.util.hash_pandas_object(rows.astype(as_text), index=False).to_numpy()
+
+
+def _look_up(rows: pd.DataFrame, by_digest: pd.DataFrame) -> pd.DataFrame:
+    position = by_digest.index.get_indexer(_digests(rows))
+    if (position < 0).any():
+        raise DataError("The new rows have changed since they were forecast. Forecast them again.")
+    return by_digest.iloc[position].set_axis(rows.index)
 
 
 def _send(client: Client, history: Panel, count: int) -> dict[int, Any]:

@@ -158,14 +158,33 @@ def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
     assert killed[0] not in client.run(os.getpid).values()
 
 
-def test_without_a_client_a_forecast_keeps_its_partitions(book):
+@pytest.mark.parametrize("with_client", [False, True])
+@pytest.mark.parametrize("columns", [None, ["id", "year", "kind", "x", "years"]])
+def test_a_forecast_lines_up_with_files_that_repeat_an_index(
+    request, book, tmp_path, with_client, columns
+):
+    """With some columns left out, Dask merges the files' partitions."""
     _, data, new = book
-    fit, new = oracles.quiet_fit(data), new.reset_index(drop=True)
-    lazy = dd.concat(
-        [dd.from_pandas(new[i::3].reset_index(drop=True), npartitions=1) for i in range(3)]
-    )
-    found = lazy.assign(m=fit.forecast(lazy)["mean"]).compute()
-    np.testing.assert_allclose(found["m"], fit.forecast(found)["mean"])
+    if with_client:
+        request.getfixturevalue("client")
+    wide = new.assign(**{f"unused{i}": i for i in range(20)}, notes=[["a list"]] * len(new))
+    for i in range(12):
+        wide[i::12].to_parquet(tmp_path / f"{i}.parquet", index=False)
+    fit, lazy = oracles.quiet_fit(data), dd.read_parquet(tmp_path, columns=columns)
+    forecast = fit.forecast(lazy)
+    assert forecast.npartitions == lazy.npartitions
+    for _ in range(3):  # a wrong order would depend on the order of the tasks
+        found = lazy.assign(m=forecast["mean"]).compute()
+        np.testing.assert_allclose(found["m"], fit.forecast(found)["mean"])
+
+
+def test_without_a_client_rows_rewritten_after_their_forecast_are_refused(book, tmp_path):
+    _, data, new = book
+    new.to_parquet(tmp_path / "new.parquet", index=False)
+    forecast = oracles.quiet_fit(data).forecast(dd.read_parquet(tmp_path))
+    new.assign(x=0.5).to_parquet(tmp_path / "new.parquet", index=False)
+    with pytest.raises(hf.DataError, match="changed"):
+        forecast.compute()
 
 
 def test_every_term_gives_what_it_gives_in_memory(client):

@@ -34,15 +34,20 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
         return _cached(lambda **options: numba.cfunc(signature, **options), function)
 
 
-def revision(*modules: str) -> int:
-    """A number that changes with the source of these modules, and with PyTensor and SciPy.
+def made_from[F: Callable[..., Any]](*modules: str) -> Callable[[F], F]:
+    """Compile a function afresh when these modules, PyTensor or SciPy change.
 
-    Numba watches one source file only, but it also keys its cache by what a function closes over.
+    Numba watches the function's own file only, but it names the cache after the function.
     """
     package = Path(__file__).parents[1]
     sources = b"".join((package / f"{module}.py").read_bytes() for module in modules)
     digest = hashlib.sha256(sources + f"{version('pytensor')} {version('scipy')}".encode())
-    return int(digest.hexdigest()[:15], 16)
+
+    def rename(function: F) -> F:
+        function.__qualname__ += f"_{digest.hexdigest()[:16]}"
+        return function
+
+    return rename
 
 
 @contextmanager

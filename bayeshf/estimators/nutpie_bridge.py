@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic, register_jitable
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.compiling import callback, revision
+from bayeshf.core.compiling import callback, made_from
 from bayeshf.inference.posterior import log_prior
 from bayeshf.inference.whitening import Skew, Whitened, place, pull_back
 from bayeshf.likelihood import kernel
@@ -111,8 +111,7 @@ def _stage(data: Any, number: int) -> tuple[Any, ...]:
 
 @cache
 def _callbacks() -> tuple[Any, Any]:
-    key = revision(*kernel.SOURCES, "inference/posterior", "inference/whitening")
-
+    @made_from(*kernel.SOURCES, "inference/posterior", "inference/whitening")
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Whitened`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64
@@ -142,7 +141,7 @@ def _callbacks() -> tuple[Any, Any]:
         for number in range(stages - 1, -1, -1):
             pull_back(z, x, gradient, *_stage(data, number))
         value_out[0] = total[0]
-        return 0 if key and np.isfinite(total[0] + gradient.sum()) else _BAD_POINT
+        return 0 if np.isfinite(total[0] + gradient.sum()) else _BAD_POINT
 
     def record(size: Any, _recorded: Any, point: Any, out: Any, _data: Any) -> int:
         for i in range(size):

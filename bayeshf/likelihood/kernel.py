@@ -15,7 +15,7 @@ from scipy.special import gammaln, xlogy
 
 from bayeshf.core.arrays import Array, stacked
 from bayeshf.core.classes import pooled_q
-from bayeshf.core.compiling import compiled_for_threads, revision, uncollected
+from bayeshf.core.compiling import compiled_for_threads, made_from, uncollected
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood import vectormath
 from bayeshf.likelihood.blocks import Block, Coding, pack_panel
@@ -51,6 +51,7 @@ class Kernel:
     """The log-likelihood of a panel in this process. `edges` divide θ into the parts of `Theta`."""
 
     def __init__(self, panel: Panel, coding: Coding) -> None:
+        _compile()
         self.packed, self.history = pack_panel(panel, coding)
         fixed = xlogy(panel.count, panel.at_risk) - gammaln(panel.count + 1)
         self.constant = float(np.sort(fixed).sum())
@@ -59,36 +60,30 @@ class Kernel:
     def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
         """The total and its gradient."""
         total, gradient = np.zeros(1), np.zeros(len(theta))
-        _entry()(theta, edges, *self.packed, total, gradient)
+        add_loglik(theta, edges, *self.packed, total, gradient)
         return total[0] + self.constant, gradient
 
     def many(self, thetas: Array, edges: Array) -> tuple[Array, Array]:
-        _entry()  # made here, so that the threads share one
         return stacked(lambda theta: self(theta, edges), thetas)
 
     def by_entity(self, theta: Array, edges: Array) -> Array:
         sharing = np.bincount(self.history)
         totals = np.zeros(len(sharing))
-        _entry()(theta, edges, *self.packed, totals, np.zeros(len(theta)))
+        add_loglik(theta, edges, *self.packed, totals, np.zeros(len(theta)))
         return (totals / sharing)[self.history] + self.constants
 
 
 @cache
-def _entry() -> Callable[..., int]:
-    key = revision(*SOURCES)
-
-    def entry(*given: Array) -> int:
-        add_loglik(given[0], given[1], given[2], given[3], given[4], given[5], given[6], given[7])
-        return key
-
-    function, reals, whole = compiled_for_threads(entry), np.empty(0), np.zeros(12, "int64")
-    empty = np.empty(0, "uint32"), np.empty((0, 1, 2), "int64"), np.empty((0, 3), "int64")
+def _compile() -> None:
+    """Load the machine code, or make it, by a call without data."""
+    reals, edges, indices = np.empty(0), np.zeros(12, "int64"), np.empty(0, "uint32")
+    bounds, sizes = np.empty((0, 1, 2), "int64"), np.empty((0, 3), "int64")
     with uncollected():
-        function(reals, whole, reals, *empty, reals, reals)
-    return function
+        add_loglik(reals, edges, reals, indices, bounds, sizes, reals, reals)
 
 
-@register_jitable(error_model="numpy", inline="always")
+@compiled_for_threads
+@made_from(*SOURCES)
 def add_loglik(
     theta: Array,
     edges: Array,

@@ -36,20 +36,20 @@ class Likelihood:
         parts: Sequence[str],
         fixed: Mapping[str, float],
     ) -> None:
-        self.evaluator, self.parameters, self.fixed = evaluator, parameters, fixed
+        self.evaluator, self.parameters = evaluator, parameters
+        self.places: dict[str, slice] = {}
         template: list[float] = []
-        targets: list[int] = []
-        edges, names = [0], []
+        edges = [0]
         for part in parts:
             for name in parameters.wiring.feeds.get(part, []):
                 size = parameters.declared[name].size
-                names.append(name)
-                targets += range(len(template), len(template) + size)
+                self.places[name] = slice(len(template), len(template) + size)
                 template += [0.0] * size
             template += [fixed[part]] if part in fixed else []
             edges.append(len(template))
         self.template, self.edges = np.array(template), np.array(edges)
-        self.sources, self.targets = parameters.coordinates(*names), np.array(targets)
+        self.sources = parameters.coordinates(*self.places)
+        self.targets = np.r_[*self.places.values()]
 
     def __call__(self, raw: Array) -> tuple[float, Array]:
         theta, gradient = self.template.copy(), np.zeros(len(raw))

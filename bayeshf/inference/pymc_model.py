@@ -10,8 +10,9 @@ import pytensor.tensor as pt
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import VarianceClass, pooled_q
 from bayeshf.data.panel.rows import Panel
+from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.problem import Problem
-from bayeshf.inference.pymc_priors import add_variables, part
+from bayeshf.inference.pymc_priors import add_variables
 from bayeshf.likelihood.blocks import Coding, dense_design, pooled_levels
 from bayeshf.likelihood.distribution import HarveyFernandes
 from bayeshf.likelihood.kernel import Kernel, Theta
@@ -34,13 +35,9 @@ def build(problem: Problem) -> pm.Model:
     coords = {**parameters.coords, "row": np.arange(len(panel))}
     with pm.Model(coords=coords, model=None) as model:
         raw = add_variables(parameters, problem.gaussian)
-        fixed = {name: [np.array([value])] for name, value in likelihood.fixed.items()}
-        theta = [
-            v for name in Theta._fields for v in part(parameters, raw, name) or fixed.get(name, [])
-        ]
         pm.CustomDist(
             problem.observed_name,
-            pt.concatenate(theta),
+            _theta(likelihood, raw),
             dist=lambda theta, _: counts(theta),
             logp=logp,
             support_point=lambda *_: pt.as_tensor(observed),
@@ -52,6 +49,14 @@ def build(problem: Problem) -> pm.Model:
         for name, values in problem.checksums().items():
             pm.Data(name, values.to_numpy(), dims=values.dims)
     return model
+
+
+def _theta(likelihood: Likelihood, raw: dict[str, Tensor]) -> Tensor:
+    """Added into place, since the gradient of a concatenation takes Numba seconds to compile."""
+    theta = pt.as_tensor(likelihood.template)
+    for name, place in likelihood.places.items():
+        theta = theta[place].inc(raw[name])
+    return theta
 
 
 def _counts(

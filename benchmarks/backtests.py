@@ -20,6 +20,7 @@ from benchmarks.runner import Runner, table
 
 LINES = ("IM", "BC", "PN", "PO", "CN", "CO")
 WALK = {"calendar": "random-walk"}
+DRAWS, SEEDS = 4000, range(1, 6)
 
 
 class Year(NamedTuple):
@@ -29,9 +30,16 @@ class Year(NamedTuple):
     past: pd.DataFrame
     later: pd.DataFrame
 
-    def fit(self, formula: str | None = None, **terms: Any) -> hf.Fit:
-        model = hf.Model(formula or self.formula, self.past, **self.roles, **terms)
-        return model.fit("laplace", draws=4000, random_seed=1)
+    def model(self, formula: str | None = None, **terms: Any) -> hf.Model:
+        return hf.Model(formula or self.formula, self.past, **self.roles, **terms)
+
+    def fit(self, **terms: Any) -> hf.Fit:
+        return self.model(**terms).fit("laplace", draws=DRAWS, random_seed=1)
+
+    def log_scores(self, model: hf.Model) -> np.ndarray:
+        """By seed. A count far out in its tail is scored by a few draws, and so with much noise."""
+        fits = (model.fit("laplace", draws=DRAWS, random_seed=seed) for seed in SEEDS)
+        return np.array([fit.score(self.later)["log_score"] for fit in fits])
 
 
 def read(name: str) -> pd.DataFrame:
@@ -86,28 +94,28 @@ def totals(_: Runner) -> None:
 
 
 def policies(run: Runner) -> None:
-    scores: dict[str, float] = {}
+    scores: dict[str, Any] = {}
     for year in lgpif():
         size = f"log(Coverage{year.name[:2]})"
         smooth, by_size = year.formula.replace(size, f"s({size})"), {"dispersion": f"~ {size}"}
-        fits = {
-            "The paper's constant class": year.fit(),
-            "With the walk": year.fit(**WALK),
-            "With a smooth": year.fit(smooth),
-            "With dispersion": year.fit(**by_size),
-            "With all three": year.fit(smooth, **WALK, **by_size),
+        models = {
+            "The paper's constant class": year.model(),
+            "With the walk": year.model(**WALK),
+            "With a smooth": year.model(smooth),
+            "With dispersion": year.model(**by_size),
+            "With all three": year.model(smooth, **WALK, **by_size),
         }
         path = Path(run.folder, "year.csv")
         pd.concat([year.past, year.later]).to_csv(path, index=False)
-        found = {name: fit.score(year.later)["log_score"] for name, fit in fits.items()}
+        found = {name: year.log_scores(model) for name, model in models.items()}
         peers = run("peers.lagged", path, year.name[:2])
         found |= {f"{name}, with lagged claims": peers[name] for name in ("glum", "LightGBM")}
         scores = {name: scores.get(name, 0) + score for name, score in found.items()}
-    table(
-        "Each policy's count",
-        ["", "Total log score"],
-        [[k, f"{v:,.1f}"] for k, v in scores.items()],
-    )
+    lines = [
+        [name, *(f"{summary(by_seed):,.1f}" for summary in (np.mean, np.min, np.max))]
+        for name, by_seed in scores.items()
+    ]
+    table("Each policy's count", ["", "Total log score", "Worst seed", "Best seed"], lines)
 
 
 def costs(_: Runner) -> None:

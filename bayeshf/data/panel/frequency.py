@@ -11,12 +11,11 @@ from bayeshf.data import labels
 from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import examples, fail, find
 from bayeshf.data.panel import spellings
-from bayeshf.data.panel.periods import FREQUENCIES, Calendar, check_span, numbered_periods
+from bayeshf.data.panel.periods import FREQUENCIES, MONTHS, Calendar, check_span, numbered_periods
 from bayeshf.errors import DataError, check_choice, warn
 
 type Ids = Callable[[pd.DataFrame], pd.Series]
 
-_MONTHS = {"year": 12, "quarter": 3}
 _SLIPS = 0.2
 """The largest share of dates that can be off their entity's usual month and still be slips."""
 _DAY_NUMBERS = (7_000, 70_000)
@@ -74,7 +73,8 @@ def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
     """The longest period that fits the spacing of the dates, but for a few slips."""
     pairs = pairs[pairs["after"] > pairs["before"]]
     before, after, rows = pairs[["before", "after", "rows"]].to_numpy().T
-    for period, length in _MONTHS.items():
+    for period in ("year", "quarter"):
+        length = MONTHS[period]
         off = (after - before) % length != 0
         if not off.any():
             return period

@@ -12,13 +12,12 @@ from bayeshf.data import labels
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table, column_name, examples, find, fold, refuse
 from bayeshf.data.panel.frequency import learn_calendar
-from bayeshf.data.panel.periods import FREQUENCIES
+from bayeshf.data.panel.periods import FREQUENCIES, MONTHS
 from bayeshf.data.records import cover
 from bayeshf.data.records.dates import NO_DAY, as_date, as_days
 from bayeshf.errors import DataError, about, check_choice, warn
 
 PERIOD, EXPOSURE, CLAIMS = "Period", "Exposure", "Claims"
-_MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _UNMATCHED, _LATER = -1, -2
 
 
@@ -102,7 +101,7 @@ class Layout:
     unmatched: str = "refuse"
 
     def __post_init__(self) -> None:
-        check_choice("period", self.period, tuple(_MONTHS))
+        check_choice("period", self.period, tuple(MONTHS))
         check_choice("unmatched", self.unmatched, ("refuse", "drop"))
         dated = self.start is not None and self.end is not None and self.time is None
         if not dated and (self.time is None or (self.start, self.end, self.as_of) != (None,) * 3):
@@ -179,7 +178,7 @@ class Layout:
             keys.policy,
             keys.risk,
         )
-        pieces = cover.cut(ends, first, np.minimum(stop, cutoff), _MONTHS[self.period])
+        pieces = cover.cut(ends, first, np.minimum(stop, cutoff), MONTHS[self.period])
         if not len(pieces.record):
             raise DataError(f"No record covers a day up to {as_date(cutoff - 1)}. Check the dates.")
         if days:

@@ -148,6 +148,7 @@ def _amounts(severity: SeverityFit) -> dict[str, Any]:
     return {
         "listing": listing,
         "balance": model.balance,
+        "odds": 2**model.slope,
         "relativities": _relativities(cost_rating(model), listing.covariates, sums),
         "parameters": severity.summary()
         .iloc[len(listing.design.coefficients) :]

@@ -153,3 +153,15 @@ def match(
 def plain(labels: pd.Index) -> Array:
     """Labels as NetCDF can hold them: integers, or else text."""
     return labels.to_numpy() if labels.dtype.kind in "iu" else labels.astype("str").to_numpy(object)
+
+
+def reading_order(labels: Iterable[Any]) -> list[Any]:
+    """With `P2` before `P10`. An order that is not the alphabet's was declared, and is kept."""
+
+    def key(label: Any) -> list[Any]:
+        parts = re.split(r"(\d+)", str(label))
+        return [int(part) if part.isdecimal() else part for part in parts]
+
+    given = list(labels)
+    alphabetical = all(isinstance(label, str) for label in given) and given == sorted(given)
+    return sorted(given, key=key) if alphabetical else given

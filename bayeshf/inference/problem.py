@@ -15,6 +15,7 @@ from bayeshf.data import limits
 from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
 from bayeshf.errors import DataError, check_choice, warn
+from bayeshf.inference import checksums
 from bayeshf.inference.declaration import DYNAMICS, Choices, declare, variable_name
 from bayeshf.inference.gaussian import Gaussian, Guess, approximate
 from bayeshf.inference.parameters import Parameters
@@ -183,13 +184,8 @@ class Problem:
     def checksums(self) -> xr.Dataset:
         """Sums that tell the draws of this model from those of other covariates or dynamics."""
         panel = self.source.panel
-        covariates, weight = panel.covariates, 1 + np.cos(np.arange(len(panel)))
-        columns = np.column_stack(
-            [covariates.matrix, covariates.traits, *(g.codes for g in covariates.groups)]
-        )
-        by_row = [weight @ values for values in (panel.at_risk, panel.step - self.steps.start)]
-        sums = np.r_[by_pattern(panel, weight) @ columns, by_row, self.variance.steady]
-        return xr.Dataset({"checksums": ("checksum", sums)})
+        by_row = [panel.at_risk, panel.step - self.steps.start]
+        return checksums.of(panel.covariates, by_row, self.variance.steady)
 
 
 def _information(

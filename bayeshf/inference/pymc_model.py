@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import VarianceClass, pooled_q
 from bayeshf.data.panel.rows import Panel
+from bayeshf.inference import checksums
 from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.problem import Problem
 from bayeshf.inference.pymc_priors import add_variables
@@ -46,8 +47,7 @@ def build(problem: Problem) -> pm.Model:
             dims="row",
             class_name="HarveyFernandes",
         )
-        for name, values in problem.checksums().items():
-            pm.Data(name, values.to_numpy(), dims=values.dims)
+        checksums.add_to_model(problem.checksums())
     return model
 
 

@@ -1,7 +1,7 @@
 """The model of claim amounts: its checked rows, its parameters and its likelihood.
 
 Each claim is an ordinary part, up to a threshold, and an excess over it. The ordinary part is gamma
-with a log link. An excess has one chance for all claims, and is generalised Pareto.
+with a log link. An excess is generalised Pareto, and `tail_share` is its chance over all claims.
 """
 
 from collections.abc import Mapping
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import digamma, gammaln
 
 from bayeshf.core import pareto
@@ -23,6 +24,7 @@ from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.formula.moments import Moments
 from bayeshf.data.formula.parser import parse
 from bayeshf.errors import DataError, check_choice, warn
+from bayeshf.inference import checksums
 from bayeshf.inference.declaration import Choices, regression
 from bayeshf.inference.gaussian import Gaussian, Guess, approximate
 from bayeshf.inference.parameters import POSITIVE, SHARE, Parameters
@@ -101,6 +103,10 @@ class Listing:
     def large(self) -> Array:
         return self.amount > self.threshold
 
+    @property
+    def could_be_large(self) -> Array:
+        return self.limits > self.threshold
+
     @cached_property
     def ranges(self) -> Ranges:
         table = self.covariates.table
@@ -159,7 +165,7 @@ class AmountProblem:
         self.levels = pooled_levels(listing.design, covariates)
         self.excess = listing.amount[listing.large] - listing.threshold
         self.whole = (listing.amount < listing.limits)[listing.large] * 1.0
-        self.could_be_large = int((listing.limits > listing.threshold).sum())
+        self.could_be_large = int(listing.could_be_large.sum())
         self._sums = np.bincount(covariates.pattern, self.relative, len(self.claims))
         self._log_sum = np.log(self.relative).sum()
 
@@ -211,6 +217,11 @@ class AmountProblem:
         information[parameters.place["shape"], parameters.place["shape"]] = len(listing.amount)
         return approximate(self.posterior, Guess(start, information))
 
+    def checksums(self) -> xr.Dataset:
+        listing = self.listing
+        by_row = [self.relative, listing.amount, listing.limits]
+        return checksums.of(listing.covariates, by_row, listing.threshold)
+
     def pymc_model(self) -> Any:
         import pymc as pm
         import pytensor.tensor as pt
@@ -231,4 +242,5 @@ class AmountProblem:
             )
             pm.Binomial("large", self.could_be_large, share, observed=len(self.excess))
             pm.Potential("excess", pareto.log_terms(self.excess, self.whole, scale, tail_shape, pt))
+            checksums.add_to_model(self.checksums())
         return model

@@ -1,6 +1,6 @@
 """What a claim of each new row costs: a given amount, or what a fitted severity says."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.formula.design import Covariates
 from bayeshf.likelihood.draws import Regression
 from bayeshf.pricing.amounts import Listing
+from bayeshf.pricing.propensity import Propensity, learn_slope
 from bayeshf.results.predictive import extrapolated
 
 _DRAWS = 1000
@@ -46,10 +47,11 @@ class GivenCosts:
 
 @dataclass(frozen=True, eq=False)
 class CostModel:
-    """A listing with the draws of its parameters."""
+    """A listing with the draws of its parameters. `slope` is that of its `propensity`."""
 
     listing: Listing
     every_draw: Regression
+    slope: float = 0.0
 
     @cached_property
     def draws(self) -> Regression:
@@ -58,35 +60,54 @@ class CostModel:
     def unbalanced(self, covariates: Covariates, patterns: Array) -> Array:
         return np.exp(self.draws.linear(covariates, patterns) + covariates.offset[patterns, None])
 
+    def _over_draws(self, covariates: Covariates) -> tuple[Array, Array]:
+        """By row, the mean of the unbalanced ordinary cost, and the variance of its log."""
+        patterns = np.arange(len(covariates.table))
+        parts = np.array_split(patterns, len(patterns) // _PATTERNS_AT_ONCE + 1)
+        costs = (self.unbalanced(covariates, part) for part in parts)
+        mean, variance = np.hstack([[c.mean(axis=1), np.log(c).var(axis=1)] for c in costs])
+        return mean[covariates.pattern], variance[covariates.pattern]
+
+    @cached_property
+    def _fitted(self) -> tuple[Array, Array]:
+        return self._over_draws(self.listing.covariates)
+
     @cached_property
     def balance(self) -> float:
         """The factor that makes the fitted claims' expected ordinary cost equal the actual one.
 
         A gamma regression with a log link matches the mean of amount / fitted, and not the total.
         """
-        listing, covariates = self.listing, self.listing.covariates
-        patterns = np.arange(len(covariates.table))
-        parts = np.array_split(patterns, len(patterns) // _PATTERNS_AT_ONCE + 1)
-        mean = np.concatenate([self.unbalanced(covariates, part).mean(axis=1) for part in parts])
-        factor = 1.0
+        listing, mean, factor = self.listing, self._fitted[0], 1.0
         for _ in range(20):  # a limit below the mean holds some claims back
-            expected = np.minimum(factor * mean[covariates.pattern], listing.limits)
-            factor *= listing.ordinary.sum() / expected.sum()
+            factor *= listing.ordinary.sum() / np.minimum(factor * mean, listing.limits).sum()
         return factor
 
-    def tail(self, limits: Array) -> tuple[Array, Array]:
-        """The mean and the mean square of a claim's excess, as (limit, draw)."""
+    def with_learned_slope(self) -> "CostModel":
+        """A large claim lifts its own fitted cost, so each is judged by the cost without it."""
+        listing, (mean, variance) = self.listing, self._fitted
+        leverage = np.minimum(variance * self.draws.values["shape"].mean(), 1)
+        left_out = np.log(mean) - leverage * (listing.ordinary / mean - 1)
+        rows = listing.could_be_large
+        return replace(self, slope=learn_slope(left_out[rows], listing.large[rows]))
+
+    @cached_property
+    def propensity(self) -> Propensity:
+        rows, log_cost = self.listing.could_be_large, np.log(self.balance * self._fitted[0])
+        return Propensity.of(self.slope, log_cost[rows], self.listing.large[rows])
+
+    def tail(self, limits: Array) -> Array:
+        """The mean and the mean square of an average claim's excess, as (2, limit, draw)."""
         values, room = self.draws.values, np.maximum(limits - self.listing.threshold, 0)
         distinct, which = np.unique(room, return_inverse=True)
-        first, second = pareto.cut_moments(
-            distinct[:, None], values["tail_scale"], values["tail_shape"]
-        )
-        return (values["tail_share"] * first)[which], (values["tail_share"] * second)[which]
+        moments = pareto.cut_moments(distinct[:, None], values["tail_scale"], values["tail_shape"])
+        return (values["tail_share"] * np.array(moments))[:, which]
 
     def of(self, new: pd.DataFrame, clip: bool) -> "FittedCosts":
         listing = self.listing
         covariates = listing.design.encode(new, listing.ranges if clip else None)
-        return FittedCosts(self, covariates, listing.limits_of(new))
+        propensity = self.propensity(self.balance * self._over_draws(covariates)[0])
+        return FittedCosts(self, covariates, listing.limits_of(new), propensity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +115,7 @@ class FittedCosts:
     model: CostModel
     covariates: Covariates
     limits: Array
+    propensity: Array
 
     @property
     def extrapolated(self) -> Array:
@@ -104,8 +126,13 @@ class FittedCosts:
         mean = self.model.balance * self.model.unbalanced(self.covariates, used)
         return np.minimum(mean[which], self.limits[rows, None])
 
+    def _relative_chance(self, rows: Array) -> Array:
+        """The propensity as (row, draw), held where it would take the chance above 1."""
+        return np.minimum(self.propensity[rows, None], 1 / self.model.draws.values["tail_share"])
+
     def moments(self, rows: Array) -> Moments:
-        ordinary, (large, large_square) = self._ordinary(rows), self.model.tail(self.limits[rows])
+        ordinary = self._ordinary(rows)
+        large, large_square = self.model.tail(self.limits[rows]) * self._relative_chance(rows)
         square = ordinary**2 * (1 + 1 / self.model.draws.values["shape"])
         return Moments(ordinary, large, square + 2 * ordinary * large + large_square)
 
@@ -119,7 +146,8 @@ class FittedCosts:
         ordinary, large = np.zeros((2, *counts.shape))
         mean = self._ordinary(rows)[row, draw]
         ordinary[row, path] = rng.gamma(claims * values["shape"], mean / values["shape"])
-        each = np.repeat(np.arange(len(row)), rng.binomial(claims, values["tail_share"]))
+        chance = np.minimum(self.propensity[rows][row] * values["tail_share"], 1)
+        each = np.repeat(np.arange(len(row)), rng.binomial(claims, chance))
         room = np.maximum(self.limits[rows] - self.model.listing.threshold, 0)[row[each]]
         excess = pareto.draw(rng, room, values["tail_scale"][each], values["tail_shape"][each])
         np.add.at(large, (row[each], path[each]), excess)

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import examples, find, numbers, refuse
-from bayeshf.data.labels import as_labels
+from bayeshf.data.labels import as_labels, reading_order
 from bayeshf.errors import DataError, warn
 
 _BANDS = (-0.5, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, 0.5)
@@ -124,7 +124,8 @@ def loss_ratios(premiums: pd.DataFrame, by: pd.Series | None) -> pd.DataFrame:
         codes, names = as_labels(pd.Series(by))
         parts = rows.groupby(codes[compared]).sum()
         title = names.name or getattr(by, "name", None)
-        table = pd.concat([parts.set_axis(names[parts.index]), table]).rename_axis(title)
+        parts = parts.set_axis(names[parts.index])
+        table = pd.concat([parts.loc[reading_order(parts.index)], table]).rename_axis(title)
     return table.astype({"rows": int}).assign(
         change=table["premium"] / table["current"] - 1,
         before=table["pure_premium"] / table["current"],

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.formula.design import Covariates, Design, Ranges, distinct_rows
+from bayeshf.data.labels import reading_order
 from bayeshf.likelihood.draws import Regression
 from bayeshf.results.predictive import tails
 
@@ -106,7 +107,7 @@ def rate(
             if len(new) and not curve and not coded.issuperset(columns)
             else [past[names], new[names]]
         )
-        values = distinct_rows(pd.concat(seen))[0]
+        values = _for_reading(distinct_rows(pd.concat(seen))[0], design)
         if curve:
             values = values.iloc[
                 np.unique(np.r_[evenly(len(values), _CANDIDATES), len(values) - 1])
@@ -125,6 +126,18 @@ def rate(
         added = totals.groupby(place).sum().reindex(range(len(lines)), fill_value=0)
         tables.append(Table(columns, curve, lines.join(added.set_axis(lines.index))))
     return Rating(float(base.mean()), reference.iloc[0].to_dict(), tables)
+
+
+def _for_reading(values: pd.DataFrame, design: Design) -> pd.DataFrame:
+    """Levels that the fit has not seen come last."""
+
+    def rank(column: pd.Series) -> pd.Series:
+        if column.name not in design.levels:
+            return column
+        order = reading_order(design.levels[column.name])
+        return column.map(dict(zip(order, range(len(order)), strict=True)))
+
+    return values.sort_values(list(values.columns), key=rank, kind="stable")
 
 
 def _relativities(means: Array, base: Array, level: float) -> pd.DataFrame:

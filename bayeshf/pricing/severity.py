@@ -13,6 +13,7 @@ from bayeshf.core import pareto
 from bayeshf.data.columns import as_table
 from bayeshf.errors import DataError, about, warn
 from bayeshf.estimators import methods
+from bayeshf.inference import checksums
 from bayeshf.inference.priors import Prior
 from bayeshf.inference.whitening import Whitened
 from bayeshf.likelihood.draws import Regression
@@ -97,11 +98,14 @@ class Severity:
         """A fit from draws of `pymc_model`."""
         problem = self._problem
         problem.parameters.check(getattr(idata, "children", {}).get("posterior", {}))
-        observed = idata.children.get("observed_data", xr.DataTree()).get("ordinary")
-        if observed is not None and not np.array_equal(observed, problem.listing.ordinary):
-            raise DataError("The draws were sampled from other amounts. Sample this model's own.")
+        if checksums.differ(problem.checksums(), idata):
+            raise DataError(
+                "The draws were sampled from other amounts, covariate values or limits. Sample "
+                "this model's own pymc_model."
+            )
         tree = idata.copy()
         tree.attrs = {"method": "nuts", **tree.attrs}
+        tree["constant_data"] = problem.checksums()
         notes = [*summaries.failures(tree, problem.parameters), *_assumptions(problem.listing)]
         for note in notes:
             warn(note)
@@ -136,12 +140,15 @@ class SeverityFit:
     warnings : list of str
     """
 
-    def __init__(self, model: Severity, idata: xr.DataTree, notes: list[str]) -> None:
+    def __init__(
+        self, model: Severity, idata: xr.DataTree, notes: list[str], slope: float | None = None
+    ) -> None:
         self.model, self.idata, self.warnings = model, idata, notes
         self._problem = model._problem
         parameters = self._problem.parameters
         draws = Regression(parameters.pool(idata["posterior"]), parameters.wiring)
-        self._costs = CostModel(self._problem.listing, draws)
+        costs = CostModel(self._problem.listing, draws, slope or 0.0)
+        self._costs = costs.with_learned_slope() if slope is None else costs
 
     def __repr__(self) -> str:
         return views.text(f"Fit by {self.method} of {self.model!r}", self.summary(), self.warnings)
@@ -204,7 +211,7 @@ class SeverityFit:
         )
         arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits")}
         settings |= {name: getattr(listing, name) for name in ("limit", "threshold", "dropped")}
-        settings |= {"kind": "severity", "warnings": self.warnings}
+        settings |= {"kind": "severity", "warnings": self.warnings, "slope": self._costs.slope}
         netcdf.write(path, netcdf.Contents(self.idata, arrays, settings))
 
 
@@ -222,4 +229,4 @@ def restore(stored: netcdf.Contents) -> SeverityFit:
     model._problem = AmountProblem(listing, netcdf.stored_priors(settings))
     with about("it is damaged"):
         model._problem.parameters.check(stored.tree["posterior"])
-    return SeverityFit(model, stored.tree, settings["warnings"])
+    return SeverityFit(model, stored.tree, settings["warnings"], settings.get("slope", 0.0))

@@ -163,11 +163,28 @@ def _cost(new: pd.DataFrame, pricing: Pricing, clip: bool) -> workbook.Cost:
     model, listing = costs.model, costs.model.listing
     inputs = listing.design.clean(new).reset_index(drop=True)
     base, reference, tables = cost_rating(model, inputs, clip)
-    low, high = costs.limits.min(), costs.limits.max()
-    rounded = [float(f"{limit:.3g}") for limit in np.geomspace(low, high, 2000)]
-    points = np.unique(np.clip([*rounded, low, high, listing.threshold], low, high))
+    return workbook.Cost(
+        workbook.Product(base, reference, tables, inputs),
+        limits=costs.limits,
+        large=_loading_by_limit(model, costs.limits, base),
+        propensity=_propensity_by_cost(model) if model.slope else None,
+    )
+
+
+def _round_points(low: float, high: float, *more: float) -> Array:
+    rounded = [float(f"{point:.3g}") for point in np.geomspace(low, high, 2000)]
+    return np.unique(np.clip([*rounded, low, high, *more], low, high))
+
+
+def _loading_by_limit(model: CostModel, limits: Array, base: float) -> Table:
+    points = _round_points(limits.min(), limits.max(), model.listing.threshold)
     loading = model.tail(points)[0].mean(axis=1)
     lines = pd.DataFrame({"loading": loading}, pd.Index(points, name="Limit"))
-    large = Table(("Limit",), True, lines[fewest_points(points, loading + base)])
-    ordinary = workbook.Product(base, reference, tables, inputs)
-    return workbook.Cost(ordinary, limits=costs.limits, large=large)
+    return Table(("Limit",), True, lines[fewest_points(points, loading + base)])
+
+
+def _propensity_by_cost(model: CostModel) -> Table:
+    points = _round_points(*np.exp(model.propensity.log_range))
+    relativity = model.propensity(points)
+    lines = pd.DataFrame({"relativity": relativity}, pd.Index(points, name=workbook.ORDINARY))
+    return Table((workbook.ORDINARY,), True, lines[fewest_points(points, relativity)])

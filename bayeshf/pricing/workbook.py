@@ -14,6 +14,7 @@ from bayeshf.pricing.rating import Table
 from bayeshf.results.files import replacing
 
 EXCEL_ROWS = 1_048_575
+ORDINARY = "Ordinary cost"
 _TITLES = {"lower": "5%", "upper": "95%"}
 _STYLES = {"relativity": "ratio", "lower": "ratio", "upper": "ratio", "claims": "whole"}
 _NOTES = (
@@ -39,22 +40,31 @@ class Product(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """A claim's cost: `given` by row, or `ordinary` within any limit, with a `large` loading."""
+    """A claim's cost: `given` by row, or `ordinary` within any limit, with a `large` loading.
+
+    The loading is a table by limit, times any table of the `propensity` by ordinary cost.
+    """
 
     ordinary: Product
     given: Array | None = None
     limits: Array | None = None
     large: Table | None = None
+    propensity: Table | None = None
 
     def loadings(self) -> Array:
         assert self.large is not None
         return self.large.look_up(pd.DataFrame({"Limit": self.limits}), "loading")
 
+    def propensities(self) -> Array | float:
+        if self.propensity is None:
+            return 1.0
+        return self.propensity.look_up(pd.DataFrame({ORDINARY: self.ordinary.values()}))
+
     def values(self) -> Array:
         ordinary = self.ordinary.values() if self.given is None else self.given
         if self.limits is None:
             return ordinary
-        return np.minimum(ordinary, self.limits) + self.loadings()
+        return np.minimum(ordinary, self.limits) + self.loadings() * self.propensities()
 
 
 class Plan(NamedTuple):
@@ -211,9 +221,14 @@ class _Writer:
         ordinary = self._product(cost.ordinary, "Base cost of a claim", "Cost")
         if cost.large is None:
             return ordinary
+        ordinary = self._column(ORDINARY, cost.ordinary.values(), ordinary, "money")
         limit = self._column("Limit", cost.limits, style="money")
         formula = self._look_up(cost.large, [limit], "Large-loss loading")
         loading = self._column("Large-loss loading", cost.loadings(), formula, "money")
+        if cost.propensity is not None:
+            title = "Large-loss relativity"
+            formula = self._look_up(cost.propensity, [ordinary], title)
+            loading += "*" + self._column(title, cost.propensities(), formula, "ratio")
         return f"MIN({ordinary},{limit})+{loading}"
 
     def _look_up(self, table: Table, cells: Sequence[str], title: str) -> str:

@@ -1,13 +1,13 @@
 """What the data of a fit cannot identify, and whether draws belong to their model."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
+from bayeshf.inference import checksums
 from bayeshf.inference.problem import Problem
 from bayeshf.results.fitted import Fitted
 from bayeshf.results.summaries import summary
@@ -18,13 +18,11 @@ def check_origin(problem: Problem, tree: xr.DataTree) -> None:
     observed = tree.children.get("observed_data", xr.DataTree()).get(problem.observed_name)
     if observed is not None and not np.array_equal(observed, problem.source.panel.count):
         raise DataError("The draws were sampled from other counts.")
-    for name, ours in problem.checksums().items():
-        theirs: Any = tree.children.get("constant_data", xr.DataTree()).get(str(name), ours)
-        if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-7, atol=1e-7):
-            raise DataError(
-                "The draws were sampled from other covariate values, exposures or periods, or in "
-                "another class."
-            )
+    if checksums.differ(problem.checksums(), tree):
+        raise DataError(
+            "The draws were sampled from other covariate values, exposures or periods, or in "
+            "another class."
+        )
 
 
 def weaknesses(fitted: Fitted) -> Iterator[str]:

@@ -147,3 +147,40 @@ def test_the_property_funds_total_cost_lies_in_its_interval(data_folder, year):
     )
     ordinary = known["Claim"].clip(upper=severity.model.threshold).sum()
     assert severity.costs(known)["ordinary"].sum() == pytest.approx(ordinary, 0.01)
+
+
+@pytest.mark.parametrize("large_share", [0.0, 0.06])
+def test_each_segment_bears_its_own_large_claims(large_share, tmp_path):
+    """Without a tail of their own, the large claims are nearly all of the dearer kind."""
+    rng = np.random.default_rng(1)
+    claims = pd.DataFrame({"kind": rng.choice(["a", "b"], 40_000)})
+    ordinary = rng.exponential(np.where(claims["kind"] == "a", 1000, 3000))
+    large = rng.random(len(claims)) < large_share
+    claims["amount"] = np.where(large, 30_000 + rng.exponential(20_000, len(claims)), ordinary)
+    fit = hf.Severity("amount ~ kind", claims, limit=1e6).fit("laplace", random_seed=1)
+    costs = fit.costs(claims)
+    expected = claims.groupby("kind")["amount"].mean()
+    np.testing.assert_allclose(costs.groupby(claims["kind"])["severity"].mean(), expected, 0.04)
+    fit.save(tmp_path / "severity.nc")
+    pd.testing.assert_frame_equal(hf.load(tmp_path / "severity.nc").costs(claims[:9]), costs[:9])
+
+
+def test_thin_levels_do_not_earn_a_loading_by_their_own_large_claims():
+    rng = np.random.default_rng(0)
+    claims = pd.DataFrame(
+        {"area": rng.integers(40, size=1200), "amount": rng.lognormal(7, 1.3, 1200)}
+    )
+    fit = hf.Severity("amount ~ C(area)", claims, limit=1e7).fit("laplace", random_seed=1)
+    spread = np.log(fit.costs(claims)[["ordinary", "large_loading"]]).std()
+    assert spread["large_loading"] < spread["ordinary"]
+
+
+@pytest.mark.parametrize("column", ["amount", "x", "kind", "limit"])
+def test_draws_from_other_claims_are_refused(column):
+    claims = listing(400).assign(limit=lambda d: 2e5 + 1000 * d.index)
+    other = claims.assign(**{column: claims[column].to_numpy()[::-1]})
+    ours, theirs = (hf.Severity("amount ~ kind + x", c, limit="limit") for c in (claims, other))
+    idata = oracles.quietly(ours.fit, "laplace", random_seed=1).idata
+    oracles.quietly(ours.from_idata, idata)
+    with pytest.raises(hf.DataError, match="sampled from other"):
+        theirs.from_idata(idata)

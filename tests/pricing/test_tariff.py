@@ -179,3 +179,14 @@ def test_rebalancing_that_drives_all_rows_to_one_limit_is_pointed_out(fit, test)
     new = test.assign(now=fit.premiums(test, 100)["premium"].mean() / 1.199)
     with pytest.warns(hf.FitWarning, match="hardly follow the model"):
         fit.premiums(new, 100, current="now", max_change=0.2, rebalance=True)
+
+
+@pytest.mark.parametrize("declared", [None, ["P10", "P9", "P2"]])
+def test_levels_are_listed_as_people_count_or_as_they_were_declared(train, test, declared):
+    def renamed(rows):
+        kind = rows["kind"].map({"a": "P9", "b": "P10", "c": "P2"})
+        return rows.assign(kind=pd.Categorical(kind, declared) if declared else kind)
+
+    tariff = oracles.quiet_fit(renamed(train)).tariff(renamed(test))
+    assert tariff.relativities["kind"].index.tolist() == (declared or ["P2", "P9", "P10"])
+    assert tariff.gap["largest"] < 0.004

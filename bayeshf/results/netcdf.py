@@ -150,7 +150,9 @@ def stored_table(design: Design, contents: Contents) -> pd.DataFrame:
 
 
 def stored_covariates(design: Design, contents: Contents) -> Covariates:
-    return design.encode(stored_table(design, contents)).of_rows(contents.arrays["pattern"][1])
+    """The labels are not checked again, since an earlier release may have allowed more."""
+    distinct = design.encode_clean(stored_table(design, contents))
+    return distinct.of_rows(contents.arrays["pattern"][1])
 
 
 def stored_priors(settings: Mapping[str, Any]) -> dict[str, Prior]:

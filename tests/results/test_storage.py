@@ -174,3 +174,12 @@ def test_broken_draws_give_no_price(saved, three_draws, name, value, message):
 def test_draws_from_other_covariate_values_are_refused(fit, train):
     with pytest.raises(hf.DataError, match="other"):
         oracles.model(train.assign(x=train["x"] * 10)).from_idata(fit.idata)
+
+
+def test_a_fit_opens_although_its_labels_would_now_be_refused(train, test, tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("bayeshf.data.labels.ERROR_VALUES", "none at all")
+        fit = oracles.quiet_fit(train.replace({"kind": {"c": "#REF!"}}))
+        fit.save(tmp_path / "fit.nc")
+    new = test[test["kind"] != "c"]
+    pd.testing.assert_frame_equal(hf.load(tmp_path / "fit.nc").forecast(new), fit.forecast(new))

@@ -159,7 +159,9 @@ class Design:
 
         With `clip`, slopes see each of those columns held within its range. Offsets never do.
         """
-        table = self.clean(data)
+        return self.encode_clean(self.clean(data), clip)
+
+    def encode_clean(self, table: pd.DataFrame, clip: Ranges | None = None) -> Covariates:
         distinct, pattern = distinct_rows(table)
         if len(distinct) * len(self.coefficients) > limits.DESIGN_VALUES:
             raise DataError(

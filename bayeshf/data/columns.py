@@ -2,26 +2,31 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from string import ascii_lowercase
 from typing import Any, NamedTuple, NoReturn
 from unicodedata import normalize
 
 import narwhals
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
 
-MISSING_NUMBERS = frozenset({"", "na", "n/a", "nan", "null", "(null)", "#n/a", "<na>", ".", "\\n"})
+SAS_MISSING = frozenset({".", "._", *(f".{letter}" for letter in ascii_lowercase)})
+MISSING_NUMBERS = SAS_MISSING | {"", "na", "n/a", "nan", "null", "(null)", "#n/a", "<na>", "\\n"}
 """Text that means "no value" among numbers. Among labels, only the empty text does."""
 EXAMPLES = 5
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
+"""The soft hyphen, spaces without width, and marks of direction, which come along with a paste."""
 
 
 def tidy(text: Any) -> str:
-    """Text without stray spaces, and with one spelling for each accent."""
+    """Text without stray spaces or invisible marks, and with one spelling for each accent."""
     if isinstance(text, bytes):
         text = text.decode("utf-8", "backslashreplace")
-    return " ".join(normalize("NFC", str(text)).split())
+    return " ".join(normalize("NFC", str(text)).translate(_INVISIBLE).split())
 
 
 def fold(text: Any) -> str:
@@ -105,7 +110,8 @@ def is_lazy(data: Any) -> bool:
 def as_table(data: Any) -> pd.DataFrame:
     """A pandas table with rows, from any data frame: pandas, Polars, Arrow and their like."""
     if not isinstance(data, pd.DataFrame):
-        frame = narwhals.from_native(data, pass_through=True)
+        batches = isinstance(data, pa.RecordBatch | pa.RecordBatchReader)
+        frame = narwhals.from_native(pa.table(data) if batches else data, pass_through=True)
         if isinstance(frame, narwhals.LazyFrame):
             frame = frame.collect()
         if not isinstance(frame, narwhals.DataFrame):

@@ -1,33 +1,55 @@
 """Labels that are probably not what they seem: null marks, totals and slips of the hand."""
 
 import re
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import pandas as pd
 
-from bayeshf.data.columns import listing
+from bayeshf.data.columns import SAS_MISSING, listing
 from bayeshf.errors import warn
 
-NULL_MARKS = frozenset(
-    {"null", "(null)", "<null>", "[null]", "\\n", ".", "-", "--", "–", "—", "?", "#n/a", "n/a"}
-    | {"nan", "<na>", "nat", "(blank)", "(empty)"}
+NULL_MARKS = (
+    SAS_MISSING
+    | {"null", "(null)", "<null>", "[null]", "\\n", "-", "--", "–", "—", "?", "n/a"}
+    | {"nan", "<na>", "nat", "(blank)", "(empty)", "#n/a", "#nv", "#n/d", "#n/b"}
 )
 """In lower case. `NA` and `None` are not among them, as both are real labels too."""
-ERROR_VALUES = r"#(?:REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|UNCALCULATED!)"
+ERROR_VALUES = r"#[¡¿]?[A-ZÀ-ÞА-Я]{3,}(?:/0)?[!?]|Err:\d{3}|#{3,}"
+"""Such as `#REF!` and `#DIV/0!`, in any language, and what a column too narrow shows."""
+_WORDS_FOR_NONE = ("na", "none", "nil", "missing", "unknown", "tbc", "tba")
 _TOTAL = r"(?i)(?:.*\s)?(?:sub-? ?)?totals?:?|(?:sub-? ?)?total:? [\d/-]+|sum|gesamt|summe"
 _RARE_ROWS, _RARE_SHARE = 10, 0.05
 _MOST_COMPARED = 500
 
 
-def totals_among(ids: pd.Index) -> pd.Index:
-    text = ids[:0].astype("str") if ids.dtype.kind in "iu" else ids
-    return text[text.str.fullmatch(_TOTAL)]
+class DoubtfulIds(NamedTuple):
+    """A partition's ids that look like totals or say "none", and whether any other is a word."""
+
+    totals: list[str]
+    nones: list[str]
+    named: bool
+
+    @classmethod
+    def among(cls, ids: pd.Index) -> "DoubtfulIds":
+        text = ids[:0].astype("str") if ids.dtype.kind in "iu" else ids
+        total, none = text.str.fullmatch(_TOTAL), text.str.casefold().isin(_WORDS_FOR_NONE)
+        words = ~(total | none | text.str.contains(r"\d"))
+        return cls(text[total].tolist(), text[none].tolist(), bool(words.any()))
 
 
-def warn_of_totals(name: str | None, found: pd.Index) -> None:
-    if len(found):
+def warn_of_ids(name: str | None, parts: Sequence[DoubtfulIds]) -> None:
+    """`NA` can be an id among names, as Namibia's is, but not among numbered ids."""
+    if totals := sorted(each for part in parts for each in part.totals):
         warn(
-            f"Column {name!r} has {listing(map(repr, found))}, which looks like a row of totals. "
+            f"Column {name!r} has {listing(map(repr, totals))}, which looks like a row of totals. "
             "Remove such rows, or their claims count twice."
+        )
+    nones = sorted(each for part in parts for each in part.nones)
+    if nones and not any(part.named for part in parts):
+        warn(
+            f"Column {name!r} has {listing(map(repr, nones))}, which looks like a missing id. Its "
+            "rows count as one entity's history. Give each its own id, or remove them."
         )
 
 

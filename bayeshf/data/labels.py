@@ -107,6 +107,7 @@ def as_entities(column: pd.Series, step: Array, exact: bool = False) -> tuple[Ar
 
 def loose(label: str) -> str:
     """What is left of a label when letter case and a trip through a number are overlooked."""
+    label = tidy(label).removeprefix("'")  # which a spreadsheet puts before digits held as text
     if _NUMBER.fullmatch(label):
         text = format(Decimal(label), "f")
         return text.rstrip("0").rstrip(".") if "." in text else text

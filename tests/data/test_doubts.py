@@ -34,6 +34,8 @@ def with_ids(make):
         (int, lambda n: Decimal(f"{n}.00")),
         (lambda n: uuid.UUID(int=n), lambda n: str(uuid.UUID(int=n)).upper()),
         (int, np.float32),
+        (int, "'{}".format),
+        ("P{}".format, "\u200bP{}\ufeff".format),
     ],
 )
 def test_ids_match_across_types(price, fitted, later):
@@ -61,6 +63,8 @@ def test_ids_that_do_not_match_are_counted(train, test):
         (lambda d: d["id"].mask(d["id"] == "P003", "\\N"), "mark for a missing id"),
         (lambda d: d["id"].mask(d["id"] == "P003", "1.23457E+11"), "spreadsheet has rounded"),
         (lambda d: d["id"].mask(d["id"] == "P003", "#REF!"), "error value"),
+        (lambda d: d["id"].mask(d["id"] == "P003", "#¿NOMBRE?"), "error value"),
+        (lambda d: d["id"].mask(d["id"] == "P003", ".A"), "mark for a missing id"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -113,6 +117,7 @@ NAMES = {"a": "North", "b": "South", "c": "Western"}
             r"'North\.' \(1\) beside 'North'",
         ),
         (lambda d: first(d, "id", "Grand Total"), "row of totals"),
+        (lambda d: first(d, "id", "None"), "looks like a missing id"),
         (
             lambda d: pd.concat(
                 [
@@ -136,6 +141,7 @@ def test_doubtful_values_are_pointed_out(train, change, message):
 @on_both
 def test_what_only_looks_doubtful_passes_without_a_word(train, price):
     oracles.model(first(first(train, "kind", "NA", 9), "kind", "None", 2))
+    oracles.model(train.replace({"id": {"P001": "NA", "P002": "NZ"}}))
     oracles.model(
         train.assign(kind=train["kind"].map({"a": "10", "b": "20", "c": "30"})),
         formula="y ~ C(kind)",
@@ -203,6 +209,7 @@ def test_the_public_data_gives_no_warning(data_folder):
     "dress",
     [
         pa.Table.from_pandas,
+        pa.RecordBatch.from_pandas,
         pl.from_pandas,
         lambda rows: pl.from_pandas(rows).lazy(),
         lambda rows: rows.set_index("kind", drop=False),

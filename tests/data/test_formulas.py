@@ -107,6 +107,9 @@ def test_every_documented_transform_works_beside_an_intercept(term):
         ("y ~ (age)^3", r"outside I\(\)"),
         ("y ~ `driver age`**2", r"outside I\(\)"),
         ("y ~ age * age", r"I\(age \*\* 2\)"),
+        ("y ~ log(age) * log( age )", "by itself"),
+        ("y ~ age:x:age", "by itself"),
+        ("y ~ age ** 0.5", r"inside I\(\)"),
         ("y ~ I(age^2)", r"x \*\* 2"),
         ("y ~ .", "all other columns"),
         ("y | weights(years) ~ x", "`exposure`"),
@@ -124,6 +127,27 @@ def test_every_documented_transform_works_beside_an_intercept(term):
 def test_other_syntax_gets_our_way_to_say_it(formula, message):
     with pytest.raises(hf.DataError, match=message):
         oracles.model(PAST, formula=formula)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ age - x", r"I\(a - b\)"),
+        ("y ~ age - offset(log(age))", "does nothing"),
+        ("y ~ age + offset(log(years))", "counts twice"),
+    ],
+)
+def test_a_term_that_is_lost_or_doubled_is_pointed_out(formula, message):
+    with pytest.warns(hf.FitWarning, match=message):
+        oracles.model(PAST, formula=formula)
+
+
+@pytest.mark.filterwarnings("error::bayeshf.FitWarning")
+@pytest.mark.parametrize(
+    "formula", ["y ~ age * x - age:x", "y ~ age - 1", "y ~ log(age) * exp(x)", "y ~ I(age - x)"]
+)
+def test_terms_that_are_meant_pass_without_a_word(formula):
+    oracles.model(PAST, formula=formula)
 
 
 def test_a_power_of_several_terms_is_still_their_interactions():

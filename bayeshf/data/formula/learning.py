@@ -15,7 +15,7 @@ from bayeshf.data.book import Partitions, Whole, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
 from bayeshf.data.formula.design import Design, distinct_rows
 from bayeshf.data.formula.expressions import GROUP
-from bayeshf.data.formula.parser import Factor, refuse_lost_powers
+from bayeshf.data.formula.parser import Factor, check_lost_terms
 from bayeshf.errors import DataError, warn
 
 _FROM_SUMS = {"center", "scale", "standardize"}
@@ -25,7 +25,7 @@ _DRESSED_NUMBER = r"[-+(]?[$€£¥₹]? ?-?\d[\d.,' ]*[%$€£¥₹]?\)?"
 def learn_design(book: Partitions, formula: str, dispersion: str | None = None) -> Design:
     draft = Design(formula, dispersion)
     for text in filter(None, (formula, dispersion)):
-        refuse_lost_powers(text)
+        check_lost_terms(text)
     names = [name for name in draft.columns if _labelled(book, draft, name)]
     tallies = book(_tally, names)
     for name in names:

@@ -13,7 +13,7 @@ from formulaic.parser.types import Term
 
 from bayeshf.data import limits
 from bayeshf.data.formula import expressions
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, warn
 
 _LONGEST = 5_000
 _NAME = r"(?:`[^`]+`|[^\W\d][\w.]*)"
@@ -108,15 +108,29 @@ def parse_dispersion(formula: str) -> Parsed:
     return parsed
 
 
-def refuse_lost_powers(formula: str) -> None:
-    """Outside `I()`, a power means interactions, and a term's interaction with itself is itself."""
-    for base, power in re.findall(rf"({_NAME}|\([^()+]*\))\s*{_POWER}", _outline(formula)):
+def check_lost_terms(formula: str) -> None:
+    """Outside `I()`, powers and products mean interactions, and a minus removes a term."""
+    outline = _outline(formula)
+    for base, power in re.findall(rf"({_NAME}|\([^()+]*\))\s*{_POWER}", outline):
         if int(power) > 1:
-            example = f"I({base if base != '_term' else 'x'} ** {power})"
+            example = f"I({_shown(base)} ** {power})"
             _refuse(formula, f"has a power outside I(), where it is dropped. Write {example}")
-    for name in re.findall(rf"(?<![\w.])({_NAME})\s*[*:]\s*\1(?![\w.])", _outline(formula)):
-        if name != "_term":
-            _refuse(formula, f"multiplies {name} by itself outside I(). Write I({name} ** 2)")
+    for operator in ("*", ":"):
+        for product in re.findall(rf"{_NAME}(?:\s*[{operator}]\s*{_NAME})+", outline):
+            names = [name.strip() for name in product.split(operator)]
+            if twice := [_shown(name) for name in names if names.count(name) > 1]:
+                name = twice[0]
+                _refuse(formula, f"multiplies {name} by itself outside I(). Write I({name} ** 2)")
+    names = re.findall(_NAME, outline)
+    if any(names.count(name) == 1 for name in re.findall(rf"-\s*({_NAME})", outline)):
+        warn(
+            f"The formula {formula!r} removes a term that it does not have, which does nothing. "
+            "Write a difference as I(a - b), and a negative offset as offset(-a)."
+        )
+
+
+def _shown(word: str) -> str:
+    return "x" if "_term" in word else word
 
 
 def _refuse(formula: str, problem: str) -> NoReturn:
@@ -140,9 +154,14 @@ def _grouped(formula: str) -> str:
 
 
 def _outline(formula: str) -> str:
-    """The formula's own operators, with each call and quoted name as one word."""
-    outline = re.sub(r"`[^`]*`", "_term", _grouped(formula))
-    while (shorter := _CALL.sub("_term", outline)) != outline:
+    """The formula's own operators, with each distinct call and quoted name as one word."""
+    words: dict[str, str] = {}
+
+    def word(found: re.Match[str]) -> str:
+        return words.setdefault(found[0].replace(" ", ""), f"_term{len(words)}")
+
+    outline = re.sub(r"`[^`]*`", word, _grouped(formula))
+    while (shorter := _CALL.sub(word, outline)) != outline:
         outline = shorter
     return outline
 
@@ -166,7 +185,8 @@ def _read(formula: str) -> Any:
         return Formula(_grouped(formula))
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
-        _refuse(formula, f"cannot be read: {cause}. Put names that have spaces in `backticks`")
+        mend = "Put arithmetic and comparisons inside I(), and names with spaces in `backticks`"
+        _refuse(formula, f"cannot be read: {cause}. {mend}")
 
 
 def _most_terms(outline: str) -> float:

@@ -77,16 +77,10 @@ def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Sc
     """The calendar comes from all rows of the `book`, and the design from the `observed` ones."""
     roles = request.roles
     calendar = learn_calendar(book, roles.time, roles.ids, request.period)
-    cases, totals = zip(*book(_check_ids, roles, calendar), strict=True)
-    doubts.warn_of_totals(roles.entity, totals[0].append(list(totals[1:])).sort_values())
+    cases, doubtful = zip(*book(_check_ids, roles, calendar), strict=True)
+    doubts.warn_of_ids(roles.entity, doubtful)
     design = learn_design(observed, request.formula, request.dispersion)
-    if any(
-        f.function == "C" and f.of_column and f.columns[0] == roles.time for f in design.factors
-    ):
-        warn(
-            f"C({roles.time}) has no level for a later period, so this model cannot forecast. "
-            'Use calendar="random-walk" instead.'
-        )
+    _warn_of_roles_in_terms(design, roles)
     schema = Schema(roles, calendar, design, request.repeats == "shared", exact_case=any(cases))
     schema = schema.with_reported(request.reported)
     steps = np.unique(np.concatenate(observed(_steps, roles.periods, calendar)))
@@ -99,17 +93,35 @@ def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Sc
     return schema
 
 
+def _warn_of_roles_in_terms(design: Design, roles: Roles) -> None:
+    categories = [f.columns[0] for f in design.factors if f.function == "C" and f.of_column]
+    if roles.time in categories:
+        warn(
+            f"C({roles.time}) has no level for a later period, so this model cannot forecast. "
+            'Use calendar="random-walk" instead.'
+        )
+    for offset in design.parsed.calls("offset"):
+        once_more = len(offset.columns) == 1 and fold(offset.columns[0]) == fold(roles.exposure)
+        if roles.exposure is not None and once_more:
+            warn(
+                f"Column {roles.exposure!r} is the exposure, and is in {offset.text} too, so it "
+                "counts twice. Remove the offset."
+            )
+
+
 def unsettled(schema: Schema) -> Schema:
     """The schema without what holds only for the book that it was learned from."""
     return replace(schema, calendar=replace(schema.calendar, settled=None), exact_case=False)
 
 
-def _check_ids(data: pd.DataFrame, roles: Roles, calendar: Calendar) -> tuple[bool, pd.Index]:
-    """Whether letter case tells ids apart, and the ids that look like totals."""
+def _check_ids(
+    data: pd.DataFrame, roles: Roles, calendar: Calendar
+) -> tuple[bool, doubts.DoubtfulIds]:
+    """Whether letter case tells ids apart, and the ids that may be none."""
     codes, ids = labels.as_labels(roles.ids(data))
     labels.refuse_placeholders(roles.ids(data), codes, ids)
     exact = labels.case_tells_apart(codes, ids, calendar.steps(roles.periods(data)))
-    return exact, doubts.totals_among(ids)
+    return exact, doubts.DoubtfulIds.among(ids)
 
 
 def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], calendar: Calendar) -> Array:

@@ -11,7 +11,10 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.columns import fail, refuse, tidy
 
 FORMS = "Write periods as 2009, 2009Q4, 2009-12 or 2009-12-31, in one form throughout."
-_NAMED_YEAR = re.compile(r"\b(?:[FCPAU]Y|UWY|YEAR)[ _-]?(\d{4}|\d\d)(?!\d)", re.IGNORECASE)
+_YEAR_WORD = r"(?:[FCPAU]Y|UWY|YEAR|YR?)"
+_NAMED_YEAR = re.compile(
+    rf"\b{_YEAR_WORD}[ _'’-]?(\d{{4}}|\d\d)(?!\d)|^(\d{{4}}) ?{_YEAR_WORD}$", re.IGNORECASE
+)
 _QUARTER = re.compile(
     r"(?P<year>\d{4})[ /-]?Q(?P<n>[1-4])|(?:Q(?P<m>[1-4])|(?P<k>[1-4])Q)[ /-]?(?P<late>\d{4}|\d\d)"
 )
@@ -26,6 +29,7 @@ _DAY_FORMATS = (
     *(f"%m{s}%d{s}%{y}" for s in "/-" for y in "Yy"),
     *(f"%d{s}%b{s}%{y}" for s in ("", " ", "-") for y in "Yy"),
     *("%Y/%m/%d", "%Y.%m.%d", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y"),
+    *("%A, %B %d, %Y", "%A, %d %B %Y"),
 )
 _CLOCK = re.compile(r"[ T:]\d{1,2}[:.]\d\d(?:[:.]\d\d|\s*[AP]M|\s*[-+Z]|$).*$")
 _OFFSET = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[\d:.]*\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)")
@@ -81,7 +85,7 @@ def spells_years(values: Array, digits: int) -> bool:
 
 
 def _full_year(found: re.Match[str]) -> str:
-    digits = found[1]
+    digits = found[1] or found[2]
     return digits if len(digits) == 4 else str(int(digits) + (2000 if int(digits) < 69 else 1900))
 
 

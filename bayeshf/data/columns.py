@@ -107,22 +107,28 @@ def is_lazy(data: Any) -> bool:
     return hasattr(data, "__dask_graph__")
 
 
+def as_pandas(data: Any) -> pd.DataFrame:
+    """From any data frame: pandas, Polars, Arrow and their like."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    batches = isinstance(data, pa.RecordBatch | pa.RecordBatchReader)
+    frame = narwhals.from_native(pa.table(data) if batches else data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise DataError(
+            f"Expected a pandas DataFrame, or a Polars or Arrow one, got "
+            f"{type(data).__name__}. Read a file with hf.read_table(path)."
+        )
+    return frame.to_pandas()
+
+
 def as_table(data: Any) -> pd.DataFrame:
-    """A pandas table with rows, from any data frame: pandas, Polars, Arrow and their like."""
-    if not isinstance(data, pd.DataFrame):
-        batches = isinstance(data, pa.RecordBatch | pa.RecordBatchReader)
-        frame = narwhals.from_native(pa.table(data) if batches else data, pass_through=True)
-        if isinstance(frame, narwhals.LazyFrame):
-            frame = frame.collect()
-        if not isinstance(frame, narwhals.DataFrame):
-            raise DataError(
-                f"Expected a pandas DataFrame, or a Polars or Arrow one, got "
-                f"{type(data).__name__}. Read a file with hf.read_table(path)."
-            )
-        data = frame.to_pandas()
-    if not len(data):
+    """A pandas table that has rows."""
+    table = as_pandas(data)
+    if not len(table):
         raise DataError("The table has no rows. Check the file, and any filter applied to it.")
-    return data
+    return table
 
 
 def column_name(name: Any, role: str) -> str:

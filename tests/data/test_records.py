@@ -2,9 +2,11 @@
 
 from collections import Counter
 from datetime import date, timedelta
+from functools import partial
 
 import oracles
 import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
@@ -168,3 +170,27 @@ def test_the_real_books(data_folder):
     assert model.fit("mle").summary()["estimate"].tolist() == pytest.approx(
         [-2.1356, 1.777, 0.493], abs=1e-3
     )
+
+
+def a_book_with_claims_between(first, last):
+    policies = pd.DataFrame({"P": range(200), "From": "2020-01-01", "To": "2023-12-31"})
+    days = pd.date_range(first, last, periods=200).normalize()
+    claims = pd.DataFrame({"P": range(200), "D": days})
+    return partial(hf.from_records, policies, claims, entity="P", start="From", end="To", date="D")
+
+
+@pytest.mark.filterwarnings("error::bayeshf.FitWarning")
+def test_cover_that_the_listing_does_not_reach_is_pointed_out():
+    cut_short = a_book_with_claims_between("2020-01-09", "2022-12-31")
+    with pytest.warns(hf.FitWarning, match="after 2022-12-31, although 25% .* about 67 .*as_of"):
+        cut_short()
+    cut_short(as_of="2022-12-31")
+    with pytest.warns(hf.FitWarning, match="before 2022-01-01, although 50%"):
+        a_book_with_claims_between("2022-01-01", "2023-12-20")()
+
+
+def test_an_open_end_as_a_number_and_cover_cancelled_on_its_first_day():
+    ends = {"From": [20220101] * 3, "To": [99991231, 20220101, 20221231]}
+    policies, roles = pd.DataFrame({"P": [1, 2, 2], **ends}), {"start": "From", "end": "To"}
+    rows = hf.from_records(policies, pl.DataFrame(), entity="P", **roles, as_of="2022-12-31")
+    assert rows["Exposure"].tolist() == [1, 1]

@@ -31,6 +31,8 @@ _DAY_FORMATS = (
     *("%Y/%m/%d", "%Y.%m.%d", "%d %B %Y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y"),
     *("%A, %B %d, %Y", "%A, %d %B %Y"),
 )
+_NEVER = 99991231
+"""What databases write for an open end."""
 _CLOCK = re.compile(r"[ T:]\d{1,2}[:.]\d\d(?:[:.]\d\d|\s*[AP]M|\s*[-+Z]|$).*$")
 _OFFSET = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d[\d:.]*\s*(Z|UTC|[-+]\d\d(?::?\d\d)?)")
 
@@ -104,7 +106,7 @@ def _instants(codes: Array, instants: list[pd.Timestamp], zone: str | None) -> W
 
 def _integers(values: Array, column: pd.Series, codes: Array) -> pd.Index:
     """Plain integers, unless they spell dates, as 20091231 does."""
-    if not spells_years(values, 4):
+    if not spells_years(values[values != _NEVER], 4):
         return pd.Index(values)
     dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
     refuse(column, dates.isna()[codes], "is not a date", FORMS)

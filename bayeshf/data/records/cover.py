@@ -8,8 +8,11 @@ import pandas as pd
 from bayeshf.core.arrays import Array, ranges
 from bayeshf.data import limits
 from bayeshf.data.columns import examples, refuse
-from bayeshf.data.records.dates import NO_DAY, first_day, period_of
+from bayeshf.data.records.dates import NO_DAY, as_date, first_day, period_of
 from bayeshf.errors import warn
+
+_SILENT_DAYS, _SILENT_SHARE, _SILENT_CLAIMS = 60, 0.02, 10
+"""Cover without any claim is doubtful beyond this length, share of all days, and claims due."""
 
 
 class Pieces(NamedTuple):
@@ -35,7 +38,8 @@ def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: A
     order = order[last[order] >= first[order]]
     before, after = order[:-1], order[1:]
     gap = np.where(risk[before] == risk[after], first[after] - last[before], NO_DAY)
-    exclusive = bool((gap == 0).sum() > (gap == 1).sum())
+    telling = gap[last[before] > first[before]]  # cover cancelled on its first day shows nothing
+    exclusive = bool((telling == 0).sum() > (telling == 1).sum())
     stop = last + (not exclusive)
     stop[before[gap == 0]] = last[before[gap == 0]]
     return np.maximum(stop, first)
@@ -67,7 +71,7 @@ def _overlapping(group: Array, first: Array, stop: Array) -> Array:
 def cut(ends: pd.Series, first: Array, stop: Array, months: int) -> Pieces:
     """In the order of the records, and then of time."""
     covered = stop > first
-    mend = "Give the date of the extract as `as_of`."
+    mend = "Give the date of the extract as `as_of`, and check the record's start."
     refuse(ends, covered & (stop - first > 100 * 366), "is open, or over a century on,", mend)
     opening = period_of(first, months)
     number = np.where(covered, period_of(np.maximum(stop - 1, first), months) - opening + 1, 0)
@@ -82,3 +86,27 @@ def cut(ends: pd.Series, first: Array, stop: Array, months: int) -> Pieces:
     opens, closes = first_day(period, months), first_day(period + 1, months)
     begins, finishes = np.maximum(first[record], opens), np.minimum(stop[record], closes)
     return Pieces(record, period, begins, finishes, (finishes - begins) / (closes - opens))
+
+
+def warn_of_silence(pieces: Pieces, claim_days: Array) -> None:
+    """Cover that the listing does not reach would count as free of claims, and lower the rates."""
+    if not len(claim_days):
+        return
+    earliest, latest = claim_days.min(), claim_days.max()
+    days = pieces.stop - pieces.first
+    before = (earliest - pieces.first).clip(0, days).sum()
+    after = (pieces.stop - 1 - latest).clip(0, days).sum()
+    claims_a_day = len(claim_days) / (days.sum() - before - after)
+    start_later = "Start the records when the listing starts."
+    end_earlier = "Give the last day that the listing covers as `as_of`."
+    for silent, length, where, mend in (
+        (before, earliest - pieces.first.min(), f"before {as_date(earliest)}", start_later),
+        (after, pieces.stop.max() - latest, f"after {as_date(latest)}", end_earlier),
+    ):
+        share, due = silent / days.sum(), silent * claims_a_day
+        enough = len(claim_days) > 2 * _SILENT_CLAIMS and due > _SILENT_CLAIMS
+        if enough and length > _SILENT_DAYS and share > _SILENT_SHARE:
+            warn(
+                f"No claim is dated {where}, although {share:.0%} of the cover is, where about "
+                f"{due:,.0f} would be expected. That cover counts as free of claims. {mend}"
+            )

@@ -10,7 +10,7 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.book import Whole
-from bayeshf.data.columns import as_table, column_name, examples, find, fold, refuse
+from bayeshf.data.columns import as_pandas, as_table, column_name, examples, find, fold, refuse
 from bayeshf.data.panel.frequency import learn_calendar
 from bayeshf.data.panel.periods import FREQUENCIES, MONTHS
 from bayeshf.data.records import cover
@@ -118,9 +118,7 @@ class Layout:
         return [self.entity, *([self.on] if isinstance(self.on, str) else self.on)]
 
     def prepare(self, policies: Any, claims: Any) -> Prepared:
-        policies = as_table(policies)
-        empty = isinstance(claims, pd.DataFrame) and not len(claims)
-        claims = claims if empty else as_table(claims)
+        policies, claims = as_table(policies), as_pandas(claims)
         keys = _Keys(self, policies, claims)
         attach = self._by_period if self.time is not None else self._dated
         rows, row, in_force, counts = attach(policies, claims, keys)
@@ -164,11 +162,7 @@ class Layout:
         )
         dates = [find(claims, self.date, "the claim's date")] if self.date and len(claims) else []
         first, last, *days = as_days([starts, ends, *dates])
-        cutoff = (
-            NO_DAY
-            if self.as_of is None
-            else as_days([pd.Series([self.as_of], name="as_of")])[0][0] + 1
-        )
+        cutoff = self._cutoff()
         stop = cover.stops(starts, ends, first, last, keys.risk)
         stop = np.where(last == NO_DAY, np.maximum(first, cutoff), stop)
         cover.check_overlaps(
@@ -184,6 +178,7 @@ class Layout:
         if days:
             refuse(dates[0], days[0] == NO_DAY, "is missing", "Give every claim its date.")
             row = np.where(days[0] >= cutoff, _LATER, _covering(pieces, keys, days[0]))
+            cover.warn_of_silence(pieces, days[0][row >= 0])
         else:
             row = self._only_row(keys.policy[pieces.record], keys.claim, claims)
             row[(row < 0) & np.isin(keys.claim, keys.policy[first >= cutoff])] = _LATER
@@ -206,6 +201,15 @@ class Layout:
             pieces.stop == pieces.stop.max(),
             counts,
         )
+
+    def _cutoff(self) -> int:
+        """The first day that the extract does not cover."""
+        if self.as_of is None:
+            return NO_DAY
+        given = pd.Series([self.as_of], name="as_of")
+        (day,) = as_days([given])
+        refuse(given, day == NO_DAY, "is missing", "Give the last day of the extract.")
+        return int(day[0]) + 1
 
     def _only_row(self, own: Array, theirs: Array, claims: pd.DataFrame) -> Array:
         """The one row that has each claim's key."""
@@ -251,10 +255,9 @@ class _Keys:
     def __init__(self, layout: Layout, policies: pd.DataFrame, claims: pd.DataFrame) -> None:
         dates = {fold(name) for name in (layout.start, layout.end) if name is not None}
         pairs = {
-            name: _shared_codes(policies, claims, name, fold(name) in dates) for name in layout.keys
+            name: _shared_codes(policies, claims, name, fold(name) in dates, name == layout.entity)
+            for name in layout.keys
         }
-        ids = find(policies, layout.entity, "the entity")
-        labels.refuse_placeholders(ids, *labels.as_labels(ids))
         self.has_policy = pairs[layout.entity][1] >= 0
         self.policy, self.claim = _combine(list(pairs.values()))
         lasting = [pair for name, pair in pairs.items() if fold(name) not in dates]
@@ -262,7 +265,7 @@ class _Keys:
 
 
 def _shared_codes(
-    policies: pd.DataFrame, claims: pd.DataFrame, name: str, dated: bool
+    policies: pd.DataFrame, claims: pd.DataFrame, name: str, dated: bool, of_entity: bool
 ) -> tuple[Array, Array]:
     own = find(policies, name, "in the policies")
     theirs = find(claims, name, "in the claims") if len(claims) else own.head(0)
@@ -270,6 +273,8 @@ def _shared_codes(
         first, second = as_days([own, theirs])
         return first, second
     codes, known = labels.as_labels(own)
+    if of_entity:
+        labels.refuse_placeholders(own, codes, known)
     with about("In the claims"):
         their_codes, found = labels.as_labels(theirs)
         return codes, labels.match(theirs, their_codes, found, known, exclusive=False)[their_codes]

@@ -11,8 +11,7 @@ from bayeshf.inference.whitening import Whitened
 
 POINT_METHODS = ("mle", "two-step")
 METHODS = ("nuts", "laplace", *POINT_METHODS)
-_CAUTIOUS: dict[str, Any] = {"tune": 500, "target_accept": 0.99}
-"""For one more run, after the defaults have given divergences."""
+_FEW_DIVERGENCES = 3
 
 
 def check_method(method: str, known: tuple[str, ...] = METHODS) -> None:
@@ -62,12 +61,9 @@ def draw(
     }
     given = {name: value for name, value in options.items() if value is not None}
     if set(given) <= nuts.OPTIONS:
-        tree = nuts.sample(posterior, **defaults | given)
-        if "target_accept" not in given and tree["sample_stats/diverging"].any():
-            spent = tree["posterior"].attrs["sampling_time"]
-            tree = nuts.sample(posterior, **defaults | _CAUTIOUS | given)
-            tree["posterior"].attrs["sampling_time"] += spent
-        return tree
+        if "target_accept" in given:
+            return nuts.sample(posterior, **defaults | given)
+        return _until_none_diverge(posterior, defaults, given)
     import pymc as pm
 
     del defaults["tune"]  # PyMC knows how long each of its samplers needs
@@ -76,6 +72,22 @@ def draw(
     tree = pm.sample(model=pymc_model(), **defaults | given)
     tree.attrs["method"] = "nuts"
     return tree
+
+
+def _until_none_diverge(
+    posterior: Whitened, defaults: dict[str, Any], given: dict[str, Any]
+) -> xr.DataTree:
+    """Run again with smaller steps. A stray divergence seldom needs the smallest and slowest."""
+    settings, spent = dict(defaults), 0.0
+    while True:
+        tree = nuts.sample(posterior, **settings | given)
+        spent += tree["posterior"].attrs["sampling_time"]
+        divergences = int(tree["sample_stats/diverging"].sum())
+        if not divergences or settings["target_accept"] >= 0.99:
+            tree["posterior"].attrs["sampling_time"] = spent
+            return tree
+        stray = divergences <= _FEW_DIVERGENCES and settings["target_accept"] < 0.95
+        settings |= {"target_accept": 0.95} if stray else {"target_accept": 0.99, "tune": 500}
 
 
 def _refuse_options(method: str, options: dict[str, Any], *allowed: str) -> None:

@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_hess
 
 import bayeshf as hf
+from bayeshf.estimators import nuts
 
 
 def test_the_independent_class_is_statsmodels_nb_regression():
@@ -131,3 +132,31 @@ def test_wrong_methods_and_options_are_refused(train, fit):
         oracles.model(train).fit("mle", chains=2)
     with pytest.raises(ValueError, match=r"fit\.loo"):
         fit.aic  # noqa: B018
+
+
+@pytest.mark.parametrize(
+    ("divergences", "options", "tried"),
+    [
+        ([0], {}, [0.8]),
+        ([1, 0], {}, [0.8, 0.95]),
+        ([1, 1, 1], {}, [0.8, 0.95, 0.99]),
+        ([30, 0], {}, [0.8, 0.99]),
+        ([30], {"target_accept": 0.7}, [0.7]),
+    ],
+)
+def test_a_run_that_diverges_is_repeated_with_smaller_steps(
+    train, monkeypatch, divergences, options, tried
+):
+    sample, found = nuts.sample, []
+
+    def diverging(posterior, **settings):
+        tree = sample(posterior, **settings)
+        flags = tree["sample_stats/diverging"]
+        flags.values = np.arange(flags.size).reshape(flags.shape) < divergences[len(found)]
+        found.append(settings["target_accept"])
+        return tree
+
+    monkeypatch.setattr(nuts, "sample", diverging)
+    fit = oracles.quiet_fit(train, method="nuts", draws=100, **options)
+    assert found == tried
+    assert any("diverg" in note for note in fit.warnings) == bool(divergences[-1])

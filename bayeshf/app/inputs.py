@@ -29,6 +29,7 @@ class Inputs:
     """`panel` has all observed rows, and `train` those before the holdout `test`.
 
     Renewals are `rolled` if they are the risks in force at the end, carried into the next period.
+    `claimants` has the id of each claim of the `severity`.
     """
 
     rows_read: int
@@ -40,6 +41,7 @@ class Inputs:
     renewals: pd.DataFrame | None
     rolled: bool
     severity: Severity | None
+    claimants: pd.Series | None
     reconciliation: dict[str, int] | None
 
     @property
@@ -88,6 +90,7 @@ def read_inputs(definition: Definition) -> Inputs:
         _check_later(definition, panel, renewals, "In the renewals")
     if (new := test if renewals is None else renewals) is not None:
         _check_prices(definition, new)
+    severity, claimants = _severity(definition, raw, kept) if definition.amounts else (None, None)
     return Inputs(
         rows_read=len(raw.rows),
         rows_kept=len(data),
@@ -97,7 +100,8 @@ def read_inputs(definition: Definition) -> Inputs:
         test=test,
         renewals=renewals,
         rolled=rolled,
-        severity=_severity(definition, raw, kept) if definition.amounts else None,
+        severity=severity,
+        claimants=claimants,
         reconciliation=raw.reconciliation,
     )
 
@@ -138,7 +142,7 @@ def _costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
     return positive
 
 
-def _severity(definition: Definition, raw: _Raw, kept: Array) -> Severity:
+def _severity(definition: Definition, raw: _Raw, kept: Array) -> tuple[Severity, pd.Series]:
     """Of the kept rows' claims, which take the columns that they lack from their row."""
     assert raw.claims is not None
     used = (raw.row >= 0) & kept[raw.row]
@@ -148,7 +152,8 @@ def _severity(definition: Definition, raw: _Raw, kept: Array) -> Severity:
     options = dict(definition.amounts)
     formula = options.pop("severity_formula")
     with about("In the claims"):
-        return Severity(formula, pd.concat([claims, from_rows], axis=1), **options)
+        severity = Severity(formula, pd.concat([claims, from_rows], axis=1), **options)
+    return severity, definition.request.roles.ids(raw.rows).iloc[raw.row[used]]
 
 
 def _rolled_forward(rows: pd.DataFrame, panel: Panel, definition: Definition) -> pd.DataFrame:

@@ -28,7 +28,7 @@ from bayeshf.inference.declaration import DYNAMICS
 from bayeshf.inference.problem import WALK, InMemory, Problem
 from bayeshf.model import Model, model_of
 from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.severity import SeverityFit
+from bayeshf.pricing.severity import SeverityFit, cost_model
 from bayeshf.pricing.tariff import tariff
 from bayeshf.pricing.totals import totals
 from bayeshf.pricing.workbook import EXCEL_ROWS
@@ -37,6 +37,7 @@ from bayeshf.results.predictive import Columns, Piece
 
 type Stage = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
+_MANY_CLAIMS = 30
 
 
 def study(source: Any, **settings: Any) -> Study:
@@ -144,6 +145,7 @@ def run(
         with log("Fitting the claim amounts", "Amounts"):
             method = "laplace" if definition.method in POINT_METHODS else definition.method
             severity = inputs.severity.fit(method, **options)
+            _warn_of_own_costs(severity, inputs.claimants)
     if inputs.to_price is not None:
         with log("Pricing", "Forecast"):
             fit = fits[name] if inputs.renewals is None else final
@@ -236,6 +238,25 @@ def _warn_of_extremes(keys: pd.Series, factor: Array) -> None:
             f"{extremes:,} rows have an extreme experience factor, above {EXTREME_FACTOR} or "
             f"below 1/{EXTREME_FACTOR}: {keys.name} {listing(worst)}. Check their claims, or cap "
             "the factor with min_factor and max_factor."
+        )
+
+
+def _warn_of_own_costs(severity: SeverityFit, claimants: Any) -> None:
+    """Many claims earn a high factor, which overprices a policy if they are all small."""
+    model = cost_model(severity)
+    table = model.actual_vs_expected(claimants.to_numpy())
+    distance = np.abs(np.log(table["ratio"]))
+    noise = (table["claims"] * model.draws.values["shape"].mean()) ** -0.5
+    doubtful = (table["claims"] >= _MANY_CLAIMS) & (distance > np.maximum(np.log(2), 4 * noise))
+    found = [
+        f"{name} ({line.claims:,.0f} claims, at {line.ratio:.0%})"
+        for name, line in table[doubtful].sort_values("claims", ascending=False).iterrows()
+    ]
+    if found:
+        warn(
+            f"The claims of {claimants.name} {listing(found, 3)} are far from the ordinary cost "
+            f"that they are priced at. Adding (1 | {claimants.name}) to the severity's formula "
+            "lets a policy's own amounts count."
         )
 
 

@@ -83,6 +83,14 @@ class CostModel:
             factor *= listing.ordinary.sum() / np.minimum(factor * mean, listing.limits).sum()
         return factor
 
+    def actual_vs_expected(self, by: Array) -> pd.DataFrame:
+        """For groups of the fitted claims: their number, and ordinary cost over the expected."""
+        listing = self.listing
+        expected = np.minimum(self.balance * self._fitted[0], listing.limits)
+        claims = pd.DataFrame({"claims": 1, "actual": listing.ordinary, "expected": expected})
+        sums = claims.groupby(by).sum()
+        return sums.assign(ratio=sums["actual"] / sums["expected"])
+
     def with_learned_slope(self) -> "CostModel":
         """A large claim lifts its own fitted cost, so each is judged by the cost without it."""
         listing, (mean, variance) = self.listing, self._fitted

@@ -113,6 +113,19 @@ def test_raw_files_become_a_tariff_in_one_command(tmp_path, monkeypatch):
     np.testing.assert_allclose(pd.read_csv("new-out.csv")["premium"], expected["premium"])
 
 
+@pytest.mark.parametrize("cost", [1.0, 0.1])
+def test_a_policy_with_many_small_claims_is_pointed_out(cost):
+    policies, claims = hf.datasets.simulated_records(300)
+    more = claims.sample(60, random_state=1).assign(**claims.iloc[0].drop("Amount"))
+    claims = pd.concat([claims, more.assign(Amount=cost * more["Amount"])], ignore_index=True)
+    records = {"entity": "Policy", "start": "From", "end": "To", "date": "LossDate"}
+    amounts = {"claims": claims, "severity_formula": "Amount ~ 1", "limit": "Limit"}
+    quick = {"formula": "Claims ~ 1", "variance": "shared", "method": "laplace", "holdout": "none"}
+    study = hf.study(policies, as_of="2011-12-31", **records, **amounts, **quick)
+    about = f"The claims of Policy {claims['Policy'][0]} "
+    assert any(about in note for note in study.warnings) == (cost < 1)
+
+
 def test_an_unwritable_folder_is_found_before_the_work(tmp_path):
     (tmp_path / "file").touch()
     result = run("study", MODELS / "lgpif.toml", "-o", tmp_path / "file" / "out", code=1)

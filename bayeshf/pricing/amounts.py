@@ -35,6 +35,7 @@ from bayeshf.likelihood.blocks import dense_design, pooled_levels
 THRESHOLD_QUANTILE = 0.95
 ASSUMED_LIMIT = 10
 """Without a limit, claims are cut at this many times the largest one."""
+_MOST_LARGE = 0.9
 NONPOSITIVE = ("refuse", "drop")
 
 
@@ -85,7 +86,23 @@ class Listing:
                 f"Column {column.name!r} is above the limit in {examples(column[kept], above)}. "
                 "Those claims count as cut at it. Check that the two have the same units."
             )
-        return replace(draft, amount=np.minimum(amount, limits), limits=limits)
+        listing = replace(draft, amount=np.minimum(amount, limits), limits=limits)
+        listing._check_spread(column.name)
+        return listing
+
+    def _check_spread(self, name: str) -> None:
+        """Ordinary parts that are all alike would drive the gamma's shape to infinity."""
+        if self.large.mean() > _MOST_LARGE:
+            raise DataError(
+                f"Column {name!r} is above the threshold of {self.threshold:,.6g} in "
+                f"{self.large.mean():.0%} of the claims, which leaves no ordinary ones to fit. "
+                "Check the threshold's units, or leave it out."
+            )
+        if len(self.amount) > 1 and not np.ptp(self.amount):
+            raise DataError(
+                f"Column {name!r} is {self.amount[0]:,.6g} in every claim, within its limit, so "
+                "there is nothing to fit. Give that number as the severity."
+            )
 
     def limits_of(self, table: pd.DataFrame) -> Array:
         if not isinstance(self.limit, str):

@@ -184,3 +184,10 @@ def test_draws_from_other_claims_are_refused(column):
     oracles.quietly(ours.from_idata, idata)
     with pytest.raises(hf.DataError, match="sampled from other"):
         theirs.from_idata(idata)
+
+
+def test_amounts_without_an_ordinary_spread_are_refused():
+    with pytest.raises(hf.DataError, match=r"100% of the claims.*units"):
+        hf.Severity("amount ~ 1", listing(300), threshold=5)
+    with pytest.raises(hf.DataError, match="is 250 in every claim"):
+        hf.Severity("amount ~ 1", listing(300).assign(amount=250))

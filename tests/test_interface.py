@@ -16,8 +16,13 @@ from typer.testing import CliRunner
 
 import bayeshf as hf
 from bayeshf.app.cli import app
+from bayeshf.app.result import Study
+from bayeshf.pricing.severity import SeverityFit
+from bayeshf.pricing.tariff import Tariff
+from bayeshf.pricing.totals import Totals
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("interface-*.json"))
+CLASSES = hf.Model, hf.Fit, hf.Prior, hf.Severity
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 
 
@@ -27,7 +32,7 @@ def public(owner, prefix):
     for name in names:
         value = getattr(owner, name)
         yield f"{prefix}.{name}", value
-        if inspect.ismodule(value) or any(value is each for each in (hf.Model, hf.Fit, hf.Prior)):
+        if inspect.ismodule(value) or any(value is each for each in CLASSES):
             yield from public(value, f"{prefix}.{name}")
 
 
@@ -44,6 +49,36 @@ def flags():
     return {
         name: {" ".join(p.opts): [p.required, repr(p.default), p.multiple] for p in command.params}
         for name, command in {"": root, **root.commands}.items()
+    }
+
+
+def priced_tables():
+    policies, claims = hf.datasets.simulated_records(100)
+    dated = {"entity": "Policy", "start": "From", "end": "To", "date": "LossDate"}
+    rows = hf.from_records(policies, claims, **dated, as_of="2011-12-31")
+    roles = {"entity": "Policy", "time": "Period", "exposure": "Exposure", "repeats": "shared"}
+    model = hf.Model("Claims ~ EntityType", rows, **roles, calendar="random-walk")
+    amounts = hf.Severity("Amount ~ 1", claims, limit="Limit")
+    fit, severity = (each.fit("laplace", draws=100, random_seed=1) for each in (model, amounts))
+    new = rows[rows["Period"] == 2011].assign(Period=2012)
+    premiums = fit.premiums(new, severity, current="Premium", max_change=0.2)
+    tariff = fit.tariff(new, severity)
+    return {
+        "from_records": rows,
+        "reconciliation": rows.attrs["reconciliation"],
+        "simulated claims": claims,
+        "effects": fit.effects("calendar"),
+        "period_totals": hf.checks.period_totals(fit),
+        "severity summary": severity.summary(),
+        "costs": severity.costs(new),
+        "tail": severity.tail(),
+        "limited premiums": premiums,
+        "price_changes": hf.checks.price_changes(premiums),
+        "loss_ratios": hf.checks.loss_ratios(premiums),
+        "total cost": fit.total(new, severity).summary(),
+        "tariff policies": tariff.policies,
+        "tariff relativities": tariff.relativities["EntityType"],
+        "tariff gap": tariff.gap,
     }
 
 
@@ -76,6 +111,7 @@ def tables(folder):
         "actual_vs_expected": hf.checks.actual_vs_expected(fit, test, by="kind"),
         "simulated_portfolio": hf.datasets.simulated_portfolio(20),
     }
+    found |= priced_tables()
     data.to_csv(folder / "all.csv", index=False)
     model = ["--formula", oracles.FORMULA, "--entity", "id", "--time", "year"]
     options = ["--variance", "shared,constant", "--method", "laplace", "--severity", "9"]
@@ -90,6 +126,8 @@ def tables(folder):
 def describe(folder):
     names = {name: arguments(value) for name, value in public(hf, "hf")}
     names["hf.HarveyFernandes.dist"] = arguments(hf.HarveyFernandes.dist)
+    for result in (SeverityFit, Study, Tariff, Totals):
+        names |= {name: arguments(value) for name, value in public(result, result.__name__)}
     return {"names": names, "flags": flags(), "columns": tables(folder)}
 
 

@@ -1,5 +1,6 @@
 """Entity ids and category levels: tidied, and matched between one table and another."""
 
+import ast
 import re
 from collections import defaultdict
 from collections.abc import Iterable
@@ -15,6 +16,8 @@ from bayeshf.data.doubts import ERROR_VALUES, NULL_MARKS
 from bayeshf.errors import warn
 
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?")
+_BYTES = re.compile(r"b'(?:[ -&(-\[\]-~]|\\x[0-9a-f]{2})*'")
+"""How fits of format 1 spell a label that was given as bytes."""
 
 
 def as_text(value: Any) -> str:
@@ -107,6 +110,8 @@ def as_entities(column: pd.Series, step: Array, exact: bool = False) -> tuple[Ar
 
 def loose(label: str) -> str:
     """What is left of a label when letter case and a trip through a number are overlooked."""
+    if _BYTES.fullmatch(label):
+        label = ast.literal_eval(label)
     label = tidy(label).removeprefix("'")  # which a spreadsheet puts before digits held as text
     if _NUMBER.fullmatch(label):
         text = format(Decimal(label), "f")

@@ -183,3 +183,12 @@ def test_a_fit_opens_although_its_labels_would_now_be_refused(train, test, tmp_p
         fit.save(tmp_path / "fit.nc")
     new = test[test["kind"] != "c"]
     pd.testing.assert_frame_equal(hf.load(tmp_path / "fit.nc").forecast(new), fit.forecast(new))
+
+
+def test_ids_and_levels_that_format_1_kept_as_bytes_still_match(train, test):
+    def spelled(rows, how):
+        return rows.assign(**{name: ("é" + rows[name]).map(how) for name in ("id", "kind")})
+
+    fit = oracles.quiet_fit(spelled(train, lambda label: str(label.encode())))
+    found = fit.forecast(spelled(test, str.encode))
+    np.testing.assert_allclose(found["mean"], oracles.quiet_fit(train).forecast(test)["mean"], 1e-6)

@@ -266,3 +266,10 @@ def test_a_stray_byte_ahead_of_utf_8_text_is_refused(tmp_path):
     (tmp_path / "a.csv").write_bytes(b"a,b\nZ\xfcrich,1\n" + "Zürich,2\nGenève,3\n".encode())
     with pytest.raises(hf.DataError, match="Line 2 is not utf-8"):
         hf.read_table(tmp_path / "a.csv")
+
+
+def test_a_table_that_was_read_can_be_edited(tmp_path):
+    (tmp_path / "a.csv").write_text("whole,gap,real,text,empty\n1,2,3.5,a,\n4,,6,b,\n")
+    table = hf.read_table(tmp_path / "a.csv")
+    table.loc[0] = [7, 7.0, 7.0, "c", 7.0]
+    assert table.loc[0].tolist() == [7, 7, 7, "c", 7]

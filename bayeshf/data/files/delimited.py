@@ -114,12 +114,18 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     return sum(cell.count(delimiter) for cell in cells) >= max(len(cells) - 1, 2)
 
 
+def _pads_quotes(raw: bytes, delimiter: str) -> bool:
+    """Whether spaces precede an opening quote. The quick first test rules out most files."""
+    data = np.frombuffer(raw, np.uint8)
+    blocks = (data[start : start + _HEAD + 1] for start in range(0, len(data), _HEAD))
+    possible = any(((b[:-1] == ord(" ")) & (b[1:] == ord('"'))).any() for b in blocks)
+    return possible and bool(re.search(f'[{re.escape(delimiter)}\n] +"'.encode(), raw))
+
+
 def _regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
     """The table of a file whose rows all have one shape, or `None` if it takes a closer look."""
     quoted = b'"' in raw
-    if len(delimiter.encode()) > 1 or (
-        quoted and re.search(f'[{re.escape(delimiter)}\n] +"'.encode(), raw)
-    ):
+    if len(delimiter.encode()) > 1 or (quoted and _pads_quotes(raw, delimiter)):
         return None
     head = raw[:_HEAD].decode(errors="ignore")
     sample = header.filled(list(islice(_split(head, delimiter, strict=False), 2 * header.SAMPLE)))
@@ -145,7 +151,7 @@ def _regular(raw: bytes, delimiter: str) -> pd.DataFrame | None:
     if len(names) < len(top.names) or any(pc.any(pc.not_equal(c, "")).as_py() for c in spare):
         return None
     lines = first + np.arange(len(table))
-    if quoted and raw.count(b"\n", skipped) >= len(table):
+    if quoted and raw.count(b"\n", skipped, -1) >= len(table):
         extra = np.sum([pc.count_substring(c, "\n").to_numpy() for c in table.columns], axis=0)
         spanning = table.take(np.flatnonzero(extra)).to_pylist()
         if extra[-1] or any(_swallows_rows([*row.values()], delimiter) for row in spanning):

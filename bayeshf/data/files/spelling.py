@@ -25,6 +25,8 @@ _CODE = r"0\d+|\d{16,}|\d+[eE]\d+"
 """What a number would not keep: a leading zero, more digits than a double holds, or `12E3`."""
 _UNIT = r"[$€£¥₹%]|\b(?:USD|EUR|GBP|CHF)\b"
 _UNTIDY = r"^ | $|  |[^ -~]"
+_TELLING = b".,/eE"
+"""With the range of a column's bytes, these tell which checks it can skip."""
 _SAMPLE = 300
 _FEW_VALUES = 1000
 _MISSING = pa.array(sorted(MISSING_NUMBERS), pa.large_string())
@@ -42,12 +44,14 @@ def _all_match(text: pa.ChunkedArray, pattern: str) -> bool:
 
 
 def _characters(text: pa.ChunkedArray) -> bytes:
-    """Which bytes occur in a column, at the least."""
-    seen = np.zeros(256, bool)
-    for chunk in text.chunks:
-        if (data := chunk.buffers()[2]) is not None:
-            seen[np.frombuffer(data, np.uint8)] = True
-    return bytes(np.flatnonzero(seen).tolist())
+    """A column's lowest and highest bytes, and those of `_TELLING` that it has."""
+    seen: set[int] = set()
+    for buffer in filter(None, (chunk.buffers()[2] for chunk in text.chunks)):
+        data = np.frombuffer(buffer, np.uint8)
+        low, high = int(data.min()), int(data.max())
+        possible = [byte for byte in _TELLING if low < byte < high and byte not in seen]
+        seen |= {low, high, *(byte for byte in possible if (data == byte).any())}
+    return bytes(sorted(seen))
 
 
 class _Column:
@@ -65,7 +69,9 @@ class _Column:
             self._read(self.text, sample=False)
 
     def _tidy(self) -> None:
-        if pc.any(pc.match_substring_regex(self.text, _UNTIDY)).as_py():
+        repetitive = len(pc.unique(self.text[:_SAMPLE])) < _SAMPLE / 3
+        values = pc.unique(self.text) if repetitive else self.text
+        if pc.any(pc.match_substring_regex(values, _UNTIDY)).as_py():
             coded = self.text.combine_chunks().dictionary_encode()
             tidied = pa.array(map(tidy, coded.dictionary.to_pylist()), pa.large_string())
             self.text = pa.chunked_array([tidied.take(coded.indices)])
@@ -82,18 +88,20 @@ class _Column:
             self.written = written
             return True
         written, percent = _without_units(written) if lettered else (written, False)
-        plain = None if sample else _plain_numbers(written)
+        plain = None if sample else _plain_numbers(written, self.characters.isdigit())
         marks = [
             mark
             for mark, pattern in _NUMBERS.items()
             if (plain is not None and (mark == "." or b"." not in self.characters))
             or _all_match(written, pattern)
         ]
-        if not sample and marks and not self._has_codes(written):
+        if not sample and marks and not self._has_codes(written, plain):
             self.written, self.marks, self.plain, self.percent = written, marks, plain, percent
         return bool(marks)
 
-    def _has_codes(self, written: pa.ChunkedArray) -> bool:
+    def _has_codes(self, written: pa.ChunkedArray, plain: Array | None) -> bool:
+        if plain is not None and b"." in self.characters:
+            written = written.filter(plain == np.floor(plain))  # no code has a fraction
         length = pc.binary_length(written)
         suspect = pc.or_(
             pc.and_(pc.starts_with(written, "0"), pc.greater(length, 1)), pc.greater(length, 15)
@@ -134,6 +142,8 @@ class _Column:
             values = pc.cast(signed, pa.float64()).to_numpy()
         if self.percent:
             return values / 100
+        if values.dtype.kind == "i":
+            return values
         whole = (
             not re.search(f"[{mark}eE]".encode(), self.characters)
             or not pc.any(pc.match_substring_regex(self.written[:_SAMPLE], f"[{mark}eE]")).as_py()
@@ -174,9 +184,9 @@ def _without_units(written: pa.ChunkedArray) -> tuple[pa.ChunkedArray, bool]:
     return pc.replace_substring_regex(bare, r"^\((.*)\)$", r"-\1"), percent
 
 
-def _plain_numbers(written: pa.ChunkedArray) -> Array | None:
+def _plain_numbers(written: pa.ChunkedArray, whole: bool) -> Array | None:
     try:
-        return pc.cast(written, pa.float64()).to_numpy()
+        return pc.cast(written, pa.int64() if whole else pa.float64()).to_numpy()
     except pa.ArrowInvalid:
         return None
 
@@ -241,4 +251,4 @@ def _values(column: _Column, mark: str) -> Any:
             "numbers, so it is kept as text. Write C() around it if these are codes."
         )
         return column.labels()
-    return values
+    return np.require(values, requirements="W")  # Arrow lends its memory read-only

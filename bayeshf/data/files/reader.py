@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from bayeshf.data.files import delimited, formats, header
 from bayeshf.data.files.spelling import typed
@@ -86,4 +87,5 @@ def _read(
     else:
         return formats.typed_table(raw, kind, encoding)
     del raw
+    pa.default_memory_pool().release_unused()  # the parser's buffers
     return typed(cells, text, decimal, delimiter)

@@ -24,7 +24,7 @@ dependencies:
   - python-calamine>=0.4
   - rdata>=1.0
   - rich>=14
-  - scipy>=1.16
+  - scipy>=1.18
   - threadpoolctl>=3.5
   - typer>=0.20
   - xarray>=2025.10

@@ -184,10 +184,8 @@ class Fit[Model]:
         self, new: pd.DataFrame, random_seed: Seed = None, *, extrapolation: str = "flag"
     ) -> xr.DataTree:
         """A copy of `idata` with joint draws of `new`'s counts in its `predictions` groups."""
-        name, chains = (
-            self._fitted.problem.observed_name,
-            self._fitted.tree["posterior"].sizes["chain"],
-        )
+        name = self._fitted.problem.observed_name
+        chains = self._fitted.tree["posterior"].sizes["chain"]
         rng = np.random.default_rng(random_seed)
         groups = forecast.predictions(
             self._fitted.beliefs(extrapolation), as_table(new), name, chains, rng

@@ -167,7 +167,8 @@ def _claim_pieces(
     """The piece of each claim. Those of a policy's year fall on its pieces in proportion to λ."""
     by_cell = np.bincount(cell, rate, np.prod(shape))
     _, counts = draw_paths(rng, by_cell.reshape(shape), _dynamics(_BETA0))
-    claimed, order = np.repeat(np.arange(len(by_cell)), counts.ravel()), np.argsort(cell)
+    claimed = np.repeat(np.arange(len(by_cell)), counts.ravel())
+    order = np.argsort(cell)
     marks = np.cumsum(by_cell)[claimed] - rng.random(len(claimed)) * by_cell[claimed]
     return order[np.searchsorted(np.cumsum(rate[order])[:-1], marks)]
 

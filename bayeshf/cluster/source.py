@@ -43,7 +43,8 @@ def open_source(request: Request, data: Any) -> Source:
         as_table(pd.DataFrame())
     roles.require_observed(observed.any())
     numbers = np.flatnonzero(observed).tolist()
-    book, used = tables.only(np.flatnonzero(rows).tolist()), tables.only(numbers)
+    book = tables.only(np.flatnonzero(rows).tolist())
+    used = tables.only(numbers)
     schema = learn_schema(request, book, used.keep(observed_rows, roles))
     return OnCluster(unsettled(schema), used.keep(_read, schema), numbers, count)
 

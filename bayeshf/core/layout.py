@@ -142,7 +142,8 @@ class Lanes(NamedTuple):
 
     def occupants(self, span: Array) -> tuple[Array, Array, Array]:
         """The position, entity and age of every period of every history, gaps included."""
-        entity, age = np.repeat(np.arange(len(span)), span), ranges(0 * span, span)
+        entity = np.repeat(np.arange(len(span)), span)
+        age = ranges(0 * span, span)
         return self.cell(entity, age), entity, age
 
 

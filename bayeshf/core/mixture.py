@@ -174,7 +174,8 @@ def _solve(cdf: Callable[[Array, Array], Array], level: float, guess: Array) -> 
     def excess(log_x: Array, rows: Array) -> Array:
         return cdf(np.exp(log_x), rows.astype(int)) - level
 
-    start, rows = np.clip(np.log(np.maximum(guess, 1e-290)), -680, 680), np.arange(len(guess))
+    start = np.clip(np.log(np.maximum(guess, 1e-290)), -680, 680)
+    rows = np.arange(len(guess))
     bracket = elementwise.bracket_root(
         excess, start - 0.05, start + 0.05, xmin=-690, xmax=690, factor=8, args=(rows,), maxiter=12
     )
@@ -210,7 +211,9 @@ def gamma_quantiles(state: State, levels: list[float]) -> Array:
 
 def _gamma_quantile(alpha: Array, beta: Array, level: float, guess: Array) -> Array:
     """Newton's method in log x, which a good guess makes quick. Bracketing takes what is left."""
-    x, todo, log_gamma = guess.copy(), np.arange(len(guess)), special.gammaln(alpha)
+    x = guess.copy()
+    todo = np.arange(len(guess))
+    log_gamma = special.gammaln(alpha)
     with np.errstate(all="ignore"):
         for _ in range(5):
             z = x[todo, None] * beta[todo]

@@ -61,10 +61,8 @@ def _mirrored(rng: np.random.Generator, draws: int, size: int) -> Array:
 
 def _balanced_centre(posterior: Whitened, rng: np.random.Generator) -> Array:
     """Where the mean gradient is 0. The joint mode can lie far from it, above all in beta0."""
-    centre, noise = (
-        np.zeros(posterior.parameters.size),
-        _mirrored(rng, 60, posterior.parameters.size),
-    )
+    centre = np.zeros(posterior.parameters.size)
+    noise = _mirrored(rng, 60, posterior.parameters.size)
     for _ in range(2 * _ROUNDS):
         with np.errstate(all="ignore"):
             step = np.nan_to_num(posterior.many(centre + noise)[1]).mean(axis=0)

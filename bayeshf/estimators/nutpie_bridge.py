@@ -22,8 +22,10 @@ from bayeshf.likelihood import kernel
 _DOUBLES = types.CPointer(types.double)
 _BAD_POINT = 4
 """nutpie takes a positive status as a point to step back from."""
-_FIXED, _PER_STAGE = 10, 8
-"""The table has this many arrays, and then so many for each stage."""
+_NUMBERS, _PRIORS, _TEMPLATE, _SOURCES, _TARGETS, _EDGES = range(6)
+_REALS, _INDICES, _BOUNDS, _SIZES = range(6, 10)
+_FIXED, _PER_STAGE = _SIZES + 1, 8
+"""The table starts with those arrays, and then has so many for each stage."""
 
 
 def model(posterior: Whitened) -> Any:
@@ -31,11 +33,9 @@ def model(posterior: Whitened) -> Any:
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    size, likelihood, prior = (
-        posterior.parameters.size,
-        posterior.posterior.likelihood,
-        posterior.posterior.prior,
-    )
+    size = posterior.parameters.size
+    likelihood = posterior.posterior.likelihood
+    prior = posterior.posterior.prior
 
     def start(seed: int) -> Array:
         return np.random.default_rng(seed).uniform(-2, 2, size)
@@ -115,25 +115,27 @@ def _callbacks() -> tuple[Any, Any]:
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Whitened`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64
-        z, gradient, x = numba.carray(point, n), numba.carray(gradient_out, n), np.empty(n)
-        numbers, out = _array(data, 0, real), np.empty((3, n))
+        z, gradient = numba.carray(point, n), numba.carray(gradient_out, n)
+        numbers = _array(data, _NUMBERS, real)
         stages, total = whole(numbers[0]), np.full(1, numbers[1])
+
+        # From z to x, to the parameters' raw values, and to θ.
+        x, out = np.empty(n), np.empty((3, n))
         for number in range(stages):
             total[0] += place(z, x, *_stage(data, number))
-        total[0] += log_prior(x, _array(data, 1, real).reshape((n, -1)), out)
-        theta, sources, targets = (
-            _array(data, 2, real).copy(),
-            _array(data, 3, whole),
-            _array(data, 4, whole),
-        )
+        total[0] += log_prior(x, _array(data, _PRIORS, real).reshape((n, -1)), out)
+        theta = _array(data, _TEMPLATE, real).copy()
+        sources, targets = _array(data, _SOURCES, whole), _array(data, _TARGETS, whole)
         for i in range(len(sources)):
             theta[targets[i]] = out[0, sources[i]]
-        sizes, by_theta = _array(data, 9, whole).reshape((-1, 3)), np.zeros(len(theta))
-        bounds = _array(data, 8, whole).reshape((len(sizes), -1, 2))
-        reals, indices = _array(data, 6, real), _array(data, 7, np.uint32)
-        kernel.add_loglik(
-            theta, _array(data, 5, whole), reals, indices, bounds, sizes, total, by_theta
-        )
+
+        sizes = _array(data, _SIZES, whole).reshape((-1, 3))
+        bounds = _array(data, _BOUNDS, whole).reshape((len(sizes), -1, 2))
+        reals, indices = _array(data, _REALS, real), _array(data, _INDICES, np.uint32)
+        edges, by_theta = _array(data, _EDGES, whole), np.zeros(len(theta))
+        kernel.add_loglik(theta, edges, reals, indices, bounds, sizes, total, by_theta)
+
+        # The gradient goes back the same way.
         for i in range(n):
             gradient[i] = out[2, i]
         for i in range(len(sources)):

@@ -118,10 +118,8 @@ def pack_panel(panel: Panel, coding: Coding) -> tuple[Packed, Array]:
     """The blocks, and the place of each entity's history in them."""
     examples, inverse = panel.distinct(calendar=coding.steps is not None)
     weight = np.bincount(inverse)
-    design, levels = (
-        dense_design(panel.covariates, coding.basis),
-        pooled_levels(panel.schema.design, panel.covariates),
-    )
+    design = dense_design(panel.covariates, coding.basis)
+    levels = pooled_levels(panel.schema.design, panel.covariates)
     groups = _divide(panel.histories.span[examples])
     blocks = [
         _block(panel, examples[members], weight[members], design, levels, coding)

@@ -77,7 +77,9 @@ def _cells(count: Tensor, rate: Tensor, *parameters: Tensor) -> scan.Cells:
         axes = zip((layout.owner, layout.step), value.type.broadcastable, strict=True)
         return value[tuple(0 if single else index for index, single in axes)]
 
-    rate, p, q = _on_grid(rate, layout), spread(p), spread(q)
+    rate = _on_grid(rate, layout)
+    p = spread(p)
+    q = spread(q)
     if not all(layout.hold.type.broadcastable):
         p, q = pt.switch(layout.hold, 1.0, p), pt.switch(layout.hold, 1.0, q)
     # A history starts afresh in every cell up to its first observed one.

@@ -76,7 +76,9 @@ class Kernel:
 @cache
 def _compile() -> None:
     """Load the machine code, or make it, by a call without data."""
-    reals, edges, indices = np.empty(0), np.zeros(12, "int64"), np.empty(0, "uint32")
+    reals = np.empty(0)
+    edges = np.zeros(12, "int64")
+    indices = np.empty(0, "uint32")
     bounds, sizes = np.empty((0, 1, 2), "int64"), np.empty((0, 3), "int64")
     with uncollected():
         add_loglik(reals, edges, reals, indices, bounds, sizes, reals, reals)
@@ -95,7 +97,9 @@ def add_loglik(
     gradient: Array,
 ) -> None:
     """Add to `totals`, which is one sum or one for each history, and to `gradient`."""
-    given, slope, first = _parts(theta, edges), _parts(gradient, edges), 0
+    given = _parts(theta, edges)
+    slope = _parts(gradient, edges)
+    first = 0
     q = _q(given)
     by_step = np.zeros(len(q))
     for number in range(len(sizes)):
@@ -300,7 +304,8 @@ def _rates(given: Theta, block: Block, patterns: int) -> _Rates:
     for t in range(len(given.walk)):
         level[t + 1] = level[t] + given.walk[t]
     relativity, factor = _exp(linear), _exp(level)
-    row, cell = np.empty(len(block.cell)), np.zeros(len(block.claims))
+    row = np.empty(len(block.cell))
+    cell = np.zeros(len(block.claims))
     for r in range(len(row)):
         row[r] = block.exposure[r] * relativity[block.pattern[r]]
         if len(given.walk):
@@ -337,11 +342,8 @@ def _picked(
     """The arguments of a claim's term: α, β and the rate of its cell, its `own`, and its weight."""
     out = np.empty((4, len(cells)))
     for i in range(len(cells)):
-        out[0, i], out[1, i], out[2, i] = (
-            inputs[0][cells[i]],
-            inputs[1][cells[i]],
-            inputs[2][cells[i]],
-        )
+        for k in range(3):
+            out[k, i] = inputs[k][cells[i]]
         out[3, i] = weight[cells[i]]
     return out[0], out[1], out[2], own, out[3]
 

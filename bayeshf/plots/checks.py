@@ -18,7 +18,8 @@ def predictive(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax = axes(ax, len(table) + 2)
     y = name_rows(ax, table.index)
     ends = table[["lower", "upper", "observed"]]
-    low, width = ends.min(axis=1), (ends.max(axis=1) - ends.min(axis=1)).replace(0, 1)
+    low = ends.min(axis=1)
+    width = (ends.max(axis=1) - ends.min(axis=1)).replace(0, 1)
     at = table[["lower", "median", "upper", "observed"]].sub(low, axis=0).div(width, axis=0)
     ax.hlines(y, at["lower"], at["upper"], BAND, linewidth=8, label="simulated interval")
     ax.plot(at["median"], y, "|", color=MODEL, markersize=10, label="median")

@@ -195,7 +195,9 @@ class AmountProblem:
         """The log-likelihood, up to a constant, and its gradient."""
         given = Parts(*np.split(theta, edges[1:-1]))
         shape, share, scale, tail_shape = theta[edges[2] :]
-        linear, claims, large = self.linear(given), len(self.relative), len(self.excess)
+        linear = self.linear(given)
+        claims = len(self.relative)
+        large = len(self.excess)
         over_mean = self._sums * np.exp(-linear)
         fit = self._log_sum - self.claims @ linear - over_mean.sum()
         small = self.could_be_large - large

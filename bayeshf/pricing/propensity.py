@@ -40,7 +40,9 @@ class Propensity(NamedTuple):
         """The curve with this slope that averages 1 over the claims."""
         if not slope:
             return cls()
-        share, low, high = large.mean(), log_cost.min(), log_cost.max()
+        share = large.mean()
+        low = log_cost.min()
+        high = log_cost.max()
         bracket = logit(share) - slope * high - 1, logit(share) - slope * low + 1
         intercept = brentq(lambda a: expit(a + slope * log_cost).mean() - share, *bracket)
         return cls(intercept, slope, share, (low, high))

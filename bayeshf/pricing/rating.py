@@ -1,5 +1,6 @@
 """A regression as a base value and tables of relativities, which multiply back to it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -79,53 +80,71 @@ def rate(
     the reference: a category's largest level, and a number's median.
     """
     draws = draws.take(evenly(len(draws), _DRAWS))
-    past = fitted.table.astype(dict.fromkeys(design.levels, object))
-    new = past.head(0) if new is None else new.astype(dict.fromkeys(design.levels, object))
+    as_labels = dict.fromkeys(design.levels, object)
+    past = fitted.table.astype(as_labels)
+    new = past.head(0) if new is None else new.astype(as_labels)
     totals = pd.DataFrame(
         {name: np.bincount(fitted.pattern, v, len(past)) for name, v in sums.items()}
     )
-    coded = {*design.levels, *(name for f in design.factors if f.of_column for name in f.columns)}
-    weight = totals.iloc[:, 0].to_numpy()
-    reference = past.head(1).copy()
-    for columns in _axes(design):
-        row = _typical(past[list(columns)], weight, continuous=not coded.issuperset(columns))
-        reference[list(columns)] = past[list(columns)].iloc[[row]].set_axis(reference.index)
+    reference = _reference(design, past, weight=totals.iloc[:, 0].to_numpy())
 
     def means(values: pd.DataFrame) -> Array:
+        """As (line, draw), with the other columns as in the reference."""
         rows = reference.iloc[np.zeros(len(values), int)].reset_index(drop=True)
         covariates = design.encode(rows.assign(**values.reset_index(drop=True)), clip)
-        return np.exp(
-            draws.linear(covariates, covariates.pattern)
-            + covariates.offset[covariates.pattern, None]
-        )
+        linear = draws.linear(covariates, covariates.pattern)
+        return np.exp(linear + covariates.offset[covariates.pattern, None])
 
-    base, tables = means(reference)[0], []
+    base = means(reference)[0]
+
+    def lines_of(values: pd.DataFrame) -> pd.DataFrame:
+        parts = np.array_split(np.arange(len(values)), len(values) // _CANDIDATES + 1)
+        lines = [_relativities(means(values.iloc[part]), base, level) for part in parts]
+        return pd.concat(lines).set_axis(_keys(values))
+
+    tables, coded = [], _coded(design)
     for columns in _axes(design):
         names, curve = list(columns), len(columns) == 1 and columns[0] not in coded
-        seen = (
-            [new[names]]
-            if len(new) and not curve and not coded.issuperset(columns)
-            else [past[names], new[names]]
-        )
-        values = _for_reading(distinct_rows(pd.concat(seen))[0], design)
         if curve:
-            values = values.iloc[
-                np.unique(np.r_[evenly(len(values), _CANDIDATES), len(values) - 1])
-            ]
-            values = distinct_rows(pd.concat([values, reference[names]]))[0]
-        parts = np.array_split(np.arange(len(values)), len(values) // _CANDIDATES + 1)
-        lines = pd.concat([_relativities(means(values.iloc[part]), base, level) for part in parts])
-        lines = lines.set_axis(_keys(values))
-        if curve:
-            kept = fewest_points(lines.index.to_numpy(), lines["relativity"].to_numpy())
-            lines = lines[kept | (lines.index == reference[columns[0]].iloc[0])]
-            between = np.interp(past[columns[0]], lines.index, np.arange(len(lines)))
-            place = between.round().astype(int)
+            lines, place = _curve(past[names], new[names], reference[names], lines_of)
         else:
+            # Numbers that interact have a line for each row, so only the rows to price are listed.
+            only_new = len(new) and not coded.issuperset(columns)
+            seen = new[names] if only_new else pd.concat([past[names], new[names]])
+            lines = lines_of(_for_reading(distinct_rows(seen)[0], design))
             place = lines.index.get_indexer(_keys(past[names]))
         added = totals.groupby(place).sum().reindex(range(len(lines)), fill_value=0)
         tables.append(Table(columns, curve, lines.join(added.set_axis(lines.index))))
     return Rating(float(base.mean()), reference.iloc[0].to_dict(), tables)
+
+
+def _coded(design: Design) -> set[str]:
+    """The columns whose values are categories."""
+    return {*design.levels, *(name for f in design.factors if f.of_column for name in f.columns)}
+
+
+def _reference(design: Design, past: pd.DataFrame, weight: Array) -> pd.DataFrame:
+    reference = past.head(1).copy()
+    for columns in map(list, _axes(design)):
+        row = _typical(past[columns], weight, continuous=not _coded(design).issuperset(columns))
+        reference[columns] = past[columns].iloc[[row]].set_axis(reference.index)
+    return reference
+
+
+def _curve(
+    past: pd.DataFrame,
+    new: pd.DataFrame,
+    reference: pd.DataFrame,
+    lines_of: Callable[[pd.DataFrame], pd.DataFrame],
+) -> tuple[pd.DataFrame, Array]:
+    """The lines that one number's curve needs, and the nearest of them to each `past` value."""
+    values = distinct_rows(pd.concat([past, new]))[0]
+    candidates = values.iloc[np.r_[evenly(len(values), _CANDIDATES), -1]]
+    lines = lines_of(distinct_rows(pd.concat([candidates, reference]))[0])
+    kept = fewest_points(lines.index.to_numpy(), lines["relativity"].to_numpy())
+    lines = lines[kept | (lines.index == reference.iloc[0, 0])]
+    between = np.interp(past.iloc[:, 0], lines.index, np.arange(len(lines)))
+    return lines, between.round().astype(int)
 
 
 def _for_reading(values: pd.DataFrame, design: Design) -> pd.DataFrame:

@@ -88,31 +88,22 @@ def tariff(beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, premiums: pd.D
         raise DataError(
             "A tariff multiplies its factors, so it takes the expected-value principle."
         )
-    schema = beliefs.history.schema
-    roles, inputs = schema.roles, schema.design.clean(new).reset_index(drop=True)
-    base_rate, reference, tables = frequency_rating(beliefs, inputs)
-    exposure = (
-        np.ones(len(new))
-        if roles.exposure is None
-        else non_negative(find(new, roles.exposure, "the exposure"))
-    )
-    if beliefs.draws.walk is not None:
-        step = schema.calendar.steps(roles.periods(new))
-        level, periods = _calendar(beliefs, step)
-        base_rate *= level
-        if len(periods.lines) > 1:
-            tables.append(periods)
-            inputs[_PERIOD] = schema.calendar.labels(step).astype(str)
-    claims = workbook.Product(base_rate, reference, tables, inputs)
+    roles = beliefs.history.schema.roles
+    exposure = np.ones(len(new))
+    if roles.exposure is not None:
+        exposure = non_negative(find(new, roles.exposure, "the exposure"))
+    claims = _claims(beliefs, new)
     cost = _cost(new, pricing, clip=beliefs.clip is not None)
     factor, posterior = premiums["capped_factor"].to_numpy(), premiums["premium"].to_numpy()
     technical = exposure * claims.values() * factor * cost.values() * (1 + pricing.loading)
+
     current = premiums["current"].to_numpy() if pricing.current else np.full(len(new), np.nan)
     lowest, highest = limits.band(current, pricing.max_change)
     rebalance = premiums.attrs.get("rebalance_factor", 1.0)
     balance = limits.scale_to(posterior.sum(), rebalance * technical, lowest, highest)
     premium = np.clip(balance * rebalance * technical, lowest, highest)
     gap = _gap(premium, posterior)
+
     keys = premiums[[name for name in (roles.entity, roles.time) if name is not None]]
     policies = keys.assign(factor=factor, premium=premium, posterior_premium=posterior)
     plan = workbook.Plan(
@@ -131,9 +122,9 @@ def tariff(beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, premiums: pd.D
         premium=premium,
         posterior=posterior,
     )
-    by_name = {table.name: table.lines for table in tables}
+    by_name = {table.name: table.lines for table in claims.tables}
     of_cost = {table.name: table.lines for table in cost.ordinary.tables}
-    return Tariff(base_rate, cost.ordinary.base, by_name, of_cost, policies, balance, gap, plan)
+    return Tariff(claims.base, cost.ordinary.base, by_name, of_cost, policies, balance, gap, plan)
 
 
 def _gap(premium: Array, posterior: Array) -> dict[str, float]:
@@ -143,6 +134,21 @@ def _gap(premium: Array, posterior: Array) -> dict[str, float]:
         "mean": float(distance.sum() / (posterior.sum() or 1)),
         "largest": float(relative.max()),
     }
+
+
+def _claims(beliefs: Beliefs, new: pd.DataFrame) -> workbook.Product:
+    """The rate of each row, at the walk's level in its period."""
+    schema = beliefs.history.schema
+    inputs = schema.design.clean(new).reset_index(drop=True)
+    base_rate, reference, tables = frequency_rating(beliefs, inputs)
+    if beliefs.draws.walk is not None:
+        step = schema.calendar.steps(schema.roles.periods(new))
+        level, periods = _calendar(beliefs, step)
+        base_rate *= level
+        if len(periods.lines) > 1:
+            tables.append(periods)
+            inputs[_PERIOD] = schema.calendar.labels(step).astype(str)
+    return workbook.Product(base_rate, reference, tables, inputs)
 
 
 def _calendar(beliefs: Beliefs, step: Array) -> tuple[float, Table]:
@@ -155,7 +161,8 @@ def _calendar(beliefs: Beliefs, step: Array) -> tuple[float, Table]:
 
 
 def _cost(new: pd.DataFrame, pricing: Pricing, clip: bool) -> workbook.Cost:
-    costs, nothing = pricing.costs(new, clip), pd.DataFrame(index=range(len(new)))
+    costs = pricing.costs(new, clip)
+    nothing = pd.DataFrame(index=range(len(new)))
     if isinstance(costs, GivenCosts):
         if isinstance(pricing.severity, str):
             return workbook.Cost(workbook.Product(1.0, {}, [], nothing), given=costs.mean)

@@ -32,7 +32,8 @@ def summary(tree: xr.DataTree, parameters: Parameters, level: float) -> pd.DataF
         ends = _wald(estimate, np.outer(ndtri(levels), error), chosen)
         extra = {"on_boundary": np.isnan(error)}
     else:
-        estimate, error = pooled.mean(axis=0), pooled.std(axis=0, ddof=int(len(pooled) > 1))
+        estimate = pooled.mean(axis=0)
+        error = pooled.std(axis=0, ddof=int(len(pooled) > 1))
         ends = np.quantile(pooled, levels, axis=0)
         extra = _mixing(values) if tree.attrs["method"] == "nuts" else {}
     columns = {"estimate": estimate, "std_error": error, "lower": ends[0], "upper": ends[1]}

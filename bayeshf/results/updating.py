@@ -46,7 +46,8 @@ def _learn_steps(history: Panel, draws: Draws, fitted: range) -> tuple[Array, Ar
     """
     assert draws.walk is not None
     sigma = draws.values[draws.wiring.scales[draws.walk]]
-    steps, log_ratio = draws.steps(len(fitted) - 1), np.zeros(len(draws))
+    steps = draws.steps(len(fitted) - 1)
+    log_ratio = np.zeros(len(draws))
     for period in np.unique(history.step[history.step >= fitted.stop]).tolist():
         known, unknown = steps.shape[1], period - draws.first_step - steps.shape[1]
         variance = unknown * sigma**2

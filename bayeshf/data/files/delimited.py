@@ -58,7 +58,8 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
         mend = "Name its encoding with --encoding or encoding=, or save it as UTF-8."
         # It is UTF-8 with stray bytes if valid accents come first, or outnumber those bytes.
         valid = raw.decode(errors="ignore")
-        accents, stray = len(valid.encode()) - len(valid), len(raw) - len(valid.encode())
+        accents = len(valid.encode()) - len(valid)
+        stray = len(raw) - len(valid.encode())
         mixed = not raw[: error.start].isascii() or accents > stray
         if encoding or mixed or "\ufffd" in text or "\0" in text:
             raise DataError(f"Line {line + 1} is not {error.encoding} text. {mend}") from None

@@ -106,7 +106,9 @@ def _of_integers(
     period: str | None,
 ) -> str | None:
     """`None` for plain integers, or the frequency of those that spell periods, as 200912 does."""
-    name, integers, everywhere = distinct.name, values.to_numpy(), np.ones(len(values), bool)
+    name = distinct.name
+    integers = values.to_numpy()
+    everywhere = np.ones(len(values), bool)
     if _DAY_NUMBERS[0] < integers.min() < integers.max() < _DAY_NUMBERS[1]:
         pairs = spacing(integers)
         apart = (pairs["after"] - pairs["before"]).to_numpy()

@@ -82,7 +82,8 @@ def cut(ends: pd.Series, first: Array, stop: Array, months: int) -> Pieces:
             f"gives more than {limits.CELLS:,} rows, most of all",
             mend,
         )
-    record, period = np.repeat(np.arange(len(first)), number), ranges(opening, number)
+    record = np.repeat(np.arange(len(first)), number)
+    period = ranges(opening, number)
     opens, closes = first_day(period, months), first_day(period + 1, months)
     begins, finishes = np.maximum(first[record], opens), np.minimum(stop[record], closes)
     return Pieces(record, period, begins, finishes, (finishes - begins) / (closes - opens))

@@ -147,12 +147,8 @@ class Layout:
                 wanted = calendar.steps(find(claims, self.date or time, "the claim's period"))
             own, theirs = _combine([(keys.policy, keys.claim), (step, wanted)])
             row = self._only_row(own, theirs, claims)
-        return (
-            policies.copy(),
-            row,
-            step == step.max(),
-            {"records in": len(policies), "rows out": len(policies)},
-        )
+        counts = {"records in": len(policies), "rows out": len(policies)}
+        return policies.copy(), row, step == step.max(), counts
 
     def _dated(
         self, policies: pd.DataFrame, claims: pd.DataFrame, keys: "_Keys"
@@ -165,14 +161,10 @@ class Layout:
         cutoff = self._cutoff()
         stop = cover.stops(starts, ends, first, last, keys.risk)
         stop = np.where(last == NO_DAY, np.maximum(first, cutoff), stop)
-        cover.check_overlaps(
-            find(policies, self.entity, "the entity"),
-            first,
-            np.minimum(stop, cutoff),
-            keys.policy,
-            keys.risk,
-        )
-        pieces = cover.cut(ends, first, np.minimum(stop, cutoff), MONTHS[self.period])
+        known_stop = np.minimum(stop, cutoff)
+        ids = find(policies, self.entity, "the entity")
+        cover.check_overlaps(ids, first, known_stop, keys.policy, keys.risk)
+        pieces = cover.cut(ends, first, known_stop, MONTHS[self.period])
         if not len(pieces.record):
             raise DataError(f"No record covers a day up to {as_date(cutoff - 1)}. Check the dates.")
         if days:
@@ -189,18 +181,14 @@ class Layout:
         )
         counts = {
             "records in": len(policies),
-            "records without a covered day": int((np.minimum(stop, cutoff) <= first).sum()),
+            "records without a covered day": int((known_stop <= first).sum()),
             "rows out": len(rows),
             "days in": int((stop - first).sum()),
             "days after as_of": int((stop - np.maximum(first, cutoff)).clip(0).sum()),
             "days out": int((pieces.stop - pieces.first).sum()),
         }
-        return (
-            _with_column(rows, EXPOSURE, pieces.exposure),
-            row,
-            pieces.stop == pieces.stop.max(),
-            counts,
-        )
+        in_force = pieces.stop == pieces.stop.max()
+        return _with_column(rows, EXPOSURE, pieces.exposure), row, in_force, counts
 
     def _cutoff(self) -> int:
         """The first day that the extract does not cover."""

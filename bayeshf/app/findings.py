@@ -56,8 +56,19 @@ class Findings:
         return self.severity is not None or "severity" in self.definition.premium
 
     def periods(self, rows: pd.DataFrame) -> str:
+        """`2011`, or `period 168` where the number alone would not read as a time."""
         schema = self.inputs.panel.schema
-        return schema.calendar.between(schema.calendar.steps(schema.roles.periods(rows)))
+        steps = schema.calendar.steps(schema.roles.periods(rows))
+        named = schema.calendar.between(steps)
+        numbered = schema.calendar.frequency is None and not 1900 < steps.min() < 2100
+        return f"{self.unit}{'s' if np.ptp(steps) else ''} {named}" if numbered else named
+
+    @property
+    def unit(self) -> str:
+        """Plain integers such as 2024 are spoken of as years."""
+        panel = self.inputs.panel
+        unit = panel.schema.calendar.unit
+        return "year" if unit == "period" and 1900 < panel.span.start < 2100 else unit
 
     def diagnostics(self) -> pd.DataFrame:
         lines = {}

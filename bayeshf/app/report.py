@@ -19,7 +19,6 @@ from bayeshf.app import exhibits
 from bayeshf.app.findings import Findings, Holdout, Prices
 from bayeshf.app.pricing import flagged_share
 from bayeshf.data.columns import find
-from bayeshf.data.panel.rows import Panel
 from bayeshf.fit import fitted_of
 from bayeshf.pricing import limits
 from bayeshf.pricing.rating import Rating
@@ -31,7 +30,7 @@ EXTREME_FACTOR = 4
 LARGEST_COUNT = 8
 FLAGGED_SHARE = 0.1
 """A report opens with its extrapolated rows if they hold more of the total than this."""
-_MOVERS, _SEGMENTS = 8, 3
+_MOVERS, _SEGMENTS, _FEWEST_TO_PLOT = 8, 3, 10
 
 
 def render(found: Findings) -> str:
@@ -54,7 +53,7 @@ def render(found: Findings) -> str:
         inputs=found.inputs,
         ranking=found.ranking,
         version=bayeshf.__version__,
-        unit=_unit(panel),
+        unit=found.unit,
         by_period=exhibits.by_period(panel),
         plain_name=exhibits.plain_name,
         extreme=EXTREME_FACTOR,
@@ -108,12 +107,6 @@ def _number(value: Any) -> str:
 
 def _lines(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, list[Any]]]:
     return list(zip(table.index, table[columns].astype(object).to_numpy().tolist(), strict=True))
-
-
-def _unit(panel: Panel) -> str:
-    """Plain integers such as 2024 are spoken of as years."""
-    unit = panel.schema.calendar.unit
-    return "year" if unit == "period" and 1900 < panel.span.start < 2100 else unit
 
 
 def _picture(plot: Callable[..., Any], value: Any, rows: int = 0, wide: bool = False) -> str:
@@ -172,6 +165,7 @@ def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
         "scores": holdout.scores,
         "check": holdout.check,
         "flagged": flagged_share(rows),
+        "plotted": len(rows) >= _FEWEST_TO_PLOT,
         "pit": _picture(plots.pit, rowchecks.pit(rows, found.definition.seed)),
         "rootogram": _picture(plots.rootogram, rowchecks.rootogram(rows, LARGEST_COUNT)),
         "lift": _picture(plots.lift, rowchecks.lift(rows, 5)),

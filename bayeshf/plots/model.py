@@ -114,7 +114,8 @@ def total(totals: Totals, ax: Axes | None = None, level: float = 0.99) -> Axes:
         edges = np.arange(low - 0.5, high + width + 0.5, width)
     ax.hist(draws, list(edges), weights=np.full(len(draws), 1 / len(draws)), color=BAND)
     for name, colour, line in (("mean", MODEL, "-"), ("VaR", ACCENT, "--"), ("TVaR", ACCENT, ":")):
-        label = f"{name}{'' if name == 'mean' else f' {100 * level:g}%'}: {risk[name]:,.0f}"
+        title = name if name == "mean" else f"{name} {100 * level:g}%"
+        label = f"{title}: {risk[name]:{',.0f' if risk[name] >= 100 else '.3g'}}"
         ax.axvline(risk[name], color=colour, linestyle=line, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))

@@ -64,13 +64,16 @@ def test_a_row_far_outside_the_data_opens_the_report_and_can_be_clipped(tmp_path
 
 def test_a_single_series_is_not_spoken_of_as_a_portfolio(tmp_path):
     series = oracles.panel(1, 60, level=1, missing=0)
+    series["year"] -= series["year"].min() - 1
     study = hf.study(
         series, formula="y ~ x", time="year", variance="shared,constant", method="laplace"
     )
     page = text(study, tmp_path)
     assert "less the number of parameters" in page
+    assert "Expected claims in period 60" in page
     assert "1 entities" not in page
     assert "polic" not in page
+    assert "Lift:" not in page  # of one row
 
 
 def test_raw_files_become_a_tariff_in_one_command(tmp_path, monkeypatch):

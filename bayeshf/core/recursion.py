@@ -97,14 +97,23 @@ def predicted_states(counts: Array, rates: Array, dynamics: Dynamics) -> State:
 
     `counts` is (time, entity) and `rates` (time, entity, draw).
     """
+    return _states(counts, rates, dynamics, kept=len(rates))
 
+
+def last_predicted_state(counts: Array, rates: Array, dynamics: Dynamics) -> State:
+    """The last of `predicted_states`. Without the others, the work stays in the CPU's cache."""
+    alpha, beta = _states(counts, rates, dynamics, kept=2)
+    return State(alpha[(len(rates) - 1) % 2], beta[(len(rates) - 1) % 2])
+
+
+def _states(counts: Array, rates: Array, dynamics: Dynamics, kept: int) -> State:
     def along_draws(values: Tensor, ndim: int) -> Array:
         shape = np.broadcast_shapes(np.shape(values), (1,) * (ndim - 1) + rates.shape[-1:])
         return np.array(np.broadcast_to(values, shape), float, order="C")
 
     beta0, p, q, steady = dynamics
     parameters = along_draws(beta0, 2), along_draws(p, 3), along_draws(q, 3), float(steady)
-    alpha, beta = np.empty(rates.shape), np.empty(rates.shape)
+    alpha, beta = np.empty((2, kept, *rates.shape[1:]))
     _fill_states(alpha, beta, counts.astype(float), np.ascontiguousarray(rates), *parameters)
     return State(alpha, beta)
 
@@ -120,7 +129,10 @@ def _fill_states(
     q: Array,
     steady: float,
 ) -> None:
-    """An axis of length 1 in `beta0`, `p` or `q` stands for all entities, or all periods."""
+    """An axis of length 1 in `beta0`, `p` or `q` stands for all entities, or all periods.
+
+    If `alpha` and `beta` have too few periods, later ones overwrite the earlier in turn.
+    """
     periods, entities, draws = rates.shape
     for i in range(entities):
         prior = beta0[i % len(beta0)]
@@ -128,8 +140,9 @@ def _fill_states(
             alpha[0, i, d] = beta[0, i, d] = prior[d]
         for t in range(periods - 1):
             p_now, q_now = p[t % len(p), i % p.shape[1]], q[t % len(q), i % q.shape[1]]
-            shapes, scales, count, rate = alpha[t, i], beta[t, i], counts[t, i], rates[t, i]
-            next_shapes, next_scales = alpha[t + 1, i], beta[t + 1, i]
+            now, following = t % len(alpha), (t + 1) % len(alpha)
+            shapes, scales, count, rate = alpha[now, i], beta[now, i], counts[t, i], rates[t, i]
+            next_shapes, next_scales = alpha[following, i], beta[following, i]
             for d in range(draws):
                 filtered = update(State(shapes[d], scales[d]), count, rate[d])
                 effective = discount(filtered.beta, prior[d], p_now[d], q_now[d], steady)

@@ -10,7 +10,14 @@ import pandas as pd
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.layout import Grid, chunks
 from bayeshf.core.mixture import Counts, nb_quantile
-from bayeshf.core.recursion import Dynamics, State, evolve, predicted_states, update
+from bayeshf.core.recursion import (
+    Dynamics,
+    State,
+    evolve,
+    last_predicted_state,
+    predicted_states,
+    update,
+)
 from bayeshf.core.simulation import draw_counts
 from bayeshf.data import limits
 from bayeshf.data.columns import refuse
@@ -197,12 +204,12 @@ class Ahead:
         return grid, self.draws.on(self.history, grid, self.traits[members])
 
     def start(self, members: Array) -> Start:
-        alpha, beta = predicted_states(*self.past(members)[1])
+        state = last_predicted_state(*self.past(members)[1])
         future = self.future
         grid = future.histories.grid(members)
         started = (np.cumsum(grid.take(future.exposure), axis=0) > 0) | (future.known[members] >= 0)
         dynamics = self.draws.dynamics(grid.step, started, self.traits[members])
-        return Start(grid, self.draws.rates(future, grid.row), dynamics, State(alpha[-1], beta[-1]))
+        return Start(grid, self.draws.rates(future, grid.row), dynamics, state)
 
     def map(self, function: Callable[[Piece], Columns]) -> Columns:
         """`function` of every row's distribution, in the order of the user's table."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.layout import chunks
-from bayeshf.core.recursion import predicted_states
+from bayeshf.core.recursion import last_predicted_state
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.future import extend
 from bayeshf.data.panel.rows import Panel
@@ -81,7 +81,7 @@ def _score(history: Panel, draws: Draws, period: int) -> Array:
         depth = int(histories.span[members].max())
         grid = histories.grid(members, np.full(len(members), period + 1 - depth), depth)
         window = draws.on(panel, grid, panel.traits[members])
-        alpha, beta = (values[-1] for values in predicted_states(*window))
+        alpha, beta = last_predicted_state(*window)
         count, rate = window.counts[-1, :, None], window.rates[-1]
         share = rate / (beta + rate)
         expected = (alpha + count) * share

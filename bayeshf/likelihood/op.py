@@ -4,9 +4,10 @@ Where the kernel cannot serve, as under JAX or for a second derivative, the Op g
 scan's own graph.
 """
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import count
+from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -33,12 +34,20 @@ class Compiled:
     edges: Array
     graph: Callable[[Tensor], Tensor]
 
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for two that compute the same."""
+        kernel = self.kernel
+        arrays = self.edges, *kernel.packed, kernel.history, kernel.constants
+        return b"".join(hashlib.sha256(np.ascontiguousarray(array)).digest() for array in arrays)
+
 
 class _KernelOp(Op):
     __props__ = ("compiled",)
 
     def __init__(self, compiled: Compiled) -> None:
         self.compiled = compiled
+        self.twin: _KernelOp | None = None
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -137,8 +146,10 @@ optdb.register("bayeshf_scan", in2out(give_way_to_the_scan), "jax", position=-10
 optdb.register("bayeshf_call", in2out(share_one_call), "fast_run", "numba", position=1.9)
 
 _OPS: WeakValueDictionary[int, _KernelOp] = WeakValueDictionary()
-"""Machine code names its Op by a number, so it holds no data and can be kept on disk."""
-_NUMBERS = count()
+"""Machine code names its Op by a number, so it holds no data and can be kept on disk.
+
+The number follows from what the Op computes, so a model that is made again finds that code.
+"""
 _VECTOR = numba.types.float64[::1]
 
 
@@ -147,8 +158,8 @@ def _run(number: int, theta: Array) -> Array:
 
 
 def _for_numba(op: _KernelOp, **_: Any) -> tuple[Any, str]:
-    number = next(_NUMBERS)
-    _OPS[number] = op
+    number = int.from_bytes(hashlib.sha256(str(op).encode() + op.compiled.digest).digest()[:7])
+    op.twin = _OPS.setdefault(number, op)  # an equal Op that has the number must live as long
 
     @numba.njit
     def call(theta: Array) -> Array:
@@ -156,7 +167,7 @@ def _for_numba(op: _KernelOp, **_: Any) -> tuple[Any, str]:
             result = _run(number, theta)
         return result
 
-    return call, f"bayeshf-kernel-1-{number}"
+    return call, f"bayeshf-kernel-2-{number}"
 
 
 register_funcify_and_cache_key(EntityLoglik)(_for_numba)

@@ -1,7 +1,9 @@
 """`model.pymc_model` is an ordinary PyMC model, with the same posterior as the compiled kernel."""
 
+import gc
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import oracles
@@ -176,3 +178,15 @@ fit = hf.Model("Claims ~ 1", data[data.Year < 2011], entity="Policy", time="Year
 print(fit.score(data[data.Year == 2011])["log_score"])
 """
     assert float(subprocess.check_output([sys.executable, "-c", script])) < 0
+
+
+def test_equal_models_share_machine_code_and_outlive_each_other(train):
+    def compiled(rows):
+        model = oracles.model(rows).pymc_model
+        return partial(model.compile_logp(mode="NUMBA"), model.initial_point())
+
+    first, second, other = map(compiled, (train, train, train.assign(y=train["y"] + 1)))
+    expected = first()
+    del first
+    gc.collect()
+    assert second() == expected != other()

@@ -29,10 +29,11 @@ def by_row(
     new: pd.DataFrame,
     function: Callable[[Piece], Columns],
     flagged: Array | bool = False,
+    alike: bool = False,
 ) -> pd.DataFrame:
     """A table of `function` of each row's distribution, flagged where it is extrapolated."""
     ahead = beliefs.ahead(new)
-    columns = ahead.map(function) | {"extrapolated": ahead.extrapolated | flagged}
+    columns = ahead.map(function, alike) | {"extrapolated": ahead.extrapolated | flagged}
     result = table(beliefs.history.schema.roles, new, columns)
     result.attrs["new_entities"] = int((ahead.future.known < 0).sum())
     return result
@@ -44,7 +45,7 @@ def describe(piece: Piece, levels: list[float]) -> Columns:
 
 
 def forecast(beliefs: Beliefs, new: pd.DataFrame, level: float) -> pd.DataFrame:
-    return by_row(beliefs, new, partial(describe, levels=tails(level)))
+    return by_row(beliefs, new, partial(describe, levels=tails(level)), alike=True)
 
 
 def judge(piece: Piece, count: Array) -> Columns:

@@ -30,6 +30,7 @@ from bayeshf.likelihood.draws import Draws, Window
 
 PATHS = 4000
 """Simulations repeat the parameter draws until there are about this many paths."""
+_WORTH_A_PASS = 20
 EXTRAPOLATIONS = ("flag", "clip")
 
 type Columns = dict[str, Array]
@@ -211,14 +212,34 @@ class Ahead:
         dynamics = self.draws.dynamics(grid.step, started, self.traits[members])
         return Start(grid, self.draws.rates(future, grid.row), dynamics, state)
 
-    def map(self, function: Callable[[Piece], Columns]) -> Columns:
-        """`function` of every row's distribution, in the order of the user's table."""
+    def map(self, function: Callable[[Piece], Columns], alike: bool = False) -> Columns:
+        """`function` of every row's distribution, in the order of the user's table.
+
+        If it treats `alike` all rows of one distribution, equal entities are worked out once.
+        """
 
         def run(members: Array) -> list[tuple[Array, Columns]]:
             return [(piece.position, function(piece)) for piece in self._pieces(members)]
 
-        several = self.future.histories.span.max() > 1
-        return collect(threaded(run, self.chunks(self.copies if several else 1)))
+        future, rows = self.future, self.future.histories
+        copies = self.copies if rows.span.max() > 1 else 1
+        # Telling histories apart takes a pass over them all, which a few rows do not repay.
+        if not alike or len(self.draws) * len(future.ids) < _WORTH_A_PASS * len(self.history):
+            return collect(threaded(run, self.chunks(copies)))
+        examples, inverse = self._distinct()
+        load = (self.load + rows.load * copies)[examples]
+        found = collect(threaded(run, (examples[part] for part in chunks(load, len(self.draws)))))
+        own_start, twin_start = rows.start[future.entity], rows.start[examples[inverse]]
+        twin_row = twin_start[future.entity] + np.arange(len(future)) - own_start
+        place = np.unique(future.in_table_order(future.position[twin_row]), return_inverse=True)[1]
+        return {name: values[place] for name, values in found.items()}
+
+    def _distinct(self) -> tuple[Array, Array]:
+        """One entity for each distinct history with its future rows, and each one's place."""
+        future = self.future
+        past = np.r_[self.history.distinct(calendar=True)[1], -1][future.known]
+        by_row = past[future.entity], future.covariates.pattern, future.at_risk, future.step
+        return future.histories.distinct(*by_row)
 
     def _pieces(self, members: Array) -> Iterator[Piece]:
         grid, rates, dynamics, state = self.start(members)

@@ -187,6 +187,9 @@ def test_cover_that_the_listing_does_not_reach_is_pointed_out():
     cut_short(as_of="2022-12-31")
     with pytest.warns(hf.FitWarning, match="before 2022-01-01, although 50%"):
         a_book_with_claims_between("2022-01-01", "2023-12-20")()
+    every_summer = a_book_with_claims_between("2020-01-01", "2023-12-31")
+    policies, claims = every_summer.args
+    every_summer.func(policies, claims[claims["D"].dt.month.between(5, 8)], **every_summer.keywords)
 
 
 def test_an_open_end_as_a_number_and_cover_cancelled_on_its_first_day():

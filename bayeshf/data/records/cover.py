@@ -98,6 +98,7 @@ def warn_of_silence(pieces: Pieces, claim_days: Array) -> None:
     before = (earliest - pieces.first).clip(0, days).sum()
     after = (pieces.stop - 1 - latest).clip(0, days).sum()
     claims_a_day = len(claim_days) / (days.sum() - before - after)
+    usual_lull = np.diff(np.unique(claim_days)).max(initial=0)  # as between seasons
     start_later = "Start the records when the listing starts."
     end_earlier = "Give the last day that the listing covers as `as_of`."
     for silent, length, where, mend in (
@@ -106,7 +107,7 @@ def warn_of_silence(pieces: Pieces, claim_days: Array) -> None:
     ):
         share, due = silent / days.sum(), silent * claims_a_day
         enough = len(claim_days) > 2 * _SILENT_CLAIMS and due > _SILENT_CLAIMS
-        if enough and length > _SILENT_DAYS and share > _SILENT_SHARE:
+        if enough and length > max(_SILENT_DAYS, usual_lull) and share > _SILENT_SHARE:
             warn(
                 f"No claim is dated {where}, although {share:.0%} of the cover is, where about "
                 f"{due:,.0f} would be expected. That cover counts as free of claims. {mend}"

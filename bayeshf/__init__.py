@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
+    from bayeshf.amounts.severity import Severity
     from bayeshf.app.studies import study
     from bayeshf.comparison import backtest, compare
     from bayeshf.data.files.reader import read_table
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from bayeshf.inference.priors import Prior
     from bayeshf.likelihood.distribution import HarveyFernandes
     from bayeshf.model import Model, load
-    from bayeshf.pricing.severity import Severity
     from bayeshf.process import moments, simulate
 
 __all__ = [
@@ -51,7 +51,7 @@ _HOMES = {
     "HarveyFernandes": "likelihood.distribution",
     "Model": "model",
     "Prior": "inference.priors",
-    "Severity": "pricing.severity",
+    "Severity": "amounts.severity",
     "backtest": "comparison",
     "compare": "comparison",
     "from_records": "data.records.preparation",

@@ -24,9 +24,10 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.fit import Fit, Seed, fitted_of
 from bayeshf.likelihood.draws import Draws
 from bayeshf.model import Model, problem_of
-from bayeshf.pricing import limits
+from bayeshf.pricing import changes
 from bayeshf.results import periods, replicates, rowchecks
-from bayeshf.results.predictive import Columns, Piece, replicate, tails
+from bayeshf.results.distributions import Columns, Piece, tails
+from bayeshf.results.predictive import replicate
 
 __all__ = [
     "actual_vs_expected",
@@ -251,7 +252,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
 
 def price_changes(premiums: pd.DataFrame) -> pd.DataFrame:
     """How many rows of `Fit.premiums` move by how much from their `current` premium."""
-    return limits.changes(premiums)
+    return changes.by_size(premiums)
 
 
 def loss_ratios(premiums: pd.DataFrame, by: pd.Series | None = None) -> pd.DataFrame:
@@ -260,4 +261,4 @@ def loss_ratios(premiums: pd.DataFrame, by: pd.Series | None = None) -> pd.DataF
     `by` gives each row of `Fit.premiums` its segment, as `renewals["Region"]` does. Rows without a
     current premium are left out.
     """
-    return limits.loss_ratios(premiums, by)
+    return changes.loss_ratios(premiums, by)

@@ -2,31 +2,29 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeshf.amounts.severity import SeverityFit
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.errors import DataError
+from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.problem import InMemory
-from bayeshf.pricing import limits, tariff
+from bayeshf.pricing import changes, tariff
 from bayeshf.pricing.premiums import Pricing, price
-from bayeshf.pricing.severity import SeverityFit
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results import (
     credibility,
-    effects,
     forecast,
     netcdf,
     states,
     storage,
-    summaries,
     updating,
-    views,
 )
+from bayeshf.results.estimates import Estimates
 from bayeshf.results.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -35,7 +33,7 @@ if TYPE_CHECKING:
 type Seed = int | np.random.Generator | None
 
 
-class Fit[Model]:
+class Fit[Model](Estimates):
     """The result of `Model.fit`, `Model.from_idata`, `Fit.update` or `load`.
 
     Wherever a method takes new rows, `extrapolation="clip"` holds each numeric covariate within its
@@ -51,22 +49,13 @@ class Fit[Model]:
     def __init__(self, model: Model, fitted: Fitted) -> None:
         self.model, self.warnings, self._fitted = model, fitted.notes, fitted
 
-    def __repr__(self) -> str:
-        return views.text(f"Fit by {self.method} of {self.model!r}", self.summary(), self.warnings)
+    def _posterior(self) -> tuple[xr.DataTree, Parameters]:
+        return self._fitted.tree, self._fitted.parameters
 
-    def _repr_html_(self) -> str:
-        return views.html(f"Fit by {self.method} of {self.model!r}", self.summary(), self.warnings)
+    def _contents(self) -> netcdf.Contents:
+        return storage.contents(self._fitted)
 
     # Estimates
-
-    @property
-    def method(self) -> str:
-        return self._fitted.method
-
-    @property
-    def converged(self) -> bool:
-        """False if R-hat, ESS, divergences, Pareto k or the optimiser cast doubt on the result."""
-        return not any(summaries.failures(self._fitted.tree, self._fitted.parameters))
 
     @property
     def idata(self) -> xr.DataTree:
@@ -93,14 +82,6 @@ class Fit[Model]:
                 )
         return found
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """Each parameter's estimate, standard error (or posterior sd) and central interval.
-
-        NUTS adds bulk ESS and R-hat. A point estimate on its boundary has no standard error.
-        Of a pooled term this gives the scale, and `effects` the rest.
-        """
-        return summaries.summary(self._fitted.tree, self._fitted.parameters, level)
-
     def effects(self, term: str, level: float = 0.9) -> pd.DataFrame:
         """What a pooled term multiplies the rate by: its `relativity`, with an interval.
 
@@ -108,7 +89,7 @@ class Fit[Model]:
         against the typical one), or a smooth such as `"s(Age)"` (against its mean over the rows).
         `effect` and `sd` are on the log scale.
         """
-        return effects.effects(self._fitted.beliefs(), term, level)
+        return self._fitted.effects(term, level)
 
     @property
     def loglik(self) -> float:
@@ -208,6 +189,9 @@ class Fit[Model]:
         max_change: float | None = None,
         rebalance: bool | str = False,
         extrapolation: str = "flag",
+        expense: float = 0.0,
+        commission: float = 0.0,
+        min_premium: float = 0.0,
     ) -> pd.DataFrame:
         """Each row's pure premium with an interval, and its premium under a principle.
 
@@ -243,6 +227,9 @@ class Fit[Model]:
             current,
             max_change,
             rebalance,
+            expense,
+            commission,
+            min_premium,
         )
         return priced(self, new, pricing, extrapolation, level)
 
@@ -276,6 +263,9 @@ class Fit[Model]:
         max_change: float | None = None,
         rebalance: bool | str = False,
         extrapolation: str = "flag",
+        expense: float = 0.0,
+        commission: float = 0.0,
+        min_premium: float = 0.0,
     ) -> tariff.Tariff:
         """A base rate, relativities and experience factors that come to the total of `premiums`.
 
@@ -291,8 +281,13 @@ class Fit[Model]:
             current=current,
             max_change=max_change,
             rebalance=rebalance,
+            expense=expense,
+            commission=commission,
+            min_premium=min_premium,
         )
-        return tariff.tariff(beliefs, new, pricing, priced(self, new, pricing, extrapolation, 0.9))
+        return tariff.tariff(
+            beliefs, new, pricing, priced(self, new, pricing, extrapolation, 0.9, True)
+        )
 
     def update(
         self,
@@ -343,19 +338,16 @@ class Fit[Model]:
         claims: Iterable[int] = range(5),
         periods: int = 5,
         claim_free: int = 0,
+        *,
+        line: Any = None,
     ) -> pd.DataFrame:
         """The factor after a period with so many `claims`, and in the claim-free ones that follow.
 
         The policy has λ = `rate` (by default the portfolio's claims a row), and has been
         `claim_free` for that many periods before.
         """
-        data = self._fitted.problem.summary
-        rate = max(data.claims, 0.5) / data.rows if rate is None else rate
-        return credibility.bonus_malus(self._fitted.beliefs(), rate, claims, periods, claim_free)
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one NetCDF file, for `load` or ArviZ. It holds the columns that the model uses."""
-        netcdf.write(path, storage.contents(self._fitted))
+        beliefs = self._fitted.beliefs()
+        return credibility.bonus_malus(beliefs, rate, claims, periods, claim_free, line)
 
 
 # For the package's own use.
@@ -388,4 +380,4 @@ def priced(
     if pricing.rebalance and is_lazy(new):
         raise DataError("Rebalancing needs all rows in one process. Give new.compute().")
     table = by_row(fit, price, new, extrapolation, pricing, level, with_counts)
-    return limits.rebalanced(table, pricing.rebalance, pricing.max_change)
+    return changes.rebalanced(table, pricing.rebalance, pricing.max_change, pricing.min_premium)

@@ -1,6 +1,6 @@
 """The model: a formula, a panel, a variance class and priors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -10,8 +10,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayeshf.amounts import severity
+from bayeshf.core.arrays import Array
 from bayeshf.core.classes import check_ranges, variance_class
-from bayeshf.data.columns import is_lazy
+from bayeshf.data.columns import column_names, is_lazy
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import warn_of_counts
@@ -21,8 +23,8 @@ from bayeshf.fit import Fit
 from bayeshf.inference.declaration import DYNAMICS
 from bayeshf.inference.priors import Prior
 from bayeshf.inference.problem import InMemory, Problem, Source
-from bayeshf.pricing import severity
 from bayeshf.results import diagnostics, netcdf, storage, summaries, views
+from bayeshf.results.estimates import adopted
 from bayeshf.results.fitted import Fitted
 
 if TYPE_CHECKING:
@@ -89,9 +91,12 @@ class Model:
         repeats: str = "refuse",
         period: str | None = None,
         reported: Mapping[Any, float] | None = None,
+        line: str | Sequence[str] | None = None,
     ) -> None:
         chosen, roles = variance_class(variance), Roles.of(formula, entity, time, exposure)
-        request = Request(formula, roles, dispersion, repeats, period, reported)
+        request = Request(
+            formula, roles, dispersion, repeats, period, reported, column_names(line, "line")
+        )
         source: Source
         if is_lazy(data):
             from bayeshf.cluster.source import open_source  # Dask is optional
@@ -107,6 +112,8 @@ class Model:
         data, calendar = problem.summary, problem.schema.calendar
         first, last = calendar.labels(np.array([data.span[0], data.span[-1]]))
         terms = ", calendar walk" if problem.calendar else ""
+        if lines := problem.schema.design.lines:
+            terms += f", {len(lines)} lines"
         if dispersion := problem.schema.design.dispersion:
             terms += f", dispersion {dispersion!r}"
         unit = f" by {calendar.unit}" if calendar.frequency or calendar.period else ""
@@ -143,7 +150,8 @@ class Model:
     @property
     def coefficients(self) -> list[str]:
         """The names of η, in order."""
-        return list(self._problem.schema.design.coefficients)
+        design = self._problem.schema.design
+        return design.by_line(design.coefficients)
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
@@ -155,7 +163,7 @@ class Model:
     def loglik(
         self,
         eta: ArrayLike | Mapping[str, float],
-        beta0: float,
+        beta0: ArrayLike | Mapping[str, float],
         p: float | None = None,
         q: ArrayLike | None = None,
         *,
@@ -167,14 +175,9 @@ class Model:
         leaves them free. For the time-varying class, `q` has one value a calendar step.
         `terms` has any dispersion and pooled coefficients, named as in `Fit.params`.
         """
-        problem, names = self._problem, self.coefficients
-        if isinstance(eta, Mapping) or (isinstance(eta, pd.Series) and eta.index.dtype.kind == "O"):
-            if set(eta.keys()) != set(names):
-                raise ValueError(f"`eta` is labelled {list(eta.keys())}, but needs {names}.")
-            eta = [eta[name] for name in names]
-        eta = np.atleast_1d(np.asarray(eta, float))
-        if eta.shape != (len(names),) or not np.isfinite(eta).all():
-            raise ValueError(f"`eta` needs one finite value for each of {names}, not {eta}.")
+        problem, design = self._problem, self._problem.schema.design
+        eta = _in_order("eta", eta, list(design.coefficients), self.coefficients)
+        beta0 = _in_order("beta0", beta0, ["beta0"], design.line_labels or ["beta0"])
         given = dict(zip("pq", problem.variance.complete(p, q), strict=True))
         check_ranges(beta0, **given)
         steps = (len(problem.steps),) if problem.variance.by_step else ()
@@ -184,9 +187,18 @@ class Model:
             )
         values = {"eta": eta, "beta0": beta0, **given, "q": np.broadcast_to(given["q"], steps)}
         needed = {p.name: p.size for p in problem.unpooled() if p.feeds and p.name not in values}
-        found = {name: np.atleast_1d(value) for name, value in (terms or {}).items()}
+        found = {name: np.ravel(value) for name, value in (terms or {}).items()}
         if {name: value.size for name, value in found.items()} != needed:
-            raise ValueError(f"`terms` needs so many values of each of these: {needed}.")
+            wanted = ", ".join(f"{size} for {name!r}" for name, size in needed.items())
+            raise ValueError(
+                f"`terms` needs these numbers of values, and nothing else: {wanted}."
+                if needed
+                else "This model has no further terms. Leave `terms` out."
+            )
+        for name in problem.parameters.wiring.feeds.get("permanent_sd", []):
+            (found[name],) = found[name]
+            if not 0 <= found[name] < np.inf:
+                raise ValueError(f"{name} must be 0 or more, not {found[name]}.")
         draws = problem.draws({name: np.array([v], float) for name, v in (values | found).items()})
         return float(problem.loglik(draws)[0])
 
@@ -215,13 +227,7 @@ class Model:
             raise DataError(
                 f"The posterior has {found}, but the {self.variance} class needs {wanted}. {mend}"
             )
-        try:
-            diagnostics.check_origin(problem, idata)
-        except DataError as error:
-            raise DataError(f"{error} {mend}") from None
-        tree = idata.drop_nodes("log_likelihood", errors="ignore")
-        tree.attrs = {"method": "nuts", **tree.attrs}
-        return self._checked(tree)
+        return self._checked(adopted(problem, idata.drop_nodes("log_likelihood", errors="ignore")))
 
     def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
         fitted = Fitted(self._problem, tree, [])
@@ -232,6 +238,21 @@ class Model:
         for note in fitted.notes:
             warn(note)
         return Fit(self, fitted)
+
+
+def _in_order(name: str, given: Any, of_one_line: list[str], of_all: list[str]) -> Array:
+    """Values for each of `of_all`, given in order or by label, or once for all lines."""
+    if isinstance(given, Mapping) or (
+        isinstance(given, pd.Series) and given.index.dtype.kind == "O"
+    ):
+        labels = of_one_line if set(given.keys()) == set(of_one_line) else of_all
+        if set(given.keys()) != set(labels):
+            raise ValueError(f"`{name}` is labelled {list(given.keys())}, but needs {of_all}.")
+        given = [given[label] for label in labels]
+    values = np.atleast_1d(np.asarray(given, float))
+    if values.shape not in ((len(of_one_line),), (len(of_all),)) or not np.isfinite(values).all():
+        raise ValueError(f"`{name}` needs one finite value for each of {of_all}, not {values}.")
+    return np.resize(values, len(of_all))
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -245,7 +266,7 @@ def load(path: str | PathLike[str]) -> Any:
 
     def restore(stored: netcdf.Contents, version: int) -> Any:
         if stored.settings.get("kind") == "severity":
-            return severity.restore(stored)
+            return severity.restore(stored, version)
         fitted = storage.restore(stored, version)
         return Fit(model_of(fitted.problem), fitted)
 

@@ -15,9 +15,9 @@ import typer
 from typer.testing import CliRunner
 
 import bayeshf as hf
+from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app.cli import app
 from bayeshf.app.result import Study
-from bayeshf.pricing.severity import SeverityFit
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 

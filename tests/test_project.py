@@ -25,6 +25,7 @@ LAYERS = [
     {"inference"},
     {"estimators"},
     {"results"},
+    {"amounts"},
     {"pricing"},
     {"cluster"},
     {"fit"},

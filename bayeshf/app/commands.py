@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import typer
 
+from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app import console, export, screen, studies
 from bayeshf.app.definition import KEYS, READING, SAMPLER, Definition, check_sampler
 from bayeshf.app.pricing import forecast_table, warn_of_extrapolation
@@ -21,9 +22,8 @@ from bayeshf.errors import DataError
 from bayeshf.fit import Fit, fitted_of, priced
 from bayeshf.model import Model, load
 from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.severity import SeverityFit
+from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
-from bayeshf.results.predictive import tails
 
 _MODEL = ("entity", "time", "exposure", "calendar", "dispersion", "repeats", "period", "reported")
 

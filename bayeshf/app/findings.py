@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app.definition import Definition
 from bayeshf.app.inputs import Inputs
 from bayeshf.app.ranking import Ranking
 from bayeshf.fit import Fit, fitted_of
 from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.severity import SeverityFit
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 from bayeshf.results.summaries import divergences

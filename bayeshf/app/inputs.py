@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.listing import positive_amounts
+from bayeshf.amounts.severity import Severity
 from bayeshf.app.definition import Definition
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
@@ -18,10 +20,8 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
 from bayeshf.data.records.preparation import CLAIMS, EXPOSURE
 from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.pricing.amounts import positive_amounts
-from bayeshf.pricing.limits import current_premiums
+from bayeshf.pricing.changes import current_premiums
 from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.severity import Severity
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,14 +15,14 @@ from matplotlib.figure import Figure
 
 import bayeshf
 from bayeshf import checks, plots
+from bayeshf.amounts.severity import SeverityFit, cost_model
 from bayeshf.app import exhibits
 from bayeshf.app.findings import Findings, Holdout, Prices
 from bayeshf.app.pricing import flagged_share
 from bayeshf.data.columns import find
 from bayeshf.fit import fitted_of
-from bayeshf.pricing import limits
+from bayeshf.pricing import changes
 from bayeshf.pricing.rating import Rating
-from bayeshf.pricing.severity import SeverityFit, cost_model
 from bayeshf.pricing.tariff import cost_rating, frequency_rating
 from bayeshf.results import rowchecks
 
@@ -184,12 +184,12 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
     moved = rows[(rows["capped_factor"] - 1).abs() > 1e-9].sort_values("moved", kind="stable")
     compared: dict[str, Any] = {"overall": None}
     if prices.pricing.current is not None:
-        changes = limits.changes(table)
+        changes = changes.by_size(table)
         compared = {
-            "overall": limits.loss_ratios(table, None).iloc[0],
+            "overall": changes.loss_ratios(table, None).iloc[0],
             "changes": changes,
             "changes_plot": _picture(plots.price_changes, changes, len(changes) + 1),
-            "segments": [limits.loss_ratios(table, by) for by in _segments(found, new) or [None]],
+            "segments": [changes.loss_ratios(table, by) for by in _segments(found, new) or [None]],
         }
     return compared | {
         "periods": found.periods(new),

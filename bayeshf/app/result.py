@@ -10,7 +10,7 @@ import pandas as pd
 from bayeshf.app import export, report
 from bayeshf.app.findings import Findings
 from bayeshf.errors import warn
-from bayeshf.pricing import limits
+from bayeshf.pricing import changes
 from bayeshf.results.files import check_folder, replacing
 
 _TABLES = (
@@ -62,7 +62,7 @@ class Study:
         if prices is not None:
             priced = findings.in_money or findings.definition.premium
             self.forecast = prices.table if priced else prices.table.loc[:, :"extrapolated"]
-            self.changes = limits.changes(prices.table) if prices.pricing.current else None
+            self.changes = changes.by_size(prices.table) if prices.pricing.current else None
         if counts is not None:
             self.reconciliation = pd.Series(counts, name="number").rename_axis("item").to_frame()
 

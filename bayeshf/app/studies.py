@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf import checks
+from bayeshf.amounts.severity import SeverityFit, cost_model
 from bayeshf.app.definition import SAMPLER, Definition, read_settings
 from bayeshf.app.findings import Findings, Holdout, Prices
 from bayeshf.app.inputs import Inputs, read_inputs
@@ -28,12 +29,11 @@ from bayeshf.inference.declaration import DYNAMICS
 from bayeshf.inference.problem import WALK, InMemory, Problem
 from bayeshf.model import Model, model_of
 from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.severity import SeverityFit, cost_model
 from bayeshf.pricing.tariff import tariff
 from bayeshf.pricing.totals import totals
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results import forecast, rowchecks
-from bayeshf.results.predictive import Columns, Piece
+from bayeshf.results.distributions import Columns, Piece
 
 type Stage = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""

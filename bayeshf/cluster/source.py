@@ -26,6 +26,8 @@ def open_source(request: Request, data: Any) -> Source:
     for role, name in zip(("count", "entity", "time", "exposure"), request.roles, strict=True):
         if name is not None:
             find(header, name, f"the {role}")
+    for name in request.line:
+        find(header, name, "the line")
     for name in request.columns:
         find(header, name, "in the formula")
     wanted = set(map(fold, request.columns))

@@ -28,6 +28,11 @@ def compiled_for_threads[F: Callable[..., Any]](function: F) -> F:
     return _cached(numba.njit, function, no_cfunc_wrapper=True, nogil=True)
 
 
+def compiled_for_callers(function: Callable[..., Any]) -> Any:
+    """`compiled`, for a function that only compiled code calls."""
+    return _cached(numba.njit, function, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+
+
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """A function that C can call."""
     with uncollected():

@@ -29,6 +29,11 @@ class Grid(NamedTuple):
         return bool((self.cell[1:] == self.cell[:-1]).any())
 
     @property
+    def column(self) -> Array:
+        """The history of each of `row`."""
+        return self.cell % max(self.step.shape[1], 1)
+
+    @property
     def seen(self) -> Array:
         """Which cells hold a row."""
         return self.total(np.ones(len(self.row))) > 0
@@ -56,13 +61,39 @@ class Grid(NamedTuple):
         return part, self.cell[part] - t * width
 
 
-class Histories:
-    """Rows that are sorted by entity code, then by calendar step."""
+class Runs:
+    """Items that are sorted by a code, such as rows by their entity."""
 
-    def __init__(self, entity: Array, step: Array, entities: int) -> None:
-        self.entity, self.step = entity, step
-        self.size = np.bincount(entity, minlength=entities)
+    def __init__(self, code: Array, codes: int) -> None:
+        self.size = np.bincount(code, minlength=codes)
         self.start = np.cumsum(self.size) - self.size
+
+    def items(self, members: Array) -> tuple[Array, Array]:
+        """The items of `members` (−1 has none), and for each the member's position."""
+        position = np.flatnonzero(members >= 0)
+        start, size = self.start[members[position]], self.size[members[position]]
+        return ranges(start, size), np.repeat(position, size)
+
+    def distinct(self, *values: Array) -> tuple[Array, Array]:
+        """One run for each distinct sequence of `values`, and each run's place among them.
+
+        The order follows the values alone, so relabelling the runs does not change it.
+        """
+        rows = np.ascontiguousarray(np.column_stack(values), dtype=float)
+        raw, width = rows.tobytes(), rows.strides[0]
+        ends = zip((self.start * width).tolist(), (self.size * width).tolist(), strict=True)
+        keys = [raw[start : start + size] for start, size in ends]
+        place = {key: i for i, key in enumerate(sorted(set(keys)))}
+        inverse = np.fromiter(map(place.get, keys), int, len(keys))
+        return np.unique(inverse, return_index=True)[1], inverse
+
+
+class Histories(Runs):
+    """Rows that are sorted by the code of their `history`, then by calendar step."""
+
+    def __init__(self, history: Array, step: Array, histories: int) -> None:
+        super().__init__(history, histories)
+        self.history, self.step = history, step
 
     @cached_property
     def first(self) -> Array:
@@ -82,32 +113,14 @@ class Histories:
         """Periods from each entity's first row to its last, gaps included."""
         return self.last - self.first + 1
 
-    def rows(self, members: Array) -> tuple[Array, Array]:
-        """The rows of `members` (−1 has none), and for each the member's position."""
-        size = np.where(members >= 0, self.size[members], 0)
-        return ranges(self.start[members], size), np.repeat(np.arange(len(members)), size)
-
     def grid(self, members: Array, origin: Array | None = None, depth: int | None = None) -> Grid:
         """`depth` periods of `members` from `origin`: by default, their whole histories."""
         origin = self.first[members] if origin is None else origin
-        depth = int(self.span[members].max()) if depth is None else depth
-        rows, column = self.rows(members)
+        depth = int(self.span[members].max(initial=1)) if depth is None else depth
+        rows, column = self.items(members)
         cell = (self.step[rows] - origin[column]) * len(members) + column
         order = np.argsort(cell, kind="stable")
         return Grid(origin + np.arange(depth)[:, None], rows[order], cell[order])
-
-    def distinct(self, *values: Array) -> tuple[Array, Array]:
-        """One entity for each distinct sequence of `values`, and each entity's place among them.
-
-        The order follows the values alone, so relabelling entities does not change it.
-        """
-        rows = np.ascontiguousarray(np.column_stack(values), dtype=float)
-        raw, width = rows.tobytes(), rows.strides[0]
-        ends = zip((self.start * width).tolist(), (self.size * width).tolist(), strict=True)
-        keys = [raw[start : start + size] for start, size in ends]
-        place = {key: i for i, key in enumerate(sorted(set(keys)))}
-        inverse = np.fromiter(map(place.get, keys), int, len(keys))
-        return np.unique(inverse, return_index=True)[1], inverse
 
 
 def chunks(span: Array, draws: int) -> Iterator[Array]:

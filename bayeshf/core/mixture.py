@@ -1,4 +1,7 @@
-"""Equal mixtures, over draws, of negative binomial and of gamma distributions."""
+"""Mixtures of negative binomial and of gamma distributions.
+
+Arrays are (row, component). A `weight` of `None` gives every component the same.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +18,33 @@ TABLE_COUNTS = 512
 THINNED_DRAWS = 256
 TAIL = 1e-6
 """The upper tail that a table may leave out."""
+
+
+def average(values: Array, weight: Array | None) -> Array:
+    return values.mean(axis=1) if weight is None else np.einsum("rc,rc->r", values, weight)
+
+
+def variance(values: Array, weight: Array | None) -> Array:
+    return average((values - average(values, weight)[:, None]) ** 2, weight)
+
+
+def of_rows(weight: Array | None, rows: Array | slice) -> Array | None:
+    return None if weight is None else weight[rows]
+
+
+def resampled(weight: Array, wanted: int) -> Array:
+    """For each row, so many components that weigh the same and stand for its mixture."""
+    offset = np.arange(len(weight))[:, None]
+    marks = offset + (np.arange(wanted) + 0.5) / wanted
+    found = np.searchsorted((offset + np.cumsum(weight, axis=1)).ravel(), marks)
+    return found - offset * weight.shape[1]
+
+
+def _thinned(weight: Array | None, *arrays: Array) -> list[Array]:
+    if weight is None:
+        return [each[:, evenly(each.shape[1], THINNED_DRAWS)] for each in arrays]
+    chosen = resampled(weight, THINNED_DRAWS)
+    return [np.take_along_axis(each, chosen, axis=1) for each in arrays]
 
 
 def nb_cdf(count: Array, size: Array, odds: Array) -> Array:
@@ -59,30 +89,38 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
     return out.reshape(shape)
 
 
-def _cantelli(mean: Array, variance: Array, level: Array | float) -> tuple[Array, Array]:
+def _cantelli(mean: Array, square_sd: Array, level: Array | float) -> tuple[Array, Array]:
     """Counts that bracket the `level` quantile of any distribution with these moments."""
     reach = np.sqrt(level / (1 - level))
-    sd = np.sqrt(variance)
+    sd = np.sqrt(square_sd)
     return np.floor(np.maximum(mean - sd / reach, 0)) - 1, mean + sd * reach + 1
 
 
 class Counts(NamedTuple):
-    """Predictive distributions of counts. `size` and `odds` = λ / β are (row, draw)."""
+    """Predictive distributions of counts, where `odds` is λ / β."""
 
     size: Array
     odds: Array
+    weight: Array | None = None
 
     def logpmf(self, count: Array) -> Array:
         terms = nb_logpmf(count, self.size, self.odds)
-        return special.logsumexp(terms, axis=1) - np.log(terms.shape[1])
+        if self.weight is None:
+            return special.logsumexp(terms, axis=1) - np.log(terms.shape[1])
+        terms += np.log(self.weight + 1e-300)
+        largest = terms.max(axis=1, initial=-1e300)
+        with np.errstate(divide="ignore"):
+            return largest + np.log(np.exp(terms - largest[:, None]).sum(axis=1))
 
     def cdf(self, count: Array) -> Array:
         """P(Y <= count) for one count a row; 0 for a count of −1."""
         out = np.zeros(len(count))
         rows = count == 0
-        out[rows] = np.exp(-self.size[rows] * np.log1p(self.odds[rows])).mean(axis=1)
+        none = np.exp(-self.size[rows] * np.log1p(self.odds[rows]))
+        out[rows] = average(none, of_rows(self.weight, rows))
         rows = count > 0
-        out[rows] = nb_cdf(count[rows, None], self.size[rows], self.odds[rows]).mean(axis=1)
+        below = nb_cdf(count[rows, None], self.size[rows], self.odds[rows])
+        out[rows] = average(below, of_rows(self.weight, rows))
         return out
 
     def between(self, lower: Array, upper: Array) -> Array:
@@ -92,6 +130,8 @@ class Counts(NamedTuple):
         """P(Y <= k) as (row, k), until each row is within `tail` of 1 or there are `counts`."""
         size, ratio = self.size, self.odds / (1 + self.odds)
         mass = np.exp(-size * np.log1p(self.odds))
+        if self.weight is not None:
+            mass *= self.weight * size.shape[1]
         rows = np.arange(len(size))
         columns = [mass.mean(axis=1)]
         for count in range(counts - 1):
@@ -150,13 +190,12 @@ class Counts(NamedTuple):
         return out
 
     def _thinned(self, rows: Array) -> "Counts":
-        kept = np.ix_(rows, evenly(self.size.shape[1], THINNED_DRAWS))
-        return Counts(self.size[kept], self.odds[kept])
+        return Counts(*_thinned(of_rows(self.weight, rows), self.size[rows], self.odds[rows]))
 
     def _search(self, level: float) -> Array:
         mean = self.size * self.odds
-        variance = (mean * (1 + self.odds)).mean(axis=1) + mean.var(axis=1)
-        low, high = _cantelli(mean.mean(axis=1), variance, level)
+        square_sd = (mean * (1 + self.odds)).mean(axis=1) + mean.var(axis=1)
+        low, high = _cantelli(mean.mean(axis=1), square_sd, level)
         return _first_count(lambda count: self.cdf(count) >= level, low, high)
 
     def _beyond_table(self, row: int) -> tuple[Array, Array]:
@@ -193,16 +232,16 @@ def _compound_quantile(counts: Array, mass: Array, level: float, cv: float) -> A
     return _solve(cdf, level, mass @ counts + 1) if len(mass) else np.empty(0)
 
 
-def gamma_quantiles(state: State, levels: list[float]) -> Array:
-    """Quantiles (level, row) of gamma mixtures given as (row, draw), on thinned draws."""
+def gamma_quantiles(state: State, levels: list[float], weight: Array | None = None) -> Array:
+    """Quantiles (level, row) of gamma mixtures, on thinned components."""
     if not len(state.alpha):
         return np.empty((len(levels), 0))
-    alpha, beta = (x[:, evenly(x.shape[1], THINNED_DRAWS)] for x in state)
+    alpha, beta = _thinned(weight, *state)
     if alpha.shape[1] == 1:
         return special.gammaincinv(alpha[:, 0], np.array(levels)[:, None]) / beta[:, 0]
     means = alpha / beta
-    mean, variance = means.mean(axis=1), (means / beta).mean(axis=1) + means.var(axis=1)
-    scale = variance / mean
+    mean = means.mean(axis=1)
+    scale = ((means / beta).mean(axis=1) + means.var(axis=1)) / mean
 
     guesses = [special.gammaincinv(mean / scale, level) * scale for level in levels]
     pairs = zip(levels, guesses, strict=True)

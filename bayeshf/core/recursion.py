@@ -5,7 +5,7 @@ zero: its update then changes nothing, and it adds nothing to the likelihood.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -51,6 +51,14 @@ class Dynamics(NamedTuple):
         return p, discount(filtered.beta, self.beta0, p, q, 1.0) if self.steady else q
 
 
+class Window(NamedTuple):
+    """What the filter reads: counts (time, history), and rates (time, history, draw)."""
+
+    counts: Array
+    rates: Array
+    dynamics: Dynamics
+
+
 class Period(NamedTuple):
     """One period of the filter: Θ before and after its count, and the step that follows."""
 
@@ -81,6 +89,21 @@ def discount(beta: Tensor, beta0: Tensor, p: Tensor, q: Tensor, steady: Tensor) 
     return q * beta0 / ((1 - pull) * beta0 + pull * beta)
 
 
+@_also_in_numba
+def advance(
+    predicted: State,
+    count: Tensor,
+    rate: Tensor,
+    beta0: Tensor,
+    p: Tensor,
+    q: Tensor,
+    steady: Tensor,
+) -> State:
+    """Take in a period's count, and step to the next period."""
+    filtered = update(predicted, count, rate)
+    return evolve(filtered, p, discount(filtered.beta, beta0, p, q, steady))
+
+
 def run_filter(counts: Array, rates: Array, dynamics: Dynamics) -> Iterator[Period]:
     """Filter `counts` and `rates`, both (time, ...), one period at a time."""
     state = State(*np.broadcast_arrays(*dynamics.prior, rates[0])[:2])
@@ -106,15 +129,21 @@ def last_predicted_state(counts: Array, rates: Array, dynamics: Dynamics) -> Sta
     return State(alpha[(len(rates) - 1) % 2], beta[(len(rates) - 1) % 2])
 
 
-def _states(counts: Array, rates: Array, dynamics: Dynamics, kept: int) -> State:
+def as_arrays(counts: Array, rates: Array, dynamics: Dynamics) -> tuple[Any, ...]:
+    """Counts, rates, beta0, p, q and `steady` as compiled loops take them: one value a draw."""
+
     def along_draws(values: Tensor, ndim: int) -> Array:
         shape = np.broadcast_shapes(np.shape(values), (1,) * (ndim - 1) + rates.shape[-1:])
         return np.array(np.broadcast_to(values, shape), float, order="C")
 
     beta0, p, q, steady = dynamics
     parameters = along_draws(beta0, 2), along_draws(p, 3), along_draws(q, 3), float(steady)
+    return counts.astype(float), np.ascontiguousarray(rates), *parameters
+
+
+def _states(counts: Array, rates: Array, dynamics: Dynamics, kept: int) -> State:
     alpha, beta = np.empty((2, kept, *rates.shape[1:]))
-    _fill_states(alpha, beta, counts.astype(float), np.ascontiguousarray(rates), *parameters)
+    _fill_states(alpha, beta, *as_arrays(counts, rates, dynamics))
     return State(alpha, beta)
 
 
@@ -144,9 +173,10 @@ def _fill_states(
             shapes, scales, count, rate = alpha[now, i], beta[now, i], counts[t, i], rates[t, i]
             next_shapes, next_scales = alpha[following, i], beta[following, i]
             for d in range(draws):
-                filtered = update(State(shapes[d], scales[d]), count, rate[d])
-                effective = discount(filtered.beta, prior[d], p_now[d], q_now[d], steady)
-                next_shapes[d], next_scales[d] = evolve(filtered, p_now[d], effective)
+                state = State(shapes[d], scales[d])
+                next_shapes[d], next_scales[d] = advance(
+                    state, count, rate[d], prior[d], p_now[d], q_now[d], steady
+                )
 
 
 def nb_logpmf(count: Array, size: Array, odds: Array) -> Array:

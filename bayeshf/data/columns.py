@@ -141,6 +141,12 @@ def column_name(name: Any, role: str) -> str:
     return str(name)
 
 
+def column_names(names: Any, role: str) -> tuple[str, ...]:
+    """None, one name, or a list of names."""
+    several = names if isinstance(names, list | tuple) else [] if names is None else [names]
+    return tuple(column_name(name, role) for name in several)
+
+
 def find(data: pd.DataFrame, name: str, role: str) -> pd.Series:
     """The column `name`, overlooking stray spaces and letter case when that leaves one match."""
     labels = list(data.columns)
@@ -163,6 +169,13 @@ def find(data: pd.DataFrame, name: str, role: str) -> pd.Series:
 
 def has(data: pd.DataFrame, name: str) -> bool:
     return any(fold(label) == fold(name) for label in data.columns)
+
+
+def with_values(data: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
+    """A copy in which the column `name`, however the table spells it, has these `values`."""
+    copy = data.copy(deep=False)
+    copy[next((label for label in data.columns if fold(label) == fold(name)), name)] = values
+    return copy
 
 
 def numbers(column: pd.Series) -> Array:

@@ -8,6 +8,8 @@ COEFFICIENTS = 2_000
 DESIGN_VALUES = 500_000_000
 """Distinct covariate rows times coefficients."""
 COUNT = 10**12
+CLAIMS = 50_000_000
+"""Claims that a severity's totals stand for."""
 RATE = 1e15
 """The largest λ of a forecast row."""
 STEPS = 1_000

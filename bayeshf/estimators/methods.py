@@ -1,12 +1,12 @@
 """Choosing an estimator, and its settings."""
 
-from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
 
 from bayeshf.estimators import laplace, nuts, point
 from bayeshf.inference.problem import Problem
+from bayeshf.inference.specification import Specification
 from bayeshf.inference.whitening import Whitened
 
 POINT_METHODS = ("mle", "two-step")
@@ -27,26 +27,13 @@ def estimate(problem: Problem, method: str, options: dict[str, Any]) -> xr.DataT
         return point.joint(problem) if method == "mle" else point.two_step(problem)
     if method == "nuts":
         problem.source.require_local()
-
-    def pymc_model() -> Any:
-        from bayeshf.inference.pymc_model import build
-
-        return build(problem)
-
-    # The pooled q make a funnel, and a level without claims has a wall on one side only.
-    levels = problem.summary.claims_by_level.values()
-    hard = problem.variance.by_step or any((claims == 0).any() for claims in levels)
-    return draw(Whitened(problem.posterior, problem.gaussian), method, options, pymc_model, hard)
+    return draw(problem, method, options)
 
 
-def draw(
-    posterior: Whitened,
-    method: str,
-    options: dict[str, Any],
-    pymc_model: Callable[[], Any],
-    hard: bool = False,
-) -> xr.DataTree:
-    """Draws by Laplace or NUTS. Whitening leaves little to tune, unless the shape is `hard`."""
+def draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:
+    """Draws by Laplace or NUTS. Whitening leaves little to tune, unless the shape is hard."""
+    gaussian, hard = specification.gaussian, specification.hard_to_sample
+    posterior = Whitened(specification.posterior, gaussian)
     if method == "laplace":
         _refuse_options(method, options, "draws")
         return laplace.laplace(
@@ -66,10 +53,12 @@ def draw(
         return _until_none_diverge(posterior, defaults, given)
     import pymc as pm
 
+    from bayeshf.inference.pymc_model import build
+
     del defaults["tune"]  # PyMC knows how long each of its samplers needs
     if {"nuts", "step", "nuts_sampler_kwargs"} & set(given):
         del defaults["target_accept"]
-    tree = pm.sample(model=pymc_model(), **defaults | given)
+    tree = pm.sample(model=build(specification), **defaults | given)
     tree.attrs["method"] = "nuts"
     return tree
 

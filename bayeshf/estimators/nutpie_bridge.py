@@ -19,12 +19,13 @@ from bayeshf.inference.posterior import log_prior
 from bayeshf.inference.whitening import Skew, Whitened, place, pull_back
 from bayeshf.likelihood import kernel
 
+_add_loglik = kernel.add_loglik.call
 _DOUBLES = types.CPointer(types.double)
 _BAD_POINT = 4
 """nutpie takes a positive status as a point to step back from."""
-_NUMBERS, _PRIORS, _TEMPLATE, _SOURCES, _TARGETS, _EDGES = range(6)
-_REALS, _INDICES, _BOUNDS, _SIZES = range(6, 10)
-_FIXED, _PER_STAGE = _SIZES + 1, 8
+_NUMBERS, _PRIORS, _TEMPLATE, _SOURCES, _TARGETS, _WEIGHTS, _EDGES = range(7)
+_REALS, _INDICES, _BOUNDS, _DEPTHS = range(7, 11)
+_FIXED, _PER_STAGE = _DEPTHS + 1, 8
 """The table starts with those arrays, and then has so many for each stage."""
 
 
@@ -52,7 +53,7 @@ def model(posterior: Whitened) -> Any:
         )
     numbers = np.array([len(posterior.stages), likelihood.evaluator.constant])
     arrays = [numbers, prior.table, likelihood.template, likelihood.sources, likelihood.targets]
-    arrays += [likelihood.edges, *likelihood.evaluator.packed]
+    arrays += [likelihood.weights, likelihood.edges, *likelihood.evaluator.packed]
     for stage in posterior.stages:
         arrays += [*stage[:7], np.array([stage.scale, *stage.skew, *stage.bounds])]
     held = {str(i): np.ascontiguousarray(array) for i, array in enumerate(arrays)}
@@ -111,7 +112,9 @@ def _stage(data: Any, number: int) -> tuple[Any, ...]:
 
 @cache
 def _callbacks() -> tuple[Any, Any]:
-    @made_from(*kernel.SOURCES, "inference/posterior", "inference/whitening")
+    @made_from(
+        *kernel.SOURCES, *(f"inference/{m}" for m in ("posterior", "transforms", "whitening"))
+    )
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Whitened`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64
@@ -126,20 +129,21 @@ def _callbacks() -> tuple[Any, Any]:
         total[0] += log_prior(x, _array(data, _PRIORS, real).reshape((n, -1)), out)
         theta = _array(data, _TEMPLATE, real).copy()
         sources, targets = _array(data, _SOURCES, whole), _array(data, _TARGETS, whole)
+        weights = _array(data, _WEIGHTS, real)
         for i in range(len(sources)):
-            theta[targets[i]] = out[0, sources[i]]
+            theta[targets[i]] += weights[i] * out[0, sources[i]]
 
-        sizes = _array(data, _SIZES, whole).reshape((-1, 3))
-        bounds = _array(data, _BOUNDS, whole).reshape((len(sizes), -1, 2))
+        depths = _array(data, _DEPTHS, whole)
+        bounds = _array(data, _BOUNDS, whole).reshape((len(depths), -1, 2))
         reals, indices = _array(data, _REALS, real), _array(data, _INDICES, np.uint32)
         edges, by_theta = _array(data, _EDGES, whole), np.zeros(len(theta))
-        kernel.add_loglik(theta, edges, reals, indices, bounds, sizes, total, by_theta)
+        _add_loglik((theta, edges, reals, indices, bounds, depths, total, by_theta))
 
         # The gradient goes back the same way.
         for i in range(n):
             gradient[i] = out[2, i]
         for i in range(len(sources)):
-            gradient[sources[i]] += out[1, sources[i]] * by_theta[targets[i]]
+            gradient[sources[i]] += weights[i] * out[1, sources[i]] * by_theta[targets[i]]
         for number in range(stages - 1, -1, -1):
             pull_back(z, x, gradient, *_stage(data, number))
         value_out[0] = total[0]

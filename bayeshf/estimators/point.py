@@ -14,7 +14,8 @@ from bayeshf.inference.parameters import POSITIVE, SHARE, Parameter
 from bayeshf.inference.problem import Problem
 from bayeshf.likelihood.draws import Draws, entity_loglik
 
-_STARTS = (0.9, 0.4)
+_STARTS = ((0.9, 0.3), (0.4, 1.0))
+"""Values of p and q, and of the permanent factor's σ, from which to look for the maximum."""
 _NUDGE = 1e-4
 
 
@@ -31,11 +32,12 @@ class _Loglik:
             raise DataError(
                 f"Maximum likelihood cannot learn the scale of a pooled term ({listing(scales)}): "
                 'it would be 0. Use method="nuts" or "laplace", or leave out the calendar walk, '
-                "s() and (1 | )."
+                "s(), (1 | ) of anything but the entity, and the slopes of a model with lines."
             )
         self.likelihood = problem.likelihood(parameters, variance)
-        self.width = len(parameters.coordinates(*parameters.wiring.feeds.get("slopes", [])))
-        by_coordinate = [parameter for parameter in parameters for _ in range(parameter.size)]
+        self.width = len(self.likelihood.places.get("eta", ()))
+        by_coordinate = [parameter for parameter in parameters.free for _ in range(parameter.size)]
+        self.permanent = np.array([each.feeds == "permanent_sd" for each in by_coordinate])
         self.logged = np.array([each.support == POSITIVE for each in by_coordinate])
         self.shares = np.array([each.support == SHARE for each in by_coordinate])
         self.bounds = np.array([_bounds(each) for each in by_coordinate]).T
@@ -57,13 +59,16 @@ class _Loglik:
 
     def maximise(self, coefficients: Array | None = None) -> Optimum:
         """Over everything, or over the dynamics alone with `coefficients` held."""
-        guess, width = self.problem.guess(self.parameters), self.width
+        guess, width = self.problem.guess(self.likelihood), self.width
         start, scale = guess.start, guess.scale()
         lower, upper = self.bounds.copy()
         if coefficients is not None:
             start[:width] = lower[:width] = upper[:width] = coefficients
             scale[:width, :width] = np.eye(width)
-        starts = [np.where(self.shares, value, start) for value in _STARTS[: 1 + self.shares.any()]]
+        starts = [
+            np.select([self.shares, self.permanent], [share, np.log(sigma)], start)
+            for share, sigma in _STARTS[: 1 + self.shares.any()]
+        ]
         return maximise(self, starts, scale, lower, upper)
 
 
@@ -78,6 +83,8 @@ def joint(problem: Problem) -> xr.DataTree:
     """Maximum likelihood. Standard errors come from the observed information."""
     loglik = _Loglik(problem, problem.variance)
     best = loglik.maximise()
+    if problem.refine_quadrature(loglik.draws(best.x[None])):
+        return joint(problem)
     return _tree(loglik, best, best.root @ best.root.T, "mle")
 
 
@@ -87,6 +94,11 @@ def two_step(problem: Problem) -> xr.DataTree:
     The GLM ignores that an entity's counts are dependent, and the second step ignores that η was
     estimated. A sandwich over entities, of both steps' scores, corrects the errors for both.
     """
+    if problem.schema.design.permanent or problem.schema.design.lines:
+        raise DataError(
+            "The two-step method is the paper's, and has no permanent factor and no lines. Use "
+            'method="mle", "laplace" or "nuts".'
+        )
     glm, loglik = _Loglik(problem, CLASSES["independent"]), _Loglik(problem, problem.variance)
     width = loglik.width
     first = glm.maximise()
@@ -131,11 +143,11 @@ def _score_products(panel: Panel, points: list[tuple[Draws, Array]]) -> Array:
 def _tree(loglik: _Loglik, best: Optimum, covariance: Array, method: str) -> xr.DataTree:
     problem, parameters = loglik.problem, loglik.parameters
     draws = loglik.draws(best.x[None])
-    bases = [np.eye(each.size) if each.basis is None else each.basis for each in parameters]
+    bases = [np.eye(each.size) if each.basis is None else each.basis for each in parameters.free]
     to_user = block_diag(*bases) * np.where(loglik.logged, loglik.raw(best.x), 1)
-    error = np.sqrt(np.abs(np.diag(to_user @ covariance @ to_user.T)))
+    variance = np.abs(np.diag(to_user @ covariance @ to_user.T))
     # On a boundary the estimate is not normal, and a Wald standard error would mean nothing.
-    error[best.on_bound] = np.nan
+    error = np.where(best.on_bound, np.nan, np.sqrt(variance))
     errors = {
         each.name: error[parameters.place[each.name]].reshape(draws.values[each.name].shape)
         for each in parameters

@@ -1,11 +1,13 @@
 """The model's parameters, each declared once: name, dimensions, prior, and where it goes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import VarianceClass, pooled_q
@@ -13,14 +15,17 @@ from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.moments import Moments
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Schema
-from bayeshf.data.panel.summary import Summary
+from bayeshf.data.panel.summary import LineMeans, Summary
 from bayeshf.errors import DataError
-from bayeshf.inference.parameters import POSITIVE, REAL, SHARE, Derived, Parameter
+from bayeshf.inference.parameters import POSITIVE, REAL, SHARE, Combined, Derived, Parameter
 from bayeshf.inference.priors import Prior, density
 
 DYNAMICS = ("p", "q", "q_sd")
 """The keys of the priors that only some classes have."""
 _UNIFORM = Prior("Uniform", lower=0, upper=1)
+_PERMANENT_SD = Prior("Gamma", alpha=2, beta=3)
+"""It vanishes at 0, so log σ has no long tail to slow NUTS where the factor is not needed."""
+_INDEXED = "{name}[{label}]"
 
 
 class Choices:
@@ -70,9 +75,13 @@ def declare(
     pool_q: bool = True,
 ) -> list[Parameter]:
     """`steps` are those between the fitted periods. Point estimates do not `pool_q`."""
-    eta, *pooled = regression(schema.design, summary.design, summary.level, choose)
+    design = schema.design
+    eta, *pooled = regression(design, summary.design, summary.lines, choose)
     periods = plain(schema.calendar.labels(np.arange(steps.start, steps.stop + 1))).tolist()
     beta0 = choose.scalar("beta0", Prior("LogNormal", mu=0, sigma=1.5), POSITIVE, feeds="beta0")
+    if design.lines:
+        by_line: dict[str, Any] = {"dim": "line", "labels": design.line_labels}
+        beta0 = replace(beta0, priors=beta0.priors * design.line_count, **by_line, row=_INDEXED)
     declared = [eta, beta0]
     if variance.p is None:
         declared.append(choose.scalar("p", _UNIFORM, SHARE, feeds="p", closed=(True, True)))
@@ -80,34 +89,86 @@ def declare(
         declared += _q_by_step(periods[:-1], choose, pool_q)
     elif variance.q is None:
         declared.append(choose.scalar("q", _UNIFORM, SHARE, feeds="q", closed=(False, True)))
-    if schema.design.dispersion is not None:
-        declared.append(_dispersion(schema.design, summary.traits, choose))
+    if design.permanent:
+        name = f"{variable_name(str(design.entity))}_sd"
+        declared.append(choose.scalar(name, _PERMANENT_SD, POSITIVE, feeds="permanent_sd"))
+    if design.dispersion is not None:
+        declared.append(_dispersion(design, summary.traits, choose))
     if walk:
         spread = 0.1 / np.sqrt(schema.calendar.per_year)
         declared += _block(
             "calendar", "step", "calendar_period", periods[1:], "walk", spread, choose
         )
+        if design.lines:
+            term, labels = f"{_line_name(design)}_calendar", design.by_line(periods[1:])
+            declared += _block(term, "step", "line_period", labels, "line_walk", spread, choose)
     return [*declared, *pooled]
 
 
-def regression(design: Design, moments: Moments, level: float, choose: Choices) -> list[Parameter]:
-    """η, and the smooths and pooled factors. `level` centres the intercept's prior."""
+def regression(
+    design: Design, moments: Moments, means: LineMeans, choose: Choices
+) -> list[Parameter]:
+    """η, the smooths and pooled factors, and then what η is made of if there are lines.
+
+    Each line's `level` centres the prior of its intercept.
+    """
     slope = choose("eta", Prior("Normal", mu=0, sigma=2.5))
-    defaults = [Prior("Normal", mu=level, sigma=2.5) if c else slope for c in moments.intercept]
-    priors, basis = _coefficients(design.coefficients, defaults, moments.standardise, choose)
-    declared = [
-        Parameter("eta", priors, "slopes", "coefficient", design.coefficients, basis, row="{label}")
-    ]
-    for terms, dim, feeds in (
-        (design.smooths, "knot", "slopes"),
-        (design.groups, "level", "effects"),
-    ):
-        for term in terms:
-            name = variable_name(term.name)
-            declared += _block(
-                name, "effect", f"{name.replace(',', '')}_{dim}", term.labels, feeds, 0.5, choose
-            )
-    return declared
+    by_line = []
+    for level, centre in zip(means.level, means.design, strict=True):
+        defaults = [Prior("Normal", mu=level, sigma=2.5) if c else slope for c in moments.intercept]
+        by_line.append(
+            _coefficients(design.coefficients, defaults, moments.centred_at(centre), choose)
+        )
+    priors, bases = zip(*by_line, strict=True)
+    eta: dict[str, Any] = {"feeds": "slopes", "dim": "coefficient", "row": "{label}"}
+    eta |= {"labels": design.by_line(design.coefficients), "basis": block_diag(*bases)}
+    if design.lines and not moments.intercept.all():
+        declared = _eta_by_line(design, moments, priors, eta, choose)
+    else:
+        declared = [Parameter("eta", sum(priors, ()), **eta)]
+    terms = []
+    for smooth in design.smooths:
+        terms += _term(smooth.name, "knot", design.by_line(smooth.labels), "slopes", choose)
+    for group in design.groups:
+        terms += _term(group.name, "level", group.labels, "effects", choose)
+    # The lines' slopes come last, so that they are whitened given the curves that they lean on.
+    return [declared[0], *terms, *declared[1:]]
+
+
+def _eta_by_line(
+    design: Design,
+    moments: Moments,
+    priors: Sequence[tuple[Prior, ...]],
+    eta: dict[str, Any],
+    choose: Choices,
+) -> list[Parameter]:
+    """Each line has its own intercept, and slopes that are partially pooled towards their mean."""
+    lines, constant, names = design.line_count, moments.intercept, np.array(design.coefficients)
+    columns = np.eye(len(names))
+    own = np.kron(np.eye(lines), columns[:, constant])
+    shared = np.tile(columns[:, ~constant], (lines, 1))
+    labels = design.by_line(names[constant].tolist()) + names[~constant].tolist()
+    chosen = [line[j] for line in priors for j in np.flatnonzero(constant)]
+    chosen += [priors[0][j] for j in np.flatnonzero(~constant)]
+    mean = Parameter(
+        "eta_mean", tuple(chosen), None, "mean_of", labels, np.eye(len(labels)), row=None
+    )
+    # A line's distance from the mean is for one standard deviation, whatever the prior's scale.
+    to_raw = np.diag(moments.standardise) / np.diag(eta["basis"])[: len(names)]
+    matrices = np.hstack([own, shared]), np.kron(np.eye(lines), (columns * to_raw)[:, ~constant])
+    term, labels = f"{_line_name(design)}_slope", design.by_line(names[~constant].tolist())
+    scale, distance = _block(term, "effect", "line_slope", labels, None, 0.5, choose)
+    combined = Combined("eta", **eta, inputs=(mean.name, distance.name), matrices=matrices)
+    return [combined, mean, scale, distance]
+
+
+def _line_name(design: Design) -> str:
+    return variable_name("_".join(design.line_columns))
+
+
+def _term(term: str, dim: str, labels: list[Any], feeds: str, choose: Choices) -> list[Parameter]:
+    name = variable_name(term)
+    return _block(name, "effect", f"{name.replace(',', '')}_{dim}", labels, feeds, 0.5, choose)
 
 
 def variable_name(text: str) -> str:
@@ -116,7 +177,13 @@ def variable_name(text: str) -> str:
 
 
 def _block(
-    term: str, noun: str, dim: str, labels: list[Any], feeds: str, spread: float, choose: Choices
+    term: str,
+    noun: str,
+    dim: str,
+    labels: list[Any],
+    feeds: str | None,
+    spread: float,
+    choose: Choices,
 ) -> list[Parameter]:
     """Coefficients that are Normal(0, σ), with σ learned from a HalfNormal(`spread`) prior."""
     scale = choose.scalar(f"{term}_sd", Prior("HalfNormal", sigma=spread), POSITIVE)
@@ -142,8 +209,16 @@ def _dispersion(design: Design, moments: Moments, choose: Choices) -> Parameter:
     slope = choose("dispersion", Prior("Normal", mu=0, sigma=1))
     keys = tuple(f"dispersion[{label}]" for label in labels)
     priors, basis = _coefficients(keys, [slope] * len(keys), moments.standardise[1:, 1:], choose)
+    lines = design.line_count
+    basis = np.kron(np.eye(lines), basis)
     return Parameter(
-        "dispersion", priors, "dispersion", "trait", labels, basis, row="{name}[{label}]"
+        "dispersion",
+        priors * lines,
+        "dispersion",
+        "trait",
+        design.by_line(labels),
+        basis,
+        row=_INDEXED,
     )
 
 

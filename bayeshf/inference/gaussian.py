@@ -4,6 +4,7 @@ The joint mode of a block of coefficients and its scale σ is at σ = 0, so it i
 mode is found with each σ held, and σ then comes from its marginal under the approximation.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,10 +26,14 @@ _WILDEST = 5
 
 
 class Guess(NamedTuple):
-    """Where to start a search, and roughly the likelihood's curvature there."""
+    """Where to start a search, and roughly the likelihood's curvature there.
+
+    Each of the `rivals` gives coordinates that lead to a different mode, by parameter.
+    """
 
     start: Array
     information: Array
+    rivals: Sequence[Mapping[str, float]] = ()
 
     def scale(self, precision: Array | float = 0.0) -> Array:
         """A matrix that roughly whitens the likelihood with a diagonal prior `precision`."""
@@ -82,12 +87,15 @@ def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
     free = np.setdiff1d(np.arange(parameters.size), parameters.coordinates(*scales))
     priors = {name: _prior_on_grid(posterior, name) for name in scales}
     marginals = {name: _summarise(*prior) for name, prior in priors.items()}
+    rivals = [_changes(parameters, rival) for rival in guess.rivals]
     for _ in range(_ROUNDS):
         held = {name: marginal.median for name, marginal in marginals.items()}
         x[parameters.coordinates(*scales)] = [marginals[name].quantiles[1] for name in scales]
         precision = posterior.prior.precision + _tightness(parameters, held)
         within = Guess(x[free], guess.information[np.ix_(free, free)])
-        found = maximise(_Held(posterior, x, free), [within.start], within.scale(precision[free]))
+        starts = [np.where(np.isnan(rival), x, rival)[free] for rival in rivals] or [within.start]
+        found = maximise(_Held(posterior, x, free), starts, within.scale(precision[free]))
+        rivals = []
         x[free], root = found.x, np.zeros((len(x), len(x)))
         root[np.ix_(free, free)] = found.root
         if not scales:
@@ -96,6 +104,14 @@ def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
         if all(1 / _SETTLED < marginals[name].median / held[name] < _SETTLED for name in scales):
             break
     return Gaussian(x, root, held, marginals, found.converged)
+
+
+def _changes(parameters: Parameters, rival: Mapping[str, float]) -> Array:
+    """By coordinate, and NaN where the `rival` leaves it as it is."""
+    x = np.full(parameters.size, np.nan)
+    for name, value in rival.items():
+        x[parameters.place[name]] = value
+    return x
 
 
 def _tightness(parameters: Parameters, scales: dict[str, float]) -> Array:

@@ -1,23 +1,22 @@
 """A parameter's declaration, and what follows from a list of them.
 
-A point x has one coordinate for each value, on an unconstrained scale. A positive value is on the
-log scale. A bounded one is on the probit scale, where a uniform prior is exactly normal: p and q
-often lie near 1, and the logit's long tail there slows NUTS and spoils a Gaussian approximation.
+A point x has one coordinate for each value, on the unconstrained scale of `transforms`.
 """
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri
+from scipy.special import erfc, erfcinv
 
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
+from bayeshf.inference import transforms
 from bayeshf.inference.priors import Prior, density
 from bayeshf.likelihood.draws import Wiring
 
@@ -25,8 +24,6 @@ type Group = Any
 """A group of a DataTree, such as its posterior."""
 
 REAL, POSITIVE, SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
-PROBIT_RANGE = (-11.0, 8.0)
-"""Beyond these a probability would round to its bound. The Jacobian alone goes on falling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +88,28 @@ class Derived(Parameter):
     function: Callable[..., Tensor]
 
 
-class Parameters:
-    """Declarations in the order in which they are reported."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Combined(Derived):
+    """A vector whose raw values are a sum of one of `matrices` times each of the `inputs`."""
 
-    def __init__(self, declared: Sequence[Parameter]) -> None:
+    matrices: tuple[Array, ...]
+    function: Callable[..., Tensor] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "function", self._value)
+
+    def combine(self, *raws: Tensor) -> Tensor:
+        return sum(raw @ matrix.T for raw, matrix in zip(raws, self.matrices, strict=True))
+
+    def _value(self, *raws: Tensor) -> Tensor:
+        return self.from_raw(self.combine(*raws))
+
+
+class Parameters:
+    """Declarations in the order in which they are reported, for a model of so many `lines`."""
+
+    def __init__(self, declared: Sequence[Parameter], lines: int = 1) -> None:
+        self.lines = lines
         self.declared = {parameter.name: parameter for parameter in declared if parameter.size}
         names = [parameter.name for parameter in declared]
         if twice := [name for name in names if names.count(name) > 1]:
@@ -124,7 +139,7 @@ class Parameters:
     def wiring(self) -> Wiring:
         parts = dict.fromkeys(parameter.feeds for parameter in self if parameter.feeds)
         feeds = {part: [each.name for each in self if each.feeds == part] for part in parts}
-        return Wiring(feeds, {each.name: each.scale for each in self if each.scale})
+        return Wiring(feeds, {each.name: each.scale for each in self if each.scale}, self.lines)
 
     @property
     def coords(self) -> dict[str, list[Any]]:
@@ -148,23 +163,22 @@ class Parameters:
         return values
 
     def constrain(self, xs: Array) -> dict[str, Array]:
-        raw, (lower, upper) = np.array(xs, float), self.bounds
-        bounded = np.isfinite(upper)
-        positive = np.isfinite(lower) & ~bounded
-        raw[..., positive] = lower[positive] + np.exp(raw[..., positive])
-        share = ndtr(raw[..., bounded].clip(*PROBIT_RANGE))
-        raw[..., bounded] = lower[bounded] + (upper - lower)[bounded] * share
+        raw = np.array(xs, float)
+        for at, bounds in self._bounded:
+            safe = raw[..., at].clip(*transforms.safe_range(*bounds))
+            raw[..., at] = transforms.constrain(safe, bounds[0], bounds[1], np.exp, erfc)
         return self.values(raw)
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
         """The inverse of `constrain`."""
         xs = np.concatenate([each.to_raw(values[each.name]) for each in self.free], axis=-1)
-        lower, upper = self.bounds
-        bounded = np.isfinite(upper)
-        positive = np.isfinite(lower) & ~bounded
-        xs[..., positive] = np.log(xs[..., positive] - lower[positive])
-        xs[..., bounded] = ndtri((xs[..., bounded] - lower[bounded]) / (upper - lower)[bounded])
+        for at, (lower, upper) in self._bounded:
+            xs[..., at] = transforms.unconstrain(xs[..., at], lower, upper, np.log, erfcinv)
         return xs
+
+    @cached_property
+    def _bounded(self) -> list[tuple[int, list[float]]]:
+        return [(at, ends) for at, ends in enumerate(self.bounds.T.tolist()) if ends[0] > -math.inf]
 
     def dataset(self, values: Mapping[str, Array]) -> xr.Dataset:
         """Label arrays of shape (chain, draw, ...)."""

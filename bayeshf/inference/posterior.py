@@ -1,16 +1,17 @@
 """The log posterior on the unconstrained scale, from the declarations and a likelihood."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
-from numba.extending import register_jitable
+from scipy import sparse
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.compiling import compiled
-from bayeshf.inference.parameters import PROBIT_RANGE, REAL, Parameters
+from bayeshf.core.compiling import compiled, made_from
+from bayeshf.inference.parameters import REAL, Combined, Parameters
 from bayeshf.inference.priors import density
+from bayeshf.inference.transforms import transform
 
 
 class Evaluator(Protocol):
@@ -26,7 +27,8 @@ class Evaluator(Protocol):
 class Likelihood:
     """An evaluator as a function of the parameters' raw values, which it arranges into θ.
 
-    θ has the `parts` end to end. Each holds the parameters that feed it, or else a `fixed` value.
+    θ has the `parts` end to end. Each holds the parameters that feed it, or else `fixed` values.
+    So θ is `template + link @ raw`, and `places` says where in it each parameter lies.
     """
 
     def __init__(
@@ -34,52 +36,51 @@ class Likelihood:
         evaluator: Evaluator,
         parameters: Parameters,
         parts: Sequence[str],
-        fixed: Mapping[str, float],
+        fixed: Mapping[str, Any],
     ) -> None:
         self.evaluator, self.parameters = evaluator, parameters
-        self.places: dict[str, slice] = {}
+        self.places: dict[str, Array] = {}
         template: list[float] = []
         edges = [0]
         for part in parts:
-            for name in parameters.wiring.feeds.get(part, []):
-                size = parameters.declared[name].size
-                self.places[name] = slice(len(template), len(template) + size)
-                template += [0.0] * size
-            template += [fixed[part]] if part in fixed else []
+            names = parameters.wiring.feeds.get(part, [])
+            lines = parameters.lines if part == "slopes" else 1  # a line's slopes lie together
+            widths = [parameters.declared[name].size // lines for name in names]
+            grid = len(template) + np.arange(lines * sum(widths)).reshape(lines, -1)
+            columns = np.hsplit(grid, np.cumsum(widths, dtype=int))
+            self.places |= {name: at.ravel() for name, at in zip(names, columns, strict=False)}
+            template += [0.0] * grid.size + np.ravel(fixed.get(part, [])).tolist()
             edges.append(len(template))
         self.template, self.edges = np.array(template), np.array(edges)
-        self.sources = parameters.coordinates(*self.places)
-        self.targets = np.r_[*self.places.values()]
+        self.targets, self.sources, self.weights = map(
+            np.concatenate, zip(*self._links(), strict=True)
+        )
+        shape = len(template), parameters.size
+        self.link = sparse.csr_array((self.weights, (self.targets, self.sources)), shape)
+
+    def _links(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Places in θ, the raw coordinates that add to them, and with what weights."""
+        parameters = self.parameters
+        for name, place in self.places.items():
+            if isinstance(each := parameters.declared[name], Combined):
+                matrix = np.hstack(each.matrices)
+                row, column = np.nonzero(matrix)
+                yield place[row], parameters.coordinates(*each.inputs)[column], matrix[row, column]
+            else:
+                yield place, parameters.coordinates(name), np.ones(len(place))
 
     def __call__(self, raw: Array) -> tuple[float, Array]:
-        theta, gradient = self.template.copy(), np.zeros(len(raw))
-        theta[self.targets] = raw[self.sources]
-        value, by_theta = self.evaluator(theta, self.edges)
-        gradient[self.sources] = by_theta[self.targets]
-        return value, gradient
+        added = np.bincount(self.targets, self.weights * raw[self.sources], len(self.template))
+        value, by_theta = self.evaluator(self.template + added, self.edges)
+        return value, np.bincount(self.sources, self.weights * by_theta[self.targets], len(raw))
 
     def many(self, raws: Array) -> tuple[Array, Array]:
-        thetas, gradients = np.tile(self.template, (len(raws), 1)), np.zeros(raws.shape)
-        thetas[:, self.targets] = raws[:, self.sources]
-        values, by_theta = self.evaluator.many(thetas, self.edges)
-        gradients[:, self.sources] = by_theta[:, self.targets]
-        return values, gradients
-
-
-@register_jitable(error_model="numpy")
-def transform(x: float, lower: float, upper: float) -> tuple[float, float, float, float]:
-    """A coordinate's value, its slope, the log of that slope, and the derivative of the log."""
-    if lower == -math.inf:
-        return x, 1.0, 0.0, 0.0
-    if upper == math.inf:
-        slope = math.exp(min(max(x, -300.0), 300.0))
-        return lower + slope, slope, x, 1.0
-    share = math.erfc(-min(max(x, PROBIT_RANGE[0]), PROBIT_RANGE[1]) / math.sqrt(2)) / 2
-    log_slope = math.log((upper - lower) / math.sqrt(2 * math.pi)) - x * x / 2
-    return lower + (upper - lower) * share, math.exp(log_slope), log_slope, -x
+        values, by_theta = self.evaluator.many(self.template + raws @ self.link.T, self.edges)
+        return values, by_theta @ self.link
 
 
 @compiled
+@made_from("inference/transforms")
 def log_prior(x: Array, table: Array, out: Array) -> float:
     """The log prior of x. The rows of `out` get its raw values, their slopes, and the gradient.
 
@@ -166,6 +167,7 @@ class Posterior:
 
     def stated_prior(self, values: Mapping[str, Array]) -> Array:
         """For each draw, the log of the priors that a user can set, on their own scales."""
-        prior = self.prior.of([each.name for each in self.parameters.free if each.row])
+        stated = [each for each in self.parameters.free if each.row or each.basis is not None]
+        prior = self.prior.of([each.name for each in stated])
         found = map(prior, np.array(prior.parameters.unconstrain(values), order="C"))
         return np.array([total - np.log(out[1]).sum() for total, out in found])

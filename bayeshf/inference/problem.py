@@ -1,4 +1,4 @@
-"""Everything that the estimators need: data, class and priors, with what follows from them."""
+"""The specification of the counts: their rows, class and priors, and what follows from those."""
 
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import block_diag
 
-from bayeshf.core.arrays import Array
+from bayeshf.core import quadrature
+from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import VarianceClass
 from bayeshf.data import limits
 from bayeshf.data.panel.rows import Panel, Schema
@@ -17,17 +17,21 @@ from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate
 from bayeshf.errors import DataError, check_choice, warn
 from bayeshf.inference import checksums
 from bayeshf.inference.declaration import DYNAMICS, Choices, declare, variable_name
-from bayeshf.inference.gaussian import Gaussian, Guess, approximate
+from bayeshf.inference.gaussian import Gaussian, Guess
 from bayeshf.inference.parameters import Parameters
-from bayeshf.inference.posterior import Evaluator, Likelihood, Posterior
+from bayeshf.inference.posterior import Evaluator, Likelihood
 from bayeshf.inference.priors import Prior
-from bayeshf.likelihood.blocks import Coding, dense_design
-from bayeshf.likelihood.draws import Draws, total_loglik
-from bayeshf.likelihood.kernel import Kernel, Theta
+from bayeshf.inference.specification import Specification, regression_guess
+from bayeshf.likelihood.blocks import Coding
+from bayeshf.likelihood.draws import Draws, quadrature_error, total_loglik
+from bayeshf.likelihood.inputs import KernelInput
+from bayeshf.likelihood.kernel import Kernel
 
 WALK = "random-walk"
 _TAKEN = {"chain", "draw", "row", "entity", "coefficient", "step", "eta", "q_mean", "q_offset"}
 """Names that the count's variable has given way to in every class, since the first saved fits."""
+_MARGIN = 2
+"""The quadrature is chosen at the mode, with this much room for the draws around it."""
 
 
 class Source(Protocol):
@@ -68,10 +72,10 @@ class InMemory:
         return Kernel(self.panel, coding)
 
 
-class Problem:
-    """Nothing is compiled, and PyTensor is not imported, until an estimator asks."""
+class Problem(Specification):
+    """`nodes` is the size of the permanent factor's quadrature, which grows if a fit needs it."""
 
-    _CACHES = ("kernel", "posterior", "gaussian")
+    other_data = "covariate values, exposures or periods, or in another class"
 
     def __init__(
         self,
@@ -85,6 +89,10 @@ class Problem:
         self.source, self.schema, self.variance = source, source.schema, variance
         self.summary = summary or summarise(source.schema, source.each)
         self.given, self.calendar = dict(given), calendar
+        self.nodes = quadrature.NODES[0]
+        # The pooled q make a funnel, and a level without claims has a wall on one side only.
+        levels = self.summary.claims_by_level.values()
+        self.hard_to_sample = variance.by_step or any((claims == 0).any() for claims in levels)
         span = self.summary.span
         self.steps = range(span.start, max(span[-1], span.start + 1))
         """The steps between the fitted periods. A single period has the one that follows it."""
@@ -103,12 +111,8 @@ class Problem:
 
     def _declare(self, variance: VarianceClass, choices: Choices, pool_q: bool) -> Parameters:
         walk = self.calendar is not None
-        return Parameters(
-            declare(self.schema, self.summary, variance, self.steps, walk, choices, pool_q)
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in self._CACHES}
+        declared = declare(self.schema, self.summary, variance, self.steps, walk, choices, pool_q)
+        return Parameters(declared, self.schema.design.line_count)
 
     def on(self, panel: Panel) -> "Problem":
         """The same design, scaling and priors, with only some of the rows."""
@@ -122,50 +126,68 @@ class Problem:
 
     @property
     def coding(self) -> Coding:
-        def basis(name: str) -> Array:
-            found = self.parameters.declared.get(name)
-            return np.empty((0, 0)) if found is None or found.basis is None else found.basis
-
-        centred = np.vstack([-self.summary.traits.mean[1:], np.eye(len(basis("dispersion")))])
+        traits = self.bases("dispersion")
+        centred = [
+            np.vstack([-centre[1:], np.eye(len(basis))]) @ basis
+            for centre, basis in zip(self.summary.lines.traits, traits, strict=True)
+        ]
         steps = self.steps if self.variance.by_step or self.calendar else None
-        return Coding(basis("eta"), centred @ basis("dispersion"), steps)
+        return Coding(self.bases("eta"), np.array(centred), steps)
 
     @cached_property
     def kernel(self) -> Evaluator:
         return self.source.kernel(self.coding)
 
-    def likelihood(self, parameters: Parameters, variance: VarianceClass) -> Likelihood:
-        fixed = {"p": variance.p, "q": variance.q, "steady": float(variance.steady)}
-        known = {part: value for part, value in fixed.items() if value is not None}
-        return Likelihood(self.kernel, parameters, Theta._fields, known)
-
-    @cached_property
-    def posterior(self) -> Posterior:
-        return Posterior(self.likelihood(self.parameters, self.variance))
-
-    @cached_property
-    def gaussian(self) -> Gaussian:
-        return approximate(self.posterior, self.guess(self.parameters))
-
-    def guess(self, parameters: Parameters) -> Guess:
-        """Start from a constant rate, with the curvature of a weighted regression."""
-        summary, coding = self.summary, self.coding
-        mean_count = (summary.claims + 1) / summary.rows
-        parts = self.source.each(_information, coding, mean_count, self.calendar is not None)
-        slopes, pooled = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        width = len(coding.basis)
-        to_standard = np.linalg.solve(summary.design.standardise, coding.basis)
-        typical = np.mean(np.diag(slopes)[:width] / (to_standard**2).sum(axis=0)) if width else 10
-        slopes[:width, :width] += 0.1 * to_standard.T @ to_standard
-        information = (1 + typical / 10) * np.eye(parameters.size)
-        feeds = parameters.wiring.feeds
-        at = parameters.coordinates(
-            *(n for p in ("slopes", "effects", "walk") for n in feeds.get(p, []))
+    def likelihood(
+        self, parameters: Parameters | None = None, variance: VarianceClass | None = None
+    ) -> Likelihood:
+        variance = variance or self.variance
+        fixed: dict[str, Any] = {"p": variance.p, "q": variance.q, "steady": float(variance.steady)}
+        fixed["rule"] = (
+            quadrature.gauss_hermite(self.nodes) if self.schema.design.permanent else None
         )
-        information[np.ix_(at, at)] = block_diag(slopes, np.diag(pooled))
-        start = np.zeros(parameters.size)
-        start[:width] = np.linalg.solve(coding.basis, summary.design.constant(summary.level))
-        return Guess(start, information)
+        known = {part: value for part, value in fixed.items() if value is not None}
+        return Likelihood(self.kernel, parameters or self.parameters, KernelInput._fields, known)
+
+    def approximate(self) -> Gaussian:
+        found = super().approximate()
+        at_mode = self.draws(self.parameters.constrain(found.centre[None]))
+        return self.approximate() if self.refine_quadrature(at_mode) else found
+
+    def quadrature_error(self, draws: Draws) -> float:
+        permanent = self.schema.design.permanent
+        return max(self.source.each(quadrature_error, draws)) if permanent else 0.0
+
+    def refine_quadrature(self, draws: Draws) -> bool:
+        """Take a finer rule if this one would miss its tolerance near `draws`, and say whether."""
+        finer = [nodes for nodes in quadrature.NODES if nodes > self.nodes]
+        if not finer or self.quadrature_error(draws) <= quadrature.TOLERANCE / _MARGIN:
+            return False
+        self.nodes = finer[0]
+        vars(self).pop("posterior", None)
+        return True
+
+    def guess(self, likelihood: Likelihood) -> Guess:
+        """Start from a constant rate in each line."""
+        summary, coding, feeds = self.summary, self.coding, likelihood.parameters.wiring.feeds
+        mean_count = (summary.claims + 1) / summary.rows
+        parts = self.source.each(_information, coding, mean_count)
+        *blocks, by_step = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
+        eta, typical, width = [], [], coding.basis.shape[1]
+        for slopes, basis, level in zip(blocks, coding.basis, summary.lines.level, strict=False):
+            to_standard = np.linalg.solve(summary.design.standardise, basis)
+            typical += list(np.diag(slopes)[:width] / (to_standard**2).sum(axis=0))
+            slopes[:width, :width] += 0.1 * to_standard.T @ to_standard
+            eta += list(summary.design.constant(level))
+        blocks += [by_step.sum(axis=0)] * ("walk" in feeds)
+        blocks += [by_step.ravel()] * ("line_walk" in feeds)
+        others = 1 + np.mean(typical or [10.0]) / 10
+        guess = regression_guess(likelihood, blocks, np.array(eta), float(others), {})
+        if "permanent_sd" not in feeds or "p" not in feeds:
+            return guess
+        # Lasting differences can be put down to U, or to a Θ that hardly moves.
+        (sigma,) = feeds["permanent_sd"]
+        return guess._replace(rivals=[{sigma: -1.2, "p": 1.3}, {sigma: 0.0, "p": -0.5}])
 
     @property
     def observed_name(self) -> str:
@@ -175,29 +197,40 @@ class Problem:
         return f"{name}_count" if name in taken else name
 
     def draws(self, values: Mapping[str, Array], variance: VarianceClass | None = None) -> Draws:
-        wiring, centre = self.parameters.wiring, self.summary.traits.mean
-        return Draws(values, wiring, variance or self.variance, self.steps.start, centre)
+        wiring, centre = self.parameters.wiring, self.summary.lines.traits
+        return Draws(
+            values, wiring, variance or self.variance, self.steps.start, centre, self.nodes
+        )
 
     def loglik(self, draws: Draws) -> Array:
         return np.sum(self.source.each(total_loglik, draws), axis=0)
 
     def checksums(self) -> xr.Dataset:
-        """Sums that tell the draws of this model from those of other covariates or dynamics."""
         panel = self.source.panel
         by_row = [panel.at_risk, panel.step - self.steps.start]
         return checksums.of(panel.covariates, by_row, self.variance.steady)
 
+    def check_origin(self, tree: xr.DataTree) -> None:
+        observed = tree.children.get("observed_data", xr.DataTree()).get(self.observed_name)
+        if observed is not None and not np.array_equal(observed, self.source.panel.count):
+            raise DataError("The draws were sampled from other counts.")
+        super().check_origin(tree)
 
-def _information(
-    panel: Panel, coding: Coding, mean_count: float, walk: bool
-) -> tuple[Array, Array]:
-    """Roughly the information of the slopes, and its diagonal for pooled levels and the walk."""
+    def observe(self, theta: Tensor) -> None:
+        from bayeshf.likelihood.observed import observe_counts  # PyMC takes long to import
+
+        panel, kernel, edges = self.source.panel, self.kernel, self.posterior.likelihood.edges
+        assert isinstance(kernel, Kernel)
+        observe_counts(self.observed_name, panel, self.coding, self.variance, kernel, edges, theta)
+
+
+def _information(panel: Panel, coding: Coding, mean_count: float) -> list[Array]:
+    """Roughly the information of each line's slopes, of pooled levels, and of each line's steps."""
     expected = 0.9 * panel.count + 0.1 * mean_count
     weight = expected / (1 + expected / 2)
-    x, by_row = dense_design(panel.covariates, coding.basis), by_pattern(panel, weight)
-    groups = zip(panel.covariates.groups, panel.schema.design.groups, strict=True)
-    pooled = [np.bincount(codes.codes, by_row, len(group.labels)) for codes, group in groups]
-    if walk and coding.steps:
-        by_period = np.bincount(panel.step - coding.steps.start, weight, len(coding.steps) + 1)
-        pooled.append(np.cumsum(by_period[::-1])[-2::-1] / 2)
-    return (x.T * by_row) @ x, np.concatenate([np.empty(0), *pooled])
+    levels = sum(len(group.labels) for group in panel.schema.design.groups)
+    by_period = np.zeros((len(coding.basis), len(coding.steps or ()) + 1))
+    if coding.steps:
+        np.add.at(by_period, (panel.line, panel.step - coding.steps.start), weight)
+    by_step = np.cumsum(by_period[:, ::-1], axis=1)[:, -2::-1] / 2
+    return [*coding.predictor(panel).information(by_pattern(panel, weight), levels), by_step]

@@ -1,53 +1,33 @@
-"""A problem as an ordinary `pm.Model`."""
+"""A specification as an ordinary `pm.Model`.
 
-from functools import partial
-from itertools import pairwise
+A variable's parents are those of its prior alone. Each vector has a transform that whitens it,
+which changes what a sampler sees and not the model.
+"""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.core.classes import VarianceClass, pooled_q
-from bayeshf.data.panel.rows import Panel
-from bayeshf.inference import checksums
+from bayeshf.inference import checksums, transforms
+from bayeshf.inference.gaussian import Gaussian
+from bayeshf.inference.parameters import Combined, Parameter, Parameters
 from bayeshf.inference.posterior import Likelihood
-from bayeshf.inference.problem import Problem
-from bayeshf.inference.pymc_priors import add_variables
-from bayeshf.likelihood.blocks import Coding, dense_design, pooled_levels
-from bayeshf.likelihood.distribution import HarveyFernandes
-from bayeshf.likelihood.kernel import Kernel, Theta
-from bayeshf.likelihood.op import Compiled, EntityLoglik
+from bayeshf.inference.priors import Prior, density, family
+from bayeshf.inference.specification import Specification
+from bayeshf.inference.whitening import Skew, Stage, conditional, skewed, stages, unskewed
 
 
-def build(problem: Problem) -> pm.Model:
-    panel, parameters = problem.source.panel, problem.parameters
-    likelihood, kernel = problem.posterior.likelihood, problem.kernel
-    assert isinstance(kernel, Kernel)
-    counts = partial(_counts, panel, problem.coding, problem.variance, likelihood.edges)
-    observed = panel.count.astype("int64")
-    by_entity = EntityLoglik(Compiled(kernel, likelihood.edges, partial(_logp, counts, observed)))
-
-    def logp(value: Tensor, theta: Tensor) -> Tensor:
-        """The kernel holds the observed counts, so any others go through the scan's graph."""
-        ours = isinstance(value, pt.TensorConstant) and np.array_equal(value.data, observed)
-        return by_entity(theta) if ours else _logp(counts, value, theta)
-
-    coords = {**parameters.coords, "row": np.arange(len(panel))}
-    with pm.Model(coords=coords, model=None) as model:
-        raw = add_variables(parameters, problem.gaussian)
-        pm.CustomDist(
-            problem.observed_name,
-            _theta(likelihood, raw),
-            dist=lambda theta, _: counts(theta),
-            logp=logp,
-            support_point=lambda *_: pt.as_tensor(observed),
-            signature="(k)->(n)",
-            observed=observed,
-            dims="row",
-            class_name="HarveyFernandes",
-        )
-        checksums.add_to_model(problem.checksums())
+def build(specification: Specification) -> pm.Model:
+    parameters, gaussian = specification.parameters, specification.gaussian
+    with pm.Model(coords=parameters.coords, model=None) as model:
+        raw = _add_variables(parameters, gaussian)
+        specification.observe(_theta(specification.posterior.likelihood, raw))
+        checksums.add_to_model(specification.checksums())
     return model
 
 
@@ -55,40 +35,123 @@ def _theta(likelihood: Likelihood, raw: dict[str, Tensor]) -> Tensor:
     """Added into place, since the gradient of a concatenation takes Numba seconds to compile."""
     theta = pt.as_tensor(likelihood.template)
     for name, place in likelihood.places.items():
-        theta = theta[place].inc(raw[name])
+        together = np.ptp(place) < len(place)
+        theta = theta[slice(int(place[0]), int(place[-1]) + 1) if together else place].inc(
+            raw[name]
+        )
     return theta
 
 
-def _counts(
-    panel: Panel, coding: Coding, variance: VarianceClass, edges: Array, theta: Tensor
-) -> Tensor:
-    """The distribution of the counts, written out for PyTensor."""
-    given = Theta(*(theta[start:stop] for start, stop in pairwise(edges.tolist())))
-    size = Theta(*np.diff(edges))
-    step = panel.step - panel.step.min()
-    linear = pt.zeros(len(panel.covariates.table))
-    if size.slopes:
-        linear += dense_design(panel.covariates, coding.basis) @ given.slopes
-    if size.effects:
-        linear += given.effects[pooled_levels(panel.schema.design, panel.covariates)].sum(axis=0)
-    rate = pt.exp(pt.minimum(linear, 300))[panel.covariates.pattern] * panel.at_risk
-    if size.walk:
-        rate *= pt.exp(pt.cumsum(pt.concatenate([[0.0], given.walk])))[step]
-    beta0 = given.beta0[0]
-    if size.dispersion:
-        beta0 *= pt.exp(panel.traits @ coding.trait_basis @ given.dispersion)
-    q = pooled_q(given.q[0], given.q_sd[0], given.q_offset) if size.q_offset else given.q[0]
-    return HarveyFernandes.dist(
-        rate,
-        beta0,
-        entity=panel.entity,
-        time=step,
-        variance=variance.name,
-        p=given.p[0] if variance.p is None else None,
-        q=q if variance.q is None else None,
-        repeats="shared",
+class Unconstrain(Transform):
+    """The log or the probit, and for a scale its `skew`."""
+
+    ndim_supp = 0
+
+    def __init__(self, lower: float, upper: float, skew: Skew | None = None) -> None:
+        self.lower, self.upper, self.skew = lower, upper, skew
+        self.name = "log" if upper == np.inf else "probit"
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        x = transforms.unconstrain(value, self.lower, self.upper, pt.log, pt.erfcinv)
+        return x if self.skew is None else unskewed(self.skew, x)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        x = value if self.skew is None else skewed(self.skew, value)[0]
+        return transforms.constrain(x, self.lower, self.upper, pt.exp, pt.erfc)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        x, slope = (value, 1.0) if self.skew is None else skewed(self.skew, value)
+        own = transforms.log_slope(x, self.lower, self.upper)[0]
+        return own + pt.log(pt.as_tensor(slope, dtype="float64"))
+
+
+class Whiten(Transform):
+    """One `Stage`. A pooled block is whitened given its scale, the variable's last input."""
+
+    name = "white"
+    ndim_supp = 1
+
+    def __init__(self, stage: Stage, basis: Array | None) -> None:
+        self.stage = stage
+        self.axes = stage.axes if basis is None else stage.axes @ basis.T
+
+    def _moments(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        return conditional(self.stage, None, inputs[-1] ** -2 if self.stage.scale >= 0 else 0.0)
+
+    def centre(self, *inputs: Tensor) -> Tensor:
+        return pt.as_tensor(self._moments(inputs)[0] @ self.axes)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, sd = self._moments(inputs)
+        return (value @ np.linalg.inv(self.axes) - mean) / sd @ self.stage.turn.T
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        mean, sd = self._moments(inputs)
+        if self.stage.scale < 0:  # `sd` and `turn` are the identity
+            return mean @ self.axes + value @ self.axes
+        return (mean + sd * (value @ self.stage.turn)) @ self.axes
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        log_size = pt.log(self._moments(inputs)[1]).sum() + np.linalg.slogdet(self.axes)[1]
+        return pt.zeros(value.shape[:-1]) + log_size
+
+
+def _add_variables(parameters: Parameters, gaussian: Gaussian) -> dict[str, Tensor]:
+    """Add every parameter to the current model. Returns their raw values, each as a vector."""
+    raw: dict[str, Tensor] = {}
+    for each in parameters.free:
+        if each.scale is None and each.basis is None:
+            marginal = gaussian.marginals.get(each.name)
+            variable = _plain(each, marginal and Skew.through(marginal.quantiles))
+        else:
+            (stage,) = stages(parameters, gaussian, [[each.name]])
+            scale = [] if each.scale is None else [pm.modelcontext(None)[each.scale]]
+            variable = _vector(each, Whiten(stage, each.basis), scale)
+        raw[each.name] = each.to_raw(variable)
+    for each in parameters.derived:
+        inputs = [raw[name] for name in each.inputs]
+        pm.Deterministic(each.name, each.function(*inputs), dims=each.dim)
+        if isinstance(each, Combined):
+            raw[each.name] = each.combine(*inputs)
+    return raw
+
+
+def _plain(parameter: Parameter, skew: Skew | None) -> Tensor:
+    prior = parameter.priors[0]
+    lower, upper, *_ = density(prior)
+    options = {"default_transform": Unconstrain(lower, upper, skew)} if lower > -np.inf else {}
+    return family(prior)(parameter.name, **prior.parameters, **options, dims=parameter.dim)
+
+
+def _vector(parameter: Parameter, whiten: Whiten, inputs: list[Tensor]) -> Tensor:
+    """A vector on the user's scale, with independent priors on its raw values."""
+    if parameter.scale is not None:
+        return pm.Normal(parameter.name, 0, inputs[0], default_transform=whiten, dims=parameter.dim)
+    basis = parameter.basis
+    assert basis is not None
+    groups: dict[Prior, list[int]] = {}
+    for j, prior in enumerate(parameter.priors):
+        groups.setdefault(prior, []).append(j)
+
+    def parts() -> list[Tensor]:
+        return [family(p).dist(**p.parameters, shape=len(rows)) for p, rows in groups.items()]
+
+    def draw(_size: Any) -> Tensor:
+        return basis[:, np.concatenate(list(groups.values()))] @ pt.concatenate(parts())
+
+    def logp(value: Tensor) -> Tensor:
+        to_raw = np.linalg.inv(basis)
+        pairs = zip(parts(), groups.values(), strict=True)
+        terms = [pm.logp(part, value @ to_raw[rows].T).sum(axis=-1) for part, rows in pairs]
+        return sum(terms) + np.linalg.slogdet(to_raw)[1]
+
+    return pm.CustomDist(
+        parameter.name,
+        dist=draw,
+        logp=logp,
+        support_point=lambda _, *given: whiten.centre(*given),
+        signature="->(n)",
+        default_transform=whiten,
+        dims=parameter.dim,
+        class_name="Coefficients",
     )
-
-
-def _logp(counts: partial[Tensor], value: Tensor, theta: Tensor) -> Tensor:
-    return pm.logp(counts(theta), value)

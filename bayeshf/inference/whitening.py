@@ -14,7 +14,8 @@ from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.compiling import compiled
 from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.parameters import Parameters
-from bayeshf.inference.posterior import Posterior, transform
+from bayeshf.inference.posterior import Posterior
+from bayeshf.inference.transforms import transform
 
 
 class Skew(NamedTuple):

@@ -1,34 +1,17 @@
-"""A panel packed for the likelihood: distinct histories only, in blocks that suit the CPU."""
+"""A panel packed for the likelihood: distinct entities only, in blocks that suit the CPU."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.arrays import Array
 from bayeshf.core.layout import pack
-from bayeshf.data.formula.design import Covariates, Design
-from bayeshf.data.panel.rows import Panel
+from bayeshf.data.panel.rows import Panel, Traits
+from bayeshf.likelihood.predictor import Predictor
 
 BLOCK_CELLS = 6144
 """A block's temporaries stay in the CPU's cache, and the allocator reuses their memory."""
 BLOCK_LANES = 64
-SINGLE_CLAIMS = 8
-"""Γ(α + y) / Γ(α) is a product. Its first factors cost a `log` each; `gammaln` does the rest."""
-
-
-class Claims(NamedTuple):
-    """Where the positive counts are: cell and rank of each early claim; cells that have more."""
-
-    cell: Tensor
-    rank: Tensor
-    large: Tensor
-
-
-def find_claims(count: Tensor, xp: Tensor) -> Claims:
-    """Index a flat vector of counts, with `xp` being NumPy or `pytensor.tensor`."""
-    positive = xp.nonzero(count > 0)[0]
-    which, rank = xp.nonzero(count[positive][:, None] > xp.arange(SINGLE_CLAIMS))
-    return Claims(positive[which], rank.astype("float64"), xp.nonzero(count > SINGLE_CLAIMS)[0])
 
 
 class Coding(NamedTuple):
@@ -37,7 +20,7 @@ class Coding(NamedTuple):
     Attributes
     ----------
     basis, trait_basis
-        Each multiplies its columns of the design, to put them on the scale of their priors.
+        By line. Each puts its columns of the design on the scale of their priors.
     steps
         The fitted calendar steps, if any parameter belongs to one.
     """
@@ -46,38 +29,57 @@ class Coding(NamedTuple):
     trait_basis: Array
     steps: range | None
 
+    def predictor(self, panel: Panel) -> Predictor:
+        return Predictor.of(panel.schema.design, panel.covariates, self.basis)
+
+    def traits(self, traits: Traits) -> Array:
+        """By history, the columns that the dispersion's slopes multiply: each line has its own."""
+        lines, _, width = self.trait_basis.shape
+        columns = np.zeros((len(traits.line), lines, width))
+        for line, basis in enumerate(self.trait_basis):
+            own = traits.line == line
+            columns[own, line] = traits.values[own] @ basis
+        return columns.reshape(len(traits.line), lines * width)
+
 
 class Block(NamedTuple):
-    """Some distinct histories in lanes. A weight is the number of entities that share a history.
+    """The histories of some distinct entities, in lanes.
 
     Attributes
     ----------
-    design, levels
-        By pattern, on the last axis: the columns that have slopes, and the pooled levels.
-    traits
-        By history, on the last axis: the columns of the dispersion.
-    exposure, row_claims, pattern, cell
-        By row. `row_claims` is weighted.
-    claims, carry, weight, step, owner
-        By cell. `owner` is the history that lies there.
+    design, levels, starts
+        A `Predictor` of the block's patterns, with those on the last axis.
+    traits, line, entity
+        By history, on the last axis.
+    sharing
+        By entity: how many of the panel's are equal to it.
+    exposure, row_claims, pattern, cell, level
+        By row. `row_claims` is weighted by `sharing`, and `level` places it among the walk's.
+    claims, carry, weight, step, history, owner
+        By cell. `weight` is the `sharing` of the `owner`, the entity, where there is a row.
+    claimed
+        The cells that have a claim, fewest first, so that the CPU predicts the branches.
     """
 
     design: Array
     traits: Array
+    sharing: Array
     exposure: Array
     row_claims: Array
     claims: Array
     carry: Array
     weight: Array
-    claim_rank: Array
-    large_count: Array
     levels: Array
+    starts: Array
+    line: Array
+    entity: Array
     pattern: Array
     cell: Array
+    level: Array
     step: Array
+    history: Array
     owner: Array
-    claim_cell: Array
-    large_cell: Array
+    claimed: Array
 
 
 REALS = Block._fields.index("levels")
@@ -91,40 +93,26 @@ class Packed(NamedTuple):
     ----------
     bounds
         By block and field of `Block`: where its values start and stop.
-    sizes
-        By block: its depth, and its numbers of patterns and histories.
+    depths
+        By block: how many cells deep its lanes are.
     """
 
     reals: Array
     indices: Array
     bounds: Array
-    sizes: Array
-
-
-def dense_design(covariates: Covariates, basis: Array) -> Array:
-    """By pattern: the columns of η on the scale of their priors, and those of the smooths."""
-    return np.hstack([covariates.matrix @ basis, covariates.curves])
-
-
-def pooled_levels(design: Design, covariates: Covariates) -> Array:
-    """By pooled factor and pattern: the level, numbered on from one factor to the next."""
-    sizes = [len(group.labels) for group in design.groups]
-    codes = [group.codes.astype("int64") for group in covariates.groups]
-    levels = np.reshape(codes, (len(sizes), len(covariates.table))).astype("int64")
-    return levels + np.cumsum([0, *sizes])[:-1, None]
+    depths: Array
 
 
 def pack_panel(panel: Panel, coding: Coding) -> tuple[Packed, Array]:
-    """The blocks, and the place of each entity's history in them."""
+    """The blocks, and the place of each entity in them."""
     examples, inverse = panel.distinct(calendar=coding.steps is not None)
-    weight = np.bincount(inverse)
-    design = dense_design(panel.covariates, coding.basis)
-    levels = pooled_levels(panel.schema.design, panel.covariates)
-    groups = _divide(panel.histories.span[examples])
-    blocks = [
-        _block(panel, examples[members], weight[members], design, levels, coding)
-        for members in groups
-    ]
+    sharing, predictor = np.bincount(inverse), coding.predictor(panel)
+    depth, cells = (
+        ufunc.reduceat(panel.histories.span, panel.holdings.start)[examples]
+        for ufunc in (np.maximum, np.add)
+    )
+    groups = _divide(depth, cells)
+    blocks = [_block(panel, examples[each], sharing[each], predictor, coding) for each in groups]
     lengths = np.array([[part.size for part in block] for block in blocks])
     halves = np.hsplit(lengths, [REALS])
     stops = np.hstack([half.cumsum().reshape(half.shape) for half in halves])
@@ -133,55 +121,65 @@ def pack_panel(panel: Panel, coding: Coding) -> tuple[Packed, Array]:
         reals=np.concatenate([part.ravel() for block in blocks for part in block[:REALS]]),
         indices=np.concatenate(indices),
         bounds=np.stack([stops - lengths, stops], axis=-1),
-        sizes=np.array([(len(b.claims), b.design.shape[1], b.traits.shape[1]) for b in blocks]),
+        depths=np.array([len(block.claims) for block in blocks]),
     )
     return packed, np.argsort(np.concatenate(groups))[inverse]
 
 
-def _divide(span: Array) -> list[Array]:
-    """Split histories into blocks, longest first, so that short ones are not made deep."""
-    order = np.argsort(-span, kind="stable")
-    filled = np.cumsum(span[order])
+def _divide(depth: Array, cells: Array) -> list[Array]:
+    """Split entities into blocks, longest first, so that short histories are not made deep."""
+    order = np.argsort(-depth, kind="stable")
+    filled = np.cumsum(cells[order])
     blocks, start = [], 0
     while start < len(order):
-        depth = span[order[start]]
-        room = filled[start] - depth + max(BLOCK_CELLS, BLOCK_LANES * depth)
-        stop = int(np.searchsorted(filled, room, side="right"))
+        first = order[start]
+        end = (
+            filled[start]
+            - cells[first]
+            + max(BLOCK_CELLS, BLOCK_LANES * depth[first], cells[first])
+        )
+        stop = int(np.searchsorted(filled, end, side="right"))
         blocks.append(order[start:stop])
         start = stop
     return blocks
 
 
 def _block(
-    panel: Panel, members: Array, weight: Array, design: Array, levels: Array, coding: Coding
+    panel: Panel, entities: Array, sharing: Array, predictor: Predictor, coding: Coding
 ) -> Block:
-    histories = panel.histories
-    span, first = histories.span[members], histories.first[members]
+    members, entity = panel.holdings.items(entities)
+    span, first = panel.histories.span[members], panel.histories.first[members]
     lanes = pack(span)
-    rows, owner = histories.rows(members)
-    cell = lanes.cell(owner, panel.step[rows] - first[owner])
+    rows, history = panel.histories.items(members)
+    cell = lanes.cell(history, panel.step[rows] - first[history])
     order = np.argsort(cell, kind="stable")
-    rows, owner, cell = rows[order], owner[order], cell[order]
+    rows, history, cell = rows[order], history[order], cell[order]
     used, pattern = np.unique(panel.covariates.pattern[rows], return_inverse=True)
-    every, entity, age = lanes.occupants(span)
+    own, weight = predictor.take(used), sharing[entity[history]]
+    every, occupant, age = lanes.occupants(span)
     count = np.bincount(cell, panel.count[rows], np.prod(lanes.shape))
-    claims = find_claims(count, np)
-    step = first[entity] + age - coding.steps.start if coding.steps else 0
+    step, level = 0 * age, 0 * rows
+    if coding.steps:
+        step = first[occupant] + age - coding.steps.start
+        level = panel.line[rows] * (len(coding.steps) + 1) + panel.step[rows] - coding.steps.start
     return Block(
-        design=design[used].T,
-        traits=(panel.traits[members] @ coding.trait_basis).T,
+        design=own.columns.T,
+        traits=coding.traits(panel.traits[members]).T,
+        sharing=sharing.astype(float),
         exposure=panel.at_risk[rows],
-        row_claims=panel.count[rows] * weight[owner],
+        row_claims=panel.count[rows] * weight,
         claims=count.reshape(lanes.shape),
         carry=lanes.place(every, age > 0),
-        weight=lanes.place(cell, weight[owner]),
-        claim_rank=claims.rank,
-        large_count=count[claims.large],
-        levels=levels[:, used],
+        weight=lanes.place(cell, weight),
+        levels=own.levels,
+        starts=own.starts,
+        line=panel.traits.line[members],
+        entity=entity,
         pattern=pattern,
         cell=cell,
+        level=level,
         step=lanes.place(every, step),
-        owner=lanes.place(every, entity),
-        claim_cell=claims.cell,
-        large_cell=claims.large,
+        history=lanes.place(every, occupant),
+        owner=lanes.place(every, entity[occupant]),
+        claimed=np.argsort(count, kind="stable")[(count == 0).sum() :],
     )

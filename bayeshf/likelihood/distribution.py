@@ -12,6 +12,7 @@ from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
+from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import check_ranges, resolve
 from bayeshf.core.layout import Histories, pack
@@ -23,36 +24,62 @@ from bayeshf.data.panel.frequency import learn_calendar
 from bayeshf.data.panel.rows import Roles
 from bayeshf.errors import DataError, check_choice
 from bayeshf.likelihood import scan
-from bayeshf.likelihood.blocks import find_claims
 
 
 class _Layout(NamedTuple):
-    """Constants that place rows in lanes. `cell` is by row; the others are (depth, width).
+    """Constants that place rows in lanes.
 
-    Rows of one period lie below each other, and `hold` stops Θ from moving between them.
+    `cell` is by row, and `entity` by history. The others are (depth, width), and `owner` is the
+    history that lies there. Rows of one period lie below each other, and `hold` stops Θ from moving
+    between them.
     """
 
     cell: Tensor
+    entity: Tensor
     owner: Tensor
     step: Tensor
     head: Tensor
     hold: Tensor
 
 
-def _lay_out(entity: Array, step: Array) -> _Layout:
-    order = np.lexsort((step, entity))
-    entity, step = entity[order], step[order] - step.min()
-    repeat = np.r_[False, (np.diff(entity) == 0) & (np.diff(step) == 0)]
+class _Inputs(NamedTuple):
+    """The distribution's parameters. Without a permanent factor, the `rule` has one node."""
+
+    rate: Tensor
+    beta0: Tensor
+    p: Tensor
+    q: Tensor
+    steady: Tensor
+    sigma: Tensor
+    rule: quadrature.Rule
+    layout: _Layout
+
+    @classmethod
+    def of(cls, *flat: Tensor) -> "_Inputs":
+        rate, beta0, p, q, steady, sigma, point, log_weight, *layout = flat
+        rule = quadrature.Rule(point, log_weight)
+        return cls(rate, beta0, p, q, steady, sigma, rule, _Layout(*layout))
+
+    @property
+    def permanent(self) -> bool:
+        return bool(self.rule.point.type.shape != (1,))
+
+
+def _lay_out(entity: Array, history: Array, step: Array) -> _Layout:
+    order = np.lexsort((step, history))
+    entity, history, step = entity[order], history[order], step[order] - step.min()
+    repeat = np.r_[False, (np.diff(history) == 0) & (np.diff(step) == 0)]
     # Each repeat pushes all later rows down by one cell.
-    histories = Histories(entity, step + np.cumsum(repeat), entity.max() + 1)
+    histories = Histories(history, step + np.cumsum(repeat), history.max() + 1)
     lanes = pack(histories.span)
     every, owner, age = lanes.occupants(histories.span)
-    cell = lanes.cell(entity, histories.step - histories.first[entity])
+    cell = lanes.cell(history, histories.step - histories.first[history])
     hold = lanes.place(cell, np.roll(repeat, -1))
     held = np.cumsum(hold.ravel()[every]) - hold.ravel()[every]
     leaves = np.clip(histories.first[owner] + age - held, 0, max(step.max() - 1, 0))
     return _Layout(
         cell=cell[np.argsort(order)],
+        entity=entity[histories.start],
         owner=lanes.place(every, owner, 0),
         step=lanes.place(every, leaves.astype(int), 0),
         head=lanes.place(every, lanes.cell(owner, 0), 0),
@@ -65,13 +92,12 @@ def _on_grid(by_row: Tensor, layout: _Layout) -> Tensor:
     return flat.reshape(layout.owner.shape)
 
 
-def _cells(count: Tensor, rate: Tensor, *parameters: Tensor) -> scan.Cells:
+def _cells(count: Tensor, given: _Inputs) -> scan.Cells:
     """Everything on the grid."""
-    beta0, p, q, steady, *rest = parameters
-    layout = _Layout(*rest)
+    rate, beta0, p, q, steady, _, _, layout = given
 
     def spread(value: Tensor) -> Tensor:
-        """From (entity, step), where either may have length 1."""
+        """From (history, step), where either may have length 1."""
         if all(value.type.broadcastable):
             return value.squeeze()
         axes = zip((layout.owner, layout.step), value.type.broadcastable, strict=True)
@@ -92,7 +118,7 @@ def _cells(count: Tensor, rate: Tensor, *parameters: Tensor) -> scan.Cells:
 class HarveyFernandesRV(SymbolicRandomVariable):
     name = "harvey_fernandes"
     extended_signature = (
-        "[rng],[size],(n),(e),(a,b),(c,d),(),(n),(t,w),(t,w),(t,w),(u,v)->[rng],(n)"
+        "[rng],[size],(n),(e),(a,b),(c,d),(),(),(k),(k),(n),(h),(t,w),(t,w),(t,w),(u,v)->[rng],(n)"
     )
     _print_name = ("HarveyFernandes", "\\operatorname{HarveyFernandes}")
 
@@ -102,8 +128,13 @@ class HarveyFernandesRV(SymbolicRandomVariable):
         if getattr(size.type, "shape", (0,)) != (0,):
             raise ValueError("HarveyFernandes has one value a row. Use pm.draw for several draws.")
         inputs = [value.type() for value in (rng, size, *parameters)]
-        rate, layout = inputs[2], _Layout(*inputs[7:])
-        cells = _cells(pt.zeros(()), *inputs[2:])
+        given, later_rng = _Inputs.of(*inputs[2:]), inputs[0]
+        layout, cells = given.layout, _cells(pt.zeros(()), given)
+        if given.permanent:
+            entities = layout.entity.max() + 1
+            later_rng, z = pt.random.normal(size=(entities,), rng=later_rng, return_next_rng=True)
+            factor = pt.exp(quadrature.log_factor(given.sigma, z))
+            cells = cells._replace(rate=cells.rate * factor[layout.entity[layout.owner]])
 
         def period(t: Tensor, alpha: Tensor, beta: Tensor, rng: Tensor) -> list[Tensor]:
             now = cells.at(t)
@@ -117,10 +148,10 @@ class HarveyFernandesRV(SymbolicRandomVariable):
         *_, next_rng, counts = pytensor.scan(
             period,
             sequences=[pt.arange(layout.owner.shape[0])],
-            outputs_info=[first, first, inputs[0], None],
+            outputs_info=[first, first, later_rng, None],
             return_updates=False,
         )
-        draws = pt.specify_shape(counts.ravel()[layout.cell], rate.type.shape)
+        draws = pt.specify_shape(counts.ravel()[layout.cell], given.rate.type.shape)
         return cls(inputs=inputs, outputs=[next_rng, draws])(rng, size, *parameters)
 
 
@@ -135,7 +166,8 @@ class HarveyFernandes(Discrete):
     rate
         λ for each row. A row with a rate and a count of zero, like an absent row, is not observed.
     beta0
-        A scalar, or one value for each entity.
+        A scalar, or one value for each entity. With `line`, that is one for each entity and line
+        that has a row, in sorted order; p and q then count their first axis in the same way.
     entity, time
         Each row's id and period, as plain data. Without `entity` the rows are one series, and
         without `time` each entity's rows follow one another.
@@ -147,6 +179,12 @@ class HarveyFernandes(Discrete):
         The paper's sequences, in place of `variance`, `p` and `q`.
     repeats
         `"shared"` lets several rows of an entity in one period share its Θ.
+    line
+        Each row's line of cover. An entity has its own Θ in each line.
+    permanent_sd
+        σ of a lognormal factor with mean 1, which multiplies all of an entity's rates for ever.
+    nodes
+        How many points of adaptive quadrature integrate that factor out.
 
     Examples
     --------
@@ -185,6 +223,9 @@ class HarveyFernandes(Discrete):
         q_star: Tensor = None,
         q_star_star: Tensor = None,
         repeats: str = "refuse",
+        line: ArrayLike | None = None,
+        permanent_sd: Tensor = None,
+        nodes: int = 13,
         **kwargs: Any,
     ) -> Tensor:
         p, q, steady = resolve(variance, p, q, q_star, q_star_star)
@@ -193,7 +234,10 @@ class HarveyFernandes(Discrete):
         rate, beta0, p, q = (_tensor(value) for value in (rate, beta0, p, q))
         if rate.ndim != 1 or beta0.ndim > 1 or max(p.ndim, q.ndim) > 2:
             raise ValueError("`rate` has one value a row, beta0 at most 1 axis, p and q at most 2.")
-        codes, step = _index(rate, entity, time, repeats)
+        if permanent_sd is not None and (_tensor(permanent_sd).ndim or nodes < 3):
+            raise ValueError("`permanent_sd` is one value for all entities, and needs 3 `nodes`.")
+        rule = quadrature.gauss_hermite(1 if permanent_sd is None else nodes)
+        owners, codes, step = _index(rate, entity, line, time, repeats)
         entities, steps = codes.max() + 1, max(np.ptp(step), 1)
         parameters = [
             _sized("rate", rate, [(len(codes),)]),
@@ -201,7 +245,8 @@ class HarveyFernandes(Discrete):
             _sized("p", pt.atleast_2d(p), [(entities, 1), (steps, steps + 1, 1)]),
             _sized("q", pt.atleast_2d(q), [(entities, 1), (steps, steps + 1, 1)]),
             _tensor(float(steady)),
-            *map(pt.as_tensor, _lay_out(codes, step)),
+            _tensor(0.0 if permanent_sd is None else permanent_sd),
+            *map(pt.as_tensor, (*rule, *_lay_out(owners, codes, step))),
         ]
         return super().dist(parameters, **kwargs)
 
@@ -211,20 +256,19 @@ class HarveyFernandes(Discrete):
     def logp(value: Tensor, rate: Tensor, *parameters: Tensor) -> Tensor:
         if value.ndim != 1:
             raise NotImplementedError("HarveyFernandes takes one count for each row.")
-        beta0, p, q = parameters[:3]
-        layout = _Layout(*parameters[4:])
-        count = _on_grid(value, layout)
-        claims = find_claims(count.ravel(), pt)
-        every, early, rest = scan.log_terms(_cells(count, rate, *parameters), claims)
+        given = _Inputs.of(rate, *parameters)
+        _, beta0, p, q, _, sigma, rule, layout = given
+        cells, entity = _cells(_on_grid(value, layout), given), layout.entity[layout.owner.ravel()]
+        if given.permanent:
+            total = scan.integrated(cells, layout.owner, layout.entity, sigma, rule)
+        else:
+            total = pt.zeros(entity.max() + 1)[entity].inc(scan.log_terms(cells))
         y = value.astype("float64")
         by_row = y * pt.log(pt.switch(y > 0, rate, 1.0)) - pt.gammaln(y + 1)
-        owner = layout.owner.ravel()
-        total = pt.zeros(owner.max() + 1)[owner[layout.cell]].inc(pt.switch(y < 0, -np.inf, by_row))
-        total = total[owner].inc(every)[owner[claims.cell]].inc(early)
         return check_parameters(
-            total[owner[claims.large]].inc(rest),
-            *(rate >= 0, beta0 > 0, p >= 0, p <= 1, q > 0, q <= 1),
-            msg="rate >= 0, beta0 > 0, 0 <= p <= 1, 0 < q <= 1",
+            total[entity[layout.cell]].inc(pt.switch(y < 0, -np.inf, by_row)),
+            *(rate >= 0, beta0 > 0, p >= 0, p <= 1, q > 0, q <= 1, sigma >= 0),
+            msg="rate >= 0, beta0 > 0, 0 <= p <= 1, 0 < q <= 1, permanent_sd >= 0",
         )
 
 
@@ -249,17 +293,21 @@ def _sized(name: str, value: Tensor, allowed: list[tuple[int, ...]]) -> Tensor:
 
 
 def _index(
-    rate: Tensor, entity: ArrayLike | None, time: ArrayLike | None, repeats: str
-) -> tuple[Array, Array]:
-    """Entity codes and calendar steps by row."""
+    rate: Tensor, entity: Any, line: Any, time: Any, repeats: str
+) -> tuple[Array, Array, Array]:
+    """By row: the codes of its entity and of its history, and its calendar step."""
     check_choice("repeats", repeats, ("refuse", "shared"))
-    given = {k: pd.Index(v) for k, v in (("entity", entity), ("time", time)) if v is not None}
+    named = {"entity": entity, "line": line, "time": time}
+    given = {name: pd.Index(values) for name, values in named.items() if values is not None}
     table = pd.DataFrame(given) if given else pd.DataFrame(index=range(rate.shape[0].eval()))
     roles = Roles("", None if entity is None else "entity", "time", None)
-    codes, _ = labels.as_labels(roles.ids(table))
+    owners = codes = labels.as_labels(roles.ids(table))[0]
+    if line is not None:
+        within, lines = labels.as_labels(table["line"])
+        codes = np.unique(owners * len(lines) + within, return_inverse=True)[1]
     if time is None:
-        return codes, pd.Series(codes).groupby(codes).cumcount().to_numpy()
+        return owners, codes, pd.Series(codes).groupby(codes).cumcount().to_numpy()
     step = learn_calendar(Whole(table), "time", roles.ids).steps(table["time"])
     if repeats == "refuse":
         roles.refuse_repeats(table, codes, step)
-    return codes, step
+    return owners, codes, step

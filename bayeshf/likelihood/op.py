@@ -38,7 +38,7 @@ class Compiled:
     def digest(self) -> bytes:
         """Equal for two that compute the same."""
         kernel = self.kernel
-        arrays = self.edges, *kernel.packed, kernel.history, kernel.constants
+        arrays = self.edges, *kernel.packed, kernel.place, kernel.constants
         return b"".join(hashlib.sha256(np.ascontiguousarray(array)).digest() for array in arrays)
 
 
@@ -79,7 +79,7 @@ class EntityLoglik(_KernelOp):
     """One term for each entity."""
 
     def shape(self) -> int:
-        return len(self.compiled.kernel.history)
+        return len(self.compiled.kernel.place)
 
     def run(self, theta: Array) -> Array:
         return self.compiled.kernel.by_entity(theta, self.compiled.edges)

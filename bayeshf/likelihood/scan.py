@@ -6,13 +6,33 @@ Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.l
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 
+from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
-from bayeshf.core.recursion import State, discount, evolve, update
-from bayeshf.likelihood.blocks import SINGLE_CLAIMS, Claims
+from bayeshf.core.quadrature import Rule
+from bayeshf.core.recursion import State, advance
+
+SINGLE_CLAIMS = 8
+"""Γ(α + y) / Γ(α) is a product. Its first factors cost a `log` each; `gammaln` does the rest."""
+
+
+class Claims(NamedTuple):
+    """Where the positive counts are: cell and rank of each early claim; cells that have more."""
+
+    cell: Tensor
+    rank: Tensor
+    large: Tensor
+
+
+def find_claims(count: Tensor) -> Claims:
+    """Index a flat vector of counts."""
+    positive = pt.nonzero(count > 0)[0]
+    which, rank = pt.nonzero(count[positive][:, None] > pt.arange(SINGLE_CLAIMS))
+    return Claims(positive[which], rank.astype("float64"), pt.nonzero(count > SINGLE_CLAIMS)[0])
 
 
 class Cells(NamedTuple):
@@ -35,9 +55,7 @@ class Cells(NamedTuple):
 
 def leave(predicted: State, now: Cells) -> State:
     """Take in a period's count, and step to the next period."""
-    filtered = update(predicted, now.claims, now.rate)
-    q = discount(filtered.beta, now.beta0, now.p, now.q, now.steady)
-    return evolve(filtered, now.p, q)
+    return advance(predicted, now.claims, now.rate, now.beta0, now.p, now.q, now.steady)
 
 
 def enter(carried: State, now: Cells) -> State:
@@ -54,40 +72,59 @@ def forward(cells: Cells) -> State:
     return _scan(period, pt.arange(cells.rate.shape[0]), cells)
 
 
-def period_term(
-    alpha: Tensor, beta: Tensor, rate: Tensor, log1p: Callable[..., Tensor] = pt.log1p
-) -> Tensor:
-    """The log chance of no claim.
+def log_terms(cells: Cells) -> Tensor:
+    """Each cell's negative binomial log-likelihood, flat.
 
-    With `claim_term` and `many_claims_term` it adds up to the negative binomial log-likelihood,
-    apart from y log λ − log y!, which belongs to the rows of a period and not to its Θ.
+    It lacks y log λ − log y!, which belongs to the rows of a period and not to its Θ.
     """
-    return -alpha * log1p(rate / beta)
-
-
-def claim_term(alpha: Tensor, beta: Tensor, rate: Tensor, earlier: Tensor) -> Tensor:
-    """What one claim adds, after `earlier` ones in the same period."""
-    return pt.log((alpha + earlier) / (beta + rate))
-
-
-def many_claims_term(alpha: Tensor, beta: Tensor, rate: Tensor, count: Tensor) -> Tensor:
-    """The sum of `claim_term` over the claims that follow the first `SINGLE_CLAIMS`."""
-    ways = pt.gammaln(alpha + count) - pt.gammaln(alpha + SINGLE_CLAIMS)
-    return ways - (count - SINGLE_CLAIMS) * pt.log(beta + rate)
-
-
-def log_terms(cells: Cells, claims: Claims) -> list[Tensor]:
-    """The three terms: of every cell, of each of `claims.cell`, and of each of `claims.large`."""
     given = [pt.as_tensor(value).astype("float64") for value in cells]
     inputs = [pt.tensor(dtype="float64", shape=(None,) * value.ndim) for value in given]
     recursion = OpFromGraph(inputs, [*forward(Cells(*inputs))], pullback=_pullback, inline=True)
     alpha, beta, rate, count = (x.ravel() for x in (*recursion(*given), cells.rate, cells.claims))
-    early, large = claims.cell, claims.large
-    return [
-        period_term(alpha, beta, rate),
-        claim_term(alpha[early], beta[early], rate[early], claims.rank),
-        many_claims_term(alpha[large], beta[large], rate[large], count[large]),
-    ]
+    early, rank, large = find_claims(count)
+    after = beta + rate
+    terms = (-alpha * pt.log1p(rate / beta))[early].inc(
+        pt.log((alpha[early] + rank) / after[early])
+    )
+    ways = pt.gammaln(alpha[large] + count[large]) - pt.gammaln(alpha[large] + SINGLE_CLAIMS)
+    return terms[large].inc(ways - (count[large] - SINGLE_CLAIMS) * pt.log(after[large]))
+
+
+def integrated(cells: Cells, history: Tensor, owner: Tensor, sigma: Tensor, rule: Rule) -> Tensor:
+    """The sum of `log_terms` by entity, with its permanent factor integrated out.
+
+    `history` is each cell's, and `owner` each history's entity. Each node is one more set of lanes.
+    """
+    histories, entities, entity = owner.shape[0], owner.max() + 1, owner[history]
+
+    def by_history(values: Tensor) -> Tensor:
+        return pt.zeros(histories)[history.ravel()].inc(values.ravel())
+
+    def by_entity(values: Tensor) -> Tensor:
+        return pt.zeros(entities)[owner].inc(values)
+
+    claims, expected = by_history(cells.claims), by_history(cells.rate)
+
+    def loglik(z: Tensor, nodes: int) -> Tensor:
+        """From z as (node, entity), in the same shape."""
+        log_factor = quadrature.log_factor(sigma, z)
+        lanes = Cells(*(pt.tile(x, (1, nodes)) if x.ndim else x for x in cells))
+        place = pt.concatenate([entity + node * entities for node in range(nodes)], axis=1)
+        terms = log_terms(lanes._replace(rate=lanes.rate * pt.exp(log_factor).ravel()[place]))
+        sums = pt.zeros(nodes * entities)[place.ravel()].inc(terms)
+        return sums.reshape((nodes, -1)) + by_entity(claims) * log_factor
+
+    beta0 = by_history(cells.beta0 * cells.rate) / (expected + 1e-300) + 1e-300
+    readings = quadrature.evidence(claims, expected, beta0, pt)
+    now = quadrature.first_guess(sigma, *map(by_entity, readings))
+    for _ in range(quadrature.NEWTON_STEPS):
+        at = loglik(now.centre + now.scale * np.array(quadrature.STENCIL)[:, None], 3)
+        now = quadrature.newton_step(now, sigma, at[0], at[1], at[2], pt)
+    centre, scale = map(pytensor.gradient.disconnected_grad, now)  # the integral is free of them
+    z = centre + scale * rule.point[:, None]
+    nodes = rule.point.type.shape[0]
+    masses = quadrature.log_mass(loglik(z, nodes), z, scale, rule.log_weight[:, None], pt)
+    return pt.logsumexp(masses, axis=0)
 
 
 def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:

@@ -2,28 +2,45 @@
 
 from dataclasses import dataclass
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.costs import ClaimMoments, CostModel, Costs, FittedCosts, GivenCosts
+from bayeshf.amounts.severity import Severity, SeverityFit, cost_model
 from bayeshf.core.arrays import Array
-from bayeshf.core.mixture import gamma_quantiles
+from bayeshf.core.mixture import gamma_quantiles, of_rows
 from bayeshf.core.recursion import State
-from bayeshf.data.columns import column_name, find, non_negative
+from bayeshf.data.columns import column_name, find, has, non_negative, refuse, with_values
+from bayeshf.data.panel.lines import BAND, BANDS, ByLine, for_all_lines, in_bands
 from bayeshf.errors import DataError, check_choice
-from bayeshf.pricing import limits
-from bayeshf.pricing.costs import CostModel, Costs, GivenCosts
-from bayeshf.pricing.severity import Severity, SeverityFit, cost_model
+from bayeshf.pricing import changes
+from bayeshf.results.distributions import Columns, Piece, tails
 from bayeshf.results.forecast import by_row, describe
-from bayeshf.results.predictive import Beliefs, Columns, Piece, tails
+from bayeshf.results.predictive import Beliefs
 
+LINE_FACTOR = "count_factor_of_line_"
 PRINCIPLES = ("expected-value", "standard-deviation", "quantile")
 _PARTS = ("ordinary_cost", "large_loading")
+_GROSS = ("expense", "commission", "min_premium")
 
 
 def _amount(name: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
         raise DataError(f"The {name} must be a number of 0 or more, not {value!r}.")
+
+
+class Cover(NamedTuple):
+    """Rows to price, with every line named, and what their claims cost.
+
+    `exposure` is as the user gave it. If `by_chance`, the rows have that times their band's chance.
+    """
+
+    lines: ByLine
+    costs: Costs
+    exposure: Array
+    by_chance: bool
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,9 @@ class Pricing:
     current: str | None = None
     max_change: float | None = None
     rebalance: bool | str = False
+    expense: float = 0.0
+    commission: float = 0.0
+    min_premium: float = 0.0
 
     def __post_init__(self) -> None:
         if isinstance(self.severity, Severity):
@@ -47,8 +67,12 @@ class Pricing:
         if not isinstance(self.severity, str | SeverityFit):
             _amount("severity", self.severity)
         caps = "min_factor", "max_factor", "max_change"
-        for name in ("severity_cv", "loading", "quantile", *caps):
+        for name in ("severity_cv", "loading", "quantile", *caps, *_GROSS):
             _amount(name, getattr(self, name) or 0)
+        if self.commission >= 1:
+            raise DataError(
+                f"The commission is a share of the premium, such as 0.15, not {self.commission}."
+            )
         if self.principle not in PRINCIPLES:
             raise DataError(f"Unknown principle {self.principle!r}. Use {', '.join(PRINCIPLES)}.")
         if not 0 < self.quantile < 1:
@@ -79,9 +103,38 @@ class Pricing:
     def model(self) -> CostModel | None:
         return cost_model(self.severity) if isinstance(self.severity, SeverityFit) else None
 
-    def costs(self, new: pd.DataFrame, clip: bool = False) -> Costs:
+    @property
+    def pure(self) -> bool:
+        """Whether nothing brings the premiums from the cost of claims to what would be charged."""
+        loaded = self.loading or self.expense or self.commission or self.principle == "quantile"
+        return not loaded and self.rebalance != "current"
+
+    def gross(self, loaded: Array, covered: Array) -> Array:
+        return (loaded + self.expense * covered) / (1 - self.commission)
+
+    def cover(self, beliefs: Beliefs, new: pd.DataFrame) -> Cover:
+        design, roles = beliefs.history.schema.design, beliefs.history.schema.roles
+        lines = for_all_lines(design, new, sized=self.model is not None)
+        rows, costs = lines.rows, self.costs(lines.rows, beliefs.clip is not None, roles.time)
+        sized = isinstance(costs, FittedCosts) and in_bands(design)
+        by_chance = sized and not has(new, BAND) and roles.exposure is not None
+        exposure = np.ones(len(rows))
+        # Records by period need no exposure, although their bands have one.
+        if roles.exposure is not None and (has(rows, roles.exposure) or not by_chance):
+            exposure = non_negative(find(rows, roles.exposure, "the exposure"))
+        if isinstance(costs, FittedCosts) and sized:
+            costs = costs.in_bands(pd.Index(BANDS).get_indexer(design.clean(rows)[BAND]))
+            if by_chance:
+                chance, name = costs.chances(), str(roles.exposure)
+                problem = "has claims of a size that the fit of the counts has not seen"
+                mend = "Fit the bands again, with a lower threshold."
+                refuse(roles.ids(new), lines.summed(chance) < 0.999, problem, mend)
+                lines = lines._replace(rows=with_values(rows, name, exposure * chance))
+        return Cover(lines, costs, exposure, by_chance)
+
+    def costs(self, new: pd.DataFrame, clip: bool = False, time: str | None = None) -> Costs:
         if isinstance(self.severity, SeverityFit):
-            return cost_model(self.severity).of(new, clip)
+            return cost_model(self.severity).of(new, clip, time)
         if isinstance(self.severity, str):
             return GivenCosts(
                 non_negative(find(new, self.severity, "the severity")), self.severity_cv
@@ -92,70 +145,124 @@ class Pricing:
 def price(
     beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, level: float, with_counts: bool = False
 ) -> pd.DataFrame:
-    """Each row's premium, before any rebalancing. `with_counts` adds the forecast's columns."""
-    costs, levels = pricing.costs(new, beliefs.clip is not None), tails(level)
-    current = None if pricing.current is None else limits.current_premiums(new, pricing.current)
+    """Each row's premium, before any rebalancing.
+
+    `with_counts` adds the forecast's columns, and the capped factor of each line.
+    """
+    (lines, costs, *_), levels = pricing.cover(beliefs, new), tails(level)
+    current = None if pricing.current is None else changes.current_premiums(new, pricing.current)
+    design = beliefs.history.schema.design
+    line = design.line_of(design.clean(lines.rows)) if design.lines else np.zeros(len(new), int)
 
     def columns(piece: Piece) -> Columns:
-        moments = describe(piece, levels) if with_counts else piece.moments()
-        money = _money(piece, moments, costs, pricing, levels)
-        return {f"count_{name}": values for name, values in moments.items() if with_counts} | money
+        by_line, total = piece.moments(), piece.summed()
+        counts = (
+            describe(total, levels)
+            if with_counts
+            else by_line
+            if total is piece
+            else total.moments()
+        )
+        charged = np.clip(by_line["factor"], *pricing.caps)
+        money = _money(piece, by_line | {"charged": charged}, total, counts, costs, pricing, levels)
+        if not with_counts:
+            return money
+        own = piece.over_lines(np.eye(design.line_count)[line[piece.position]] * charged[:, None])
+        factors = {f"{LINE_FACTOR}{number}": values for number, values in enumerate(own.T)}
+        return {f"count_{name}": values for name, values in counts.items()} | factors | money
 
-    table = by_row(beliefs, new, columns, costs.extrapolated)
+    table = by_row(beliefs, new, lines, columns, costs.extrapolated)
     shown = list(_PARTS) if pricing.model else []
     if pricing.current or pricing.rebalance:
         shown.append("unlimited_premium")
+    wanted, floor = table["premium"].to_numpy(), changes.floors(table, pricing.min_premium)
+    table["premium"] = np.maximum(wanted, floor)
+    table["unlimited_premium"] = np.maximum(table["unlimited_premium"], floor)
     table = table[[*table.columns.drop([*_PARTS, "unlimited_premium"]), *shown]]
     if pricing.rebalance:
-        table["capped_premium"] = table["premium"]
+        table["capped_premium"] = wanted
     if current is None:
         return table
-    return limits.limited(table, current, table["premium"].to_numpy(), pricing.max_change)
+    return changes.limited(table, current, wanted, pricing.max_change, floor)
 
 
 def _money(
-    piece: Piece, counts: Columns, costs: Costs, pricing: Pricing, levels: list[float]
+    piece: Piece,
+    by_line: Columns,
+    total: Piece,
+    counts: Columns,
+    costs: Costs,
+    pricing: Pricing,
+    levels: list[float],
 ) -> Columns:
-    ordinary, large, square = costs.moments(piece.position)
-    by_draw = ordinary + large
-    severity, mean = by_draw.mean(axis=1), counts["mean"]
-    # The claims of a row share the draw of their mean cost, and are independent given it.
-    of_mean = (by_draw**2).mean(axis=1)
-    variance = counts["sd"] ** 2 * of_mean + mean**2 * by_draw.var(axis=1)
-    sd = np.sqrt(variance + mean * np.maximum(square.mean(axis=1) - of_mean, 0))
+    """`piece` has each line of the rows to price, and `total` their sums, with their `counts`."""
+    claim, summed = costs.moments(piece.position), piece.over_lines
+    cost, expected = claim.mean.mean(axis=1), by_line["mean"]
+    mean, pure = counts["mean"], summed(expected * cost)
+    severity = summed((expected + 1e-200) * cost) / summed(expected + 1e-200)
+    sd = np.sqrt(_loss_variance(piece, by_line, claim))
     if pricing.principle != "quantile":
         margin = pricing.loading * sd * (pricing.principle == "standard-deviation")
     elif pricing.severity_cv:
-        quantile = piece.counts.loss_quantile(pricing.quantile, pricing.severity_cv)
-        margin = (quantile - mean) * severity
+        margin = (
+            total.counts.loss_quantile(pricing.quantile, pricing.severity_cv) - mean
+        ) * severity
     else:
-        margin = (piece.counts.quantiles([pricing.quantile])[0][0] - mean) * severity
+        margin = (total.counts.quantiles([pricing.quantile])[0][0] - mean) * severity
 
-    def premium(factor: Array) -> Array:
-        expected = counts["prior_mean"] * factor * severity
-        loaded = expected * (1 + pricing.loading * (pricing.principle == "expected-value")) + margin
-        return np.where(loaded > 1e-12 * mean * severity, loaded, 0)
+    def premium(charged_cost: Array) -> Array:
+        loaded = (
+            charged_cost * (1 + pricing.loading * (pricing.principle == "expected-value")) + margin
+        )
+        return pricing.gross(np.where(loaded > 1e-12 * pure, loaded, 0), counts["prior_mean"] > 0)
 
-    covered = (counts["prior_mean"] > 0) & (severity > 0)
-    paired = by_draw[covered][:, np.arange(piece.rate.shape[1]) % by_draw.shape[1]]
-    risk = State(
-        piece.state.alpha[covered], piece.state.beta[covered] / (piece.rate[covered] * paired)
-    )
-    interval = np.zeros((2, len(mean)))
-    interval[:, covered] = gamma_quantiles(risk, levels)
-    charged = np.clip(counts["factor"], *pricing.caps)
+    capped, charged = summed(by_line["prior_mean"] * by_line["charged"] * cost), by_line["charged"]
+    if total is not piece:  # the one factor that comes to the same as the lines' capped ones
+        charged = counts["factor"] * np.divide(capped, pure, out=np.ones(len(pure)), where=pure > 0)
+    lower, upper = _interval(piece, claim.mean, pure > 0, levels)
     return {
         "prior_mean": counts["prior_mean"],
         "factor": counts["factor"],
         "expected_claims": mean,
-        "severity": severity,
-        "pure_premium": mean * severity,
-        "lower": interval[0],
-        "upper": interval[1],
+        "severity": severity if total is not piece else cost,
+        "pure_premium": pure,
+        "lower": lower,
+        "upper": upper,
         "loss_sd": sd,
         "capped_factor": charged,
-        "premium": premium(charged),
-        "ordinary_cost": mean * ordinary.mean(axis=1),
-        "large_loading": mean * large.mean(axis=1),
-        "unlimited_premium": premium(counts["factor"]),
+        "premium": premium(capped),
+        "ordinary_cost": summed(expected * claim.attritional.mean(axis=1)),
+        "large_loading": summed(expected * claim.large.mean(axis=1)),
+        "unlimited_premium": premium(summed(by_line["prior_mean"] * by_line["factor"] * cost)),
     }
+
+
+def _loss_variance(piece: Piece, counts: Columns, claim: ClaimMoments) -> Array:
+    """The claims of a row share the draw of their mean cost, and are independent given it."""
+    expected, cost, summed = counts["mean"], claim.mean.mean(axis=1), piece.over_lines
+    of_rate = np.maximum(counts["sd"] ** 2 - expected, 0)
+    of_risk = of_rate * cost**2
+    if piece.group is not None:  # the lines move together, through U and the parameters
+        in_money = piece._replace(rate=piece.rate * cost[:, None]).summed().moments()
+        of_risk = np.maximum(in_money["sd"] ** 2 - in_money["mean"], 0)
+    of_cost = summed(expected[:, None] * claim.mean).var(axis=1) + summed(
+        of_rate * claim.mean.var(axis=1)
+    )
+    return summed(expected * claim.square.mean(axis=1)) + of_risk + of_cost
+
+
+def _interval(piece: Piece, cost: Array, covered: Array, levels: list[float]) -> Array:
+    """Of the true expected loss, with each component beside one draw of the `cost`."""
+    components, draws = piece.rate.shape[1], cost.shape[1]
+    if components < draws:  # a point estimate of the counts still meets every draw of the costs
+        copies = -(-draws // components)
+        arrays = (np.repeat(x, copies, axis=1) for x in (piece.rate, *piece.state))
+        rate, alpha, beta = arrays
+        weight = None if piece.weight is None else np.repeat(piece.weight / copies, copies, axis=1)
+        piece = piece._replace(rate=rate, state=State(alpha, beta), weight=weight)
+        piece = piece._replace(theta_mean=piece.state.mean, theta_variance=0 * rate)
+    paired = cost[:, np.arange(piece.rate.shape[1]) % draws]
+    loss, interval = piece._replace(rate=piece.rate * paired).summed(), np.zeros((2, len(covered)))
+    risk = State(loss.state.alpha[covered], loss.state.beta[covered] / loss.rate[covered])
+    interval[:, covered] = gamma_quantiles(risk, levels, of_rows(loss.weight, covered))
+    return interval

@@ -1,41 +1,54 @@
 """A regression as a base value and tables of relativities, which multiply back to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, evenly
-from bayeshf.data.formula.design import Covariates, Design, Ranges, distinct_rows
+from bayeshf.data.formula.design import Covariates, Design, distinct_rows
 from bayeshf.data.labels import reading_order
-from bayeshf.likelihood.draws import Regression
-from bayeshf.results.predictive import tails
+from bayeshf.results.distributions import tails
 
 TOLERANCE = 0.002
 """A curve gets points until straight lines between them are this close, in relative terms."""
-_MOST_POINTS, _CANDIDATES, _DRAWS = 300, 3000, 1000
+_MOST_POINTS, _CANDIDATES = 300, 3000
+
+type Means = Callable[[pd.DataFrame], dict[str, Array]]
+"""From cleaned rows to their means as (row, draw), by name. The first is the `relativity`'s."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Relativities by the values of `columns`. Between the lines of a `curve` they are linear."""
+    """Values by the `labels` and by any `number`, in which they are linear between the `lines`."""
 
-    columns: tuple[str, ...]
-    curve: bool
+    name: str
+    labels: tuple[str, ...]
+    number: str | None
     lines: pd.DataFrame
-    """Indexed by the values."""
+    """Indexed by the labels and then the number."""
 
     @property
-    def name(self) -> str:
-        return " × ".join(self.columns)
+    def columns(self) -> tuple[str, ...]:
+        return (*self.labels, *filter(None, [self.number]))
 
     def look_up(self, rows: pd.DataFrame, value: str = "relativity") -> Array:
-        if self.curve:
-            return np.interp(rows[self.columns[0]], self.lines.index, self.lines[value])
-        line = self.lines.index.get_indexer(_keys(rows[list(self.columns)]))
-        return self.lines[value].to_numpy()[line]
+        values = self.lines[value].to_numpy()
+        if self.number is None:
+            return values[self.lines.index.get_indexer(_keys(rows[list(self.labels)]))]
+        x, points = rows[self.number].to_numpy(float), self.lines.index.to_frame(index=False)
+        if not self.labels:
+            return np.interp(x, points[self.number], values)
+        level, levels = _keys(points[list(self.labels)]).factorize()
+        wanted, found = levels.get_indexer(_keys(rows[list(self.labels)])), np.empty(len(rows))
+        for each in np.unique(wanted):
+            own = level == each
+            found[wanted == each] = np.interp(
+                x[wanted == each], points[self.number][own], values[own]
+            )
+        return found
 
 
 class Rating(NamedTuple):
@@ -44,6 +57,19 @@ class Rating(NamedTuple):
     base: float
     reference: dict[str, object]
     tables: list[Table]
+
+
+def by_line(columns: tuple[str, ...], lines: dict[tuple[str, ...], list[Table]]) -> list[Table]:
+    """Each line's tables one below the other, with the line's `columns` as further labels."""
+    first = next(iter(lines.values()))
+    if not columns:
+        return first
+    stacked = []
+    for number, table in enumerate(first):
+        parts = {line: tables[number].lines for line, tables in lines.items()}
+        joined = pd.concat(parts, names=[*columns, *table.columns])
+        stacked.append(Table(table.name, (*columns, *table.labels), table.number, joined))
+    return stacked
 
 
 def _keys(rows: pd.DataFrame) -> pd.Index:
@@ -58,7 +84,7 @@ def _axes(design: Design) -> list[tuple[str, ...]]:
         [c for f in term.factors for c in by_text.get(f.expr, ())] for term in design.parsed.terms
     ]
     groups: list[set[str]] = []
-    for columns in map(set, [*terms, *by_text.values()]):
+    for columns in (set(each) - set(design.line_columns) for each in [*terms, *by_text.values()]):
         joined = columns.union(*(group for group in groups if group & columns))
         groups = [group for group in groups if not group & joined] + [joined] * bool(joined)
     order = design.columns.index
@@ -68,54 +94,58 @@ def _axes(design: Design) -> list[tuple[str, ...]]:
 def rate(
     design: Design,
     fitted: Covariates,
-    draws: Regression,
+    means: Means,
     sums: dict[str, Array],
     new: pd.DataFrame | None = None,
-    clip: Ranges | None = None,
     level: float = 0.9,
 ) -> Rating:
-    """Tables that cover the fitted rows and the cleaned rows `new`.
+    """Tables that cover the `fitted` rows and the cleaned rows `new`, which are all of one line.
 
-    `sums` are by fitted row, and are added up for each line. The first is the weight that chooses
-    the reference: a category's largest level, and a number's median.
+    `sums` are by fitted row, and are added up for each line of a table. The first is the weight
+    that chooses the reference: a category's largest level, and a number's median.
     """
-    draws = draws.take(evenly(len(draws), _DRAWS))
     as_labels = dict.fromkeys(design.levels, object)
     past = fitted.table.astype(as_labels)
-    new = past.head(0) if new is None else new.astype(as_labels)
+    new = past.head(0) if new is None else new[past.columns].astype(as_labels)
     totals = pd.DataFrame(
         {name: np.bincount(fitted.pattern, v, len(past)) for name, v in sums.items()}
     )
     reference = _reference(design, past, weight=totals.iloc[:, 0].to_numpy())
-
-    def means(values: pd.DataFrame) -> Array:
-        """As (line, draw), with the other columns as in the reference."""
-        rows = reference.iloc[np.zeros(len(values), int)].reset_index(drop=True)
-        covariates = design.encode(rows.assign(**values.reset_index(drop=True)), clip)
-        linear = draws.linear(covariates, covariates.pattern)
-        return np.exp(linear + covariates.offset[covariates.pattern, None])
-
-    base = means(reference)[0]
+    base = means(reference)
 
     def lines_of(values: pd.DataFrame) -> pd.DataFrame:
+        """With the other columns as in the reference."""
+        rows = reference.iloc[np.zeros(len(values), int)].reset_index(drop=True)
+        rows = rows.assign(**values.reset_index(drop=True))
         parts = np.array_split(np.arange(len(values)), len(values) // _CANDIDATES + 1)
-        lines = [_relativities(means(values.iloc[part]), base, level) for part in parts]
+        lines = [_relativities(means(rows.iloc[part]), base, level) for part in parts]
         return pd.concat(lines).set_axis(_keys(values))
 
-    tables, coded = [], _coded(design)
+    tables, coded, both = [], _coded(design), pd.concat([past, new])
     for columns in _axes(design):
-        names, curve = list(columns), len(columns) == 1 and columns[0] not in coded
-        if curve:
-            lines, place = _curve(past[names], new[names], reference[names], lines_of)
+        numbers = [name for name in columns if name not in coded]
+        number = numbers[0] if len(numbers) == 1 else None
+        labels = [name for name in columns if name != number]
+        # Numbers that interact with each other have a line for each row to price, and no more.
+        seen = new if len(new) and len(numbers) > 1 else both
+        levels = _for_reading(distinct_rows(seen[labels])[0], design)
+        if number is None:
+            lines = lines_of(levels)
+            table = Table(" × ".join(columns), tuple(labels), None, lines)
+            place = lines.index.get_indexer(_keys(past[labels]))
         else:
-            # Numbers that interact have a line for each row, so only the rows to price are listed.
-            only_new = len(new) and not coded.issuperset(columns)
-            seen = new[names] if only_new else pd.concat([past[names], new[names]])
-            lines = lines_of(_for_reading(distinct_rows(seen)[0], design))
-            place = lines.index.get_indexer(_keys(past[names]))
+            curves = (
+                _curve(both[[number]], reference[[number]], levels.iloc[[row]], lines_of)
+                for row in range(len(levels))
+            )
+            lines = pd.concat(curves)
+            table = Table(" × ".join(columns), tuple(labels), number, lines)
+            numbered = replace(table, lines=lines.assign(place=np.arange(len(lines))))
+            place = numbered.look_up(past, "place").round().astype(int)
         added = totals.groupby(place).sum().reindex(range(len(lines)), fill_value=0)
-        tables.append(Table(columns, curve, lines.join(added.set_axis(lines.index))))
-    return Rating(float(base.mean()), reference.iloc[0].to_dict(), tables)
+        tables.append(replace(table, lines=lines.join(added.set_axis(lines.index))))
+    first = next(iter(base.values()))
+    return Rating(float(first.mean()), reference.iloc[0].to_dict(), tables)
 
 
 def _coded(design: Design) -> set[str]:
@@ -132,19 +162,20 @@ def _reference(design: Design, past: pd.DataFrame, weight: Array) -> pd.DataFram
 
 
 def _curve(
-    past: pd.DataFrame,
-    new: pd.DataFrame,
+    values: pd.DataFrame,
     reference: pd.DataFrame,
+    level: pd.DataFrame,
     lines_of: Callable[[pd.DataFrame], pd.DataFrame],
-) -> tuple[pd.DataFrame, Array]:
-    """The lines that one number's curve needs, and the nearest of them to each `past` value."""
-    values = distinct_rows(pd.concat([past, new]))[0]
+) -> pd.DataFrame:
+    """The lines that one number's curve needs over its `values`, at one `level` of any labels."""
+    values = distinct_rows(values)[0]
     candidates = values.iloc[np.r_[evenly(len(values), _CANDIDATES), -1]]
-    lines = lines_of(distinct_rows(pd.concat([candidates, reference]))[0])
-    kept = fewest_points(lines.index.to_numpy(), lines["relativity"].to_numpy())
-    lines = lines[kept | (lines.index == reference.iloc[0, 0])]
-    between = np.interp(past.iloc[:, 0], lines.index, np.arange(len(lines)))
-    return lines, between.round().astype(int)
+    candidates = distinct_rows(pd.concat([candidates, reference]))[0]
+    x, lines = candidates.iloc[:, 0].to_numpy(), lines_of(level.merge(candidates, how="cross"))
+    kept = fewest_points(x, lines["relativity"].to_numpy()) | (x == reference.iloc[0, 0])
+    if "scale" in lines:
+        kept |= fewest_points(x, lines["scale"].to_numpy())
+    return lines[kept]
 
 
 def _for_reading(values: pd.DataFrame, design: Design) -> pd.DataFrame:
@@ -159,10 +190,11 @@ def _for_reading(values: pd.DataFrame, design: Design) -> pd.DataFrame:
     return values.sort_values(list(values.columns), key=rank, kind="stable")
 
 
-def _relativities(means: Array, base: Array, level: float) -> pd.DataFrame:
-    lower, upper = np.quantile(means / base, tails(level), axis=1)
+def _relativities(means: dict[str, Array], base: dict[str, Array], level: float) -> pd.DataFrame:
+    ratios = {name: values.mean(axis=1) / base[name].mean() for name, values in means.items()}
+    lower, upper = np.quantile(means["relativity"] / base["relativity"], tails(level), axis=1)
     table = pd.DataFrame(
-        {"relativity": means.mean(axis=1) / base.mean(), "lower": lower, "upper": upper}
+        {"relativity": ratios["relativity"], "lower": lower, "upper": upper} | ratios
     )
     return table.mask((table - 1).abs() < 1e-12, 1.0)  # the base level, whatever the rounding
 

@@ -1,22 +1,27 @@
 """A tariff: a base rate, relativities and experience factors, which price without a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.costs import FittedCosts
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import find, non_negative
+from bayeshf.data.columns import find, has
+from bayeshf.data.panel.lines import BAND
 from bayeshf.errors import DataError
-from bayeshf.pricing import limits, workbook
-from bayeshf.pricing.costs import CostModel, GivenCosts
-from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.rating import Rating, Table, fewest_points, rate
+from bayeshf.pricing import changes, workbook
+from bayeshf.pricing.factors import LIMIT, PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
+from bayeshf.pricing.premiums import LINE_FACTOR, Cover, Pricing
+from bayeshf.pricing.rating import Table
+from bayeshf.pricing.steps import Calculation, Cells, Step
 from bayeshf.results import views
 from bayeshf.results.predictive import Beliefs
 
-_PERIOD = "Period of cover"
+_EXPOSURE, _FACTOR, _SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,26 +30,29 @@ class Tariff:
 
     Attributes
     ----------
-    base_rate, base_cost
-        Claims for a unit of exposure, and the ordinary cost of one, where every relativity is 1.
-    relativities, cost_relativities
-        A table for each rating factor. A number's table is a curve, linear between its lines.
-    policies
+    base_rate, base_cost : float or Series
+        Claims for a unit of exposure, and the attritional cost of one, where every relativity is 1.
+        With lines, each is a Series by line.
+    relativities, cost_relativities : dict of DataFrame
+        A table for each rating factor, with any line first in its index. A number's table is a
+        curve, linear between its lines.
+    policies : DataFrame
         For each row, its experience `factor`, the tariff's `premium`, and the `posterior_premium`.
-    balance
-        The factor that makes the two premiums agree in total.
-    gap
+    balance : float
+        The off-balance factor, which makes the two premiums agree in total.
+    gap : dict
         The `mean` and the `largest` relative distance between the two premiums.
     """
 
-    base_rate: float
-    base_cost: float
+    base_rate: Any
+    base_cost: Any
     relativities: dict[str, pd.DataFrame]
     cost_relativities: dict[str, pd.DataFrame]
     policies: pd.DataFrame
     balance: float
     gap: dict[str, float]
     _plan: workbook.Plan = field(repr=False)
+    _running: Any = field(repr=False)
 
     def __repr__(self) -> str:
         return views.text(*self._view())
@@ -53,78 +61,131 @@ class Tariff:
         return views.html(*self._view())
 
     def _view(self) -> tuple[str, pd.DataFrame]:
+        by_line = isinstance(self.base_rate, pd.Series)
+        base = (
+            f"{len(self.base_rate)} lines"
+            if by_line
+            else f"a base rate of {self.base_rate:.4g} claims"
+        )
         heading = (
-            f"Tariff with a base rate of {self.base_rate:.4g} claims. Its premiums are "
-            f"{self.gap['mean']:.2%} from the posterior's on average, and "
-            f"{self.gap['largest']:.2%} at most."
+            f"Tariff with {base}. Its premiums are {self.gap['mean']:.2%} from the posterior's on "
+            f"average, and {self.gap['largest']:.2%} at most."
         )
         return heading, self.policies.head()
 
+    def explain(self) -> pd.DataFrame:
+        """Each row's price in money, step by step from the base rate.
+
+        Returns
+        -------
+        DataFrame
+            Several lines for each row, with its index and keys: the `step`, the `factor` that it
+            multiplies by, the `change` that it makes, and the `amount` so far. The last amount is
+            the row's premium in `Fit.premiums`, so a row's changes add up to that.
+
+        Examples
+        --------
+        >>> steps = fit.tariff(renewals.head(1), severity, loading=0.1).explain()
+        >>> steps.step.tolist()[:2]
+        ['Base rate and cost', 'Exposure']
+        """
+        titles, amounts = list(self._running), np.column_stack(list(self._running.values()))
+        before = np.pad(amounts[:, :-1], ((0, 0), (1, 0)))
+        factor = np.divide(amounts, before, out=np.full(amounts.shape, np.nan), where=before > 0)
+        keys = self.policies.iloc[np.repeat(np.arange(len(amounts)), len(titles)), :-3]
+        columns = {"factor": factor, "change": amounts - before, "amount": amounts}
+        return keys.assign(step=titles * len(amounts), **{k: v.ravel() for k, v in columns.items()})
+
     def save(self, path: str | PathLike[str]) -> None:
-        """Write an Excel workbook whose own formulas price each row."""
+        """Write an Excel workbook whose own formulas price the first rows, and quote any risk.
+
+        Parameters
+        ----------
+        path : str or Path
+            It ends in `.xlsx`.
+
+        Examples
+        --------
+        >>> fit.tariff(renewals, severity).save("tariff.xlsx")
+        """
         workbook.write(path, self._plan)
 
 
-def frequency_rating(beliefs: Beliefs, new: pd.DataFrame | None = None) -> Rating:
-    """Relativities with each line's exposure and claims, without any calendar level."""
-    history = beliefs.history
-    sums = {"exposure": history.exposure, "claims": history.count}
-    return rate(history.schema.design, history.covariates, beliefs.draws, sums, new, beliefs.clip)
+class _Product(NamedTuple):
+    """A base value, and the relativities that multiply it."""
+
+    base: list[Step]
+    relativities: list[Step]
 
 
-def cost_rating(model: CostModel, new: pd.DataFrame | None = None, clip: bool = False) -> Rating:
-    """Of the ordinary part of a claim, with each line's claims and their ordinary cost."""
-    listing = model.listing
-    sums = {"claims": np.ones(len(listing.amount)), "cost": listing.ordinary}
-    rating = rate(
-        listing.design, listing.covariates, model.draws, sums, new, listing.ranges if clip else None
-    )
-    return rating._replace(base=rating.base * model.balance)
-
-
-def tariff(beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, premiums: pd.DataFrame) -> Tariff:
-    """`premiums` are the posterior's for `new`."""
+def tariff(
+    beliefs: Beliefs,
+    new: pd.DataFrame,
+    pricing: Pricing,
+    premiums: pd.DataFrame,
+    shown: Sequence[str] = (),
+) -> Tariff:
+    """`premiums` are the posterior's for `new`, with counts. `shown` are further keys of its rows."""
     if pricing.principle != "expected-value":
         raise DataError(
             "A tariff multiplies its factors, so it takes the expected-value principle."
         )
-    roles = beliefs.history.schema.roles
-    exposure = np.ones(len(new))
-    if roles.exposure is not None:
-        exposure = non_negative(find(new, roles.exposure, "the exposure"))
-    claims = _claims(beliefs, new)
-    cost = _cost(new, pricing, clip=beliefs.clip is not None)
-    factor, posterior = premiums["capped_factor"].to_numpy(), premiums["premium"].to_numpy()
-    technical = exposure * claims.values() * factor * cost.values() * (1 + pricing.loading)
+    schema, cover = beliefs.history.schema, pricing.cover(beliefs, new)
+    rows, design = cover.lines.rows, schema.design
+    source = np.arange(len(new)) if cover.lines.source is None else cover.lines.source
+    step = schema.calendar.steps(schema.roles.periods(rows))
+    of_rate = design.clean(rows).reset_index(drop=True)
+    of_rate[PERIOD] = schema.calendar.labels(step).astype(str)
+    rates = rate_factors(beliefs, of_rate, step)
+    of_cost, costs, by_limit = _cost_tables(beliefs, cover, of_rate)
 
-    current = premiums["current"].to_numpy() if pricing.current else np.full(len(new), np.nan)
-    lowest, highest = limits.band(current, pricing.max_change)
-    rebalance = premiums.attrs.get("rebalance_factor", 1.0)
-    balance = limits.scale_to(posterior.sum(), rebalance * technical, lowest, highest)
-    premium = np.clip(balance * rebalance * technical, lowest, highest)
-    gap = _gap(premium, posterior)
+    by_line = premiums.filter(like=LINE_FACTOR).to_numpy()
+    own = {_EXPOSURE: cover.exposure, _FACTOR: by_line[source, design.line_of(of_rate)]}
+    of_line = (_FACTOR, *(name for name in design.line_columns if not has(new, name)))
+    sheet = Calculation(_inputs(of_rate, of_cost).assign(**own), source, of_line)
+    keys = premiums.iloc[:, : premiums.columns.get_loc("count_prior_mean")]
+    keys = keys.assign(**{name: find(new, name, "a key").array for name in shown})
+    for name, values in keys.items():
+        if name not in sheet.inputs:
+            sheet.add(str(name), "risk", values.astype(str).to_numpy(object), style="text")
 
-    keys = premiums[[name for name in (roles.entity, roles.time) if name is not None]]
-    policies = keys.assign(factor=factor, premium=premium, posterior_premium=posterior)
-    plan = workbook.Plan(
-        keys=keys,
-        exposure=exposure,
-        claims=claims,
-        cost=cost,
-        factor=factor,
-        current=current if pricing.current else None,
-        max_change=pricing.max_change,
-        multipliers={
-            "Loading factor": 1 + pricing.loading,
-            "Rebalancing": rebalance,
-            "Balance": balance,
-        },
-        premium=premium,
-        posterior=posterior,
+    rate = _product(sheet, rates, of_rate, "Base rate: claims for a unit of exposure", "Claims")
+    exposure, factor = sheet.input(_EXPOSURE), sheet.input(_FACTOR, "ratio")
+    cost = _cost(sheet, pricing, cover, costs, of_cost, by_limit)
+    claims = sheet.product("Expected claims", [exposure, *rate.base, *rate.relativities, factor])
+    each = sheet.product("Cost of a claim", [*cost.base, *cost.relativities], "money")
+    loss = sheet.product("Expected cost", [claims, each], "money")
+
+    running, amount = (
+        {},
+        np.prod([sheet.by_line(base) for base in (*rate.base, *cost.base)], axis=0),
     )
-    by_name = {table.name: table.lines for table in claims.tables}
-    of_cost = {table.name: table.lines for table in cost.ordinary.tables}
-    return Tariff(claims.base, cost.ordinary.base, by_name, of_cost, policies, balance, gap, plan)
+    running["Base rate and cost"] = np.bincount(source, amount)
+    for multiplier in (exposure, *rate.relativities, *cost.relativities, factor):
+        amount = amount * sheet.by_line(multiplier)
+        running["Exposure" if multiplier is exposure else multiplier.title] = np.bincount(
+            source, amount
+        )
+    premium, balance = _price(sheet, loss, pricing, premiums, running)
+
+    posterior = premiums["premium"].to_numpy()
+    running["From the tariff to the model's premium"] = posterior
+    charged = premiums["capped_factor"].to_numpy()
+    return Tariff(
+        base_rate=rates.base,
+        base_cost=costs.base
+        if costs
+        else sheet.by_line(cost.base[0])[0]
+        if _SEVERITY not in sheet.given
+        else 1.0,
+        relativities={table.name: table.lines for table in rates.tables},
+        cost_relativities={table.name: table.lines for table in (costs.tables if costs else [])},
+        policies=keys.assign(factor=charged, premium=premium.values, posterior_premium=posterior),
+        balance=balance,
+        gap=_gap(premium.values, posterior),
+        _plan=workbook.Plan(sheet, premium, posterior, {"rate": rates, "cost": costs}),
+        _running=running,
+    )
 
 
 def _gap(premium: Array, posterior: Array) -> dict[str, float]:
@@ -136,62 +197,150 @@ def _gap(premium: Array, posterior: Array) -> dict[str, float]:
     }
 
 
-def _claims(beliefs: Beliefs, new: pd.DataFrame) -> workbook.Product:
-    """The rate of each row, at the walk's level in its period."""
-    schema = beliefs.history.schema
-    inputs = schema.design.clean(new).reset_index(drop=True)
-    base_rate, reference, tables = frequency_rating(beliefs, inputs)
-    if beliefs.draws.walk is not None:
-        step = schema.calendar.steps(schema.roles.periods(new))
-        level, periods = _calendar(beliefs, step)
-        base_rate *= level
-        if len(periods.lines) > 1:
-            tables.append(periods)
-            inputs[_PERIOD] = schema.calendar.labels(step).astype(str)
-    return workbook.Product(base_rate, reference, tables, inputs)
+def _cost_tables(
+    beliefs: Beliefs, cover: Cover, of_rate: pd.DataFrame
+) -> tuple[pd.DataFrame, Factors | None, Table | None]:
+    """The cleaned columns that the cost uses, and for a fitted severity its tables."""
+    costs = cover.costs
+    if not isinstance(costs, FittedCosts):
+        return pd.DataFrame({_SEVERITY: costs.mean}), None, None
+    rows = costs.model.problem.listing.design.clean(cover.lines.rows).reset_index(drop=True)
+    rows[LIMIT + " of a claim"] = costs.limits
+    if costs.band is not None:
+        rows[BAND] = of_rate[BAND]
+    clip, time = beliefs.clip is not None, beliefs.history.schema.roles.time
+    return rows, *cost_factors(costs, rows, clip, time, cover.by_chance)
 
 
-def _calendar(beliefs: Beliefs, step: Array) -> tuple[float, Table]:
-    """The walk's level in the first period to price, and the others' against it."""
-    steps, draws = np.unique(step), beliefs.draws
-    level = np.exp(draws.levels(steps[-1])[steps - draws.first_step]).mean(axis=1)
-    labels = beliefs.history.schema.calendar.labels(steps).astype(str).rename(_PERIOD)
-    lines = pd.DataFrame({"relativity": level / level[0]}, labels)
-    return float(level[0]), Table((_PERIOD,), False, lines)
+def _inputs(of_rate: pd.DataFrame, of_cost: pd.DataFrame) -> pd.DataFrame:
+    """One of each column. One that either model takes as a number is written as a number."""
+    inputs = of_rate.copy()
+    for name, values in of_cost.items():
+        if name not in inputs or values.dtype.kind == "f":
+            inputs[name] = values
+    return inputs
 
 
-def _cost(new: pd.DataFrame, pricing: Pricing, clip: bool) -> workbook.Cost:
-    costs = pricing.costs(new, clip)
-    nothing = pd.DataFrame(index=range(len(new)))
-    if isinstance(costs, GivenCosts):
+def _product(
+    sheet: Calculation, factors: Factors, rows: pd.DataFrame, base: str, noun: str
+) -> _Product:
+    by_line, style = isinstance(factors.base, pd.Series), "ratio" if noun == "Claims" else "money"
+    title = f"Factor on every line's {base.split(':')[0].lower()}" if by_line else base
+    bases = [sheet.add(title, "tariff", 1.0 if by_line else factors.base, style=style)]
+    if isinstance(factors.base, pd.Series):
+        table = Table(base, factors.columns, None, factors.base.to_frame("relativity"))
+        bases.append(sheet.look_up(table, base.split(":")[0], rows)["relativity"])
+    found = [sheet.look_up(table, f"{noun} by {table.name}", rows) for table in factors.tables]
+    return _Product(bases, [steps["relativity"] for steps in found])
+
+
+def _cost(
+    sheet: Calculation,
+    pricing: Pricing,
+    cover: Cover,
+    factors: Factors | None,
+    rows: pd.DataFrame,
+    by_limit: Table | None,
+) -> _Product:
+    if factors is None or by_limit is None:
         if isinstance(pricing.severity, str):
-            return workbook.Cost(workbook.Product(1.0, {}, [], nothing), given=costs.mean)
-        return workbook.Cost(workbook.Product(float(costs.mean[0]), {}, [], nothing))
-    model, listing = costs.model, costs.model.listing
-    inputs = listing.design.clean(new).reset_index(drop=True)
-    base, reference, tables = cost_rating(model, inputs, clip)
-    return workbook.Cost(
-        workbook.Product(base, reference, tables, inputs),
-        limits=costs.limits,
-        large=_loading_by_limit(model, costs.limits, base),
-        propensity=_propensity_by_cost(model) if model.slope else None,
+            return _Product([sheet.input(_SEVERITY, "money")], [])
+        return _Product(
+            [sheet.add("Base cost of a claim", "tariff", pricing.severity, style="money")], []
+        )
+    before = len(sheet.steps)
+    base, relativities = _product(sheet, factors, rows, "Base cost of a claim", "Cost")
+    scale = sheet.product(
+        "Scale of the claims", [s for s in sheet.steps[before:] if s.title.endswith(": scale")]
     )
+    limit = sheet.input(LIMIT + " of a claim", "money")
+    values = sheet.by_line(limit) / scale.values
+
+    def formula(at: Cells) -> str:
+        return f"IF(ISNUMBER({at(limit)}),{at(limit)}/{at(scale)},NA())"
+
+    scaled = sheet.add(SCALED_LIMIT, "line", values, formula, "money", inner=True)
+    found = sheet.look_up(by_limit, "Limit and large claims", rows, scaled)
+    return _Product(base, [*relativities, found["relativity"]])
 
 
-def _round_points(low: float, high: float, *more: float) -> Array:
-    rounded = [float(f"{point:.3g}") for point in np.geomspace(low, high, 2000)]
-    return np.unique(np.clip([*rounded, low, high, *more], low, high))
+def _price(
+    sheet: Calculation,
+    loss: Step,
+    pricing: Pricing,
+    premiums: pd.DataFrame,
+    running: dict[str, Array],
+) -> tuple[Step, float]:
+    """From each line's expected cost to the premium, with the amounts so far put into `running`."""
+    covered, floor = (
+        (premiums["prior_mean"] > 0).to_numpy(),
+        changes.floors(premiums, pricing.min_premium),
+    )
+    current = premiums["current"].to_numpy() if pricing.current else np.full(len(floor), np.nan)
+    bounds = changes.band(current, pricing.max_change, floor)
+    pure, rebalancing = (
+        np.bincount(sheet.source, loss.values),
+        premiums.attrs.get("rebalance_factor", 1.0),
+    )
+    loaded = pure * (1 + pricing.loading)
+    gross = pricing.gross(loaded, covered)
+    balance = changes.scale_to(premiums["premium"].sum(), rebalancing * gross, *bounds)
+    wanted = gross * rebalancing * balance
+    premium = np.clip(wanted, *bounds)
+    later = {
+        "Loading": (pricing.loading, loaded),
+        "Fixed expense": (pricing.expense, loaded + pricing.expense * covered),
+        "Commission": (pricing.commission, gross),
+        "Rebalancing": (pricing.rebalance, gross * rebalancing),
+        "Off-balance factor": (True, wanted),
+        "Largest change and minimum premium": (
+            pricing.max_change is not None or pricing.min_premium,
+            premium,
+        ),
+    }
+    running |= {title: amount for title, (applies, amount) in later.items() if applies}
 
+    def setting(title: str, value: float, style: str = "ratio") -> Step:
+        return sheet.add(title, "tariff", value, style=style)
 
-def _loading_by_limit(model: CostModel, limits: Array, base: float) -> Table:
-    points = _round_points(limits.min(), limits.max(), model.listing.threshold)
-    loading = model.tail(points)[0].mean(axis=1)
-    lines = pd.DataFrame({"loading": loading}, pd.Index(points, name="Limit"))
-    return Table(("Limit",), True, lines[fewest_points(points, loading + base)])
+    loading, expense = (
+        setting("Loading factor", 1 + pricing.loading),
+        setting("Fixed expense", pricing.expense, "money"),
+    )
+    commission, least = (
+        setting("Commission", pricing.commission, "share"),
+        setting("Minimum premium", pricing.min_premium, "money"),
+    )
+    factors = setting("Rebalancing", rebalancing), setting("Off-balance factor", balance)
+    total = sheet.add(
+        "Pure premium", "risk", pure, lambda at: f"SUM({at.over_lines(loss)})", "money"
+    )
+    exposure = sheet.given[_EXPOSURE]
 
+    def before_caps(at: Cells) -> str:
+        net = f"{at(total)}*{at(loading)}+{at(expense)}*({at(exposure)}>0)"
+        whole = "*".join([f"({net})/(1-{at(commission)})", *map(at, factors)])
+        numbers = [
+            step for step in sheet.given.values() if step.style != "text" and step.scope == "risk"
+        ]
+        return f"IF(COUNT({','.join(map(at, numbers))})={len(numbers)},{whole},NA())"
 
-def _propensity_by_cost(model: CostModel) -> Table:
-    points = _round_points(*np.exp(model.propensity.log_range))
-    relativity = model.propensity(points)
-    lines = pd.DataFrame({"relativity": relativity}, pd.Index(points, name=workbook.ORDINARY))
-    return Table((workbook.ORDINARY,), True, lines[fewest_points(points, relativity)])
+    held = sheet.add("Premium before caps", "risk", wanted, before_caps, "money", inner=True)
+    if pricing.current is not None:
+        now = sheet.add("Current premium", "risk", current, style="money")
+    if pricing.max_change is not None:
+        move, free = setting("Largest change", pricing.max_change, "share"), held
+
+        def within(at: Cells) -> str:
+            ends = f"{at(now)}*(1-{at(move)}),{at(now)}*(1+{at(move)})"
+            return f"IF({at(now)}>0,MEDIAN({at(free)},{ends}),{at(free)})"
+
+        values = np.clip(wanted, *changes.band(current, pricing.max_change))
+        held = sheet.add(
+            "Premium within the largest change", "risk", values, within, "money", inner=True
+        )
+
+    def at_least(at: Cells) -> str:
+        return f"MAX({at(held)},{at(least)}*({at(exposure)}>0))"
+
+    return sheet.add("Premium", "risk", premium, at_least, "money"), balance

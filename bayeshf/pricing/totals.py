@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.severity import assumed_limit
 from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import warn
 from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.severity import assumed_limit
 from bayeshf.results import periods, views
-from bayeshf.results.predictive import Beliefs, tails
+from bayeshf.results.distributions import tails
+from bayeshf.results.predictive import Beliefs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +25,7 @@ class Totals:
     draws
         One row a simulation and one column a segment.
     large
-        With a fitted severity, the part of `draws` that is excess over its threshold.
+        With a fitted severity, the part of `draws` that is excess over each row's threshold.
     warnings
         What the totals leave out or assume. Each was also issued as a `FitWarning`.
     """
@@ -60,11 +61,12 @@ class Totals:
 def totals(
     beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, by: str | None, rng: np.random.Generator
 ) -> Totals:
-    costs, ahead = pricing.costs(new, beliefs.clip is not None), beliefs.ahead(new)
+    (new, _), costs, *_ = pricing.cover(beliefs, new)
+    ahead = beliefs.ahead(new)
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:
         segment, names = as_labels(find(new, by, "the segment"))
-    ordinary, large = np.zeros((2, len(names), len(beliefs.draws) * ahead.copies))
+    ordinary, large = np.zeros((2, len(names), len(ahead.draws) * ahead.copies))
     for position, counts in ahead.simulate(rng):
         present, which = np.unique(segment[position], return_inverse=True)
         membership = (which == np.arange(len(present))[:, None]) * 1.0
@@ -79,8 +81,8 @@ def totals(
 
 def _assumptions(pricing: Pricing) -> Iterator[str]:
     if pricing.model is not None:
-        if pricing.model.listing.limit is None:
-            yield assumed_limit(pricing.model.listing)
+        if pricing.model.problem.listing.limit is None:
+            yield assumed_limit(pricing.model.problem.listing)
     elif pricing.severity != 1 and not pricing.severity_cv:
         yield (
             "Every claim has a fixed cost here, so this total leaves out the spread of amounts, "

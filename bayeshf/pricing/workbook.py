@@ -1,94 +1,51 @@
-"""A tariff as a workbook whose own formulas price each row. Users' text is written as text."""
+"""A tariff as a workbook whose own formulas price the rows. Users' text is written as text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
+from bayeshf.pricing.factors import Factors
 from bayeshf.pricing.rating import Table
+from bayeshf.pricing.steps import FROM, PLACE, Calculation, Cells, Step, slope_of
 from bayeshf.results.files import replacing
 
 EXCEL_ROWS = 1_048_575
-ORDINARY = "Ordinary cost"
+AUDITED_LINES = 2000
+"""So many lines of the first rows have formulas. The other rows have their values."""
+_FAR_BELOW = -1e300
 _TITLES = {"lower": "5%", "upper": "95%"}
-_STYLES = {"relativity": "ratio", "lower": "ratio", "upper": "ratio", "claims": "whole"}
+_TABLE_STYLES = {
+    "claims": "whole",
+    "exposure": "money",
+    "cost": "money",
+    PLACE: "whole",
+    FROM: "plain",
+}
+_FORMATS = {"plain": "General", "ratio": "0.0000", "money": "#,##0.00", "share": "0.00%"}
+_FORMATS |= {"whole": "#,##0", "text": "@"}
 _NOTES = (
-    "Each row of Renewals is priced by its own formulas, from this sheet and the tables after it.",
-    "Premium = expected claims × cost of a claim × the factors above, within the largest change.",
-    "A number between two lines of a table is interpolated. One beyond them takes the last line.",
-    "A label that its table lacks gives #DIV/0!. Add a line for it inside the table.",
+    "Quote prices one risk: change its shaded cells. The tables after Renewals hold the relativities.",
+    "Premium = (expected claims × cost of a claim × loading + expense) / (1 − commission), times the",
+    "rebalancing and off-balance factors, within the largest change, and at least the minimum.",
+    "A number between two lines of a table is interpolated. One beyond them takes the nearest line.",
+    "A label that its table lacks, or a blank or text in place of a number, gives #N/A.",
     "The model's premium averages over all its uncertainty at once, so it differs a little.",
 )
 
 
-class Product(NamedTuple):
-    """A base value times one relativity from each table, for the rows `inputs`."""
-
-    base: float
-    reference: dict[str, object]
-    tables: list[Table]
-    inputs: pd.DataFrame
-
-    def values(self) -> Array:
-        factors = [table.look_up(self.inputs) for table in self.tables]
-        return self.base * np.prod([np.ones(len(self.inputs)), *factors], axis=0)
-
-
-class Cost(NamedTuple):
-    """A claim's cost: `given` by row, or `ordinary` within any limit, with a `large` loading.
-
-    The loading is a table by limit, times any table of the `propensity` by ordinary cost.
-    """
-
-    ordinary: Product
-    given: Array | None = None
-    limits: Array | None = None
-    large: Table | None = None
-    propensity: Table | None = None
-
-    def loadings(self) -> Array:
-        assert self.large is not None
-        return self.large.look_up(pd.DataFrame({"Limit": self.limits}), "loading")
-
-    def propensities(self) -> Array | float:
-        if self.propensity is None:
-            return 1.0
-        return self.propensity.look_up(pd.DataFrame({ORDINARY: self.ordinary.values()}))
-
-    def values(self) -> Array:
-        ordinary = self.ordinary.values() if self.given is None else self.given
-        if self.limits is None:
-            return ordinary
-        return np.minimum(ordinary, self.limits) + self.loadings() * self.propensities()
-
-
 class Plan(NamedTuple):
-    """All that the workbook shows. Arrays are by row."""
+    """All that the workbook shows. `posterior` is the model's premium of each row."""
 
-    keys: pd.DataFrame
-    exposure: Array
-    claims: Product
-    cost: Cost
-    factor: Array
-    current: Array | None
-    max_change: float | None
-    multipliers: dict[str, float]
-    premium: Array
+    calculation: Calculation
+    premium: Step
     posterior: Array
-
-
-class _Column(NamedTuple):
-    """In a `formula`, `{row}` stands for the row's number. `values` are what it works out to."""
-
-    title: str
-    values: Any
-    formula: str | None
-    style: str
+    factors: Mapping[str, Factors | None]
 
 
 def write(path: str | PathLike[str], plan: Plan) -> None:
@@ -96,10 +53,8 @@ def write(path: str | PathLike[str], plan: Plan) -> None:
 
     if not str(path).lower().endswith(".xlsx"):
         raise DataError(f"A tariff is saved as an Excel workbook. End {path} in .xlsx.")
-    if len(plan.keys) > EXCEL_ROWS:
-        raise DataError(
-            f"{len(plan.keys):,} rows do not fit in a worksheet. Price the book in parts."
-        )
+    if (rows := len(plan.posterior)) > EXCEL_ROWS:
+        raise DataError(f"{rows:,} rows do not fit in a worksheet. Price the book in parts.")
     with replacing(path) as partial, xlsxwriter.Workbook(partial) as book:
         _Writer(book, plan).write()
 
@@ -108,78 +63,151 @@ def _letter(column: int) -> str:
     return (_letter(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
+@dataclass(frozen=True)
+class _View:
+    """`Cells` for one `line` of a risk that has the `lines`. `address` places a step for a line."""
+
+    writer: "_Writer"
+    address: Callable[[Step, int], str]
+    line: int
+    lines: range
+
+    def __call__(self, step: Step) -> str:
+        return self.writer.settings.get(step) or self.address(step, self.line)
+
+    def over_lines(self, step: Step) -> str:
+        first, last = (self.address(step, line) for line in (self.lines[0], self.lines[-1]))
+        return first if first == last else f"{first}:{last.rpartition('!')[2]}"
+
+    def column(self, table: Table, title: str) -> str:
+        return self.writer.ranges[table][title]
+
+
 class _Writer:
     def __init__(self, book: Any, plan: Plan) -> None:
-        self.book, self.plan = book, plan
-        formats = {"plain": "General", "ratio": "0.0000", "money": "#,##0.00", "share": "0.00%"}
-        formats["whole"] = "#,##0"
+        self.book, self.plan, self.calculation = book, plan, plan.calculation
         self.styles = {
-            name: book.add_format({"num_format": code}) for name, code in formats.items()
+            name: book.add_format({"num_format": code}) for name, code in _FORMATS.items()
         }
-        self.styles["text"] = book.add_format({"num_format": "@"})
+        for name, code in _FORMATS.items():
+            self.styles[f"{name} input"] = book.add_format(
+                {"num_format": code, "bg_color": "#FFF4CC", "align": "right"}
+            )
         title = {"bold": True, "bottom": 1, "text_wrap": True}
         self.styles["title"] = book.add_format(title)
         self.styles["title of numbers"] = book.add_format(title | {"align": "right"})
-        self.front, self.renewals = book.add_worksheet("Tariff"), book.add_worksheet("Renewals")
-        self.columns: list[_Column] = []
-        self.inputs: dict[str, str] = {}
+        self.front, self.quote, self.renewals = map(
+            book.add_worksheet, ("Tariff", "Quote", "Renewals")
+        )
+        self.source = self.calculation.source
+        self.summed = len(self.source) > len(plan.posterior)
+        self.by_line = book.add_worksheet("By line") if self.summed else self.renewals
+        self.starts = np.searchsorted(self.source, np.arange(len(plan.posterior) + 1)).tolist()
+        self.audited = int(np.searchsorted(self.starts, AUDITED_LINES, side="right")) - 1
+        self.settings: dict[Step, str] = {}
+        self.ranges: dict[Table, dict[str, str]] = {}
         self.line = 0
 
     def write(self) -> None:
-        plan = self.plan
-        self.front.fit_to_pages(1, 0)
-        self.front.set_column(0, 0, 44)
-        self.front.set_column(1, 1, 18)
-        for name, values in plan.keys.items():
-            self._column(str(name), values.astype(str), style="text")
-        exposure = self._column("Exposure", plan.exposure)
-        factor = self._column("Experience factor", plan.factor, style="ratio")
-        rate = self._product(plan.claims, "Base rate: claims for a unit of exposure", "Claims")
-        expected = plan.exposure * plan.claims.values() * plan.factor
-        claims = self._column("Expected claims", expected, f"{exposure}*{rate}*{factor}", "ratio")
-        cost = self._column("Cost of a claim", plan.cost.values(), self._cost(plan.cost), "money")
-        multipliers = [self._setting(name, value) for name, value in plan.multipliers.items()]
-        formula = "*".join([claims, cost, *multipliers])
-        if plan.current is not None:
-            current = self._column("Current premium", plan.current, style="money")
-            if plan.max_change is not None:
-                move = self._setting("Largest change", plan.max_change, style="share")
-                within = f"MEDIAN({formula},{current}*(1-{move}),{current}*(1+{move}))"
-                formula = f"IF({current}>0,{within},{formula})"
-        premium = self._column("Premium", plan.premium, formula, "money")
-        posterior = self._column("Model's premium", plan.posterior, style="money")
-        charged = plan.posterior > 0
-        gap = np.where(charged, plan.premium / np.where(charged, plan.posterior, 1) - 1, 0)
-        gaps = self._column("Gap", gap, f"IF({posterior}>0,{premium}/{posterior}-1,0)", "share")
-        self._fill(self.renewals, self.columns)
-        self._audit(self._whole(premium), self._whole(posterior), self._whole(gaps), gap)
+        steps = self.calculation.steps
+        for step in steps:
+            if step.scope == "tariff":
+                self.settings[step] = self._setting(
+                    step.title, step.values, style=f"{step.style} input"
+                )
+        for table, title in self.calculation.tables.items():
+            self._table(table, title)
+        # Inputs come first, so that a reader finds them together.
+        steps = sorted(
+            (s for s in steps if s.scope != "tariff"), key=lambda s: s.formula is not None
+        )
+        self._quote(steps)
+        self._renewals(steps)
+        self._references()
 
-    def _audit(self, premium: str, posterior: str, gaps: str, gap: Array) -> None:
-        plan, self.line = self.plan, self.line + 1
-        mean = np.abs(plan.premium - plan.posterior).sum() / (plan.posterior.sum() or 1)
-        self._setting("Total premium", plan.premium.sum(), f"SUM({premium})", "money")
-        self._setting(
-            "Total of the model's premiums", plan.posterior.sum(), f"SUM({posterior})", "money"
+    def _renewals(self, steps: list[Step]) -> None:
+        premium, posterior = self.plan.premium, self.plan.posterior
+        model = Step("Model's premium", "risk", posterior, style="money")
+        gap = (
+            np.divide(premium.values, posterior, out=np.ones(len(posterior)), where=posterior > 0)
+            - 1
         )
-        self._setting(
-            "Mean gap from the model's premium",
-            mean,
-            f"SUMPRODUCT(ABS({premium}-{posterior}))/SUM({posterior})",
-            "share",
+
+        def distance(at: Cells) -> str:
+            return f"IF({at(model)}>0,{at(premium)}/{at(model)}-1,0)"
+
+        gaps = Step("Gap", "risk", gap, distance, "share", inner=True)
+        of_lines = [s for s in steps if s.scope == "line"] if self.summed else []
+        of_rows = [*(s for s in steps if s not in of_lines), model, gaps]
+        if of_lines:
+            of_lines.insert(0, Step("Row of Renewals", "line", self.source + 2, style="plain"))
+        letters = {
+            step: _letter(i) for group in (of_rows, of_lines) for i, step in enumerate(group)
+        }
+
+        def address(on_lines: bool, step: Step, line: int) -> str:
+            if step in of_lines:
+                return f"{'' if on_lines else "'By line'!"}${letters[step]}{line + 2}"
+            return f"{'Renewals!' * on_lines}${letters[step]}{self.source[line] + 2}"
+
+        def view(on_lines: bool, row: int) -> _View | None:
+            risk, line = (self.source[row], row) if on_lines else (row, self.starts[row])
+            lines = range(self.starts[risk], self.starts[risk + 1])
+            return _View(self, lambda step, at: address(on_lines, step, at), line, lines)
+
+        self._fill(
+            self.renewals, of_rows, lambda row: view(False, row), self.audited, len(posterior)
         )
-        self._setting("Largest gap", np.abs(gap).max(), f"MAX(MAX({gaps}),-MIN({gaps}))", "share")
+        if of_lines:
+            lines = self.starts[self.audited]
+            self._fill(self.by_line, of_lines, lambda row: view(True, row), lines, lines)
+        ours, theirs = (
+            f"Renewals!${letters[s]}2:${letters[s]}{len(posterior) + 1}" for s in (premium, model)
+        )
         self.line += 1
-        for what, product in (("rate", plan.claims), ("cost", plan.cost.ordinary)):
-            for name in (name for table in product.tables for name in table.columns):
-                if name in product.reference:
-                    self._setting(
-                        f"Base {what} is for {name}", product.reference[name], style="plain"
-                    )
+        self._setting("Total premium", premium.values.sum(), f"SUM({ours})", "money")
+        self._setting("Total of the model's premiums", posterior.sum(), f"SUM({theirs})", "money")
+        mean = np.abs(premium.values - posterior).sum() / (posterior.sum() or 1)
+        formula = f"SUMPRODUCT(ABS({ours}-{theirs}))/SUM({theirs})"
+        self._setting("Mean gap from the model's premium", mean, formula, "share")
+        self._setting("Largest gap, as first written", np.abs(gap).max(), style="share")
+        self._setting(
+            "Rows of Renewals with formulas (the rest are values)", self.audited, style="whole"
+        )
+
+    def _quote(self, steps: list[Step]) -> None:
+        """The first risk from top to bottom, with a column for each of its lines."""
+        lines, rows = range(self.starts[1]), {step: row for row, step in enumerate(steps, 1)}
+
+        def address(step: Step, line: int) -> str:
+            return f"${_letter(1 + line * (step.scope == 'line'))}${rows[step]}"
+
+        self.quote.set_column(0, 0, 44)
+        self.quote.set_column(1, len(lines), 16)
+        self.quote.fit_to_pages(1, 0)
+        for step, row in rows.items():
+            bold = self.styles["title"] if step is self.plan.premium else None
+            self.quote.write_string(row - 1, 0, step.title, bold)
+            for line in lines if step.scope == "line" else [0]:
+                formula = step.formula and step.formula(_View(self, address, line, lines))
+                style = step.style if formula else f"{step.style} input"
+                self._cell(self.quote, row - 1, line + 1, step.values[line], formula, style)
+
+    def _references(self) -> None:
+        self.front.fit_to_pages(1, 0)
+        self.front.set_column(0, 0, 52)
+        self.front.set_column(1, 1, 18)
+        self.line += 1
+        for what, factors in self.plan.factors.items():
+            for line, rating in factors.ratings.items() if factors else ():
+                of = f" of {', '.join(line)}" if line else ""
+                for name in (name for table in rating.tables for name in table.columns):
+                    if name in rating.reference:
+                        self._setting(
+                            f"Base {what}{of} is for {name}", rating.reference[name], style="plain"
+                        )
         for offset, note in enumerate(_NOTES, self.line + 1):
             self.front.write_string(offset, 0, note)
-
-    def _whole(self, cell: str) -> str:
-        return f"Renewals!{cell.format(row=2)}:{cell.format(row=len(self.plan.keys) + 1)}"
 
     def _setting(
         self, name: str, value: Any, formula: str | None = None, style: str = "ratio"
@@ -189,99 +217,91 @@ class _Writer:
         self.line += 1
         return f"Tariff!$B${self.line}"
 
-    def _column(
-        self, title: str, values: Any, formula: str | None = None, style: str = "plain"
-    ) -> str:
-        self.columns.append(_Column(title, values, formula, style))
-        return f"${_letter(len(self.columns) - 1)}{{row}}"
-
-    def _product(self, product: Product, base: str, noun: str) -> str:
-        """The formula of a base value and its relativities, each of which gets a column."""
-        cells = [self._setting(base, product.base, style="ratio" if noun == "Claims" else "money")]
-        for table in product.tables:
-            for name in table.columns:
-                if name not in self.inputs:
-                    values = product.inputs[name]
-                    self.inputs[name] = self._column(
-                        name, values, style="plain" if values.dtype.kind == "f" else "text"
-                    )
-            formula = self._look_up(
-                table, [self.inputs[name] for name in table.columns], f"{noun} by {table.name}"
-            )
-            cells.append(
-                self._column(
-                    f"{noun} by {table.name}", table.look_up(product.inputs), formula, "ratio"
-                )
-            )
-        return "*".join(cells)
-
-    def _cost(self, cost: Cost) -> str:
-        if cost.given is not None:
-            return self._column("Severity", cost.given, style="money")
-        ordinary = self._product(cost.ordinary, "Base cost of a claim", "Cost")
-        if cost.large is None:
-            return ordinary
-        ordinary = self._column(ORDINARY, cost.ordinary.values(), ordinary, "money")
-        limit = self._column("Limit", cost.limits, style="money")
-        formula = self._look_up(cost.large, [limit], "Large-loss loading")
-        loading = self._column("Large-loss loading", cost.loadings(), formula, "money")
-        if cost.propensity is not None:
-            title = "Large-loss relativity"
-            formula = self._look_up(cost.propensity, [ordinary], title)
-            loading += "*" + self._column(title, cost.propensities(), formula, "ratio")
-        return f"MIN({ordinary},{limit})+{loading}"
-
-    def _look_up(self, table: Table, cells: Sequence[str], title: str) -> str:
-        """Write a table on a sheet of its own, and return the formula that reads it."""
-        numbered = f"{len(self.book.worksheets()) - 1} {title}"
+    def _table(self, table: Table, title: str) -> None:
+        """On a sheet of its own, with the columns that short formulas need to read it."""
+        numbered = f"{len(self.ranges) + 1} {title}"
         name = re.sub(r"[\[\]:*?/\\'{}\x00-\x1f]", " ", numbered)[:31].strip()  # as Excel allows
-        keys = table.lines.index.to_frame(index=False)
-        columns = [
-            _Column(str(k), v, None, "plain" if v.dtype.kind == "f" else "text")
-            for k, v in keys.items()
-        ]
+        keys, size = table.lines.index.to_frame(index=False), len(table.lines)
+        columns = {
+            k: Step(k, "line", self.calculation.spelled(k, keys[k]), style="text")
+            for k in table.labels
+        }
+        if table.number is not None:
+            columns[table.number] = Step(
+                table.number, "line", keys[table.number].to_numpy(), style="plain"
+            )
         for label, values in table.lines.items():
             heading = _TITLES.get(label, label.capitalize())
-            columns.append(_Column(heading, values, None, _STYLES.get(label, "money")))
-        self._fill(self.book.add_worksheet(name), columns)
-        spans = [
-            f"'{name}'!${_letter(i)}$2:${_letter(i)}${len(keys) + 1}" for i in range(len(cells) + 1)
-        ]
-        if table.curve and len(keys) == 1:
-            return f"SUM({spans[1]})"
-        if table.curve:
-            (xs, ys), x = spans, f"MEDIAN({cells[0]},MIN({spans[0]}),MAX({spans[0]}))"
-            at = f"MIN(MATCH({x},{xs},1),ROWS({xs})-1)"
-            x0, x1, y0, y1 = (
-                f"INDEX({span},{at}{step})" for span in (xs, ys) for step in ("", "+1")
+            columns[label] = Step(
+                heading, "line", values.to_numpy(), style=_TABLE_STYLES.get(label, "ratio")
             )
-            return f"{y0}+({y1}-{y0})*({x}-{x0})/({x1}-{x0})"
-        # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
-        tests = [
-            f"EXACT({span},{cell})" if column.style == "text" else f"({span}={cell})"
-            for span, cell, column in zip(spans, cells, columns, strict=False)
-        ]
-        found = "*".join(["1", *tests])
-        return f"SUMPRODUCT({found}*{spans[-1]})/SUMPRODUCT({found})"
+        columns[PLACE] = Step(PLACE, "line", np.arange(size) + 1, style="whole")
+        letters: dict[Step, str] = {}
+        if table.number is not None:
+            first = ~keys[list(table.labels)].assign(all=0).duplicated().to_numpy()
+            columns |= _curve_columns(columns, table.number, first)
+        letters |= {step: _letter(i) for i, step in enumerate(columns.values())}
 
-    def _fill(self, sheet: Any, columns: list[_Column]) -> None:
+        def view(row: int) -> _View:
+            return _View(
+                self, lambda step, at: f"${letters[step]}{at + 2}", row, range(row, row + 2)
+            )
+
+        self._fill(self.book.add_worksheet(name), list(columns.values()), view, size, size)
+        self.ranges[table] = {
+            key: f"'{name}'!${letters[step]}$2:${letters[step]}${size + 1}"
+            for key, step in columns.items()
+        }
+
+    def _fill(
+        self, sheet: Any, steps: list[Step], view: Callable[[int], Any], audited: int, rows: int
+    ) -> None:
         sheet.freeze_panes(1, 1)
         sheet.fit_to_pages(1, 0)
-        sheet.set_column(0, len(columns) - 1, 15)
-        for number, (title, values, formula, style) in enumerate(columns):
-            heading = self.styles["title" if style == "text" else "title of numbers"]
-            sheet.write_string(0, number, title, heading)
-            for row, value in enumerate(np.asarray(values).tolist(), 1):
-                self._cell(
-                    sheet, row, number, value, formula and formula.format(row=row + 1), style
-                )
+        sheet.set_column(0, len(steps) - 1, 15)
+        views = [view(row) for row in range(audited)]
+        for column, step in enumerate(steps):
+            heading = self.styles["title" if step.style == "text" else "title of numbers"]
+            sheet.write_string(0, column, step.title, heading)
+            for row, value in enumerate(
+                np.asarray(step.values)[: audited if step.inner else rows].tolist()
+            ):
+                formula = step.formula(views[row]) if step.formula and row < audited else None
+                self._cell(sheet, row + 1, column, value, formula, step.style)
 
     def _cell(
         self, sheet: Any, row: int, column: int, value: Any, formula: str | None, style: str
     ) -> None:
-        if formula is not None:
+        if formula:
             sheet.write_formula(row, column, f"={formula}", self.styles[style], float(value))
         elif isinstance(value, str):
-            sheet.write_string(row, column, value, self.styles["text"])
-        elif not np.isnan(value):
-            sheet.write_number(row, column, value, self.styles[style])
+            sheet.write_string(
+                row, column, value, self.styles[style if "text" in style else "text"]
+            )
+        elif value == value:  # NaN stays blank
+            sheet.write_number(row, column, float(f"{value:.15g}"), self.styles[style])
+        elif "input" in style:
+            sheet.write_blank(row, column, None, self.styles[style])
+
+
+def _curve_columns(columns: dict[str, Step], number: str, first: Array) -> dict[str, Step]:
+    """Where each line applies from, and the slopes up to the next. `first` marks a curve's start."""
+    x, last = columns[number], np.roll(first, -1)
+
+    def slope(y: Step) -> Step:
+        values = np.zeros(len(last))
+        values[~last] = np.diff(y.values)[~last[:-1]] / np.diff(x.values)[~last[:-1]]
+
+        def formula(at: Any) -> str:
+            rise, run = ("-".join(reversed(at.over_lines(step).split(":"))) for step in (y, x))
+            return "" if last[at.line] else f"({rise})/({run})"
+
+        return Step(slope_of(y.title.lower()), "line", values, formula, "plain")
+
+    slopes = {
+        slope_of(name): slope(columns[name]) for name in ("relativity", "scale") if name in columns
+    }
+    starts = np.where(first, _FAR_BELOW, x.values)
+    return slopes | {
+        FROM: Step(FROM, "line", starts, lambda at: "" if first[at.line] else at(x), "plain")
+    }  # type: ignore[attr-defined]

@@ -1,34 +1,50 @@
 """Why a factor is what it is, and what claims would do to it."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, threaded
-from bayeshf.core.recursion import run_filter
+from bayeshf.core.mixture import average
+from bayeshf.core.permanent import NO_FACTOR, Evidence
+from bayeshf.core.recursion import Window, last_predicted_state, run_filter
 from bayeshf.core.smoother import credibility_weights
+from bayeshf.data.panel.lines import for_all_lines
+from bayeshf.data.panel.rows import Traits
+from bayeshf.results.distributions import Columns
 from bayeshf.results.forecast import table
-from bayeshf.results.predictive import Beliefs, Columns
+from bayeshf.results.predictive import Beliefs
 
 
 def explain(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
-    """One line for each past period of each row of `new`, and one for the prior."""
+    """One line for each past period of each row of `new`, and one for what Θ returns to.
+
+    U Θ is a credibility average of the past periods' count / λ and of U, which is 1 unless the
+    model has the permanent factor.
+    """
+    schema = beliefs.history.schema
+    new = for_all_lines(schema.design, new).rows
     ahead = beliefs.ahead(new)
     future = ahead.future
 
-    def run(members: Array) -> list[Columns]:
-        past, (counts, past_rates, dynamics) = ahead.past(members)
-        periods = list(run_filter(counts[..., None], past_rates, dynamics))
+    def run(entities: Array) -> list[Columns]:
+        members, mixture = ahead.mixture(entities)
+        past, window = ahead.past(members)
+        counts, rates, dynamics = mixture.given(window)
+        periods = list(run_filter(counts[..., None], rates, dynamics))
         weights, on_prior = credibility_weights(periods[:-1] or periods)
         when, who = np.nonzero(past.seen)
-        weights, seen = weights[when, who], past_rates[when, who]
-        grid, rates, dynamics, _ = ahead.start(members)
+        weights, seen = weights[when, who], mixture.tiled(window.rates[when, who])
+        grid, rates, dynamics, _ = ahead.start(members, mixture)
         p, out = dynamics.p[0], []
         for t in range(len(grid.step)):
             part, column = grid.period(t)
-            # Draws count in proportion to their λ, as they do in the forecast's mean.
+            # Components count in proportion to their λ, as they do in the forecast's mean.
+            own = mixture.of(column)
             share = np.where(rates[part].any(axis=1, keepdims=True), rates[part], 1.0)
+            share *= 1 if own.weight is None else own.weight
             share /= share.sum(axis=1, keepdims=True)
             position = future.position[grid.row[part]]
             row, source = np.nonzero(column[:, None] == who)
@@ -41,39 +57,61 @@ def explain(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
                 "weight": weighted.sum(axis=1),
                 "contribution": (weighted / seen[source]).sum(axis=1) * count,
             }
-            prior = (share * (1 - p**t * (1 - on_prior[column]))).sum(axis=1)
-            rest = {"position": position, "weight": prior, "contribution": prior}
-            out += [lines, dict.fromkeys(lines, prior * np.nan) | rest]
+            prior = share * (1 - p**t * (1 - on_prior[column]))
+            rest = {"position": position, "weight": prior.sum(axis=1)}
+            rest["contribution"] = (prior * (1 if own.factor is None else own.factor)).sum(axis=1)
+            if own.factor is not None:
+                rest["permanent"] = (share * own.factor).sum(axis=1)
+                lines["permanent"] = rest["permanent"][row]
+            out += [lines, dict.fromkeys(lines, position * np.nan) | rest]
         return out
 
     parts = [part for parts in threaded(run, ahead.chunks()) for part in parts]
     lines = pd.DataFrame({k: np.concatenate([part[k] for part in parts]) for k in parts[0]})
     lines = lines.sort_values(["position", "step"], na_position="first")
-    source = np.full(len(lines), "prior", object)
+    source = np.full(len(lines), "permanent" if schema.design.permanent else "prior", object)
     dated = lines["step"].notna().to_numpy()
     source[dated] = beliefs.history.schema.calendar.labels(lines["step"][dated].to_numpy("int64"))
     columns = {"source": source} | {name: lines[name].to_numpy() for name in lines.columns[2:]}
-    return table(beliefs.history.schema.roles, new.iloc[lines["position"]], columns)
+    return table(schema, new.iloc[lines["position"]], columns)
 
 
 def bonus_malus(
-    beliefs: Beliefs, rate: float, claims: Iterable[int], periods: int, claim_free: int
+    beliefs: Beliefs,
+    rate: float | None,
+    claims: Iterable[int],
+    periods: int,
+    claim_free: int,
+    line: Any,
 ) -> pd.DataFrame:
-    claims = list(claims)
+    claims, history = list(claims), beliefs.history
+    number = history.schema.design.line_number(line)
+    if rate is None:
+        counted = history.count[~history.added & (history.line == number)]
+        rate = max(counted.sum(), 0.5) / len(counted)
     if not 0 < rate < np.inf or periods < 1 or claim_free < 0:
         raise ValueError("Use rate > 0, periods >= 1 and claim_free >= 0.")
     if not claims or any(n < 0 or n != int(n) for n in claims):
         raise ValueError(f"`claims` lists whole numbers of 0 or more, not {claims}.")
-    depth, draws = claim_free + 1 + periods, beliefs.draws
-    counts = np.zeros((depth, len(claims), 1))
-    counts[claim_free, :, 0] = claims
+    depth, draws = claim_free + 1 + periods, beliefs.draws.for_mixing()
+    counts = np.zeros((depth, len(claims)))
+    counts[claim_free] = claims
     step = beliefs.span.stop - claim_free + np.arange(depth)[:, None]
     rates = np.full((depth, len(claims), len(draws)), rate)
-    factors = [
-        each.predicted.mean.mean(axis=1) for each in run_filter(counts, rates, draws.dynamics(step))
-    ]
+    dynamics = draws.dynamics(step, Traits(draws.centre[[number], :1], np.array([number])))
+    factors = []
+    for t in range(claim_free + 1, depth):
+        mixture, each = NO_FACTOR, np.arange(len(claims))
+        if draws.permanent_sd is not None:
+            known = Window(counts[:t], rates[:t], dynamics)
+            mixture = Evidence(known, each, len(claims), draws.permanent_sd).mixture()
+        theta = last_predicted_state(
+            *mixture.given(Window(counts[: t + 1], rates[: t + 1], dynamics))
+        )
+        lasting = 1 if mixture.factor is None else mixture.factor
+        factors.append(average(theta.mean * lasting, mixture.weight))
     return pd.DataFrame(
-        np.transpose(factors[claim_free + 1 :]),
+        np.transpose(factors),
         pd.Index(claims, name="claims"),
         pd.RangeIndex(1, periods + 1, name="periods later"),
     )

@@ -1,28 +1,17 @@
-"""What the data of a fit cannot identify, and whether draws belong to their model."""
+"""What the data of a fit cannot identify, and where its numerical methods fall short."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import xarray as xr
 
+from bayeshf.core.quadrature import TOLERANCE
 from bayeshf.data.columns import listing
-from bayeshf.errors import DataError
-from bayeshf.inference import checksums
-from bayeshf.inference.problem import Problem
 from bayeshf.results.fitted import Fitted
 from bayeshf.results.summaries import summary
 
-
-def check_origin(problem: Problem, tree: xr.DataTree) -> None:
-    """Refuse draws whose tree shows that they came from other data or another class."""
-    observed = tree.children.get("observed_data", xr.DataTree()).get(problem.observed_name)
-    if observed is not None and not np.array_equal(observed, problem.source.panel.count):
-        raise DataError("The draws were sampled from other counts.")
-    if checksums.differ(problem.checksums(), tree):
-        raise DataError(
-            "The draws were sampled from other covariate values, exposures or periods, or in "
-            "another class."
-        )
+_CHECKED_DRAWS = 12
+_LARGEST_ERROR = 5 * TOLERANCE
+"""At the worst entity in the worst draw. The rule was chosen to meet the tolerance at the mode."""
 
 
 def weaknesses(fitted: Fitted) -> Iterator[str]:
@@ -47,9 +36,17 @@ def weaknesses(fitted: Fitted) -> Iterator[str]:
             "There is one entity, so the data can barely identify beta0, or tell the intercept "
             "from that entity's own risk factor."
         )
+    if (error := problem.quadrature_error(draws.thinned(_CHECKED_DRAWS))) > _LARGEST_ERROR:
+        yield (
+            f"The permanent factor is integrated with an error of up to {error:.2g} in an entity's "
+            "log-likelihood, since its scale is very large. Give that scale a firmer prior, or add "
+            "the covariates that tell the entities apart."
+        )
     centre = {name: np.median(v, axis=0, keepdims=True) for name, v in draws.values.items()}
     pair = {name: np.repeat(values, 2, axis=0) for name, values in centre.items()}
     pair["beta0"][1] = 1e15
+    for name in draws.wiring.feeds.get("permanent_sd", []):
+        pair[name][1] = 0.0
     if "q" in pair:
         pair["q"][1] = 1.0
     spread, poisson = problem.loglik(problem.draws(pair))

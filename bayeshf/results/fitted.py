@@ -3,15 +3,18 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array
+from bayeshf.data.book import Whole
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Panel
 from bayeshf.estimators.methods import POINT_METHODS
 from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.problem import InMemory, Problem
 from bayeshf.likelihood.draws import Draws, entity_loglik
+from bayeshf.results.effects import effects
 from bayeshf.results.forecast import row_keys
 from bayeshf.results.predictive import Beliefs, clip_to
 
@@ -57,11 +60,22 @@ class Fitted:
     def history(self) -> Panel:
         return self.problem.source.panel if self.updated is None else self.updated
 
+    @property
+    def latest(self) -> Draws:
+        """The draws, with what updates have added to them."""
+        draws = self.draws
+        return replace(draws, values={**draws.values, **self.later}) if self.later else draws
+
     def beliefs(self, extrapolation: str = "flag") -> Beliefs:
-        summary, draws = self.problem.summary, self.draws
-        draws = replace(draws, values={**draws.values, **self.later}) if self.later else draws
+        summary = self.problem.summary
         clip = clip_to(summary.ranges, extrapolation)
-        return Beliefs(self.history, self.history.span, draws, summary, clip)
+        return Beliefs(self.history, self.history.span, self.latest, summary, clip)
+
+    def effects(self, term: str, level: float) -> pd.DataFrame:
+        problem, updated = self.problem, self.updated
+        each = problem.source.each if updated is None else Whole(updated)
+        span = problem.summary.span if updated is None else updated.span
+        return effects(problem.schema, each, span, self.latest, term, level)
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -70,7 +84,8 @@ class Fitted:
         if not isinstance(problem.source, InMemory):
             return tree
         panel, name = problem.source.panel, problem.observed_name
-        keys = row_keys(panel.ids[panel.entity], panel.schema.calendar.labels(panel.step))
+        periods = panel.schema.calendar.labels(panel.step)
+        keys = row_keys(panel.ids[panel.entity], periods, panel.schema.design, panel.line)
         tree["constant_data"] = keys.merge(problem.checksums())
         tree["observed_data"] = xr.Dataset(
             {name: ("row", panel.count.astype("int64"))}, keys.coords

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,22 @@ import xarray as xr
 from scipy.special import xlogy
 
 from bayeshf.core.arrays import Array
+from bayeshf.data.columns import find, has
+from bayeshf.data.formula.design import Design
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.future import outcomes
-from bayeshf.data.panel.rows import Roles
+from bayeshf.data.panel.lines import ByLine, for_all_lines
+from bayeshf.data.panel.rows import Schema
 from bayeshf.errors import DataError
-from bayeshf.results.predictive import Beliefs, Columns, Piece, tails
+from bayeshf.results.distributions import Columns, Piece, tails
+from bayeshf.results.predictive import Beliefs
 
 
-def table(roles: Roles, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """`columns` behind the entity and time of `keys`, with its index."""
+def table(schema: Schema, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+    """`columns` behind the entity, the time and any line of `keys`, with its index."""
+    roles, lines = schema.roles, schema.design.line_columns
     first = [roles.ids(keys), roles.periods(keys)][roles.entity is None :]
+    first += [find(keys, name, "the line") for name in lines if has(keys, name)]
     if clash := [column.name for column in first if column.name in columns]:
         raise DataError(f"Column {clash[0]!r} has the name of a result column. Rename it.")
     return pd.DataFrame({**{column.name: column.array for column in first}, **columns}, keys.index)
@@ -27,25 +34,29 @@ def table(roles: Roles, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 def by_row(
     beliefs: Beliefs,
     new: pd.DataFrame,
+    lines: ByLine,
     function: Callable[[Piece], Columns],
     flagged: Array | bool = False,
     alike: bool = False,
 ) -> pd.DataFrame:
     """A table of `function` of each row's distribution, flagged where it is extrapolated."""
-    ahead = beliefs.ahead(new)
-    columns = ahead.map(function, alike) | {"extrapolated": ahead.extrapolated | flagged}
-    result = table(beliefs.history.schema.roles, new, columns)
+    ahead = beliefs.ahead(*lines)
+    outside = lines.summed(beliefs.extrapolated(ahead.future) | flagged) > 0
+    columns = ahead.map(function, alike) | {"extrapolated": outside}
+    result = table(beliefs.history.schema, new, columns)
     result.attrs["new_entities"] = int((ahead.future.known < 0).sum())
     return result
 
 
 def describe(piece: Piece, levels: list[float]) -> Columns:
+    piece = piece.summed()
     (lower, upper), p_zero = piece.counts.quantiles(levels)
     return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero}
 
 
 def forecast(beliefs: Beliefs, new: pd.DataFrame, level: float) -> pd.DataFrame:
-    return by_row(beliefs, new, partial(describe, levels=tails(level)), alike=True)
+    lines = for_all_lines(beliefs.history.schema.design, new)
+    return by_row(beliefs, new, lines, partial(describe, levels=tails(level)), alike=True)
 
 
 def judge(piece: Piece, count: Array) -> Columns:
@@ -75,7 +86,7 @@ def predictions(
     beliefs: Beliefs, new: pd.DataFrame, name: str, chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Predictive draws as ArviZ's two groups for out-of-sample rows."""
-    ahead = beliefs.ahead(new)
+    ahead = beliefs.ahead(new, every_draw=True)
     paths = len(beliefs.draws) * ahead.copies
     counts: Array = np.empty((paths, len(new)), np.int64)
     for position, values in ahead.simulate(rng):
@@ -84,13 +95,16 @@ def predictions(
         counts = counts[:: ahead.copies]
     counts = counts.reshape(chains, -1, len(new))
     coords = {"chain": range(chains), "draw": range(counts.shape[1]), "row": range(len(new))}
-    roles = beliefs.history.schema.roles
+    roles, design = beliefs.history.schema.roles, beliefs.history.schema.design
+    line = ahead.future.in_table_order(ahead.future.line)
     return {
         "predictions": xr.Dataset({name: (tuple(coords), counts)}, coords),
-        "predictions_constant_data": row_keys(roles.ids(new), roles.periods(new)),
+        "predictions_constant_data": row_keys(roles.ids(new), roles.periods(new), design, line),
     }
 
 
-def row_keys(entity: pd.Series | pd.Index, period: pd.Series | pd.Index | Array) -> xr.Dataset:
+def row_keys(entity: Any, period: Any, design: Design, line: Array) -> xr.Dataset:
     keys = {"entity": plain(pd.Index(entity)), "period": plain(pd.Index(period))}
+    if design.lines:
+        keys["line"] = plain(pd.Index(design.line_labels)[line])
     return xr.Dataset({k: ("row", v) for k, v in keys.items()}, {"row": range(len(entity))})

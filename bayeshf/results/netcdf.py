@@ -21,8 +21,10 @@ from bayeshf.errors import DataError
 from bayeshf.inference.priors import Prior
 from bayeshf.results.files import replacing
 
-FORMAT = 2
+FORMAT = 3
 """Raise this with any change that an older release would misread, and add a migration."""
+NO_LINES: dict[str, Any] = {"entity": None, "line_columns": [], "lines": []}
+"""The fields of a design that formats 1 and 2 lack."""
 _GROUP = "bayeshf"
 
 
@@ -134,7 +136,7 @@ def regression_parts(
 
 def stored_design(settings: Mapping[str, Any]) -> Design:
     values = {each.name: settings[each.name] for each in fields(Design)}
-    names = {key: tuple(values[key]) for key in ("coefficients", "traits")}
+    names = {key: tuple(values[key]) for key in ("coefficients", "traits", "line_columns")}
     values |= {**names, "state": _decode(values["state"])}
     return Design(**values)
 

@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from bayeshf.core.arrays import Array, evenly, threaded
-from bayeshf.core.layout import chunks
+from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import Counts
-from bayeshf.core.recursion import predicted_states
-from bayeshf.results.predictive import Beliefs, tails
+from bayeshf.core.quadrature import by_entity
+from bayeshf.results.distributions import Piece, tails
+from bayeshf.results.predictive import RETRACED_DRAWS, Beliefs, in_turn
 
-_DRAWS = 200
 _RARE = 0.01
 
 
@@ -23,30 +22,47 @@ def _moments(beliefs: Beliefs) -> tuple[Array, Array, Array]:
     as unknown, as it would have been beforehand.
     """
     history = beliefs.history
-    draws = beliefs.draws.take(evenly(len(beliefs.draws), _DRAWS))
-    steps = np.unique(history.step)
+    draws, steps = beliefs.draws.thinned(RETRACED_DRAWS), np.unique(history.step)
+    period = np.searchsorted(steps, history.step)
+    change = np.ones((draws.wiring.lines, len(steps), len(draws)))
+    if draws.walks:
+        index = steps - draws.first_step
+        fitted = np.diff(draws.levels(steps[-1])[:, index], axis=1)
+        for at, (step, length) in enumerate(zip(index, np.diff(index), strict=False)):
+            fresh = sum(draws.fresh_step(walk, step).T for walk in draws.walks)
+            change[:, at + 1] = np.exp(fresh * np.sqrt(length) - fitted[:, at])
 
-    def run(members: Array) -> Array:
-        grid = history.histories.grid(members)
-        window = draws.on(history, grid, history.traits[members])
-        state, seen = predicted_states(*window), grid.seen
-        mean = (window.rates * state.mean)[seen]
+    def run(piece: Piece) -> Array:
+        when = period[piece.position]
+        shape = len(when), -1, len(draws)  # with the permanent factor's nodes in the middle
+        rate = piece.rate.reshape(shape) * change[history.line[piece.position], when, None]
+        weight = (
+            np.ones(rate.shape)
+            if piece.weight is None
+            else piece.weight.reshape(shape) * len(draws)
+        )
+        # Rows of one history and period share their Θ, and those of one entity their U.
+        rate, cell = _summed(rate, piece.history * len(steps) + when)
+        when, weight = when[cell], weight[cell]
+        mean = rate * piece.theta_mean.reshape(shape)[cell]
+        within = rate**2 * piece.theta_variance.reshape(shape)[cell]
+        key = piece.entity[cell] * len(steps) + when
+        (mean, cell), (within, _) = _summed(mean, key), _summed(within, key)
+        expected = (weight[cell] * mean).sum(axis=1)
+        beyond = (weight[cell] * (within + (mean - expected[:, None]) ** 2)).sum(axis=1)
         sums = np.zeros((len(steps), 2, len(draws)))
-        beyond_poisson = mean**2 / state.alpha[seen]
-        period = np.searchsorted(steps, grid.step[seen])
-        np.add.at(sums, period, np.stack([mean, beyond_poisson], 1))
+        np.add.at(sums, when[cell], np.stack([expected, beyond], 1))
         return sums
 
-    sums = sum(threaded(run, chunks(history.histories.load, len(draws))), np.zeros(1))
-    mean, beyond_poisson = sums[:, 0], sums[:, 1]
-    if draws.walk is not None:
-        index = steps - draws.first_step
-        fitted = np.diff(draws.levels(steps[-1])[index], axis=0)
-        one_step = np.array([draws.fresh(draws.walk, step) for step in index[:-1]])
-        fresh = one_step * np.sqrt(np.diff(index))[:, None]
-        change = np.exp(np.vstack([np.zeros(len(draws)), fresh.reshape(fitted.shape) - fitted]))
-        mean, beyond_poisson = mean * change, beyond_poisson * change**2
-    return steps, mean, mean + beyond_poisson
+    sums = sum(in_turn(history, draws, run), np.zeros(1))
+    return steps, sums[:, 0], sums[:, 0] + sums[:, 1]
+
+
+def _summed(values: Array, key: Array) -> tuple[Array, Array]:
+    """The sums of rows that have the same `key`, and one of the rows of each sum."""
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    order = np.argsort(group, kind="stable")
+    return by_entity(values[order], group[order], len(first)), first
 
 
 def period_totals(beliefs: Beliefs, level: float) -> pd.DataFrame:

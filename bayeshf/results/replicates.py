@@ -8,7 +8,8 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood.draws import Draws
-from bayeshf.results.predictive import replicate, tails
+from bayeshf.results.distributions import tails
+from bayeshf.results.predictive import replicate
 
 _FREQUENCIES = 5
 

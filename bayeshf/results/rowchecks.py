@@ -10,7 +10,8 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table
 from bayeshf.data.labels import as_labels
 from bayeshf.data.panel.future import outcomes
-from bayeshf.results.predictive import Beliefs, Columns, Piece, one_step
+from bayeshf.results.distributions import Columns, Piece
+from bayeshf.results.predictive import Beliefs, one_step
 
 
 def rows(beliefs: Beliefs, new: Any, function: Callable[[Piece, Array], Columns]) -> pd.DataFrame:
@@ -25,7 +26,7 @@ def rows(beliefs: Beliefs, new: Any, function: Callable[[Piece, Array], Columns]
     if new is None:
         return pd.DataFrame(one_step(beliefs, run) | {"actual": count}, history.source)
     ahead = beliefs.ahead(new, as_reported=True)
-    columns = ahead.map(run) | {"actual": count, "extrapolated": ahead.extrapolated}
+    columns = ahead.map(run) | {"actual": count, "extrapolated": beliefs.extrapolated(ahead.future)}
     return pd.DataFrame(columns, new.index)
 
 

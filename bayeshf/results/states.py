@@ -1,4 +1,4 @@
-"""Θ by entity and period, given the past, the present or everything."""
+"""The risk factor by entity and period, given the past, the present or everything."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,15 +8,17 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array, evenly, threaded
 from bayeshf.core.layout import chunks
-from bayeshf.core.mixture import gamma_quantiles
-from bayeshf.core.recursion import Period, State, run_filter
+from bayeshf.core.mixture import average, gamma_quantiles, of_rows, resampled, variance
+from bayeshf.core.permanent import Mixture
+from bayeshf.core.recursion import Period, State, Window, run_filter
 from bayeshf.core.smoother import smoothed_draws, smoothed_moments
 from bayeshf.data import labels
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
+from bayeshf.results.distributions import Columns, collect, tails
 from bayeshf.results.forecast import table
-from bayeshf.results.predictive import Beliefs, Columns, collect, tails
+from bayeshf.results.predictive import RETRACED_DRAWS, Beliefs
 
 KINDS = ("predicted", "filtered", "smoothed")
 SMOOTHED_PATHS = 2000
@@ -40,54 +42,86 @@ def states(
 ) -> pd.DataFrame:
     if kind not in KINDS:
         raise ValueError(f"Unknown kind of state {kind!r}. Use one of {KINDS}.")
-    history, draws, levels = beliefs.history, beliefs.draws, tails(level)
+    history, draws, levels = beliefs.history, beliefs.draws.for_mixing(RETRACED_DRAWS), tails(level)
     chosen = np.arange(len(history.ids)) if entities is None else codes(history, entities)
-    span = history.histories.span[chosen]
-    offset, rng = np.cumsum(span) - span, np.random.default_rng(random_seed)
-    paths = np.resize(evenly(len(draws), SMOOTHED_PATHS), SMOOTHED_PATHS)
+    histories, rng = history.histories, np.random.default_rng(random_seed)
+    offset = np.cumsum(histories.span) - histories.span
 
     def run(task: tuple[Array, np.random.Generator]) -> list[tuple[Array, Columns]]:
-        members, rng = task
-        # Aligned at the end, so that the smoother starts from every entity's last period.
-        depth = int(span[members].max())
-        age = np.arange(depth)[:, None] - (depth - span[members])
-        origin = history.histories.first[chosen[members]] + age[0]
-        grid, inside = history.histories.grid(chosen[members], origin, depth), age >= 0
-        counts, rates, dynamics = draws.on(history, grid, history.traits[chosen[members]])
-        periods = list(run_filter(counts[..., None], rates, dynamics))
-        if kind == "smoothed":
-            mean, variance = (x[inside] for x in smoothed_moments(periods))
-            sample = smoothed_draws(rng, [_on_paths(period, paths) for period in periods])
-            lower, upper = np.quantile(sample[inside], levels, axis=1)
-        else:
-            state = State(*np.stack([getattr(each, kind) for each in periods], axis=1)[:, inside])
-            mean, variance = state.mean, state.mean / state.beta
-            lower, upper = gamma_quantiles(state, levels)
-        result = {
-            "entity": np.broadcast_to(chosen[members], age.shape)[inside],
-            "step": grid.step[inside],
-            "count": np.where(grid.seen, counts, np.nan)[inside],
-            "prior_mean": rates[inside].mean(axis=1),
-            "mean": mean.mean(axis=1),
-            "sd": np.sqrt(variance.mean(axis=1) + mean.var(axis=1)),
-            "lower": lower,
-            "upper": upper,
-        }
-        return [((offset[members] + age)[inside], result)]
+        group, rng = task
+        members, owner = history.holdings.items(group)
+        # Aligned at the end, so that the smoother starts from every history's last period.
+        span = histories.span[members]
+        age = np.arange(span.max())[:, None] - (span.max() - span)
+        grid = histories.grid(members, histories.first[members] + age[0], len(age))
+        window, inside = draws.on(history, grid, history.traits[members]), age >= 0
+        views: list[tuple[Array, int | None]] = [(inside, None)]
+        if draws.permanent_sd is not None and kind != "smoothed":  # U is learned period by period
+            steps = np.unique(grid.step[inside]).tolist()
+            views = [(inside & (grid.step == step), step + (kind == "filtered")) for step in steps]
+        found = []
+        for cells, before in views:
+            mixture = draws.mixture(history, group, before).of(owner)
+            result = {
+                "history": np.broadcast_to(members, age.shape)[cells],
+                "step": grid.step[cells],
+                "count": np.where(grid.seen, window.counts, np.nan)[cells],
+                "prior_mean": window.rates[cells].mean(axis=1),
+                **_risk_factor(window, mixture, cells, kind, levels, rng),
+            }
+            found.append(((offset[members] + age)[cells], result))
+        return found
 
-    width = max(len(draws), SMOOTHED_PATHS if kind == "smoothed" else 1)
-    columns = collect(threaded(run, ((m, rng.spawn(1)[0]) for m in chunks(span, width))))
-    roles = history.schema.roles
+    width = max(draws.components, SMOOTHED_PATHS if kind == "smoothed" else 1)
+    groups = (chosen[part] for part in chunks(history.load[chosen], width))
+    columns = collect(threaded(run, ((group, rng.spawn(1)[0]) for group in groups)))
+    schema, first_row = history.schema, histories.start[columns.pop("history")]
     keys = {
-        roles.entity: history.ids[columns.pop("entity")],
-        roles.time: history.schema.calendar.labels(columns.pop("step")),
+        schema.roles.entity: history.ids[history.entity[first_row]],
+        schema.roles.time: schema.calendar.labels(columns.pop("step")),
     }
-    return table(roles, pd.DataFrame(keys), columns)
+    for name in schema.design.line_columns:
+        keys[name] = (
+            history.covariates.table[name].astype(str).array[history.covariates.pattern[first_row]]
+        )
+    return table(schema, pd.DataFrame(keys), columns)
+
+
+def _risk_factor(
+    window: Window, mixture: Mixture, cells: Array, kind: str, levels: list[float], rng: Any
+) -> Columns:
+    """U Θ in some `cells` of a window."""
+    counts, rates, dynamics = mixture.given(window)
+    periods = list(run_filter(counts[..., None], rates, dynamics))
+    column = np.nonzero(cells)[1]
+    lasting = np.ones(1) if mixture.factor is None else mixture.factor[column]
+    weight = of_rows(mixture.weight, column)
+    if kind == "smoothed":
+        mean, spread = (x[cells] for x in smoothed_moments(periods))
+        mean, spread = mean * lasting, spread * lasting**2
+        paths = np.resize(evenly(rates.shape[2], SMOOTHED_PATHS), (1, SMOOTHED_PATHS))
+        if mixture.weight is not None:
+            paths = resampled(mixture.weight, SMOOTHED_PATHS)
+        sample = smoothed_draws(rng, [_on_paths(period, paths) for period in periods])
+        if mixture.factor is not None:
+            sample *= np.take_along_axis(mixture.factor, paths, axis=1)
+        lower, upper = np.quantile(sample[cells], levels, axis=1)
+    else:
+        alpha, beta = np.stack([getattr(each, kind) for each in periods], axis=1)[:, cells]
+        state = State(alpha, beta / lasting)
+        mean, spread = state.mean, state.mean / state.beta
+        lower, upper = gamma_quantiles(state, levels, weight)
+    sd = np.sqrt(average(spread, weight) + variance(mean, weight))
+    columns = {"mean": average(mean, weight), "sd": sd, "lower": lower, "upper": upper}
+    return columns if weight is None else columns | {"permanent": average(lasting, weight)}
 
 
 def _on_paths(period: Period, paths: Array) -> Period:
-    def pick(values: Array) -> Array:
-        return values if values.shape[-1] == 1 else values[..., paths]
+    """`paths` has the component of each path, for each history or for all."""
 
-    filtered = State(*(values[..., paths] for values in period.filtered))
-    return Period(filtered, filtered, pick(period.p), pick(period.q))
+    def pick(values: Array) -> Array:
+        return np.take_along_axis(values, paths, axis=1)
+
+    filtered = State(*map(pick, period.filtered))
+    p, q = (pick(np.broadcast_to(v, period.filtered.beta.shape)) for v in (period.p, period.q))
+    return Period(filtered, filtered, p, q)

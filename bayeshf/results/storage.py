@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.classes import variance_class
+from bayeshf.core.quadrature import NODES
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.periods import Calendar
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import about, collected
 from bayeshf.inference.problem import InMemory, Problem
 from bayeshf.results import netcdf
-from bayeshf.results.diagnostics import check_origin
 from bayeshf.results.fitted import Fitted
 from bayeshf.results.netcdf import Contents
 
@@ -35,6 +35,8 @@ def contents(fitted: Fitted) -> Contents:
         "period": schema.calendar.period,
         "zone": schema.calendar.zone,
         "shared": schema.shared,
+        "traits_by_row": schema.traits_by_row,
+        "nodes": problem.nodes,
         "reported": list(schema.reported.items()),
         "variance": problem.variance.name,
         "calendar": problem.calendar,
@@ -46,13 +48,16 @@ def contents(fitted: Fitted) -> Contents:
 
 def restore(stored: Contents, version: int) -> Fitted:
     stored = _from_format_1(stored) if version == 1 else stored
+    stored = _from_format_2(stored) if version <= 2 else stored
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
     notes = settings["warnings"] + (_mend_state(design, stored) if version == 1 else [])
     calendar = Calendar(settings["frequency"], settings["period"], settings["zone"])
     roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
     history = Panel(
-        schema=Schema(roles, calendar, design, settings["shared"], reported),
+        schema=Schema(
+            roles, calendar, design, settings["shared"], reported, False, settings["traits_by_row"]
+        ),
         ids=pd.Index(settings["ids"]),
         covariates=netcdf.stored_covariates(design, stored),
         source=pd.RangeIndex(len(arrays["step"])),
@@ -63,16 +68,23 @@ def restore(stored: Contents, version: int) -> Fitted:
     variance, priors = variance_class(settings["variance"]), netcdf.stored_priors(settings)
     with collected():  # these were given when the model was made
         problem = Problem(InMemory(panel), variance, priors, settings["calendar"])
+    problem.nodes = settings["nodes"]
     later = {
         name.removeprefix("later_"): v for name, v in arrays.items() if name.startswith("later_")
     }
     fitted = Fitted(problem, stored.tree, notes, updated, later)
     with about("it is damaged"):
         fitted.parameters.check(stored.tree["posterior"])
-        check_origin(problem, stored.tree)
+        problem.check_origin(stored.tree)
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise ValueError("some of its values are not finite")
     return fitted
+
+
+def _from_format_2(stored: Contents) -> Contents:
+    """Format 2 has no permanent factor and no lines, and weighs rows equally in the dispersion."""
+    new = netcdf.NO_LINES | {"traits_by_row": True, "nodes": NODES[0]}
+    return stored._replace(settings=stored.settings | new)
 
 
 def _from_format_1(stored: Contents) -> Contents:

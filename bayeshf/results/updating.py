@@ -16,10 +16,12 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import warn
 from bayeshf.estimators.importance import effective_size, smooth
 from bayeshf.likelihood.draws import Draws, total_loglik
+from bayeshf.results.distributions import Piece
 from bayeshf.results.fitted import Fitted
-from bayeshf.results.predictive import Beliefs, Piece, one_step
+from bayeshf.results.predictive import Beliefs, one_step
 
 _DUE = "A refit is due"
+_LARGEST_SHIFT = 0.01
 
 
 def update(
@@ -27,9 +29,7 @@ def update(
 ) -> Fitted:
     before = fitted.beliefs(extrapolation)
     history = extend(before.history, rows, before.clip, reported)
-    later, log_ratio = {}, np.zeros(len(fitted.draws))
-    if (walk := fitted.draws.walk) is not None:
-        later[walk], log_ratio = _learn_steps(history, fitted.draws, fitted.problem.summary.span)
+    later, log_ratio = _learn_steps(history, fitted.draws, fitted.problem.summary.span)
     updated = replace(fitted, tree=fitted.tree.copy(), updated=history, later=later)
     due = list(_staleness(updated.beliefs(), fitted, log_ratio))
     for note in due:
@@ -38,56 +38,91 @@ def update(
     return replace(updated, notes=kept + due)
 
 
-def _learn_steps(history: Panel, draws: Draws, fitted: range) -> tuple[Array, Array]:
-    """The walk's steps through the added periods, and the log of prior over proposal for each draw.
+def _learn_steps(history: Panel, draws: Draws, fitted: range) -> tuple[dict[str, Array], Array]:
+    """The walks' steps through the added periods, and the log of prior over proposal for each draw.
 
-    Given a draw, a period's rows say one thing about its level, and so many of them that the
-    posterior is close to normal. Periods without rows share the move to the next that has some.
+    Given a draw, a period's rows say one thing about each line's level, and so many of them that
+    the posterior is close to normal. Periods without rows share the move to the next that has some.
     """
-    assert draws.walk is not None
-    sigma = draws.values[draws.wiring.scales[draws.walk]]
-    steps = draws.steps(len(fitted) - 1)
+    steps = {walk: draws.steps(walk, len(fitted) - 1) for walk in draws.walks}
     log_ratio = np.zeros(len(draws))
-    for period in np.unique(history.step[history.step >= fitted.stop]).tolist():
-        known, unknown = steps.shape[1], period - draws.first_step - steps.shape[1]
-        variance = unknown * sigma**2
-        move = np.zeros(len(draws))
-        for _ in range(30):
-            trial = np.column_stack([steps, np.tile(move[:, None] / unknown, unknown)])
-            score, information = _score(
-                history, replace(draws, values={**draws.values, draws.walk: trial}), period
-            )
-            precision = information + 1 / variance
-            change = ((score - move / variance) / precision).clip(-0.5, 0.5)
-            move += change
-            if (np.abs(change) * np.sqrt(precision)).max() < 0.02:
-                break
-        fresh = np.column_stack([draws.fresh(draws.walk, known + i) for i in range(unknown)])
-        noise = fresh.sum(axis=1) / np.sqrt(variance)
-        move += noise / np.sqrt(precision)
-        steps = np.column_stack([steps, fresh + (move - fresh.sum(axis=1))[:, None] / unknown])
-        log_ratio += (noise**2 - move**2 / variance - np.log(variance * precision)) / 2
-    return steps, log_ratio
+    periods = np.unique(history.step[history.step >= fitted.stop]).tolist() if steps else []
+    for period in periods:
+        known = next(iter(steps.values())).shape[2]
+        unknown = range(known, period - draws.first_step)
+        # All walks' fresh steps as (draw, walk and line, step), and what their sums should be.
+        fresh = np.hstack([np.dstack([draws.fresh_step(w, s) for s in unknown]) for w in steps])
+        scales = [
+            draws.values[draws.wiring.scales[w]] for w in steps for _ in range(steps[w].shape[1])
+        ]
+        prior = len(unknown) * np.column_stack(scales) ** 2
+        move, precision = _likeliest_move(history, draws, steps, prior, period)
+        noise, root = fresh.sum(axis=2) / np.sqrt(prior), np.linalg.cholesky(precision)
+        move += np.linalg.solve(root.swapaxes(1, 2), noise[..., None])[..., 0]
+        steps = _extended(steps, fresh + (move - fresh.sum(axis=2))[..., None] / len(unknown))
+        log_ratio += (noise**2 - move**2 / prior - np.log(prior)).sum(axis=1) / 2
+        log_ratio -= np.linalg.slogdet(root)[1]
+    return _flat(steps), log_ratio
 
 
-def _score(history: Panel, draws: Draws, period: int) -> Array:
-    """By draw, the slope and the curvature of one period's log-likelihood in its log level."""
-    rows = history.step <= period
+def _extended(steps: dict[str, Array], more: Array) -> dict[str, Array]:
+    """`more` has the shared walk's steps, and then any of each line's own."""
+    pairs = zip(steps.items(), np.split(more, [1], axis=1), strict=False)
+    return {walk: np.dstack([own, added]) for (walk, own), added in pairs}
+
+
+def _flat(steps: dict[str, Array]) -> dict[str, Array]:
+    return {walk: values.reshape(len(values), -1) for walk, values in steps.items()}
+
+
+def _likeliest_move(
+    history: Panel, draws: Draws, steps: dict[str, Array], prior: Array, period: int
+) -> tuple[Array, Array]:
+    """By draw, the mode of the walks' moves up to `period`, and the precision there."""
+    lines, unknown = (
+        draws.wiring.lines,
+        period - draws.first_step - next(iter(steps.values())).shape[2],
+    )
+    to_levels = np.hstack([np.ones((lines, 1)), np.eye(lines)])[:, : prior.shape[1]]
     present = np.isin(history.entity, history.entity[history.step == period])
-    panel = history.select(rows & present)
-    histories = panel.histories
+    panel, move = history.select((history.step <= period) & present), np.zeros(prior.shape)
+    for _ in range(30):
+        trial = _flat(_extended(steps, np.repeat(move[..., None] / unknown, unknown, axis=2)))
+        score, information = _score(panel, replace(draws, values={**draws.values, **trial}), period)
+        precision = np.einsum("li,ld,lj->dij", to_levels, information, to_levels)
+        precision += np.eye(prior.shape[1]) / prior[..., None]
+        slope = score.T @ to_levels - move / prior
+        change = np.linalg.solve(precision, slope[..., None])[..., 0].clip(-0.5, 0.5)
+        move += change
+        if np.abs(change * slope).sum(axis=1).max() < 0.02**2:
+            break
+    return move, precision
 
-    def run(members: Array) -> Array:
-        depth = int(histories.span[members].max())
+
+def _score(panel: Panel, draws: Draws, period: int) -> Array:
+    """By line and draw, the slope and the curvature of a period's log-likelihood in its log level."""
+    histories, lines = panel.histories, np.arange(draws.wiring.lines)[:, None]
+
+    def run(entities: Array) -> Array:
+        members, owner = panel.holdings.items(entities)
+        depth = period + 1 - int(histories.first[members].min())
         grid = histories.grid(members, np.full(len(members), period + 1 - depth), depth)
-        window = draws.on(panel, grid, panel.traits[members])
+        mixture = draws.mixture(panel, entities).of(owner)
+        window = mixture.given(draws.on(panel, grid, panel.traits[members]))
         alpha, beta = last_predicted_state(*window)
         count, rate = window.counts[-1, :, None], window.rates[-1]
         share = rate / (beta + rate)
         expected = (alpha + count) * share
-        return np.array([(count - expected).sum(axis=0), (expected * (1 - share)).sum(axis=0)])
+        score, information = count - expected, expected * (1 - share)
+        if mixture.weight is not None:  # what U could explain as well says less about the level
+            by_node = len(members), mixture.nodes, len(draws)
+            weight, scores = mixture.weight.reshape(by_node) * len(draws), score.reshape(by_node)
+            score = (weight * scores).sum(axis=1)
+            left = information.reshape(by_node) - (scores - score[:, None]) ** 2
+            information = (weight * left).sum(axis=1).clip(0)
+        return (panel.traits.line[members] == lines) @ np.array([score, information])
 
-    return np.sum(list(threaded(run, chunks(histories.load, len(draws)))), axis=0)
+    return np.sum(list(threaded(run, chunks(panel.load, draws.components))), axis=0)
 
 
 def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[str]:
@@ -108,7 +143,12 @@ def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[s
         loglik = total_loglik(history, draws) - fitted.problem.loglik(draws)
         log_weights, k = smooth(loglik + log_ratio)
         share = effective_size(log_weights) / len(draws)
-        if k > 1 or share < 0.05:
+        if (shift := _shift_of_level(beliefs, np.exp(log_weights))) > _LARGEST_SHIFT:
+            yield (
+                f"{_DUE}: the level has moved further than the fitted periods led the model to "
+                f"expect. A new fit would follow it more closely, by {shift:.1%} or more."
+            )
+        elif k > 1 or share < 0.05:
             yield (
                 f"{_DUE}: the new rows would move the parameters. Reweighting the draws "
                 f"by them leaves {share:.1%} effective, with Pareto k {k:.2f}."
@@ -121,3 +161,13 @@ def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[s
                 f"{_DUE}: the new rows have {actual:,.0f} claims, more than three "
                 f"standard deviations from the {expected:,.1f} expected."
             )
+
+
+def _shift_of_level(beliefs: Beliefs, weight: Array) -> float:
+    """How far reweighting the draws moves the latest step of the walk, beyond the noise in that."""
+    if not beliefs.draws.walks:
+        return 0.0
+    levels = beliefs.draws.levels(beliefs.span[-1])
+    step = levels[:, -1] - levels[:, beliefs.summary.span[-1] - beliefs.span[0]]
+    shift = np.abs(step @ weight - step.mean(axis=1))
+    return float(np.where(shift > 3 * step.std(axis=1) * np.linalg.norm(weight), shift, 0).max())

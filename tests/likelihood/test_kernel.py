@@ -9,8 +9,8 @@ from oracles import FREE, HAND, HAND_RESULTS
 from scipy import differentiate
 
 import bayeshf as hf
+from bayeshf.core import vectormath
 from bayeshf.inference.whitening import Whitened
-from bayeshf.likelihood import vectormath
 from bayeshf.model import problem_of
 
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayeshf as hf
-from bayeshf.pricing.limits import band, scale_to
+from bayeshf.pricing.changes import band, scale_to
 
 LIMITS = {"current": "Premium", "max_change": 0.4, "max_factor": 1.5, "loading": 0.1}
 

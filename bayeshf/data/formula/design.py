@@ -4,7 +4,7 @@ import ast
 import re
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,13 +16,14 @@ from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, limits
-from bayeshf.data.columns import examples, find, finite, listing, refuse
+from bayeshf.data.columns import examples, find, finite, fold, listing, refuse
 from bayeshf.data.formula import smooths
 from bayeshf.data.formula.expressions import GROUP, Evaluator, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
-type Ranges = Mapping[str, tuple[float, float]]
+type Ranges = Mapping[str, tuple[Array, Array]]
+"""By column, its lowest and its highest fitted value in each line."""
 
 _FILTERS = threading.Lock()
 """Warning filters belong to the process, and a Dask worker reads several tables at once."""
@@ -47,6 +48,8 @@ class Covariates:
         By distinct row: the columns of η, of the smooths' penalised parts, and of the dispersion.
     groups
         For each pooled factor, the level of each distinct row. Unseen levels follow the fitted.
+    line
+        By distinct row, and in rising order: its line of cover. Without lines it is 0.
     """
 
     table: pd.DataFrame
@@ -55,6 +58,7 @@ class Covariates:
     curves: Array
     traits: Array
     offset: Array
+    line: Array
     groups: tuple[pd.Categorical, ...]
 
     def of_rows(self, rows: Array) -> "Covariates":
@@ -62,9 +66,16 @@ class Covariates:
         used, pattern = np.unique(self.pattern[rows], return_inverse=True)
         if len(used) == len(self.table):
             return replace(self, pattern=pattern)
-        arrays = (values[used] for values in (self.matrix, self.curves, self.traits, self.offset))
-        table = self.table.iloc[used].reset_index(drop=True)
-        return Covariates(table, pattern, *arrays, groups=tuple(g[used] for g in self.groups))  # type: ignore[misc]
+        return Covariates(
+            table=self.table.iloc[used].reset_index(drop=True),
+            pattern=pattern,
+            matrix=self.matrix[used],
+            curves=self.curves[used],
+            traits=self.traits[used],
+            offset=self.offset[used],
+            line=self.line[used],
+            groups=tuple(group[used] for group in self.groups),
+        )
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,10 @@ class Design:
         What `center`, `bs` and their like have learned.
     traits
         The names of the dispersion's columns, its intercept first.
+    entity
+        The column of ids. Its `(1 | entity)` is the permanent factor, and no term of the design.
+    line_columns, lines
+        The columns that name a line of cover, and their labels in each fitted line.
     """
 
     formula: str
@@ -91,10 +106,70 @@ class Design:
     coefficients: tuple[str, ...] = ()
     traits: tuple[str, ...] = ()
     logical_sums: bool = False
+    entity: str | None = None
+    line_columns: tuple[str, ...] = ()
+    lines: list[list[str]] = field(default_factory=list)
 
     @cached_property
     def parsed(self) -> Parsed:
-        return parse(self.formula)
+        whole = parse(self.formula)
+        return replace(whole, factors=tuple(f for f in whole.factors if not self._of_entity(f)))
+
+    @cached_property
+    def permanent(self) -> bool:
+        """Whether each entity has a permanent risk factor."""
+        return any(map(self._of_entity, parse(self.formula).factors))
+
+    def _of_entity(self, factor: Factor) -> bool:
+        named = self.entity is not None and list(map(fold, factor.columns)) == [fold(self.entity)]
+        return named and factor.function == GROUP
+
+    @property
+    def line_count(self) -> int:
+        return len(self.lines) or 1
+
+    @property
+    def line_labels(self) -> list[str]:
+        return [", ".join(line) for line in self.lines]
+
+    def by_line(self, names: Iterable[Any]) -> list[Any]:
+        """Labels for one of each of `names` in each line."""
+        names = list(names)
+        return [f"{line}: {name}" for line in self.line_labels for name in names] or names
+
+    def line_number(self, line: Any) -> int:
+        """The place of the one line that the user has named, by its label or a list of labels."""
+        if not self.lines:
+            if line is not None:
+                raise DataError(f"The model has no lines, so it has no line {line!r}.")
+            return 0
+        parts = line if isinstance(line, list | tuple) else [line]
+        wanted = labels.loose(", ".join(map(labels.as_text, parts)))
+        known = [labels.loose(label) for label in self.line_labels]
+        if wanted not in known:
+            problem = "has several lines" if line is None else f"has no line {line!r}"
+            choices = listing(map(repr, self.line_labels), 12)
+            raise DataError(f"The model {problem}. Give one of {choices} as `line`.")
+        return known.index(wanted)
+
+    def line_of(self, table: pd.DataFrame) -> Array:
+        """The line of each cleaned row, or −1 if its labels are not fitted together."""
+        if not self.lines:
+            return np.zeros(len(table), int)
+        given = pd.MultiIndex.from_frame(table[list(self.line_columns)])
+        return pd.MultiIndex.from_tuples(map(tuple, self.lines)).get_indexer(given)
+
+    def clipped(self, table: pd.DataFrame, ranges: Ranges | None) -> pd.DataFrame:
+        """Cleaned rows, with each column of `ranges` held within that of the row's line."""
+        if not ranges:
+            return table
+        line = self.line_of(table)
+        return table.assign(
+            **{
+                name: table[name].clip(low[line], high[line])
+                for name, (low, high) in ranges.items()
+            }
+        )
 
     @cached_property
     def parsed_dispersion(self) -> Parsed:
@@ -107,7 +182,8 @@ class Design:
 
     @cached_property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+        used = (name for factor in self.factors for name in factor.columns)
+        return list(dict.fromkeys([*self.line_columns, *used]))
 
     @property
     def measured(self) -> list[str]:
@@ -138,7 +214,7 @@ class Design:
         plain = {name for f in self.factors if f.function != GROUP for name in f.columns}
         out: dict[str, Any] = {}
         for name in self.columns:
-            column = find(data, name, "in the formula")
+            column = find(data, name, "the line" if name in self.line_columns else "in the formula")
             if name not in self.levels:
                 if name not in plain:
                     labels.refuse_rounded(column)
@@ -147,12 +223,23 @@ class Design:
             codes, found = labels.as_labels(column)
             known = self.levels[name]
             position = labels.match(column, codes, found, known, exclusive=False)
+            if name in self.line_columns:
+                self._refuse_line(column, position[codes] < 0)
             if name in plain:
                 _refuse_unseen(column, position[codes] < 0, known)
             unseen = found[position < 0].astype("str").tolist()
             position[position < 0] = len(known) + np.arange(len(unseen))
             out[name] = pd.Categorical.from_codes(position[codes], [*known, *unseen])
-        return pd.DataFrame(out, index=data.index)
+        table = pd.DataFrame(out, index=data.index)
+        if len(self.line_columns) > 1 and (unseen_line := self.line_of(table) < 0).any():
+            named = table[list(self.line_columns)].astype(str).agg(", ".join, axis=1)
+            self._refuse_line(named.rename(", ".join(self.line_columns)), unseen_line)
+        return table
+
+    def _refuse_line(self, column: pd.Series, unseen: Array) -> None:
+        known = listing(map(repr, self.line_labels), 12)
+        mend = f"The fitted lines are {known}. Fit again with the new line's own history."
+        refuse(column, unseen, "has a line that the fit has not seen", mend)
 
     def encode(self, data: pd.DataFrame, clip: Ranges | None = None) -> Covariates:
         """Check `data` and build its design, once for each distinct row.
@@ -189,14 +276,13 @@ class Design:
             curves=np.hstack([np.empty((rows, 0)), *curves]),
             traits=self.materialise(self.parsed_dispersion, values, rows)[1],
             offset=sum(offsets, np.zeros(rows)),
+            line=self.line_of(distinct),
             groups=tuple(_with_unseen(values[g.factor.text], g.labels) for g in self.groups),
         )
 
     def values(self, table: pd.DataFrame, clip: Ranges | None = None) -> dict[str, Any]:
         """The checked value of every factor, by its text."""
-        held = table.assign(
-            **{name: table[name].clip(*ends) for name, ends in (clip or {}).items()}
-        )
+        held = self.clipped(table, clip)
         return {f.text: self._value(f, held if f.measured else table) for f in self.factors}
 
     def _value(self, factor: Factor, table: pd.DataFrame) -> Any:
@@ -216,11 +302,14 @@ class Design:
         return self.evaluate(factor, factor.tree, table)
 
     def category(self, factor: Factor, table: pd.DataFrame) -> pd.Series:
-        """Each row's level of `C(...)`, or of a pooled factor, whose levels are text."""
+        """Each row's level of `C(...)`, or as text of a pooled factor, which differs by line."""
         if factor.function != GROUP:
             return pd.Series(np.asarray(self.checked(factor, factor.arguments[0], table)))
         first, *rest = (labels.as_texts(table[name]) for name in factor.columns)
-        return first.str.cat(rest, sep=":") if rest else first
+        level = first.str.cat(rest, sep=":") if rest else first
+        if not self.lines:
+            return level
+        return pd.Series(self.line_labels, dtype="str").array[self.line_of(table)] + ": " + level
 
     def evaluate(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
         """The value of part of a factor. A stateful transform learns on its first evaluation."""

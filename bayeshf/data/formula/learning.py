@@ -22,14 +22,17 @@ _FROM_SUMS = {"center", "scale", "standardize"}
 _DRESSED_NUMBER = r"[-+(]?[$€£¥₹]? ?-?\d[\d.,' ]*[%$€£¥₹]?\)?"
 
 
-def learn_design(book: Partitions, formula: str, dispersion: str | None = None) -> Design:
-    draft = Design(formula, dispersion)
-    for text in filter(None, (formula, dispersion)):
+def learn_design(book: Partitions, draft: Design) -> Design:
+    """Complete a `draft` that has only what the user has said."""
+    for text in filter(None, (draft.formula, draft.dispersion)):
         check_lost_terms(text)
     names = [name for name in draft.columns if _labelled(book, draft, name)]
     tallies = book(_tally, names)
     for name in names:
         draft.levels[name] = _levels(name, [tally[name] for tally in tallies])
+    if draft.line_columns:
+        seen_lines = distinct_rows(pd.concat(book(_lines, draft)))[0]
+        draft.lines.extend(seen_lines.to_numpy().tolist())
     for factor in draft.factors:
         for call in factor.stateful_calls():
             _learn_transform(book, draft, factor, call)
@@ -41,8 +44,14 @@ def learn_design(book: Partitions, formula: str, dispersion: str | None = None) 
     return _named(draft, rows[0])
 
 
+def _lines(data: pd.DataFrame, draft: Design) -> pd.DataFrame:
+    return draft.clean(data)[list(draft.line_columns)].drop_duplicates()
+
+
 def _labelled(book: Partitions, draft: Design, name: str) -> bool:
     """Whether a column holds labels."""
+    if name in draft.line_columns:
+        return True
     uses = [factor for factor in draft.factors if name in factor.columns]
     declared = any(f.function == GROUP or (f.categorical and f.columns == (name,)) for f in uses)
     types = book(_type, name)
@@ -165,7 +174,7 @@ def _categories(data: pd.DataFrame, draft: Design) -> tuple[dict[str, list[Any]]
     table, found = draft.clean(data), {}
     for factor in draft.factors:
         if factor.categorical:
-            rows = table[list(factor.columns)]
+            rows = table[list(dict.fromkeys([*draft.line_columns, *factor.columns]))]
             rows = distinct_rows(rows)[0] if factor.of_column else rows
             found[factor.text] = draft.category(factor, rows).dropna().unique().tolist()
     return found, table.head(1)
@@ -190,12 +199,14 @@ def _named(draft: Design, row: pd.DataFrame) -> Design:
         _refuse_width(draft, sum(np.prod(size, dtype=float) for size in sizes), slack=2)
         names.append(draft.materialise(parsed, draft.values(row), 1)[0])
         _refuse_width(draft, len(names[-1]))
+    _refuse_width(draft, len(names[0]) * draft.line_count)
     return replace(draft, coefficients=names[0], traits=names[1])
 
 
 def _refuse_width(draft: Design, width: float, slack: int = 1) -> None:
     if width > slack * limits.COEFFICIENTS:
         plain = [factor for factor in draft.factors if factor.function != GROUP]
+        plain += [Factor(name, (name,)) for name in draft.line_columns]
         widest = max(plain, key=lambda factor: len(draft.levels_of(factor.text)))
         name, found = widest.columns[0], draft.levels_of(widest.text)
         raise DataError(

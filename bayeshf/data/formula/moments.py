@@ -43,6 +43,10 @@ class Moments:
     @cached_property
     def standardise(self) -> Array:
         """The matrix M for which `design @ M` is standardised, and η = M b."""
+        return self.centred_at(self.mean)
+
+    def centred_at(self, centre: Array) -> Array:
+        """`standardise`, with the same scales about another `centre`, such as one line's mean."""
         mean, low, high, constant = self.mean, self.low, self.high, self.intercept
         variance = np.diag(self.covariance)
         scale = np.sqrt(variance)
@@ -52,7 +56,7 @@ class Moments:
         if not constant.any():
             return np.diag(1 / np.hypot(scale, mean))
         matrix = np.diag(1 / np.where(constant, mean, scale))
-        matrix[np.ix_(constant, ~constant)] = -(mean / np.where(constant, 1, scale))[~constant]
+        matrix[np.ix_(constant, ~constant)] = -(centre / np.where(constant, 1, scale))[~constant]
         matrix[np.ix_(constant, ~constant)] /= mean[constant]
         return matrix
 

@@ -13,7 +13,7 @@ from bayeshf.data.columns import find, listing, non_negative, refuse
 from bayeshf.data.formula.design import Ranges
 from bayeshf.data.panel.periods import check_span
 from bayeshf.data.panel.rows import Panel, Rows, Schema, warn_of_gaps
-from bayeshf.errors import warn
+from bayeshf.errors import DataError, warn
 
 _FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
 
@@ -38,11 +38,19 @@ class Future(Rows):
         exposure = np.ones(len(data))
         if schema.roles.exposure is not None:
             exposure = non_negative(find(data, schema.roles.exposure, "the exposure"))
-        order = np.lexsort((step, entity))
-        covariates = schema.design.encode(data, clip).of_rows(order)
+        covariates = schema.design.encode(data, clip)
+        order = np.lexsort((step, covariates.line[covariates.pattern], entity))
+        covariates = covariates.of_rows(order)
         return cls(
             schema, ids, entity[order], step[order], exposure[order], covariates, known, order
         )
+
+    @classmethod
+    def within(cls, panel: Panel, rows: Array, history: Panel) -> "Future":
+        """Some `rows` of a panel, given as a mask, to forecast from its earlier `history`."""
+        part = panel.select(rows)
+        arrays = part.ids, part.entity, part.step, part.exposure, part.covariates
+        return cls(panel.schema, *arrays, history.ids.get_indexer(part.ids), np.flatnonzero(rows))
 
     def in_table_order(self, values: Array) -> Array:
         return values[np.argsort(self.position)]
@@ -89,10 +97,11 @@ def _locate(
     check_span(periods, step, span.start)
     entity, ids, known = identify(history, data, step)
     # An extract made during the last period lacks the entities that renew or join later in it.
-    earliest = np.r_[history.histories.last + 1, span[-1]][known]
+    line = schema.design.line_of(schema.design.clean(data)) if schema.design.lines else 0 * step
+    earliest = np.r_[history.histories.last + 1, span[-1]][history.history_of(known[entity], line)]
     refuse(
         periods,
-        step < earliest[entity],
+        step < earliest,
         f"has periods that the fit has already seen (it runs to {schema.calendar.label(span[-1])})",
         "Give each entity periods after its last fitted one. For fitted periods, use fit.states.",
     )
@@ -109,11 +118,24 @@ def outcomes(schema: Schema, data: pd.DataFrame) -> Array:
     return count
 
 
+def _refuse_revised_shares(history: Panel, schema: Schema) -> None:
+    """A fitted period's share goes with the counts that it had then, which stay as they were."""
+    steps = np.unique(history.step)
+    revised = steps[schema.reported_share(steps) != history.schema.reported_share(steps)]
+    if len(revised):
+        raise DataError(
+            f"`reported` changes the share of {listing(schema.calendar.labels(revised))}, whose "
+            "counts the fit has already taken in. Give shares for the new periods only, or fit "
+            "again with the revised counts and shares."
+        )
+
+
 def extend(
     history: Panel, data: pd.DataFrame, clip: Ranges | None, reported: Mapping[Any, float] | None
 ) -> Panel:
     """`history` with the observed rows of later periods added."""
     schema = history.schema.with_reported(reported)
+    _refuse_revised_shares(history, schema)
     step, entity, found, known = _locate(history, history.span, data)
     Newcomers.among(found, known).warn_if_many(schema.roles.entity, history.ids[:3].tolist())
     count, exposure, observed = schema.roles.outcomes(data)
@@ -129,9 +151,10 @@ def extend(
     spelled = found.where(known < 0, ids[known])
     rows = schema.design.clean(data[observed])
     exact = {name for f in schema.design.factors if not f.measured for name in f.columns}
-    for held, ends in (clip or {}).items():
-        if held not in {*exact, *schema.roles}:
-            rows[held] = rows[held].clip(*ends)
+    free = {
+        name: ends for name, ends in (clip or {}).items() if name not in {*exact, *schema.roles}
+    }
+    rows = schema.design.clipped(rows, free)
     values = count, spelled[entity], schema.calendar.labels(step), exposure
     for name, column in zip(schema.roles, values, strict=True):
         if name is not None and name not in rows:

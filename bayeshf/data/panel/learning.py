@@ -12,7 +12,6 @@ from bayeshf.data import doubts, labels
 from bayeshf.data.book import Partitions, Whole
 from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
-from bayeshf.data.formula.expressions import GROUP
 from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.frequency import learn_calendar
 from bayeshf.data.panel.periods import FREQUENCIES, Calendar
@@ -30,19 +29,22 @@ class Request:
     repeats: str = "refuse"
     period: str | None = None
     reported: Mapping[Any, float] | None = None
+    line: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("repeats", self.repeats, ("refuse", "shared"))
         check_choice("period", self.period, (None, *FREQUENCIES))
-        design = Design(self.formula, self.dispersion)
-        if self.roles.claims in design.columns:
+        if twice := [name for name in self.line if name in self.roles or self.line.count(name) > 1]:
+            raise DataError(
+                f"Column {twice[0]!r} is given two roles. The line needs a column of its own."
+            )
+        if self.roles.claims in self.draft().columns:
             raise DataError(f"The dispersion cannot depend on the count {self.roles.claims!r}.")
-        for factor in design.parsed.calls(GROUP):
-            if list(map(fold, factor.columns)) == [fold(self.roles.entity)]:
-                raise DataError(
-                    f"The formula {self.formula!r} pools the entity {self.roles.entity!r}, "
-                    "but Θ is that effect already. Remove the term."
-                )
+
+    def draft(self) -> Design:
+        """A design that has learned nothing yet."""
+        entity = self.roles.entity
+        return Design(self.formula, self.dispersion, entity=entity, line_columns=self.line)
 
     @classmethod
     def of(cls, schema: Schema) -> "Request":
@@ -51,12 +53,18 @@ class Request:
         reported = {calendar.label(step): share for step, share in schema.reported.items()}
         repeats = "shared" if schema.shared else "refuse"
         return cls(
-            design.formula, schema.roles, design.dispersion, repeats, calendar.period, reported
+            design.formula,
+            schema.roles,
+            design.dispersion,
+            repeats,
+            calendar.period,
+            reported,
+            design.line_columns,
         )
 
     @property
     def columns(self) -> list[str]:
-        return [*filter(None, self.roles), *Design(self.formula, self.dispersion).columns]
+        return [*filter(None, self.roles), *self.draft().columns]
 
 
 def learn_panel(request: Request, data: Any) -> Panel:
@@ -79,7 +87,7 @@ def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Sc
     calendar = learn_calendar(book, roles.time, roles.ids, request.period)
     cases, doubtful = zip(*book(_check_ids, roles, calendar), strict=True)
     doubts.warn_of_ids(roles.entity, doubtful)
-    design = learn_design(observed, request.formula, request.dispersion)
+    design = learn_design(observed, request.draft())
     _warn_of_roles_in_terms(design, roles)
     schema = Schema(roles, calendar, design, request.repeats == "shared", exact_case=any(cases))
     schema = schema.with_reported(request.reported)

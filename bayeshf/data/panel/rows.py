@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.layout import Histories
+from bayeshf.core.layout import Histories, Runs
 from bayeshf.data import labels, limits
-from bayeshf.data.columns import column_name, fail, find, non_negative, numbers, refuse
+from bayeshf.data.columns import column_name, fail, find, fold, non_negative, numbers, refuse
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.parser import parse
 from bayeshf.data.panel.periods import Calendar, check_span
@@ -81,6 +81,7 @@ class Roles(NamedTuple):
             )
 
     def refuse_repeats(self, data: pd.DataFrame, entity: Array, step: Array) -> None:
+        """`entity` has a code for each entity, or for each entity and line."""
         key = pd.Series(entity * limits.SPAN + (step - step.min()))
         if (repeated := key.duplicated(keep=False).to_numpy()).any():
             order = np.flatnonzero(repeated)[np.argsort(key[repeated].to_numpy(), kind="stable")]
@@ -92,8 +93,8 @@ class Roles(NamedTuple):
                 f"repeats a period of one {self.entity!r}" if self.entity else "repeats a period",
                 ("" if self.entity else "If there are several policies, name the entity column. ")
                 + "Keep one row for each entity and period, or let such rows share their risk "
-                'factor with repeats="shared". Dates count in months at the finest; number '
-                "shorter periods 1, 2, 3.",
+                'factor with repeats="shared". If they are different covers, name that column as '
+                "`line`. Dates count in months at the finest; number shorter periods 1, 2, 3.",
             )
 
 
@@ -109,6 +110,8 @@ class Schema:
         By step, the share of claims that has been reported, where that is not all of them.
     exact_case
         Letter case tells ids apart somewhere in the book, if not in every partition.
+    traits_by_row
+        Rows count equally in the dispersion, whatever their exposure, as in formats 1 and 2.
     """
 
     roles: Roles
@@ -117,12 +120,18 @@ class Schema:
     shared: bool = False
     reported: Mapping[int, float] = field(default_factory=dict)
     exact_case: bool = False
+    traits_by_row: bool = False
 
     def locate(self, data: pd.DataFrame, step: Array) -> tuple[Array, pd.Index]:
         """Entity codes and ids of rows at `step`, which may repeat only if they share their Θ."""
         entity, ids = labels.as_entities(self.roles.ids(data), step, self.exact_case)
         if not self.shared:
-            self.roles.refuse_repeats(data, entity, step)
+            history = entity
+            for name in self.design.line_columns:
+                codes, found = labels.as_labels(find(data, name, "the line"))
+                line = pd.factorize(found.map(fold))[0][codes]
+                history = pd.factorize(history * len(found) + line)[0]
+            self.roles.refuse_repeats(data, history, step)
         return entity, ids
 
     def reported_share(self, step: Array) -> Array:
@@ -146,8 +155,22 @@ class Schema:
 
 
 @dataclass(frozen=True, eq=False)
+class Traits:
+    """What sets the beta0 of some histories: their columns of the dispersion, and their line."""
+
+    values: Array
+    line: Array
+
+    def __getitem__(self, histories: Array) -> "Traits":
+        return Traits(self.values[histories], self.line[histories])
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
-    """Checked rows, sorted by entity and step."""
+    """Checked rows, sorted by entity, line and step.
+
+    A history is the rows of one entity in one line. Without lines, each entity has one.
+    """
 
     schema: Schema
     ids: pd.Index
@@ -160,8 +183,36 @@ class Rows:
         return len(self.step)
 
     @cached_property
+    def line(self) -> Array:
+        return self.covariates.line[self.covariates.pattern]
+
+    @cached_property
     def histories(self) -> Histories:
-        return Histories(self.entity, self.step, len(self.ids))
+        if not self.schema.design.lines:
+            return Histories(self.entity, self.step, len(self.ids))
+        begins = (np.diff(self.entity, prepend=-1) != 0) | (np.diff(self.line, prepend=-1) != 0)
+        return Histories(np.cumsum(begins) - 1, self.step, int(begins.sum()))
+
+    @cached_property
+    def owner(self) -> Array:
+        """The entity of each history."""
+        return self.entity[self.histories.start]
+
+    @cached_property
+    def holdings(self) -> Runs:
+        """The histories of each entity."""
+        return Runs(self.owner, len(self.ids))
+
+    @cached_property
+    def load(self) -> Array:
+        """How many values each entity takes on a grid, for each draw."""
+        return np.maximum.reduceat(self.histories.load, self.holdings.start) * self.holdings.size
+
+    def history_of(self, entity: Array, line: Array) -> Array:
+        """The history of each entity in its `line`, or −1 for none. An entity of −1 has none."""
+        lines = self.schema.design.line_count
+        own = self.owner * lines + self.line[self.histories.start]
+        return pd.Index(own).get_indexer(entity * lines + line)
 
     @cached_property
     def at_risk(self) -> Array:
@@ -170,12 +221,15 @@ class Rows:
         return self.exposure * self.schema.reported_share(self.step) * np.exp(offset)
 
     @cached_property
-    def traits(self) -> Array:
-        """Each entity's columns of the dispersion, from its first period."""
-        first = np.flatnonzero(self.step == self.histories.first[self.entity])
-        values = self.covariates.traits[self.covariates.pattern[first]]
-        number = np.bincount(self.entity[first])
-        return np.add.reduceat(values, np.cumsum(number) - number) / number[:, None]
+    def traits(self) -> Traits:
+        """Of each history, from its first period. Rows count by their exposure."""
+        history = self.histories.history
+        first = np.flatnonzero(self.step == self.histories.first[history])
+        starts = Runs(history[first], len(self.owner)).start
+        weight = np.ones(len(first)) if self.schema.traits_by_row else self.exposure[first] + 1e-100
+        values = self.covariates.traits[self.covariates.pattern[first]] * weight[:, None]
+        mean = np.add.reduceat(values, starts) / np.add.reduceat(weight, starts)[:, None]
+        return Traits(mean, self.line[self.histories.start])
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,25 +249,27 @@ class Panel(Rows):
         check_span(roles.periods(data), step)
         entity, ids = schema.locate(data, step)
         keep = np.flatnonzero(observed)
-        keep = keep[np.lexsort((step[keep], entity[keep]))]
+        covariates = schema.design.encode(data.iloc[keep])
+        order = np.lexsort((step[keep], covariates.line[covariates.pattern], entity[keep]))
+        keep = keep[order]
         present, entity = np.unique(entity[keep], return_inverse=True)
-        cells = Histories(entity, step[keep], len(present)).span.sum()
-        if cells > limits.CELLS:
-            raise DataError(
-                f"Column {roles.time!r} gives {cells:,} entity-periods, gaps included, and the "
-                f"limit is {limits.CELLS:,}. Use longer periods, or a Dask cluster."
-            )
-        return cls(
+        panel = cls(
             schema=schema,
             ids=ids[present],
             entity=entity,
             step=step[keep],
             exposure=exposure[keep],
-            covariates=schema.design.encode(data.iloc[keep]),
+            covariates=covariates.of_rows(order),
             count=count[keep],
             source=data.index[keep],
             added=keep >= (len(data) if fitted is None else fitted),
         )
+        if (cells := panel.histories.span.sum()) > limits.CELLS:
+            raise DataError(
+                f"Column {roles.time!r} gives {cells:,} entity-periods, gaps included, and the "
+                f"limit is {limits.CELLS:,}. Use longer periods, or a Dask cluster."
+            )
+        return panel
 
     @property
     def span(self) -> range:
@@ -229,14 +285,15 @@ class Panel(Rows):
         return digest.hexdigest()
 
     def distinct(self, calendar: bool) -> tuple[Array, Array]:
-        """One entity for each distinct history, and each entity's place among them.
+        """One of each set of entities with equal rows, and each entity's place among those.
 
         Unless `calendar` is set, histories that differ only in when they start are the same.
         """
         if calendar not in self._distinct:
-            step = self.step if calendar else self.step - self.histories.first[self.entity]
+            start = 0 if calendar else self.histories.first[self.histories.history]
+            step = self.step - start
             values = self.covariates.pattern, self.at_risk, self.count, step
-            self._distinct[calendar] = self.histories.distinct(*values)
+            self._distinct[calendar] = Runs(self.entity, len(self.ids)).distinct(*values)
         return self._distinct[calendar]
 
     @cached_property

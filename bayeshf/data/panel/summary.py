@@ -1,7 +1,7 @@
 """Sums that describe a panel. They add up over partitions, so a cluster needs to send no rows."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import refuse
-from bayeshf.data.formula.design import Ranges
+from bayeshf.data.formula.design import Covariates, Design, Ranges
 from bayeshf.data.formula.expressions import GROUP
 from bayeshf.data.formula.moments import Moments
 from bayeshf.data.panel.rows import Panel, Schema
@@ -18,6 +18,14 @@ from bayeshf.errors import warn
 _SMALL_COUNT = 20
 _LOW_FREQUENCY = 0.75
 _FEWEST_ENTITIES = 30
+
+
+class LineMeans(NamedTuple):
+    """By line: the log of its frequency, and the means of the design and of the traits."""
+
+    level: Array
+    design: Array
+    traits: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,7 @@ class Summary:
     periods: pd.DataFrame
     design: Moments
     traits: Moments
+    lines: LineMeans
     ranges: Ranges
     claims_by_level: dict[str, pd.Series]
 
@@ -62,7 +71,6 @@ class Summary:
 
 def summarise(schema: Schema, book: Partitions) -> Summary:
     parts = pd.DataFrame(book(_totals))
-    bounds = pd.concat(list(parts["bounds"]))
     by_step = pd.concat(list(parts["periods"])).groupby(level=0)
     return Summary(
         entities=int(parts["entities"].sum()),
@@ -70,12 +78,45 @@ def summarise(schema: Schema, book: Partitions) -> Summary:
         periods=by_step.sum().assign(largest=by_step["largest"].max()),
         design=Moments.of(book, _design, schema.design.coefficients),
         traits=Moments.of(book, _traits, schema.design.traits),
-        ranges={name: (float(bounds[name].min()), float(bounds[name].max())) for name in bounds},
+        lines=_line_means(schema.design, book),
+        ranges=ranges_by_line(pd.concat(list(parts["bounds"]))),
         claims_by_level={
             name: pd.concat([part[name] for part in parts["levels"]]).groupby(level=0).sum()
             for name in parts["levels"][0]
         },
     )
+
+
+def extremes(covariates: Covariates, names: list[str]) -> pd.DataFrame:
+    """The lowest and the highest values of some columns, indexed by their line."""
+    by_line = covariates.table[names].groupby(covariates.line)
+    return pd.concat([by_line.min(), by_line.max()])
+
+
+def ranges_by_line(bounds: pd.DataFrame) -> Ranges:
+    """From the `extremes` of all partitions."""
+    low, high = bounds.groupby(level=0).min(), bounds.groupby(level=0).max()
+    return {name: (low[name].to_numpy(float), high[name].to_numpy(float)) for name in bounds}
+
+
+def _line_means(design: Design, book: Partitions) -> LineMeans:
+    parts = book(_line_sums, np.arange(design.line_count)[:, None])
+    claims, exposure, rows, columns, traits = (
+        np.sum(each, axis=0) for each in zip(*parts, strict=True)
+    )
+    histories = traits[:, :1]  # the first trait is the intercept
+    return LineMeans(np.log((claims + 0.5) / exposure), columns / rows[:, None], traits / histories)
+
+
+def _line_sums(panel: Panel, lines: Array) -> list[Array]:
+    covariates, rows = panel.covariates, by_pattern(panel)
+    totals = by_pattern(panel, panel.count), by_pattern(panel, panel.at_risk), rows
+    in_line = covariates.line == lines
+    return [
+        *(in_line @ values for values in totals),
+        (in_line * rows) @ covariates.matrix,
+        (panel.traits.line == lines) @ panel.traits.values,
+    ]
 
 
 def by_pattern(panel: Panel, values: Array | None = None) -> Array:
@@ -87,15 +128,16 @@ def _design(panel: Panel) -> tuple[Array, Array]:
 
 
 def _traits(panel: Panel) -> tuple[Array, Array]:
-    return panel.traits, np.ones(len(panel.ids))
+    return panel.traits.values, np.ones(len(panel.owner))
 
 
 def _totals(panel: Panel) -> dict[str, Any]:
     table, design, count = panel.covariates.table, panel.schema.design, panel.count
     plain = [f for f in design.parsed.factors if f.function != GROUP]
     grouped = {n for f in plain for n in f.columns if f.of_column or n in design.levels}
+    grouped |= set(design.line_columns)
     claims = pd.Series(by_pattern(panel, count))
-    numeric = table[[name for name in design.measured if name != panel.schema.roles.time]]
+    numeric = [name for name in design.measured if name != panel.schema.roles.time]
     sums = {
         "rows": 1,
         "claims": count,
@@ -109,7 +151,7 @@ def _totals(panel: Panel) -> dict[str, Any]:
         "entities": len(panel.ids),
         "repeated": (panel.histories.span > 1).any(),
         "periods": by_step.sum().assign(largest=by_step["claims"].max()),
-        "bounds": pd.DataFrame([numeric.min(), numeric.max()]),
+        "bounds": extremes(panel.covariates, numeric),
         "levels": {name: claims.groupby(table[name].to_numpy()).sum() for name in sorted(grouped)},
     }
 
@@ -138,7 +180,9 @@ def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
     lowest = frequency.iloc[-4:-1].idxmin()
     error = np.sqrt(periods["squares"]) / periods["exposure"]
     shortfall = frequency[lowest] - frequency.iloc[-1]
-    beyond_noise = shortfall > 3 * np.hypot(error[lowest], error.iloc[-1])
+    # A sliver of a period without claims shows no variance, but has that of the claims due.
+    due = np.sqrt(frequency[lowest] / periods["exposure"].iloc[-1])
+    beyond_noise = shortfall > 3 * np.hypot(error[lowest], max(error.iloc[-1], due))
     if beyond_noise and frequency.iloc[-1] < _LOW_FREQUENCY * frequency[lowest]:
         last, before = schema.calendar.labels(np.array([periods.index[-1], lowest]))
         warn(
@@ -150,7 +194,7 @@ def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
 
 def refuse_changing_rate(panel: Panel) -> None:
     """The converging class needs each entity's λ to be constant, whatever η is."""
-    same = np.r_[False, np.diff(panel.entity) == 0]
+    same = np.r_[False, np.diff(panel.histories.history) == 0]
     covariates, roles = panel.covariates, panel.schema.roles
     pattern = covariates.pattern
     parts = [covariates.matrix, covariates.offset, *(group.codes for group in covariates.groups)]
@@ -160,7 +204,7 @@ def refuse_changing_rate(panel: Panel) -> None:
         columns = {}
     columns |= {roles.exposure: panel.exposure, "reported": panel.schema.reported_share(panel.step)}
     if panel.schema.shared:
-        cells = pd.Series(panel.step).groupby([panel.entity, panel.step])
+        cells = pd.Series(panel.step).groupby([panel.histories.history, panel.step])
         columns["rows in a period"] = cells.transform("size").to_numpy()
     for name, values in columns.items():
         refuse(

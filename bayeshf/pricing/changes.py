@@ -1,4 +1,4 @@
-"""Holding premiums near those now charged, and restoring the total that limits give away."""
+"""Holding premiums near those now charged, and restoring the total that caps give away."""
 
 from itertools import pairwise
 
@@ -13,6 +13,7 @@ from bayeshf.errors import DataError, warn
 
 _BANDS = (-0.5, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, 0.5)
 _FEWEST_ROWS, _MOST_AT_ONE_LIMIT = 30, 0.8
+_LARGEST_REBALANCING = np.log(1.25)
 
 
 def current_premiums(new: pd.DataFrame, name: str) -> Array:
@@ -29,20 +30,29 @@ def current_premiums(new: pd.DataFrame, name: str) -> Array:
     return np.where(none, np.nan, current)
 
 
-def band(current: Array, max_change: float | None) -> tuple[Array, Array]:
-    """The lowest and the highest premium that each row may be charged."""
+def band(
+    current: Array, max_change: float | None, floor: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """The lowest and the highest premium that each row may be charged. The `floor` prevails."""
     move = np.inf if max_change is None else max_change
     lowest, highest = current * max(1 - move, 0), current * (1 + move)
     new_business = np.isnan(current)
-    return np.where(new_business, 0, lowest), np.where(new_business, np.inf, highest)
+    lowest, highest = np.where(new_business, 0, lowest), np.where(new_business, np.inf, highest)
+    return np.maximum(lowest, floor), np.maximum(highest, floor)
+
+
+def floors(table: pd.DataFrame, min_premium: float) -> Array:
+    """A row without cover has no minimum."""
+    return min_premium * (table["prior_mean"] > 0).to_numpy()
 
 
 def limited(
-    table: pd.DataFrame, current: Array, wanted: Array, max_change: float | None
+    table: pd.DataFrame, current: Array, wanted: Array, max_change: float | None, floor: Array
 ) -> pd.DataFrame:
-    premium = np.clip(wanted, *band(current, max_change))
+    premium = np.clip(wanted, *band(current, max_change, floor))
+    held = premium != np.maximum(wanted, floor)
     return table.assign(
-        premium=premium, current=current, change=premium / current - 1, limited=premium != wanted
+        premium=premium, current=current, change=premium / current - 1, limited=held
     )
 
 
@@ -57,7 +67,7 @@ def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> fl
         return 1.0
     if not least * (1 - 1e-12) <= target <= most * (1 + 1e-12):
         raise DataError(
-            f"The total cannot be rebalanced to {target:,.2f}: within max_change it lies between "
+            f"The total cannot be rebalanced to {target:,.2f}: within the caps it lies between "
             f'{least:,.2f} and {most:,.2f}. Raise max_change, or use rebalance="current".'
         )
     low, high = -40.0, 40.0
@@ -66,7 +76,9 @@ def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> fl
     return float(np.exp(brentq(lambda x: shortfall(np.exp(x)), low, high, xtol=1e-14)))
 
 
-def rebalanced(table: pd.DataFrame, how: bool | str, max_change: float | None) -> pd.DataFrame:
+def rebalanced(
+    table: pd.DataFrame, how: bool | str, max_change: float | None, min_premium: float
+) -> pd.DataFrame:
     """Scale the capped premiums of a whole book by one factor, with each row's limit in place."""
     if not how:
         return table
@@ -76,10 +88,20 @@ def rebalanced(table: pd.DataFrame, how: bool | str, max_change: float | None) -
     current = table["current"].to_numpy() if compared else np.full(len(table), np.nan)
     counted = ~np.isnan(current) if how == "current" else np.ones(len(table), bool)
     target = current[counted].sum() if how == "current" else table["unlimited_premium"].sum()
-    factor = scale_to(target, capped[counted], *band(current[counted], max_change))
+    floor = floors(table, min_premium)
+    factor = scale_to(target, capped[counted], *band(current[counted], max_change, floor[counted]))
     table.attrs["rebalance_factor"] = factor
     if not compared:
-        return table.assign(premium=factor * capped)
+        return table.assign(premium=np.maximum(factor * capped, floor))
+    table = limited(table, current, factor * capped, max_change, floor)
+    _warn_if_all_move_alike(table[table["current"].notna()])
+    if how != "current" and np.isnan(current).any() and abs(np.log(factor)) > _LARGEST_REBALANCING:
+        warn(
+            f"Rebalancing multiplies the {np.isnan(current).sum():,} premiums of new business by "
+            f"{factor:,.3g}: they have no cap, so they make up for what max_change holds back on "
+            'the others. Raise max_change, price new business apart, or use rebalance="current".'
+        )
+    return table.assign(premium=factor * capped)
     table = limited(table, current, factor * capped, max_change)
     _warn_if_all_move_alike(table[table["current"].notna()])
     return table
@@ -102,7 +124,7 @@ def _compared(premiums: pd.DataFrame) -> Array:
     return premiums["current"].notna().to_numpy()
 
 
-def changes(premiums: pd.DataFrame) -> pd.DataFrame:
+def by_size(premiums: pd.DataFrame) -> pd.DataFrame:
     _compared(premiums)
     inner = [f"{low:+.0%} to {high:+.0%}" for low, high in pairwise(_BANDS)]
     names = [f"below {_BANDS[0]:+.0%}", *inner, f"above {_BANDS[-1]:+.0%}", "new business"]

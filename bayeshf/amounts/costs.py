@@ -1,0 +1,289 @@
+"""What a claim of each new row costs: a given amount, or what a fitted severity says."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from bayeshf.amounts.specification import AmountProblem
+from bayeshf.core import pareto
+from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.shares import learn_tilt
+from bayeshf.core.sizes import SizeLaw
+from bayeshf.data.columns import fold
+from bayeshf.data.formula.design import Covariates
+from bayeshf.likelihood.draws import Regression
+from bayeshf.results.predictive import extrapolated
+
+_DRAWS = 500
+_ROWS_AT_ONCE = 200
+_MOST_SIMULATED = 50
+"""More attritional claims of one row and band are simulated as so many, stretched to fit."""
+
+
+class ClaimMoments(NamedTuple):
+    """Of one claim, as (row, draw): the means of its two parts, and its mean square."""
+
+    attritional: Array
+    large: Array
+    square: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.attritional + self.large
+
+
+@dataclass(frozen=True, eq=False)
+class GivenCosts:
+    """A known mean for each row. With a coefficient of variation, claims are gamma."""
+
+    mean: Array
+    cv: float
+    extrapolated = False
+
+    def moments(self, rows: Array) -> ClaimMoments:
+        mean = self.mean[rows, None]
+        return ClaimMoments(mean, 0 * mean, mean**2 * (1 + self.cv**2))
+
+    def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
+        """The attritional and the large losses of `counts` (row, path) claims."""
+        units = rng.gamma(counts / self.cv**2, self.cv**2) if self.cv else counts
+        return units * self.mean[rows, None], np.zeros((len(rows), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class LineLaw:
+    """One line's sizes, with the draws of its tail and of how its bands' shares follow a row.
+
+    Columns are held within `low` and `high`, and then multiply the `tilt` (column, band, draw).
+    """
+
+    law: SizeLaw
+    tail_share: Array
+    tail_scale: Array
+    tail_shape: Array
+    low: Array
+    high: Array
+    tilt: Array
+    intercept: Array
+
+    def shares(self, matrix: Array) -> Array:
+        """As (band, row, draw)."""
+        body = self.law.shares[:-1, None] / self.law.shares[:-1].sum() * (1 - self.tail_share)
+        odds = np.tensordot(matrix.clip(self.low, self.high), self.tilt, 1)
+        odds += np.log(np.vstack([body, self.tail_share])) + self.intercept
+        return softmax(odds, axis=1).swapaxes(0, 1)
+
+    def moments(self, shares: Array, limit: Array) -> ClaimMoments:
+        """Of sizes that are cut at `limit` (row, draw)."""
+        threshold = self.law.threshold
+        capped = np.minimum(limit, threshold)
+        excess, square = pareto.cut_moments(limit - capped, self.tail_scale, self.tail_shape)
+        first, second = (
+            np.einsum("brd,brd->rd", shares[:-1], self.law.limited(limit, k)) for k in (1, 2)
+        )
+        of_tail = capped**2 + 2 * capped * excess + square
+        return ClaimMoments(
+            first + shares[-1] * capped, shares[-1] * excess, second + shares[-1] * of_tail
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CostModel:
+    """The amounts' specification with the draws of its parameters."""
+
+    problem: AmountProblem
+    every_draw: Regression
+
+    @cached_property
+    def draws(self) -> Regression:
+        return self.every_draw.thinned(_DRAWS)
+
+    @cached_property
+    def lines(self) -> list[LineLaw]:
+        return [self._line(number) for number in range(len(self.problem.sizes.laws))]
+
+    def _line(self, number: int) -> LineLaw:
+        problem, listing = self.problem, self.problem.listing
+        law, own = problem.sizes.laws[number], listing.line == number
+        covariates, centre = listing.covariates.of_rows(own), problem.means.design[number]
+        timed = [
+            f.text for f in listing.design.factors if fold(listing.time) in map(fold, f.columns)
+        ]
+        timeless = [not any(text in name for text in timed) for name in listing.design.coefficients]
+        used = np.array(timeless, bool) & (np.ptp(covariates.matrix, axis=0) > 0)
+        standardise = np.diag(np.diag(problem.moments.standardise))[:, used]
+        columns = np.column_stack(
+            [np.ones(len(covariates.table)), (covariates.matrix - centre) @ standardise]
+        )
+        evidence = law.evidence(problem.sizes.size[own], listing.censored[own])
+        base = np.maximum(law.shares, 0.5 / own.sum())
+        tilt = learn_tilt(columns, covariates.pattern, evidence, listing.weight[own], base)
+        drawn = tilt.draws(len(self.draws))
+        slopes = np.tensordot(standardise, drawn[1:], 1)
+        tail = (
+            self.draws.part(name)[number, 0] for name in ("tail_share", "tail_scale", "tail_shape")
+        )
+        ends = covariates.matrix.min(axis=0), covariates.matrix.max(axis=0)
+        return LineLaw(law, *tail, *ends, slopes, drawn[0] - np.tensordot(centre, slopes, 1))  # type: ignore[call-arg]
+
+    def relativities(self, covariates: Covariates, patterns: Array, draws: Regression) -> Array:
+        """The scale of some patterns over their line's typical one, as (pattern, draw)."""
+        linear = draws.linear(covariates, patterns) + covariates.offset[patterns, None]
+        return np.exp(linear) / self.problem.sizes.typical[covariates.line[patterns], None]
+
+    def of(self, new: pd.DataFrame, clip: bool = False, time: str | None = None) -> "FittedCosts":
+        """A trend in the column `time` is neither clipped nor flagged."""
+        listing = self.problem.listing
+        ranges = listing.ranges(time)
+        covariates = listing.design.encode(new, ranges if clip else None)
+        flagged = extrapolated(listing.design, covariates, ranges)
+        return FittedCosts(self, covariates, listing.limits_of(new), flagged)
+
+
+class _Claims(NamedTuple):
+    """The claims of some rows of one line. `rows` are their places among those asked for."""
+
+    rows: Array
+    line: LineLaw
+    relativity: Array
+    limit: Array
+    shares: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FittedCosts:
+    """The claims of some rows. With a `band` for each row, only those that are paid within it."""
+
+    model: CostModel
+    covariates: Covariates
+    limits: Array
+    extrapolated: Array
+    band: Array | None = None
+
+    @cached_property
+    def relativity(self) -> Array:
+        """By row, at the mean of the draws. It places the edges of the row's bands."""
+        patterns, draws = np.arange(len(self.covariates.table)), self.model.every_draw.at_mean()
+        return self.model.relativities(self.covariates, patterns, draws)[self.covariates.pattern, 0]
+
+    @property
+    def line(self) -> Array:
+        return self.covariates.line[self.covariates.pattern]
+
+    @property
+    def threshold(self) -> Array:
+        """By row, in its own money."""
+        return self.model.problem.sizes.thresholds[self.line] * self.relativity
+
+    def band_of(self, amount: Array, rows: Array) -> Array:
+        """The band that each `amount` is paid in, as a claim of one of the `rows`."""
+        size = np.minimum(amount, self.limits[rows]) / self.relativity[rows]
+        band = np.zeros(len(rows), int)
+        for number, law in enumerate(self.model.problem.sizes.laws):
+            own = self.covariates.line[self.covariates.pattern[rows]] == number
+            band[own] = law.band_of(size[own])
+        return band
+
+    def in_bands(self, band: Array) -> "FittedCosts":
+        return replace(self, band=band)
+
+    def _claims(self, rows: Array) -> Iterator[_Claims]:
+        """With bands, the shares add up to the chance of the row's band."""
+        pattern = self.covariates.pattern[rows]
+        for number in np.unique(self.covariates.line[pattern]):
+            own, line = (
+                np.flatnonzero(self.covariates.line[pattern] == number),
+                self.model.lines[number],
+            )
+            used, which = np.unique(pattern[own], return_inverse=True)
+            relativity = self.model.relativities(self.covariates, used, self.model.draws)[which]
+            shares = line.shares(self.covariates.matrix[used])[:, which]
+            if self.band is not None:
+                highest = self.band_of(self.limits[rows[own]], rows[own])
+                paid_in = np.minimum(np.arange(len(shares))[:, None], highest)
+                shares *= (paid_in == self.band[rows[own]])[..., None]
+            yield _Claims(own, line, relativity, self.limits[rows[own], None] / relativity, shares)
+
+    def _distinct(self, rows: Array) -> tuple[Array, Array]:
+        """One of each set of `rows` whose claims are alike, and each row's place among those."""
+        band = 0 * rows if self.band is None else self.band[rows]
+        keys = np.column_stack([self.covariates.pattern[rows], self.limits[rows], band])
+        _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return rows[first], which
+
+    def moments(self, rows: Array, given_band: bool = True) -> ClaimMoments:
+        """Unless `given_band`, a claim that is paid in another band counts as costing nothing."""
+        rows, which = self._distinct(rows)
+        found = np.empty((3, len(rows), len(self.model.draws)))
+        for own, line, relativity, limit, shares in self._claims(rows):
+            shares = shares / (shares.sum(axis=0) + 1e-300) if given_band else shares
+            found[:, own] = np.array(line.moments(shares, limit)) * relativity
+            found[2, own] *= relativity
+        return ClaimMoments(*found[:, which])
+
+    def means(self) -> ClaimMoments:
+        """`moments` of all rows, averaged over the draws."""
+        return ClaimMoments(*self._by_row(lambda rows: np.mean(self.moments(rows), axis=2)))
+
+    def chances(self) -> Array:
+        """By row, the chance that a claim is paid in its band."""
+
+        def run(rows: Array) -> Array:
+            found = np.empty(len(rows))
+            for claims in self._claims(rows):
+                found[claims.rows] = claims.shares.sum(axis=0).mean(axis=1)
+            return found
+
+        return self._by_row(run)
+
+    def intervals(self, levels: list[float]) -> Array:
+        """Of each row's mean cost, as (level, row)."""
+        return self._by_row(lambda rows: np.quantile(self.moments(rows).mean, levels, axis=1))
+
+    def _by_row(self, function: Callable[[Array], Array]) -> Array:
+        """`function` gives its rows on the last axis."""
+        rows, which = self._distinct(np.arange(len(self.limits)))
+        parts = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
+        return np.concatenate(list(threaded(function, parts)), axis=-1)[..., which]
+
+    def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
+        """The attritional and the large losses of `counts`. All rows of a path share one draw."""
+        attritional, large = np.zeros((2, *counts.shape))
+        for own, line, relativity, limit, shares in self._claims(rows):
+            row, path = np.nonzero(counts[own] * (shares[..., 0].sum(axis=0) > 0)[:, None])
+            draw = path % relativity.shape[1]
+            odds = shares[:, row, draw].T
+            by_band = rng.multinomial(
+                counts[own[row], path], odds / odds.sum(axis=1, keepdims=True)
+            )
+            sizes = _draw_sizes(rng, line, by_band, limit[row, draw], draw)
+            attritional[own[row], path], large[own[row], path] = sizes * relativity[row, draw]
+        return attritional, large
+
+
+def _draw_sizes(
+    rng: np.random.Generator, line: LineLaw, by_band: Array, limit: Array, draw: Array
+) -> Array:
+    """The attritional and the large sums of so many claims (cell, band), each cut at `limit`."""
+    law, cells = line.law, np.arange(len(limit))
+    capped = np.minimum(limit, law.threshold)
+    attritional = by_band[:, -1] * capped
+    for band, mean in enumerate(law.limited(limit, 1)):
+        number = by_band[:, band]
+        simulated = np.minimum(number, _MOST_SIMULATED)
+        cell = np.repeat(cells, simulated)
+        sizes = np.minimum(law.quantile(rng.random(len(cell)), band), limit[cell])
+        noise = np.bincount(cell, sizes, len(cells)) - simulated * mean
+        attritional += number * mean + noise * np.sqrt(number / np.maximum(simulated, 1))
+    cell = np.repeat(cells, by_band[:, -1])
+    room, tail = (limit - capped)[cell], draw[cell]
+    excess = pareto.draw(rng, room, line.tail_scale[tail], line.tail_shape[tail])
+    return np.array([attritional, np.bincount(cell, excess, len(cells))])
+
+
+type Costs = GivenCosts | FittedCosts

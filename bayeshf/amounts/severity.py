@@ -1,0 +1,379 @@
+"""The severity: the model of claim amounts, and its fit."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeshf.amounts.costs import CostModel
+from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, check_amount
+from bayeshf.amounts.specification import AmountProblem, log_scales
+from bayeshf.core import pareto
+from bayeshf.core.arrays import Array
+from bayeshf.data.book import Whole
+from bayeshf.data.columns import as_table, column_names
+from bayeshf.data.formula.design import Design
+from bayeshf.errors import about, warn
+from bayeshf.estimators import methods
+from bayeshf.inference.parameters import Parameters
+from bayeshf.inference.priors import Prior
+from bayeshf.results import effects, netcdf, summaries
+from bayeshf.results.distributions import tails
+from bayeshf.results.estimates import Estimates, adopted
+from bayeshf.results.predictive import clip_to
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_FEW_LARGE = 10
+_TAIL_POINTS = 200
+
+
+class Severity:
+    """The model of claim amounts: a scale for each row, times a relative size.
+
+    ::
+
+        amount = scale(x) · R,    paid = min(amount, limit)
+
+    The scale is a gamma regression with a log link, of R up to a threshold. Below the threshold, R
+    has the law of the claims themselves, with those at their limit taken as censored. Beyond it, R
+    is generalised Pareto. Four size bands cut R at its 50th and 80th percentiles and the threshold,
+    and their shares follow the formula's columns where the claims show that they do.
+
+    Parameters
+    ----------
+    formula : str
+        `"amount ~ covariates"`, with all that the formula of a `Model` may hold.
+    claims : DataFrame
+        One row for each claim, or with `count` for each total of claims.
+    limit : float or str, optional
+        The most that a claim can cost: a number, or a column here and in the rows to price.
+        Without one, claims are cut at ten times the largest, and every result says so.
+    threshold : float or dict, optional
+        Where the tail starts, for a row of typical scale; with `line`, also by line. By default it
+        leaves 5% of the claims above it and under their limits.
+    nonpositive : {"refuse", "drop"}
+        What to do with amounts of 0 or less. Dropped ones are counted in a warning.
+    priors : dict, optional
+        `Prior`s by name: `"shape"`, `"tail_share"`, `"tail_scale"`, `"tail_shape"`, and those of
+        the regression as for a `Model`.
+    entity : str, optional
+        The column of policy ids. Each of a policy's n claims then weighs 1 / (1 + (n − 1) / 2), so
+        that no one policy dictates the regressions.
+    count : str, optional
+        The column with the number of claims that each amount is the total of.
+    line : str or list of str, optional
+        The columns that name the line of cover. Each line has its own coefficients, law and tail.
+    time : str, optional
+        The column of periods. A trend in it is neither clipped nor flagged, and moves all sizes
+        alike.
+
+    References
+    ----------
+    Kaplan and Meier (1958), Nonparametric estimation from incomplete observations, *JASA* 53.
+    Pickands (1975), Statistical inference using extreme order statistics, *Annals of Statistics* 3.
+
+    Examples
+    --------
+    >>> policies, claims = hf.datasets.simulated_records(300)
+    >>> model = hf.Severity("Amount ~ EntityType", claims, limit="Limit", entity="Policy")
+    >>> model.fit("laplace", random_seed=1).costs(policies).columns[:3].tolist()
+    ['ordinary', 'large_loading', 'severity']
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        claims: pd.DataFrame,
+        *,
+        limit: str | float | None = None,
+        threshold: float | Mapping[str, float] | None = None,
+        nonpositive: str = "refuse",
+        priors: Mapping[str, Prior] | None = None,
+        entity: str | None = None,
+        count: str | None = None,
+        line: str | Sequence[str] | None = None,
+        time: str | None = None,
+    ) -> None:
+        draft = Design(formula, line_columns=column_names(line, "line"))
+        listing = Listing.learn(draft, claims, limit, nonpositive, entity, count, time)
+        self._thresholds = _thresholds(listing.design, threshold)
+        listing.check_threshold(self._thresholds)
+        self._start = AmountProblem.uncapped(listing, priors or {})
+
+    @cached_property
+    def _problem(self) -> AmountProblem:
+        return self._start.settled(self._thresholds)
+
+    def __repr__(self) -> str:
+        listing, sizes = self._problem.listing, self._problem.sizes
+        dropped = f", and {listing.dropped:,} left out" if listing.dropped else ""
+        above = "their line's threshold" if listing.design.lines else f"{sizes.thresholds[0]:,.6g}"
+        return (
+            f"<Severity {self.formula!r}: {len(listing.amount):,} claims, "
+            f"{(sizes.large == 1).sum():,} of them above {above}{dropped}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_problem": self._problem}
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._problem.listing.design.formula
+
+    @property
+    def threshold(self) -> Any:
+        """Where the tail starts for a row of typical scale: a number, or a Series by line."""
+        labels, values = self._problem.listing.design.line_labels, self._problem.sizes.thresholds
+        return pd.Series(values, labels, name="threshold") if labels else float(values[0])
+
+    @cached_property
+    def pymc_model(self) -> "pm.Model":
+        """An ordinary PyMC model, whose one observed variable has each claim's amount."""
+        from bayeshf.inference.pymc_model import build
+
+        return build(self._problem)
+
+    def fit(self, method: str = "nuts", **kwargs: Any) -> "SeverityFit":
+        """Draw from the posterior.
+
+        Parameters
+        ----------
+        method : {"nuts", "laplace"}
+            The estimator.
+        **kwargs
+            Its options, as for `Model.fit`.
+
+        Returns
+        -------
+        SeverityFit
+
+        Examples
+        --------
+        >>> hf.Severity("Amount ~ 1", claims, limit="Limit").fit("laplace", random_seed=1).converged
+        True
+        """
+        methods.check_method(method, ("nuts", "laplace"))
+        return self.from_idata(methods.draw(self._problem, method, kwargs))
+
+    def from_idata(self, idata: xr.DataTree) -> "SeverityFit":
+        """A fit from draws of `pymc_model`.
+
+        Parameters
+        ----------
+        idata : DataTree
+            What `pm.sample()` has returned. Draws of another model are refused.
+
+        Returns
+        -------
+        SeverityFit
+        """
+        problem = self._problem
+        problem.parameters.check(getattr(idata, "children", {}).get("posterior", {}))
+        tree = adopted(problem, idata)
+        tree["constant_data"] = problem.checksums()
+        notes = [*summaries.failures(tree, problem.parameters), *_assumptions(problem)]
+        for note in notes:
+            warn(note)
+        return SeverityFit(self, tree, notes)
+
+
+def _thresholds(design: Design, given: Any) -> Array:
+    """By line, and NaN for the default."""
+    found = np.full(design.line_count, np.nan)
+    if isinstance(given, Mapping | pd.Series):
+        for line, value in given.items():
+            check_amount("threshold", value)
+            found[design.line_number(line)] = value
+    elif given is not None:
+        check_amount("threshold", given)
+        found[:] = given
+    return found
+
+
+def _assumptions(problem: AmountProblem) -> Iterator[str]:
+    listing, sizes = problem.listing, problem.sizes
+    if listing.limit is None:
+        yield assumed_limit(listing)
+    names = [f" of {label}" for label in listing.design.line_labels] or [""]
+    counts = np.bincount(listing.line, sizes.size > sizes.thresholds[listing.line])
+    for name, large, threshold in zip(names, counts, sizes.thresholds, strict=True):
+        if large < _FEW_LARGE:
+            yield (
+                f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, so "
+                "the large-loss loading rests mostly on the tail's priors."
+            )
+
+
+def assumed_limit(listing: Listing) -> str:
+    return (
+        f"No `limit` was given, so a claim is assumed to cost at most "
+        f"{ASSUMED_LIMIT * listing.amount.max():,.0f}, {ASSUMED_LIMIT} times the largest. The "
+        "large-loss loading, VaR and TVaR depend on that."
+    )
+
+
+class SeverityFit(Estimates):
+    """The result of `Severity.fit`, which `Fit.premiums`, `total` and `tariff` take as `severity`.
+
+    In its `summary`, `shape` is the gamma's, and `tail_share` the chance of passing the threshold.
+
+    Attributes
+    ----------
+    model : Severity
+    idata : xarray.DataTree
+        The draws, for ArviZ.
+    warnings : list of str
+        What to know before relying on the fit.
+    """
+
+    def __init__(self, model: Severity, idata: xr.DataTree, notes: list[str]) -> None:
+        self.model, self.idata, self.warnings = model, idata, notes
+        problem = model._problem
+        self._costs = CostModel(problem, problem.draws(problem.parameters.pool(idata["posterior"])))
+
+    def _posterior(self) -> tuple[xr.DataTree, Parameters]:
+        return self.idata, self._costs.problem.parameters
+
+    def effects(self, term: str, level: float = 0.9) -> pd.DataFrame:
+        """What a smooth or a random effect multiplies the scale by.
+
+        Parameters
+        ----------
+        term : str
+            Such as `"s(Age)"`, or `"County"` for `(1 | County)`.
+        level : float
+            The probability that each interval holds.
+
+        Returns
+        -------
+        DataFrame
+            As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`, `sd`.
+        """
+        listing, draws = self._costs.problem.listing, self._costs.every_draw
+        return effects.regression_effects(listing.design, Whole(listing), draws, term, level)
+
+    def costs(
+        self, new: pd.DataFrame, *, extrapolation: str = "flag", level: float = 0.9
+    ) -> pd.DataFrame:
+        """The expected amount of one claim of each row, within its limit.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Rows with the formula's columns, and any limit and line.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each number within its fitted range.
+        level : float
+            The probability that each interval holds.
+
+        Returns
+        -------
+        DataFrame
+            `ordinary` (the attritional part, up to the row's threshold), `large_loading`, their sum
+            `severity`, whether the row is `extrapolated`, and the sum's `lower` and `upper` ends.
+
+        Examples
+        --------
+        >>> costs = severity.costs(renewals)
+        >>> bool((costs.severity < renewals.Limit).all())
+        True
+        """
+        new, levels = as_table(new), tails(level)
+        costs = self._costs.of(new, clip_to({}, extrapolation) is not None)
+        means, (lower, upper) = costs.means(), costs.intervals(levels)
+        columns = {"ordinary": means.attritional, "large_loading": means.large}
+        columns |= {"severity": means.mean, "extrapolated": costs.extrapolated}
+        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, new.index)
+
+    def tail(self, level: float = 0.9, *, line: Any = None) -> pd.DataFrame:
+        """The large claims beside the fitted tail, for `hf.plots.tail`.
+
+        Parameters
+        ----------
+        level : float
+            The probability that each interval holds.
+        line : str, optional
+            Which line, if the model has several.
+
+        Returns
+        -------
+        DataFrame
+            By amount, as for a row of typical scale: the share of claims that reach it, `observed`,
+            and by the model as `mean`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> severity.tail().columns.tolist()
+        ['observed', 'mean', 'lower', 'upper']
+        """
+        listing, sizes = self._costs.problem.listing, self._costs.problem.sizes
+        number = listing.design.line_number(line)
+        own, tail = listing.line == number, self._costs.lines[number]
+        size, threshold = sizes.size[own], tail.law.threshold
+        large = np.unique(size[size > threshold])[::-1]
+        ranks = np.geomspace(1, max(len(large), 1), _TAIL_POINTS).round().astype(int) - 1
+        amounts = np.unique(np.r_[threshold * (1 + 1e-9), large[ranks] if len(large) else large])
+
+        def reaching(values: Array) -> Array:
+            return 1 - np.searchsorted(np.sort(values), amounts) / len(values)
+
+        hazard = pareto.hazard(amounts[:, None] - threshold, tail.tail_scale, tail.tail_shape)
+        possible = reaching((listing.limits / sizes.relativity)[own])
+        share = tail.tail_share * np.exp(-hazard) * possible[:, None]
+        lower, upper = np.quantile(share, tails(level), axis=1)
+        columns = {"observed": reaching(size), "mean": share.mean(axis=1)}
+        return pd.DataFrame(
+            columns | {"lower": lower, "upper": upper}, pd.Index(amounts, name="amount")
+        )
+
+    def _contents(self) -> netcdf.Contents:
+        problem = self._costs.problem
+        listing = problem.listing
+        arrays, settings = netcdf.regression_parts(
+            listing.design, listing.covariates, problem.given
+        )
+        arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits", "weight")}
+        arrays["log_scale"] = "distinct", problem.log_scale
+        settings |= {name: getattr(listing, name) for name in ("limit", "time", "dropped")}
+        settings |= {"kind": "severity", "warnings": self.warnings}
+        settings["thresholds"] = problem.sizes.thresholds.tolist()
+        return netcdf.Contents(self.idata, arrays, settings)
+
+
+def cost_model(fit: SeverityFit) -> CostModel:
+    """For the package's own use."""
+    return fit._costs
+
+
+def restore(stored: netcdf.Contents, version: int) -> SeverityFit:
+    """Format 2 has one threshold and no scales, which then follow from its draws."""
+    settings, arrays = stored.settings, {name: v for name, (_, v) in stored.arrays.items()}
+    if version == 2:
+        settings = (
+            settings | netcdf.NO_LINES | {"time": None, "thresholds": [settings["threshold"]]}
+        )
+        arrays["weight"] = np.ones(len(arrays["amount"]))
+    design = netcdf.stored_design(settings)
+    listing = Listing(
+        design,
+        netcdf.stored_covariates(design, stored),
+        *(arrays[name] for name in ("amount", "limits", "weight")),
+        *(settings[name] for name in ("limit", "time", "dropped")),
+    )
+    priors, thresholds = netcdf.stored_priors(settings), np.array(settings["thresholds"])
+    log_scale = arrays.get("log_scale", listing.covariates.offset)
+    problem = AmountProblem(listing, priors, log_scale, thresholds)
+    with about("it is damaged"):
+        problem.parameters.check(stored.tree["posterior"])
+    if version == 2:
+        draws = problem.draws(problem.parameters.pool(stored.tree["posterior"]))
+        problem = AmountProblem(listing, priors, log_scales(listing, draws), thresholds)
+    model = Severity.__new__(Severity)
+    model._problem = problem
+    return SeverityFit(model, stored.tree, settings["warnings"])

@@ -1,0 +1,99 @@
+"""The law of a claim's relative size: that of the claims up to a threshold, in a few bands."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayeshf.core.arrays import Array
+
+BAND_QUANTILES = (0.5, 0.8)
+TAIL_SHARE = 0.05
+
+
+def default_threshold(size: Array, censored: Array) -> float:
+    """It leaves `TAIL_SHARE` of the claims above it and under their limits."""
+    if censored.all():
+        return float(size.min())
+    lowest = np.median(size[~censored])  # where nearly all claims reach their limits
+    return float(max(np.quantile(np.where(censored, 0, size), 1 - TAIL_SHARE), lowest))
+
+
+@dataclass(frozen=True, eq=False)
+class SizeLaw:
+    """Kaplan and Meier's estimate: each of the rising `atoms` has its `mass`.
+
+    What mass is left lies in the tail, beyond the `threshold`. The tail is the last band.
+    """
+
+    atoms: Array
+    mass: Array
+    threshold: float
+
+    @classmethod
+    def of(cls, size: Array, censored: Array, threshold: float) -> "SizeLaw":
+        atoms, events = np.unique(size[~censored & (size <= threshold)], return_counts=True)
+        if not len(atoms):
+            return cls(np.array([threshold]), np.array([0.5 / (len(size) + 1)]), threshold)
+        at_risk = len(size) - np.searchsorted(np.sort(size), atoms)
+        return cls(atoms, -np.diff(np.cumprod(1 - events / at_risk), prepend=1), threshold)
+
+    @cached_property
+    def edges(self) -> Array:
+        """The upper end of each band but the tail. Equal amounts can leave fewer than three."""
+        cuts = np.searchsorted(np.cumsum(self.mass), BAND_QUANTILES)
+        return np.r_[self.atoms[np.unique(cuts[cuts < len(self.atoms) - 1])], self.threshold]
+
+    @cached_property
+    def bands(self) -> list[tuple[Array, Array]]:
+        """The atoms of each band but the tail, and their probabilities within it."""
+        stops = np.searchsorted(self.atoms, self.edges[:-1], side="right")
+        pairs = zip(np.split(self.atoms, stops), np.split(self.mass, stops), strict=True)
+        return [(atoms, mass / mass.sum()) for atoms, mass in pairs]
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of each band, the tail included."""
+        body = np.bincount(self.band_of(self.atoms), self.mass)
+        return np.r_[body, max(1 - body.sum(), 0)]
+
+    def band_of(self, size: Array) -> Array:
+        return np.searchsorted(self.edges * (1 + 1e-12), size)
+
+    def limited(self, limit: Array, power: int) -> Array:
+        """E min(size, `limit`) ** `power` in each band but the tail, along a new first axis."""
+        found = np.empty((len(self.bands), *limit.shape))
+        for out, (atoms, mass) in zip(found, self.bands, strict=True):
+            knots = np.r_[0, atoms**power]
+            reached = np.cumsum(mass[::-1])[::-1]
+            values = np.r_[0, np.cumsum(np.diff(knots) * reached)]
+            out[:], binding = values[-1], limit < atoms[-1]
+            out[binding] = np.interp(limit[binding] ** power, knots, values)
+        return found
+
+    def evidence(self, size: Array, censored: Array) -> Array:
+        """As (claim, band), in proportion to the chance of what was seen if it lies in that band."""
+        seen = np.eye(len(self.shares))[self.band_of(size)]
+        for band, (atoms, mass) in enumerate(self.bands):
+            beyond = np.r_[np.cumsum(mass[::-1])[::-1], 0]
+            seen[censored, band] = beyond[np.searchsorted(atoms, size[censored])]
+        seen[censored, -1] = 1
+        return seen
+
+    def completed(self, size: Array, censored: Array) -> tuple[Array, Array]:
+        """Each claim's size up to the threshold, and its chance of lying beyond.
+
+        For a claim that its limit cut off below the threshold, these are expected values.
+        """
+        capped, large = np.minimum(size, self.threshold), 1.0 * (size > self.threshold)
+        hidden = censored & (size <= self.threshold)
+        atoms, mass = np.r_[self.atoms, self.threshold], np.r_[self.mass, self.shares[-1] + 1e-12]
+        first = np.searchsorted(atoms, size[hidden])
+        chance, total = (np.cumsum(each[::-1])[::-1][first] for each in (mass, mass * atoms))
+        capped[hidden], large[hidden] = total / chance, mass[-1] / chance
+        return capped, large
+
+    def quantile(self, level: Array, band: int | None = None) -> Array:
+        """Within one band, or among all sizes up to the threshold."""
+        atoms, mass = (self.atoms, self.mass) if band is None else self.bands[band]
+        return atoms[np.searchsorted(np.cumsum(mass)[:-1], level * mass.sum())]

@@ -1,0 +1,207 @@
+"""Compiled loops from the parameters to each cell's λ, beta0 and q, and their gradients."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import register_jitable
+
+from bayeshf.core import vectormath
+from bayeshf.core.arrays import Array
+from bayeshf.core.classes import pooled_q
+from bayeshf.likelihood.blocks import Block
+
+inner = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+class KernelInput(NamedTuple):
+    """The kernel's argument θ is these arrays end to end. Those that a model lacks are empty.
+
+    `slopes`, `line_walk`, `dispersion` and `beta0` have each line's values in turn. `walk` has the
+    step into each period after the first. `q` has one value, or one for each step, or is the mean
+    that `q_sd` and `q_offset` spread over the steps. `rule` is the quadrature's.
+    """
+
+    slopes: Array
+    effects: Array
+    walk: Array
+    line_walk: Array
+    dispersion: Array
+    beta0: Array
+    p: Array
+    q: Array
+    q_sd: Array
+    q_offset: Array
+    steady: Array
+    permanent_sd: Array
+    rule: Array
+
+
+class Rates(NamedTuple):
+    """Log relativities by pattern, log levels by line and period, and λ by row and by cell."""
+
+    linear: Array
+    level: Array
+    row: Array
+    cell: Array
+
+
+@register_jitable(error_model="numpy")
+def exp(values: Array) -> Array:
+    out = np.empty(len(values))
+    for i in range(len(values)):
+        out[i] = vectormath.exp(values[i])
+    return out
+
+
+@inner
+def filled(size: int, value: float) -> Array:
+    out = np.empty(size)
+    for i in range(size):
+        out[i] = value
+    return out
+
+
+@inner
+def spread(values: Array, index: Array) -> Array:
+    """`values[index]`. An index past the end takes the last value."""
+    out = filled(len(index), values[0])
+    if len(values) > 1:
+        for i in range(len(index)):
+            out[i] = values[min(index[i], len(values) - 1)]
+    return out
+
+
+@inner
+def gather_back(by_cell: Array, index: Array, by_value: Array) -> None:
+    """The gradient of `spread`."""
+    if len(by_value) == 1:
+        total = 0.0
+        for i in range(len(by_cell)):
+            total += by_cell[i]
+        by_value[0] += total
+    else:
+        for i in range(len(by_cell)):
+            by_value[min(index[i], len(by_value) - 1)] += by_cell[i]
+
+
+@inner
+def _combine(slopes: Array, columns: Array, stride: int, total: Array) -> None:
+    """Add Σ slope × column to `total`, for columns that start `stride` values apart."""
+    for j in range(len(slopes)):
+        column, slope = columns[j * stride :], slopes[j]
+        for i in range(len(total)):
+            total[i] += slope * column[i]
+
+
+@inner
+def _project(by_total: Array, columns: Array, stride: int, by_slope: Array) -> None:
+    """The gradient of `_combine`."""
+    for j in range(len(by_slope)):
+        column, product = columns[j * stride :], 0.0
+        for i in range(len(by_total)):
+            product += by_total[i] * column[i]
+        by_slope[j] += product
+
+
+@inner
+def rates_of(given: KernelInput, block: Block) -> Rates:
+    lines, patterns, steps = len(given.beta0), np.int64(block.starts[-1]), len(given.walk)
+    linear, width = filled(patterns, 0.0), len(given.slopes) // lines
+    level = filled(lines * (steps + 1), 0.0)
+    for line in range(lines):
+        start, stop = block.starts[line], block.starts[line + 1]
+        slopes = given.slopes[line * width : (line + 1) * width]
+        _combine(slopes, block.design[start:], patterns, linear[start:stop])
+        for t in range(steps):
+            own = given.line_walk[line * steps + t] if len(given.line_walk) else 0.0
+            at = line * (steps + 1) + t
+            level[at + 1] = level[at] + given.walk[t] + own
+    for start in range(0, len(block.levels), patterns):
+        for i in range(patterns):
+            linear[i] += given.effects[block.levels[start + i]]
+    relativity, factor = exp(linear), exp(level)
+    row, cell = np.empty(len(block.cell)), filled(len(block.claims), 0.0)
+    for r in range(len(row)):
+        rate = block.exposure[r] * relativity[block.pattern[r]]
+        if steps:
+            rate *= factor[block.level[r]]
+        row[r] = rate
+        cell[block.cell[r]] += rate
+    return Rates(linear, level, row, cell)
+
+
+@inner
+def add_rates(block: Block, rates: Rates, by_rate: Array, terms: Array, slope: KernelInput) -> None:
+    """Add each row's y log λ, without its exposure, and all that flows back through λ."""
+    lines, patterns, steps = len(slope.beta0), len(rates.linear), len(slope.walk)
+    by_linear, by_level = filled(patterns, 0.0), filled(len(rates.level), 0.0)
+    for r in range(len(rates.row)):
+        pattern, cell, claims = block.pattern[r], block.cell[r], block.row_claims[r]
+        by_log_rate = claims + by_rate[cell] * rates.row[r]
+        by_linear[pattern] += by_log_rate
+        terms[cell] += claims * rates.linear[pattern]
+        if steps:
+            by_level[block.level[r]] += by_log_rate
+            terms[cell] += claims * rates.level[block.level[r]]
+    width = len(slope.slopes) // lines
+    for line in range(lines):
+        start, stop = block.starts[line], block.starts[line + 1]
+        by_slope = slope.slopes[line * width : (line + 1) * width]
+        _project(by_linear[start:stop], block.design[start:], patterns, by_slope)
+        later = 0.0
+        for t in range(steps - 1, -1, -1):
+            later += by_level[line * (steps + 1) + t + 1]
+            slope.walk[t] += later
+            if len(slope.line_walk):
+                slope.line_walk[line * steps + t] += later
+    for start in range(0, len(block.levels), patterns):
+        for i in range(patterns):
+            slope.effects[block.levels[start + i]] += by_linear[i]
+
+
+@inner
+def beta0_of(given: KernelInput, block: Block) -> Array:
+    """One value for each history, or one for all."""
+    alike = len(given.beta0) == 1 and not len(given.dispersion)
+    shift = filled(1 if alike else len(block.line), 0.0)
+    _combine(given.dispersion, block.traits, len(shift), shift)
+    beta0 = exp(shift)
+    for i in range(len(beta0)):
+        beta0[i] *= given.beta0[block.line[i]]
+    return beta0
+
+
+@inner
+def add_beta0(
+    block: Block, beta0: Array, by_cell: Array, given: KernelInput, slope: KernelInput
+) -> None:
+    """The gradient of `beta0_of`."""
+    by_log = filled(len(beta0), 0.0)
+    gather_back(by_cell, block.history, by_log)
+    for i in range(len(beta0)):
+        by_log[i] *= beta0[i]
+        slope.beta0[block.line[i]] += by_log[i] / given.beta0[block.line[i]]
+    _project(by_log, block.traits, len(by_log), slope.dispersion)
+
+
+@inner
+def q_of(given: KernelInput) -> Array:
+    if not len(given.q_offset):
+        return given.q
+    q = np.empty(len(given.q_offset))
+    for t in range(len(q)):
+        q[t] = pooled_q(given.q[0], given.q_sd[0], given.q_offset[t])
+    return q
+
+
+@inner
+def add_q(q: Array, by_q: Array, given: KernelInput, slope: KernelInput) -> None:
+    """The gradient of `q_of`."""
+    for t in range(len(q)):
+        if not len(given.q_offset):
+            slope.q[t] += by_q[t]
+            continue
+        by_logit = by_q[t] * q[t] * (1 - q[t])
+        slope.q[0] += by_logit / (given.q[0] * (1 - given.q[0]))
+        slope.q_sd[0] += by_logit * given.q_offset[t]
+        slope.q_offset[t] += by_logit * given.q_sd[0]

@@ -1,0 +1,113 @@
+"""One compiled pass of the scan over a block's cells, forwards and back."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload, register_jitable
+
+from bayeshf.core import vectormath
+from bayeshf.core.arrays import Array
+from bayeshf.core.compiling import compiled_for_callers, made_from
+from bayeshf.core.linking import Linked
+
+SOURCES = ("core/recursion", "core/vectormath", "likelihood/scan", "likelihood/numba_bridge")
+"""The other modules that the machine code is made from."""
+
+
+class ByCell(NamedTuple):
+    """Log-likelihood terms, without the rows' y log λ − log y!, and the gradients of their sum."""
+
+    terms: Array
+    by_rate: Array
+    by_beta0: Array
+    by_p: Array
+    by_q: Array
+
+
+class Lanes(NamedTuple):
+    """What a pass takes besides the rates. The first four are (depth, width); see `Block`."""
+
+    claims: Array
+    carry: Array
+    beta0: Array
+    q: Array
+    p: Array
+    steady: Array
+    weight: Array
+    claimed: Array
+
+
+@Linked
+@compiled_for_callers
+@made_from(*SOURCES)
+def one_pass(lanes: Lanes, rate: Array, gradient: bool) -> ByCell:
+    """Without `gradient`, only the terms mean anything."""
+    shape = lanes.claims.shape
+    cells = (
+        rate.reshape(shape),
+        lanes.claims,
+        lanes.carry,
+        lanes.beta0,
+        lanes.p,
+        lanes.q,
+        lanes.steady,
+    )
+    alpha, beta = _forward(*cells)
+    terms, by_alpha, by_beta, direct = _terms(lanes, alpha.ravel(), beta.ravel(), rate, gradient)
+    if not gradient:
+        return ByCell(terms, terms, terms, terms, terms)
+    states = alpha, beta, by_alpha.reshape(shape), by_beta.reshape(shape)
+    later, by_beta0, by_p, by_q = _backward(*(cells + states))
+    through_states = later.ravel()
+    for i in range(len(direct)):
+        direct[i] += through_states[i]
+    return ByCell(terms, direct, by_beta0.ravel(), by_p.ravel(), by_q.ravel())
+
+
+def load() -> None:
+    grid, scalar, flat = np.empty((1, 1)), np.empty(()), np.empty(1)
+    one_pass.load(
+        Lanes(grid, grid, grid, grid, scalar, scalar, flat, flat.astype("uint32")), flat, True
+    )
+
+
+@register_jitable(error_model="numpy")
+def _terms(
+    lanes: Lanes, alpha: Array, beta: Array, rate: Array, gradient: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The weighted negative binomial terms, and their derivatives in α, β and the rate."""
+    size, weight, claims = len(rate), lanes.weight, lanes.claims.ravel()
+    terms, by_alpha = np.empty(size), np.empty(size)
+    by_beta, by_rate = np.empty(size), np.empty(size)
+    for i in range(size):
+        by_alpha[i] = -weight[i] * vectormath.log1p(rate[i] / beta[i])
+        terms[i] = alpha[i] * by_alpha[i]
+    for i in lanes.claimed:
+        terms[i] += weight[i] * vectormath.claims_term(alpha[i], beta[i] + rate[i], claims[i])
+    if gradient:
+        for i in range(size):
+            share = weight[i] / (beta[i] + rate[i])
+            by_rate[i] = -share * (alpha[i] + claims[i])
+            by_beta[i] = share * (alpha[i] * rate[i] / beta[i] - claims[i])
+        for i in lanes.claimed:
+            by_alpha[i] += weight[i] * vectormath.claims_slope(alpha[i], claims[i])
+    return terms, by_alpha, by_beta, by_rate
+
+
+def _from_graph(name: str) -> Callable[..., Any]:
+    """A function of `numba_bridge`. Its graph is made only when Numba comes to compile a call."""
+
+    def placeholder(*arguments: Any) -> Any:
+        raise NotImplementedError("Only compiled code calls this.")
+
+    def build(*arguments: Any) -> Any:
+        from bayeshf.likelihood.numba_bridge import functions
+
+        return getattr(functions(), name)
+
+    overload(placeholder, strict=False)(build)
+    return placeholder
+
+
+_forward, _backward = _from_graph("forward"), _from_graph("backward")

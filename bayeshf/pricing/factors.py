@@ -1,0 +1,143 @@
+"""The rating factors of the claim rate and of the cost of a claim, line by line."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.amounts.costs import CostModel, FittedCosts
+from bayeshf.core.arrays import Array
+from bayeshf.data.formula.design import Design
+from bayeshf.data.panel.lines import BAND, BANDS
+from bayeshf.pricing.rating import Rating, Table, by_line, fewest_points, rate
+from bayeshf.results.predictive import Beliefs
+
+PERIOD, LIMIT, SCALED_LIMIT = "Period of cover", "Limit", "Limit over scale"
+_DRAWS = 1000
+_LIMITS = 600
+
+
+class Factors(NamedTuple):
+    """A base value times one relativity from each table. `columns` name the line, if any.
+
+    `ratings` has each line's own, by its labels in those columns.
+    """
+
+    columns: tuple[str, ...]
+    ratings: dict[tuple[str, ...], Rating]
+
+    @property
+    def tables(self) -> list[Table]:
+        return by_line(self.columns, {line: rating.tables for line, rating in self.ratings.items()})
+
+    @property
+    def base(self) -> float | pd.Series:
+        if not self.columns:
+            return self.ratings[()].base
+        index = pd.MultiIndex.from_tuples(self.ratings, names=self.columns)
+        bases = [rating.base for rating in self.ratings.values()]
+        return pd.Series(bases, index if index.nlevels > 1 else index.get_level_values(0))
+
+
+def _in_line(rows: pd.DataFrame, columns: tuple[str, ...], line: tuple[str, ...]) -> Array:
+    return (rows[list(columns)].astype(object) == list(line)).all(axis=1).to_numpy()
+
+
+def rate_factors(
+    beliefs: Beliefs, new: pd.DataFrame | None = None, step: Array | None = None
+) -> Factors:
+    """With each level's exposure and claims. Given the `step` of rows, at the walk's level then."""
+    history, draws = beliefs.history, beliefs.draws.thinned(_DRAWS)
+    design, ratings = history.schema.design, {}
+
+    def means(rows: pd.DataFrame) -> dict[str, Array]:
+        covariates = design.encode(rows, beliefs.clip)
+        linear = draws.linear(covariates, np.arange(len(covariates.table)))
+        return {"relativity": np.exp(linear + covariates.offset[:, None])[covariates.pattern]}
+
+    for number, line in enumerate(map(tuple, design.lines or [[]])):
+        own = history.line == number
+        sums = {"exposure": history.exposure[own], "claims": history.count[own]}
+        rows = None if new is None else new[_in_line(new, design.line_columns, line)]
+        ratings[line] = rate(design, history.covariates.of_rows(own), means, sums, rows)
+        if step is not None and draws.walks:
+            ratings[line] = _at_levels(ratings[line], beliefs, np.unique(step), number)
+    return Factors(design.line_columns, ratings)
+
+
+def _at_levels(rating: Rating, beliefs: Beliefs, steps: Array, line: int) -> Rating:
+    """With the walk's level in the first period to price, and a table of the others' against it."""
+    draws = beliefs.draws
+    level = np.exp(draws.levels(steps[-1])[line, steps - draws.first_step]).mean(axis=1)
+    labels = beliefs.history.schema.calendar.labels(steps).astype(str).rename(PERIOD)
+    periods = Table(PERIOD, (PERIOD,), None, pd.DataFrame({"relativity": level / level[0]}, labels))
+    tables = rating.tables + [periods] * (len(steps) > 1)
+    return Rating(rating.base * float(level[0]), rating.reference, tables)
+
+
+def cost_factors(
+    costs: FittedCosts, new: pd.DataFrame | None, clip: bool, time: str | None, by_chance: bool
+) -> tuple[Factors, Table]:
+    """The factors of the attritional cost, and one by the limit that brings in the large claims.
+
+    A table's `relativity` is that of the whole cost at a typical limit, and its `scale` that of the
+    sizes, by which the limit is divided. With size bands, `new` has a column of those as well, and
+    `by_chance` makes a band's cost that of every claim, in it or not.
+    """
+    model = costs.model
+    listing, sizes = model.problem.listing, model.problem.sizes
+    design, ratings, curves = listing.design, {}, {}
+    banded = costs.band is not None
+    columns = (*design.line_columns, *[BAND] * banded)
+    for number, line in enumerate(map(tuple, design.lines or [[]])):
+        own, threshold = listing.line == number, sizes.thresholds[number]
+        wanted = np.r_[(costs.limits / costs.relativity)[costs.line == number], 2 * threshold]
+        usual = max(float(np.median(wanted)), 2 * threshold)
+        sums = {"claims": np.ones(own.sum()), "cost": (sizes.capped * sizes.relativity)[own]}
+        rows = None if new is None else new[_in_line(new, design.line_columns, line)]
+        for band in range(len(sizes.laws[number].shares)) if banded else [None]:
+            of = partial(_costs_of, model, design, clip, time, band)
+
+            def means(
+                rows: pd.DataFrame, of: partial[FittedCosts] = of, usual: float = usual
+            ) -> dict[str, Array]:
+                found = of(rows, usual)
+                cost = found.moments(np.arange(len(rows)), not by_chance).mean
+                return {"relativity": cost, "scale": found.relativity[:, None]}
+
+            rating = rate(design, listing.covariates.of_rows(own), means, sums, rows)
+            key = line if band is None else (*line, BANDS[band])
+            reference = pd.DataFrame([rating.reference], range(1))
+            base = of(reference, usual).moments(np.arange(1), not by_chance).attritional.mean()
+            ratings[key] = rating._replace(base=float(base))
+            curves[key] = [_by_limit(of, reference, wanted, float(base), not by_chance)]
+    return Factors(columns, ratings), by_line(columns, curves)[0]
+
+
+def _costs_of(
+    model: CostModel,
+    design: Design,
+    clip: bool,
+    time: str | None,
+    band: int | None,
+    rows: pd.DataFrame,
+    limit: Array | float,
+) -> FittedCosts:
+    """Of rows whose `limit` is given in the money of a typical row."""
+    covariates = design.encode(rows, model.problem.listing.ranges(time) if clip else None)
+    bands = None if band is None else np.full(len(rows), band)
+    costs = FittedCosts(model, covariates, np.ones(len(rows)), np.zeros(len(rows), bool), bands)
+    return replace(costs, limits=limit * costs.relativity)
+
+
+def _by_limit(
+    of: partial[FittedCosts], reference: pd.DataFrame, wanted: Array, base: float, given_band: bool
+) -> Table:
+    """The cost at the `reference` row over its `base`, from well below the `wanted` limits to above."""
+    points = np.geomspace(wanted.min() / 10, wanted.max() * 10, _LIMITS)
+    costs = of(reference.iloc[np.zeros(len(points), int)], points)
+    factor = costs.moments(np.arange(len(points)), given_band).mean.mean(axis=1) / base
+    lines = pd.DataFrame({"relativity": factor}, pd.Index(costs.limits, name=SCALED_LIMIT))
+    return Table(LIMIT, (), SCALED_LIMIT, lines[fewest_points(costs.limits, factor)])

@@ -1,0 +1,102 @@
+"""The predictive distributions of some rows, and what is made of them a chunk at a time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeshf.core.arrays import Array
+from bayeshf.core.mixture import Counts, average, variance
+from bayeshf.core.quadrature import by_entity
+from bayeshf.core.recursion import State
+
+type Columns = dict[str, Array]
+
+
+class Piece(NamedTuple):
+    """Some rows, each array being (row, component).
+
+    Attributes
+    ----------
+    state
+        Of the whole risk factor U Θ. It mixes over draws, over values of U and, further than a step
+        ahead, over simulated counts in between.
+    theta_mean, theta_variance
+        Of U Θ. They are exact given each draw and U.
+    weight
+        Of each component, unless they all weigh the same.
+    history, entity
+        By row. Rows of one history share their Θ, and rows of one entity their U.
+    group
+        If the rows are the lines of fewer rows of the user's, which of those each belongs to.
+    """
+
+    position: Array
+    rate: Array
+    state: State
+    theta_mean: Array
+    theta_variance: Array
+    weight: Array | None
+    history: Array
+    entity: Array
+    group: Array | None = None
+
+    @property
+    def counts(self) -> Counts:
+        return Counts(self.state.alpha, self.rate / self.state.beta, self.weight)
+
+    def average(self, values: Array) -> Array:
+        return average(values, self.weight)
+
+    def moments(self) -> Columns:
+        means = self.rate * self.theta_mean
+        prior_mean, mean = self.average(self.rate), self.average(means)
+        within = self.average(self.rate**2 * self.theta_variance)
+        factor = np.divide(
+            mean, prior_mean, out=self.average(self.theta_mean), where=prior_mean > 0
+        )
+        sd = np.sqrt(mean + within + variance(means, self.weight))
+        return {"prior_mean": prior_mean, "factor": factor, "mean": mean, "sd": sd}
+
+    def over_lines(self, values: Array) -> Array:
+        """Sums for each of the user's rows."""
+        if self.group is None:
+            return values
+        order = np.argsort(self.group, kind="stable")
+        return by_entity(values[order], self.group[order], self.group.max() + 1)
+
+    def summed(self) -> "Piece":
+        """For each of the user's rows, all its lines as one.
+
+        Given U the lines are independent. Their mean Θ is taken as gamma, with its exact moments.
+        """
+        if self.group is None:
+            return self
+        first, rate = np.unique(self.group, return_index=True)[1], self.rate + 1e-300
+        share = rate / self.over_lines(rate)[self.group]
+        part = share * self.state.mean
+        mean, spread = self.over_lines(part), self.over_lines(part * share / self.state.beta)
+        return Piece(
+            position=self.position[first],
+            rate=self.over_lines(self.rate),
+            state=State(mean**2 / spread, mean / spread),
+            theta_mean=self.over_lines(share * self.theta_mean),
+            theta_variance=self.over_lines(share**2 * self.theta_variance),
+            weight=None if self.weight is None else self.weight[first],
+            history=self.history[first],
+            entity=self.entity[first],
+        )
+
+
+def collect(parts: Iterator[list[tuple[Array, Columns]]]) -> Columns:
+    """Join results that come with the positions of their rows."""
+    positions, results = zip(*(each for part in parts for each in part), strict=True)
+    order = np.argsort(np.concatenate(positions))
+    return {name: np.concatenate([r[name] for r in results])[order] for name in results[0]}
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities at the two ends of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is a probability between 0 and 1, such as 0.9, not {level}.")
+    return [(1 - level) / 2, (1 + level) / 2]

@@ -1,5 +1,30 @@
 """Bayesian experience rating and panel count forecasting.
 
+Claims are Poisson, with a rate from your rating factors and a risk factor for each policy that
+drifts over time. The likelihood has a closed form, so PyMC samples it in seconds.
+
+Fit the counts, and forecast next year's:
+
+>>> import bayeshf as hf
+>>> data = hf.datasets.simulated_portfolio(300)
+>>> past, later = data[data.Year < 2011], data[data.Year == 2011]
+>>> model = hf.Model("Claims ~ log(Coverage) + (1 | Policy)", past, entity="Policy", time="Year")
+>>> fit = model.fit("laplace", random_seed=1)  # or pm.sample() on model.pymc_model
+>>> fit.forecast(later).columns[2:5].tolist()
+['prior_mean', 'factor', 'mean']
+
+Price them, at 4,000 a claim or by a fitted `Severity`:
+
+>>> premiums = fit.premiums(later, 4000, loading=0.1)
+
+Where to go from here:
+
+- `Model`, `Fit`: claim counts, their forecasts, premiums, totals and tariff.
+- `Severity`: claim amounts. `from_records`: a model's rows from dated records and a listing.
+- `study`: all of it in one call, with a report. `load` opens what was saved.
+- `compare`, `backtest`, `checks`, `plots`: which model, and whether to believe it.
+- `HarveyFernandes`: the distribution, for a PyMC model of your own.
+
 The names in `__all__` are the public interface. They load on first use, so that importing the
 package, and `bayeshf --help`, take no time.
 """
@@ -10,26 +35,36 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
-    from bayeshf.amounts.severity import Severity
+    from bayeshf.amounts.severity import Severity, SeverityFit
+    from bayeshf.app.result import Study, load
     from bayeshf.app.studies import study
-    from bayeshf.comparison import backtest, compare
+    from bayeshf.comparison import Backtest, backtest, compare
     from bayeshf.data.files.reader import read_table
-    from bayeshf.data.records.preparation import from_records
     from bayeshf.errors import DataError, FitWarning
     from bayeshf.fit import Fit
     from bayeshf.inference.priors import Prior
     from bayeshf.likelihood.distribution import HarveyFernandes
-    from bayeshf.model import Model, load
-    from bayeshf.process import moments, simulate
+    from bayeshf.model import Model
+    from bayeshf.pricing.tariff import Tariff
+    from bayeshf.pricing.totals import Totals
+    from bayeshf.process import Moments, Paths, moments, simulate
+    from bayeshf.records import from_records
 
 __all__ = [
+    "Backtest",
     "DataError",
     "Fit",
     "FitWarning",
     "HarveyFernandes",
     "Model",
+    "Moments",
+    "Paths",
     "Prior",
     "Severity",
+    "SeverityFit",
+    "Study",
+    "Tariff",
+    "Totals",
     "backtest",
     "checks",
     "compare",
@@ -45,17 +80,24 @@ __all__ = [
 __version__ = _version("bayeshf")
 
 _HOMES = {
+    "Backtest": "comparison",
     "DataError": "errors",
     "Fit": "fit",
     "FitWarning": "errors",
     "HarveyFernandes": "likelihood.distribution",
     "Model": "model",
+    "Moments": "process",
+    "Paths": "process",
     "Prior": "inference.priors",
     "Severity": "amounts.severity",
+    "SeverityFit": "amounts.severity",
+    "Study": "app.result",
+    "Tariff": "pricing.tariff",
+    "Totals": "pricing.totals",
     "backtest": "comparison",
     "compare": "comparison",
-    "from_records": "data.records.preparation",
-    "load": "model",
+    "from_records": "records",
+    "load": "app.result",
     "moments": "process",
     "read_table": "data.files.reader",
     "simulate": "process",

@@ -21,10 +21,22 @@ class FitWarning(UserWarning):
     """A result was computed, but there is something to know before relying on it."""
 
 
-def warn(message: str) -> None:
+class Note(str):
+    """A warning's text, with the share of the expected cost that it puts in doubt."""
+
+    stake: float
+
+
+def at_stake(message: str, stake: float) -> Note:
+    note = Note(message)
+    note.stake = float(stake)
+    return note
+
+
+def warn(message: str, stake: float | None = None) -> None:
     """Issue a `FitWarning` that points at the caller's code, not at ours."""
     if (notes := _collector.get()) is not None:
-        notes.append(message)
+        notes.append(message if stake is None else at_stake(message, stake))
     else:
         warnings.warn(message, FitWarning, skip_file_prefixes=(str(Path(__file__).parent),))
 

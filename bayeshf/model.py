@@ -232,11 +232,10 @@ class Model:
     def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
         fitted = Fitted(self._problem, tree, [])
         fitted.parameters.check(tree["posterior"])
-        fitted.notes.extend(
-            [*summaries.failures(tree, fitted.parameters), *diagnostics.weaknesses(fitted)]
-        )
+        failures = list(summaries.failures(tree, fitted.parameters))
+        fitted.notes.extend([*failures, *diagnostics.weaknesses(fitted)])
         for note in fitted.notes:
-            warn(note)
+            warn(note, stake=1 if note in failures else None)
         return Fit(self, fitted)
 
 
@@ -255,14 +254,8 @@ def _in_order(name: str, given: Any, of_one_line: list[str], of_all: list[str]) 
     return np.resize(values, len(of_all))
 
 
-def load(path: str | PathLike[str]) -> Any:
-    """Open a saved `Fit`, or a saved fit of a `Severity`. No code in the file is run.
-
-    Raises
-    ------
-    DataError
-        If the file is damaged, is not a fit, or comes from a newer version.
-    """
+def load_file(path: str | PathLike[str]) -> Any:
+    """A saved `Fit` or `SeverityFit`."""
 
     def restore(stored: netcdf.Contents, version: int) -> Any:
         if stored.settings.get("kind") == "severity":

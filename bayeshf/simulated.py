@@ -8,6 +8,7 @@ from bayeshf.core.arrays import Array, ranges
 from bayeshf.core.recursion import Dynamics
 from bayeshf.core.simulation import draw_paths, draw_walk
 from bayeshf.data.records import cover
+from bayeshf.data.records.dates import Periods
 
 ENTITY_TYPES = ("City", "County", "Misc", "School", "Town", "Village")
 _SHARES = (0.14, 0.06, 0.11, 0.28, 0.17, 0.24)
@@ -145,7 +146,7 @@ def simulated_records(
     records.attrs = {"formula": _FORMULA, "truth": _TRUTH | {"calendar_sd": calendar_sd}}
 
     pieces = cover.cut(
-        records["To"], first, np.minimum(stop, np.datetime64("2012-01-01").astype(int)), 12
+        records["To"], first, np.minimum(stop, np.datetime64("2012-01-01").astype(int)), Periods()
     )
     step, owner = pieces.period - pieces.period.min(), policy[pieces.record]
     linear = _log_rate(kind[policy], coverage, deductible)[pieces.record]

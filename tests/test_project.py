@@ -30,7 +30,7 @@ LAYERS = [
     {"cluster"},
     {"fit"},
     {"model"},
-    {"checks", "comparison"},
+    {"checks", "comparison", "records"},
     {"plots"},
     {"app", "__main__"},
 ]

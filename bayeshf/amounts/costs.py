@@ -33,7 +33,7 @@ class ClaimMoments(NamedTuple):
     square: Array
 
     @property
-    def mean(self) -> Array:
+    def cost(self) -> Array:
         return self.attritional + self.large
 
 
@@ -243,7 +243,7 @@ class FittedCosts:
 
     def intervals(self, levels: list[float]) -> Array:
         """Of each row's mean cost, as (level, row)."""
-        return self._by_row(lambda rows: np.quantile(self.moments(rows).mean, levels, axis=1))
+        return self._by_row(lambda rows: np.quantile(self.moments(rows).cost, levels, axis=1))
 
     def _by_row(self, function: Callable[[Array], Array]) -> Array:
         """`function` gives its rows on the last axis."""

@@ -84,7 +84,7 @@ class Listing:
         limit = limit if limit is None or isinstance(limit, float) else column_name(limit, "limit")
         design, amount = learn_design(Whole(claims), draft), finite(column[kept]) / number
         row = np.repeat(np.arange(len(claims)), number)
-        most = _limits(claims, limit, amount)
+        most = limits_of(claims, limit, amount)
         if (above := amount > most * (1 + 1e-9)).any():
             warn(
                 f"Column {column.name!r} is above the limit in {examples(column[kept], above)}. "
@@ -128,7 +128,7 @@ class Listing:
                 )
 
     def limits_of(self, table: pd.DataFrame) -> Array:
-        return _limits(table, self.limit, self.amount)
+        return limits_of(table, self.limit, self.amount)
 
     @cached_property
     def line(self) -> Array:
@@ -172,7 +172,7 @@ class Listing:
         return replace(self, amount=self.amount * best)
 
 
-def _limits(table: pd.DataFrame, limit: str | float | None, amount: Array) -> Array:
+def limits_of(table: pd.DataFrame, limit: str | float | None, amount: Array) -> Array:
     if not isinstance(limit, str):
         return np.full(len(table), limit or ASSUMED_LIMIT * amount.max())
     column = find(table, limit, "the limit")

@@ -16,6 +16,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table, column_names
 from bayeshf.data.formula.design import Design
+from bayeshf.data.records.ledger import netted
 from bayeshf.errors import about, warn
 from bayeshf.estimators import methods
 from bayeshf.inference.parameters import Parameters
@@ -71,6 +72,8 @@ class Severity:
     time : str, optional
         The column of periods. A trend in it is neither clipped nor flagged, and moves all sizes
         alike.
+    claim : str, optional
+        The column of claim numbers, if the rows are payments. Those of one claim are netted.
 
     References
     ----------
@@ -98,8 +101,12 @@ class Severity:
         count: str | None = None,
         line: str | Sequence[str] | None = None,
         time: str | None = None,
+        claim: str | None = None,
     ) -> None:
         draft = Design(formula, line_columns=column_names(line, "line"))
+        if claim is not None:
+            apart = [*filter(None, [entity]), *draft.line_columns]
+            claims = netted(as_table(claims), claim, draft.parsed.response, apart)
         listing = Listing.learn(draft, claims, limit, nonpositive, entity, count, time)
         self._thresholds = _thresholds(listing.design, threshold)
         listing.check_threshold(self._thresholds)
@@ -288,7 +295,7 @@ class SeverityFit(Estimates):
         costs = self._costs.of(new, clip_to({}, extrapolation) is not None)
         means, (lower, upper) = costs.means(), costs.intervals(levels)
         columns = {"ordinary": means.attritional, "large_loading": means.large}
-        columns |= {"severity": means.mean, "extrapolated": costs.extrapolated}
+        columns |= {"severity": means.cost, "extrapolated": costs.extrapolated}
         return pd.DataFrame(columns | {"lower": lower, "upper": upper}, new.index)
 
     def tail(self, level: float = 0.9, *, line: Any = None) -> pd.DataFrame:
@@ -349,6 +356,13 @@ class SeverityFit(Estimates):
 def cost_model(fit: SeverityFit) -> CostModel:
     """For the package's own use."""
     return fit._costs
+
+
+def check_rows(model: Severity, rows: pd.DataFrame, clip: bool) -> None:
+    """Refuse rows that the model will not be able to price, before it is fitted."""
+    listing = model._start.listing
+    listing.design.encode(rows, listing.ranges() if clip else None)
+    listing.limits_of(rows)
 
 
 def restore(stored: netcdf.Contents, version: int) -> SeverityFit:

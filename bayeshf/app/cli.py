@@ -19,7 +19,7 @@ Folder = Annotated[
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
-    with plain_errors():
+    with plain_errors(arguments):
         commands = import_module("bayeshf.app.commands")  # here, so that --help needs no pandas
 
         getattr(commands, command)(o.given(arguments))
@@ -83,6 +83,10 @@ def study(
     repeats: o.Repeats = None,
     period: o.Period = None,
     reported: o.Reported = None,
+    line: o.Line = None,
+    permanent: Annotated[
+        bool | None, o.model("Also try a permanent risk factor. Default: when choosing a class.")
+    ] = None,
     claims: Annotated[
         Path | None, o.records("A listing of claims. FILE then has the policies.")
     ] = None,
@@ -93,6 +97,16 @@ def study(
         list[str] | None, o.records("A further column that finds a claim's record.")
     ] = None,
     as_of: Annotated[str | None, o.records("The last day of the extract.")] = None,
+    claim: Annotated[
+        str | None, o.records("The column of claim numbers, if the listing has payments.")
+    ] = None,
+    amount: Annotated[
+        str | None, o.records("The listing's amounts, to reconcile where they are not fitted.")
+    ] = None,
+    year_start: Annotated[str | None, o.records("When a year starts, as 07-01.")] = None,
+    advance: Annotated[
+        list[str] | None, o.records("A column that goes up by 1 each year, such as an age.")
+    ] = None,
     unmatched: Annotated[str | None, o.records("refuse or drop claims without a record.")] = None,
     severity_formula: Annotated[
         str | None, o.records("Fit the amounts: 'Amount ~ Region'.")
@@ -102,6 +116,12 @@ def study(
     ] = None,
     threshold: Annotated[float | None, o.records("Where the tail of large claims starts.")] = None,
     nonpositive: Annotated[str | None, o.records("refuse or drop amounts of 0 or less.")] = None,
+    count: Annotated[
+        str | None, o.records("Without a listing: the number of claims in each row's total.")
+    ] = None,
+    bands: Annotated[
+        bool | None, o.records("Let a policy's own amounts count. Default: from 500 claims.")
+    ] = None,
     method: o.Method = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -120,7 +140,16 @@ def study(
     current: o.Current = None,
     max_change: o.MaxChange = None,
     rebalance: o.Rebalance = None,
+    current_basis: o.CurrentBasis = None,
+    expense: o.Expense = None,
+    commission: o.Commission = None,
+    min_premium: o.MinPremium = None,
+    previous: Annotated[
+        Path | None, o.premium("Last year's study, to say what has moved.", metavar="DIR")
+    ] = None,
     extrapolation: o.Extrapolation = None,
+    claims_sheet: Annotated[str | None, o.reading("The worksheet of the claims.")] = None,
+    renewals_sheet: Annotated[str | None, o.reading("The worksheet of the renewals.")] = None,
     data: Annotated[Path | None, o.reading("Use this data in place of the definition's.")] = None,
     download: Annotated[bool, o.reading("Fetch the LGPIF data if it is absent.")] = False,
     sheet: o.Sheet = None,
@@ -153,6 +182,7 @@ def fit(
     repeats: o.Repeats = None,
     period: o.Period = None,
     reported: o.Reported = None,
+    line: o.Line = None,
     method: o.Method = None,
     draws: o.Draws = None,
     tune: o.Tune = None,
@@ -173,9 +203,9 @@ def fit(
 
 @app.command()
 def forecast(
-    saved: Annotated[Path, Argument(metavar="FIT", help="A fit saved by fit, study or Python.")],
+    saved: Annotated[Path, Argument(metavar="FIT", help="A study's folder, or a saved fit.")],
     new: Annotated[
-        Path, Argument(metavar="NEW", help="Rows of later periods, with covariates and exposure.")
+        Path, Argument(metavar="NEW", help="Records like the study's, or rows of later periods.")
     ],
     output: Annotated[
         Path | None,
@@ -198,6 +228,13 @@ def forecast(
     current: o.Current = None,
     max_change: o.MaxChange = None,
     rebalance: o.Rebalance = None,
+    current_basis: o.CurrentBasis = None,
+    expense: o.Expense = None,
+    commission: o.Commission = None,
+    min_premium: o.MinPremium = None,
+    explain: Annotated[
+        Path | None, o.premium("Also write each price, step by step, to this file.")
+    ] = None,
     extrapolation: o.Extrapolation = None,
     reported: o.Reported = None,
     seed: Annotated[
@@ -208,7 +245,11 @@ def forecast(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
 ) -> None:
-    """Forecast each row's claims from a saved fit, and with --severity its premium.
+    """Price records as a saved study does, or forecast rows from a saved fit.
+
+    A study keeps its severity, loading and caps, unless options here replace them.
+
+    Example: bayeshf forecast study quotes.csv -o premiums.csv --explain steps.csv
 
     Example: bayeshf forecast fit.nc renewals.csv --severity 4000 --loading 0.1 -o premiums.xlsx
     """

@@ -10,9 +10,11 @@ import typer
 
 from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app import console, export, screen, studies
+from bayeshf.app.cautions import warn_of_extrapolation
 from bayeshf.app.definition import KEYS, READING, SAMPLER, Definition, check_sampler
-from bayeshf.app.pricing import forecast_table, warn_of_extrapolation
-from bayeshf.app.result import FILES, Study
+from bayeshf.app.folder import FILES
+from bayeshf.app.pricer import Pricer, forecast_table
+from bayeshf.app.result import load, study_of
 from bayeshf.core.classes import variance_class
 from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line
@@ -20,12 +22,22 @@ from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit, fitted_of, priced
-from bayeshf.model import Model, load
+from bayeshf.model import Model
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
 
-_MODEL = ("entity", "time", "exposure", "calendar", "dispersion", "repeats", "period", "reported")
+_MODEL = (
+    "entity",
+    "time",
+    "exposure",
+    "calendar",
+    "dispersion",
+    "repeats",
+    "period",
+    "reported",
+    "line",
+)
 
 
 def demo(given: dict[str, Any]) -> None:
@@ -61,10 +73,13 @@ def _study(definition: Definition, folder: Path, truth: dict[str, float] | None 
     check_folder(folder)
     for name in FILES:
         _refuse_overwrite(folder / name, *definition.inputs)
-    console.say(console.FIRST_RUN)
+    if isinstance(definition.previous, Path) and folder.resolve() == definition.previous.resolve():
+        raise DataError(
+            f"Writing to {folder} would replace last year's study. Choose another with -o."
+        )
     findings = studies.run(definition, console.stage, console.animated(), truth)
     with console.stage("Writing the report"):
-        Study(findings).save(folder)
+        study_of(findings).save(folder)
     screen.show(findings)
     console.say(f"\nWrote {folder / 'report.html'}, with its tables and the fit beside it.")
 
@@ -83,7 +98,7 @@ def fit(given: dict[str, Any]) -> None:
         with console.stage("Reading and checking the data"):
             data = _read(given["data"], roles, given, lazily="scheduler" in given)
             model = Model(given["formula"], data, variance=variance, **settings)  # type: ignore[arg-type]
-        console.say(f"{model!r}\n{console.FIRST_RUN}")
+        console.say(repr(model))
         with console.stage(f"Fitting the {variance} class by {method}"):
             seed, bar = given.get("seed", 1), console.animated()
             result = model.fit(method, random_seed=seed, progressbar=bar, **sampler)
@@ -93,12 +108,49 @@ def fit(given: dict[str, Any]) -> None:
 
 
 def forecast(given: dict[str, Any]) -> None:
-    output, level = given.get("output"), given["level"]
-    pricing, extrapolation = _pricing(given), given.get("extrapolation", "flag")
-    tails(level)
-    if output is not None:
-        export.check_target(output)
-        _refuse_overwrite(output, *map(given.get, ("saved", "new", "update", "severity_fit")))
+    output = given.get("output")
+    tails(given["level"])
+    for target in filter(None, map(given.get, ("output", "explain"))):
+        export.check_target(target)
+        own = [given["saved"] / name for name in FILES]
+        _refuse_overwrite(target, *map(given.get, ("saved", "new", "update", "severity_fit")), *own)
+    table = _from_study(given) if given["saved"].is_dir() else _from_fit(given)
+    if newcomers := table.attrs.get("new_entities"):
+        console.say(f"{newcomers:,} ids are new, and are forecast without experience.")
+    if output is None:
+        typer.echo(export.as_csv(table), nl=False)
+        return
+    export.write_table(table, output)
+    money = f", premiums {table['premium'].sum():,.2f}" if "premium" in table else ""
+    console.say(f"Wrote {output}: {len(table):,} rows, {table['mean'].sum():,.1f} claims{money}.")
+
+
+def _from_study(given: dict[str, Any]) -> pd.DataFrame:
+    if unused := list(_some(given, ("update", "reported", "severity_fit", "scheduler"))):
+        raise DataError(
+            f"`{unused[0]}` is for a saved fit, and {given['saved']} is a study. Give its fit.nc, or "
+            "to take in a new year run a new study with --previous."
+        )
+    saved, options = (
+        load(given["saved"]),
+        _some(given, (*KEYS["premium"], *READING, "extrapolation")),
+    )
+    with console.stage("Pricing"):
+        if "explain" in given:
+            export.write_table(saved.explain(given["new"], **options), given["explain"])
+        return saved.price(given["new"], given["level"], **options)
+
+
+def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
+    if "current_basis" in given:
+        raise DataError("`current_basis` is for a study's records. A fit takes rows as they stand.")
+    if "explain" in given and "scheduler" in given:
+        raise DataError("`explain` needs all rows in one process. Leave out `scheduler`.")
+    level, pricing, extrapolation = (
+        given["level"],
+        _pricing(given),
+        given.get("extrapolation", "flag"),
+    )
     if "reported" in given and "update" not in given:
         raise DataError("--reported is for the periods of --update. Give both, or neither.")
     result = _load(given["saved"], Fit, "claim counts")
@@ -115,14 +167,10 @@ def forecast(given: dict[str, Any]) -> None:
             table = forecast_table(priced(result, new, pricing, extrapolation, level, True))
         table = table.compute() if "scheduler" in given else table
     warn_of_extrapolation(table, table[roles.entity or roles.time], extrapolation)
-    if newcomers := table.attrs.get("new_entities"):
-        console.say(f"{newcomers:,} ids are new, and are forecast without experience.")
-    if output is None:
-        typer.echo(export.as_csv(table), nl=False)
-        return
-    export.write_table(table, output)
-    money = f", premiums {table['premium'].sum():,.2f}" if pricing else ""
-    console.say(f"Wrote {output}: {len(table):,} rows, {table['mean'].sum():,.1f} claims{money}.")
+    if "explain" in given:
+        pricer = Pricer(result, None, None, vars(pricing or Pricing()), extrapolation, None)
+        export.write_table(pricer.tariff(new, pricer.premiums(new)).explain(), given["explain"])
+    return table
 
 
 def _some(given: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:

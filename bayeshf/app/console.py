@@ -1,9 +1,10 @@
 """What the command line says. Results go to standard output, and all else to standard error."""
 
+import re
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,7 +12,22 @@ import typer
 
 from bayeshf.errors import FitWarning
 
-FIRST_RUN = "The first fit after installing compiles the model, which takes about a minute."
+_ARGUMENT = re.compile(
+    r"""`(\w+)`|\b(\w+)=(?:"([^"]*)"|'([^']*)'|(?=[ ,.]))|\b([a-z]+_[a-z_]+)\b(?![=('])"""
+)
+_options: set[str] = set()
+
+
+def in_terms_of_options(text: Any) -> str:
+    """A message with `as_of` as --as-of, and unmatched="drop" as --unmatched drop."""
+
+    def option(found: re.Match[str]) -> str:
+        name, value = found[1] or found[2] or found[5], found[3] or found[4]
+        if name not in _options:
+            return found[0]
+        return " ".join(filter(None, [f"--{name.replace('_', '-')}", value]))
+
+    return _ARGUMENT.sub(option, re.sub(r"(--\w+) or \w+=", r"\1", str(text)))
 
 
 def say(text: str, colour: str | None = None) -> None:
@@ -19,7 +35,7 @@ def say(text: str, colour: str | None = None) -> None:
 
 
 def caution(text: Any) -> None:
-    say(f"Warning: {text}", "yellow")
+    say(f"Warning: {in_terms_of_options(text)}", "yellow")
 
 
 def animated() -> bool:
@@ -45,8 +61,13 @@ def show(title: str, table: Any) -> None:
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
-    """A user's mistake is one message and exit code 1. A warning is one line, shown once."""
+def plain_errors(options: Iterable[str]) -> Iterator[None]:
+    """A user's mistake is one message and exit code 1. A warning is one line, shown once.
+
+    Both name the command's `options` where Python has arguments.
+    """
+    _options.clear()
+    _options.update(options)
     with warnings.catch_warnings():
         warnings.simplefilter("default", FitWarning)
         warnings.showwarning = lambda message, *_, **__: caution(message)
@@ -55,7 +76,7 @@ def plain_errors() -> Iterator[None]:
         except BrokenPipeError:  # the reader has had enough, and Typer ends quietly
             raise
         except (ValueError, OSError) as error:
-            say(f"Error: {error}", "red")
+            say(f"Error: {in_terms_of_options(error)}", "red")
             raise typer.Exit(1) from None
         except MemoryError:
             say("Error: Out of memory. Use fewer draws, or a cluster with --scheduler.", "red")

@@ -16,15 +16,16 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
-from bayeshf.data.columns import as_table, find, finite, fold, refuse
+from bayeshf.data.columns import as_table, column_names, find, finite, fold, refuse
 from bayeshf.data.files.reader import read_by_line
-from bayeshf.data.formula.parser import parse
+from bayeshf.data.formula.parser import parse, with_permanent_factor
 from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
-from bayeshf.data.records.preparation import CLAIMS, EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.renewal import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
-from bayeshf.estimators.methods import check_method
+from bayeshf.estimators.methods import POINT_METHODS, check_method
 from bayeshf.inference.priors import Prior
 from bayeshf.inference.problem import WALK
 from bayeshf.pricing.premiums import Pricing
@@ -35,24 +36,31 @@ _TEXT, _NUMBER = (str,), (int, float)
 KEYS: dict[str, dict[str, tuple[type, ...]]] = {
     "": {
         **dict.fromkeys(("title", "formula", "calendar", "dispersion", "extrapolation"), _TEXT),
+        "previous": _TEXT,
+        "permanent": (bool,),
         "classes": (list,),
         "holdout": (int, str, date),
     },
     "data": {
         **dict.fromkeys(("file", "dataset", "renewals", "entity", "time", "exposure"), _TEXT),
         **dict.fromkeys(("repeats", "period", "sheet", "encoding", "decimal"), _TEXT),
+        "renewals_sheet": _TEXT,
         "keep": (str, list),
+        "line": (str, list),
         "reported": (dict,),
     },
     "records": {
         **dict.fromkeys(("claims", "start", "end", "date", "unmatched"), _TEXT),
+        **dict.fromkeys(("claim", "amount", "claims_sheet", "year_start"), _TEXT),
         "on": (str, list),
+        "advance": (str, list),
         "as_of": (str, date),
     },
     "amounts": {
-        **dict.fromkeys(("severity_formula", "nonpositive"), _TEXT),
+        **dict.fromkeys(("severity_formula", "nonpositive", "count"), _TEXT),
+        "bands": (bool,),
         "limit": (*_NUMBER, str),
-        "threshold": _NUMBER,
+        "threshold": (*_NUMBER, dict),
     },
     "fit": {
         **dict.fromkeys(("method", "correct"), _TEXT),
@@ -61,13 +69,15 @@ KEYS: dict[str, dict[str, tuple[type, ...]]] = {
     },
     "premium": {
         "severity": (*_NUMBER, str),
-        **dict.fromkeys(("principle", "current"), _TEXT),
+        **dict.fromkeys(("principle", "current", "current_basis"), _TEXT),
+        **dict.fromkeys(("expense", "commission", "min_premium"), _NUMBER),
         **dict.fromkeys(("severity_cv", "loading", "quantile"), _NUMBER),
         **dict.fromkeys(("min_factor", "max_factor", "max_change"), _NUMBER),
         "rebalance": (bool, str),
     },
 }
 SAMPLER = ("draws", "tune", "chains", "target_accept")
+_SOURCES = ("file", "claims", "renewals", "previous")
 READING = ("sheet", "encoding", "decimal")
 _KINDS = {str: "text in quotes", list: "a list", int: "a whole number", float: "a decimal number"}
 _KINDS |= {bool: "true or false", dict: "a table such as { 2024 = 0.8 }"}
@@ -90,9 +100,9 @@ _CONDITION = re.compile(
 class Definition:
     """A study's settings. `docs/command-line.md` describes each. A file may be a table as well."""
 
-    title: str
     formula: str
     time: str
+    title: str = ""
     entity: str | None = None
     exposure: str | None = None
     file: Any = None
@@ -100,6 +110,13 @@ class Definition:
     download: bool = False
     claims: Any = None
     renewals: Any = None
+    claims_sheet: str | None = None
+    renewals_sheet: str | None = None
+    previous: Any = None
+    line: tuple[str, ...] = ()
+    permanent: bool | None = None
+    bands: bool | None = None
+    current_basis: str | None = None
     keep: tuple[str, ...] = ()
     classes: tuple[str, ...] = SIX_CLASSES
     holdout: Any = None
@@ -118,6 +135,8 @@ class Definition:
     sampler: Mapping[str, Any] = field(default_factory=dict)
     reading: Mapping[str, Any] = field(default_factory=dict)
     premium: Mapping[str, Any] = field(default_factory=dict)
+    plain: Mapping[str, Any] = field(default_factory=dict)
+    """The settings as they were given, without files and tables."""
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Definition":
@@ -125,6 +144,8 @@ class Definition:
         given = dict(settings)
         for key in given.keys() - {"priors", "download"}:
             _home(key)
+        plain = {key: _plain(value) for key, value in given.items() if key not in _SOURCES}
+        given["line"] = column_names(given.get("line"), "line")
         records = _records(given)
         for name in ("formula", "time"):
             if name not in given:
@@ -134,15 +155,17 @@ class Definition:
         groups = {
             "sampler": SAMPLER,
             "reading": READING,
-            "premium": KEYS["premium"],
-            "amounts": KEYS["amounts"],
+            "premium": [key for key in KEYS["premium"] if key != "current_basis"],
+            "amounts": [key for key in KEYS["amounts"] if key != "bands"],
         }
+        if given["line"] and given.get("entity") is not None and given.get("permanent", True):
+            given["formula"] = with_permanent_factor(given["formula"], given["entity"])
         grouped = {name: _take(given, keys) for name, keys in groups.items()}
         for name in ("keep", "classes"):
             if name in given:
                 values = [given[name]] if isinstance(given[name], str) else given[name]
                 given[name] = tuple(dict.fromkeys(map(str, values)))
-        self = cls(**given, **grouped, records=records)  # type: ignore[arg-type]
+        self = cls(**given, **grouped, records=records, plain=plain)  # type: ignore[arg-type]
         self._check()
         return self
 
@@ -151,6 +174,9 @@ class Definition:
         Pricing(**self.premium)
         check_sampler(self.method, self.sampler)
         check_choice("calendar", self.calendar, (None, WALK, "none"))
+        check_choice("current_basis", self.current_basis, (None, *BASES))
+        for name in ("bands", "permanent"):
+            check_choice(name, getattr(self, name), (None, True, False))
         check_choice("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         if not [variance_class(name) for name in self.classes]:
             raise DataError("The list of classes is empty. Name at least one, or leave it out.")
@@ -163,9 +189,11 @@ class Definition:
                 f"A listing is counted in the column {CLAIMS}. Write the formula as {CLAIMS} ~ ..."
             )
         if self.amounts:
-            if self.records is None or "severity_formula" not in self.amounts:
+            one_source = (self.records is None) == ("count" in self.amounts)
+            if not one_source or "severity_formula" not in self.amounts:
                 raise DataError(
-                    "To fit the amounts, give both a listing of `claims` and a `severity_formula`."
+                    "To fit the amounts, give a `severity_formula`, and either a listing of `claims` "
+                    "or, where each row has the total of its claims, their number as `count`."
                 )
             if {"severity", "severity_cv"} & set(self.premium):
                 raise DataError(
@@ -177,8 +205,23 @@ class Definition:
     def request(self) -> Request:
         roles = Roles.of(self.formula, self.entity, self.time, self.exposure)
         return Request(
-            self.formula, roles, self.dispersion, self.repeats, self.period, self.reported
+            self.formula,
+            roles,
+            self.dispersion,
+            self.repeats,
+            self.period,
+            self.reported,
+            self.line,
         )
+
+    @property
+    def bayesian(self) -> bool:
+        return self.method not in POINT_METHODS
+
+    @property
+    def amount(self) -> str | None:
+        """The column of claim amounts, if those are fitted."""
+        return parse(self.amounts["severity_formula"]).response if self.amounts else None
 
     @property
     def inputs(self) -> list[Path]:
@@ -195,12 +238,28 @@ class Definition:
             )
         return load_lgpif(self.file, self.download)
 
-    def table(self, source: Any, labels: Iterable[str] = ()) -> pd.DataFrame:
+    def listing(self) -> pd.DataFrame:
+        one_file = (
+            isinstance(self.claims, Path)
+            and isinstance(self.file, Path)
+            and self.claims.resolve() == self.file.resolve()
+        )
+        if one_file and self.claims_sheet is None and self.reading.get("sheet") is not None:
+            raise DataError(
+                f"The policies and the claims are both in {self.file}, and `sheet` names that of "
+                "the policies. Name the listing's sheet as `claims_sheet`."
+            )
+        claim = self.records.claim if self.records else None
+        return self.table(self.claims, filter(None, [claim]), self.claims_sheet)
+
+    def table(
+        self, source: Any, labels: Iterable[str] = (), sheet: str | None = None
+    ) -> pd.DataFrame:
         """A file or a table. In a file, ids and the columns of `labels` stay text."""
-        if not isinstance(source, Path):
-            return as_table(source)
         ids = self.records.keys if self.records else [self.entity] if self.entity else []
-        return read_by_line(source, text=[*ids, *labels], **self.reading)
+        return read_records(
+            source, [*ids, *labels], {**self.reading, **({"sheet": sheet} if sheet else {})}
+        )
 
     def kept(self, data: pd.DataFrame) -> Array:
         """Which rows meet every condition of `keep`."""
@@ -212,13 +271,31 @@ class Definition:
         return kept
 
 
+def read_records(source: Any, text: list[str], reading: Mapping[str, Any]) -> pd.DataFrame:
+    if isinstance(source, str | os.PathLike):
+        return read_by_line(source, text=text, **reading)
+    return as_table(source)
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it."""
+    if isinstance(value, Mapping | pd.Series):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Prior):
+        return {"distribution": value.distribution, **value.parameters}
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
 def _take(settings: dict[str, Any], names: Any) -> dict[str, Any]:
     return {name: settings.pop(name) for name in names if name in settings}
 
 
 def _records(given: dict[str, Any]) -> Layout | None:
     """Take the settings of raw records out of `given`, and put in the columns that they give."""
-    settings = _take(given, set(KEYS["records"]) - {"claims"})
+    settings = _take(given, set(KEYS["records"]) - {"claims", "claims_sheet"})
     if "claims" not in given:
         if settings:
             raise DataError(
@@ -227,12 +304,11 @@ def _records(given: dict[str, Any]) -> Layout | None:
         return None
     if "entity" not in given:
         raise DataError("Claims find their records by the entity. Name its column.")
-    layout = Layout(
-        given["entity"], time=given.get("time"), period=given.get("period", "year"), **settings
-    )
-    if layout.time is None:
-        if "exposure" in given:
-            raise DataError("The exposure of dated records comes from their dates. Leave it out.")
+    if "severity_formula" in given:
+        settings.setdefault("amount", parse(given["severity_formula"]).response)
+    settings |= {key: given[key] for key in ("time", "period", "exposure", "line") if key in given}
+    layout = Layout(given["entity"], **settings)
+    if layout.dated:
         given |= {"time": PERIOD, "exposure": EXPOSURE}
     if layout.time is None or layout.on:
         given.setdefault("repeats", "shared")
@@ -292,7 +368,7 @@ def read_settings(path: Path) -> dict[str, Any]:
         raise DataError(f"{path} is not valid TOML: {error}.") from None
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
-    files = _take(settings, ("file", "claims", "renewals"))
+    files = _take(settings, _SOURCES)
     return settings | {key: _place(name, path.parent) for key, name in files.items()}
 
 

@@ -1,14 +1,14 @@
 """The report's tables, cut down and labelled for a reader."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates
-from bayeshf.data.labels import as_text
-from bayeshf.data.panel.future import identify
+from bayeshf.data.labels import as_entities, as_text, match
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import collected
 from bayeshf.pricing.rating import Table
@@ -41,10 +41,10 @@ def readable(
 ) -> tuple[pd.DataFrame, int]:
     """A rating table's lines, with a number in bands, and how many small ones are left out."""
     lines = table.lines
-    if not table.curve:
+    if table.number is None or table.labels:
         kept = lines[lines[next(iter(sums))].rank(method="first", ascending=False) <= MOST_LINES]
         labels = [
-            ", ".join(map(as_text, key if isinstance(key, tuple) else [key])) for key in kept.index
+            ", ".join(map(_label, key if isinstance(key, tuple) else [key])) for key in kept.index
         ]
         return kept.set_axis(labels), len(lines) - len(kept)
     name = table.columns[0]
@@ -60,6 +60,10 @@ def readable(
     ends = bands["value"].agg(["min", "max"]).to_numpy()
     labels = [" to ".join(dict.fromkeys(map(_bound, pair))) for pair in ends]
     return bands[list(sums)].sum().assign(**found).set_axis(labels), 0
+
+
+def _label(value: object) -> str:
+    return _bound(value) if isinstance(value, float) and value % 1 else as_text(value)
 
 
 def _bound(value: float) -> str:
@@ -80,24 +84,49 @@ def by_period(panel: Panel) -> pd.DataFrame:
     )
 
 
-def experience(table: pd.DataFrame, history: Panel, new: pd.DataFrame) -> pd.DataFrame:
-    """Priced rows by their id, with their history and how far it has `moved` their amount."""
-    roles, rows = history.schema.roles, table.reset_index(drop=True)
-    rows["tariff"] = rows["prior_mean"] * rows["severity"]
-    rows["moved"] = rows["tariff"] * (rows["capped_factor"] - 1)
+def experience(premiums: pd.DataFrame, history: Panel, new: pd.DataFrame) -> pd.DataFrame:
+    """Priced rows by their id, with their history and how far it has `moved` their cost."""
+    roles, rows = history.schema.roles, premiums.reset_index(drop=True)
+    rows["tariff"] = rows["count_prior_cost"]
+    rows["charged"] = rows["prior_mean"] * rows["capped_factor"] * rows["severity"]
     with collected():  # pricing has given these warnings
-        entity, _, known = identify(history, new, history.schema.calendar.steps(roles.periods(new)))
-    periods = pd.Series(history.step).groupby(history.entity).nunique()
-    rows["past_periods"] = np.r_[periods, 0][known[entity]]
-    rows["past_claims"] = np.r_[np.bincount(history.entity, history.count), 0][known[entity]]
+        entity, ids = as_entities(roles.ids(new), history.schema.calendar.steps(roles.periods(new)))
+        known = match(roles.ids(new), entity, ids, history.ids, exclusive=True)[entity]
+    rows["past_periods"] = np.r_[pd.Series(history.step).groupby(history.entity).nunique(), 0][
+        known
+    ]
+    rows["past_claims"] = np.r_[np.bincount(history.entity, history.count), 0][known]
     label = rows[roles.entity or roles.time].astype(str)
     if roles.entity and rows[roles.time].nunique() > 1:
         label = label + ", " + rows[roles.time].astype(str)
-    rows = rows.assign(rows=1).set_axis(label.to_numpy())
-    # Rows of one entity and period share their factor, so they are shown as one.
-    how = dict.fromkeys(("rows", "tariff", "moved", "pure_premium", "premium"), "sum")
-    how |= dict.fromkeys(("capped_factor", "past_periods", "past_claims", "extrapolated"), "max")
-    return rows.groupby(level=0, sort=False).agg(how)
+    rows = rows.assign(rows=1, current=rows.get("current", np.nan)).set_axis(label.to_numpy())
+    # Rows of one entity and period share their experience, so they are shown as one.
+    how = dict.fromkeys(("rows", "tariff", "charged", "pure_premium", "premium", "current"), "sum")
+    how |= dict.fromkeys(("past_periods", "past_claims", "extrapolated"), "max")
+    summed = rows.groupby(level=0, sort=False).agg(how)
+    factor = (summed["charged"] / summed["tariff"]).fillna(1)
+    return summed.assign(capped_factor=factor, moved=summed["charged"] - summed["tariff"])
+
+
+def movers(rows: pd.DataFrame, pure: bool, unit: str, most: int) -> pd.DataFrame:
+    """Those of `experience` that are furthest from their current premium, each with the reason.
+
+    `pure` premiums are first brought to the total of the current ones.
+    """
+    rows = rows[rows["current"] > 0]
+    premium = rows["premium"] * (rows["current"].sum() / rows["premium"].sum() if pure else 1)
+    rows = rows.assign(premium=premium, change=premium / rows["current"] - 1)
+    by_rating = rows["tariff"] / rows["current"] * rows["current"].sum() / rows["charged"].sum()
+    rows = rows.assign(rating=by_rating).loc[(premium - rows["current"]).abs().nlargest(most).index]
+
+    def reason(row: Any) -> str:
+        direction = np.sign(row.change)
+        if direction * np.log(row.capped_factor) > direction * np.log(row.rating):
+            past = f"{row.past_claims:,.0f} claim{'s' * (row.past_claims != 1)} in {row.past_periods} {unit}{'s' * (row.past_periods != 1)}"
+            return f"Own experience: {past}, a factor of {row.capped_factor:.2f}"
+        return f"Rating factors: {abs(row.rating - 1):.0%} {'dearer' if row.rating > 1 else 'cheaper'} than now charged"
+
+    return rows.assign(reason=[reason(row) for row in rows.itertuples()])
 
 
 def by_factor(rows: pd.DataFrame) -> pd.DataFrame:

@@ -45,7 +45,9 @@ def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
     def defused(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
-    text = {name: column.map(defused) for name, column in table.items() if column.dtype.kind == "O"}
+    text = {
+        name: column.map(defused) for name, column in table.items() if column.dtype.kind in "OUS"
+    }
     table = pd.DataFrame(dict(table.items()) | text).rename(columns=defused)
     return table.to_csv(index=False, sep=delimiter, lineterminator="\n")
 

@@ -31,6 +31,9 @@ Dispersion = Annotated[str | None, model("Let beta0 differ by policy: '~ log(Sum
 Repeats = Annotated[
     str | None, model("shared: a policy's rows of one period share its risk factor.")
 ]
+Line = Annotated[
+    list[str] | None, model("The column of each row's or claim's line of cover.", metavar="COLUMN")
+]
 Period = Annotated[str | None, model("year, quarter or month. Default: found from the data.")]
 Reported = Annotated[
     list[str] | None,
@@ -69,6 +72,12 @@ MaxChange = Annotated[float | None, premium("The largest share by which a premiu
 Rebalance = Annotated[
     str | None, premium("true restores the total before any limit; current keeps today's total.")
 ]
+CurrentBasis = Annotated[
+    str | None, premium("annual or term: what each record's current premium is for.")
+]
+Expense = Annotated[float | None, premium("A fixed amount to add to each premium.")]
+Commission = Annotated[float | None, premium("The share of each premium that is paid away.")]
+MinPremium = Annotated[float | None, premium("The lowest premium to charge.")]
 Extrapolation = Annotated[
     str | None, premium("flag (the default), or clip covariates to their fitted range.")
 ]

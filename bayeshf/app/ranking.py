@@ -44,7 +44,7 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
             how = "refit" if correct else "moment-match"
             warn(
                 f"LOO is unreliable for {listing(doubtful, 8)}: leaving one out moves the fit too "
-                f"far (high Pareto k). To compute those terms again, add --correct {how}."
+                f'far (high Pareto k). To compute those terms again, use correct="{how}".'
             )
         table["high_k"] = [" ".join(map(str, ids)) for ids in table["high_k"]]
     shown = [c for c in ("elpd", "se", "elpd_diff", "dse", "weight", "high_k") if c in table]
@@ -57,10 +57,7 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
 def _penalised(fit: Fit) -> Array:
     """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
     fitted = fitted_of(fit)
-    means = {
-        name: values.mean(axis=0, keepdims=True) for name, values in fitted.draws.values.items()
-    }
-    terms = entity_loglik(fitted.history, fitted.problem.draws(means))[:, 0]
+    terms = entity_loglik(fitted.history, fitted.draws.at_mean())[:, 0]
     return terms - sum(each.size for each in fitted.problem.unpooled() if each.feeds) / len(terms)
 
 

@@ -4,7 +4,6 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -17,25 +16,27 @@ import bayeshf
 from bayeshf import checks, plots
 from bayeshf.amounts.severity import SeverityFit, cost_model
 from bayeshf.app import exhibits
-from bayeshf.app.findings import Findings, Holdout, Prices
-from bayeshf.app.pricing import flagged_share
-from bayeshf.data.columns import find
+from bayeshf.app.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
+from bayeshf.app.findings import LARGEST_COUNT, Costs, Findings, Holdout, Prices
+from bayeshf.app.previous import REASONS
+from bayeshf.core.arrays import Array
+from bayeshf.data.columns import find, has
+from bayeshf.data.formula.design import Covariates
 from bayeshf.fit import fitted_of
-from bayeshf.pricing import changes
-from bayeshf.pricing.rating import Rating
-from bayeshf.pricing.tariff import cost_rating, frequency_rating
+from bayeshf.pricing import changes, outcomes
+from bayeshf.pricing.factors import Factors
 from bayeshf.results import rowchecks
 
-EXTREME_FACTOR = 4
-LARGEST_COUNT = 8
-FLAGGED_SHARE = 0.1
-"""A report opens with its extrapolated rows if they hold more of the total than this."""
-_MOVERS, _SEGMENTS, _FEWEST_TO_PLOT = 8, 3, 10
+_MOVERS, _SEGMENTS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 3, 10, 6
 
 
 def render(found: Findings) -> str:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader(str(__package__), "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {
         "number": _number,
@@ -43,8 +44,9 @@ def render(found: Findings) -> str:
         "percent": _percent,
         "round_sum": _round_sum,
     }
-    template = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
-    table, panel, final = found.ranking.table, found.inputs.panel, found.final
+    template = environment.get_template("report.html")
+    table, panel, final = found.ranking.table, found.inputs.panel, found.pricer.fit
+    severity, moved = found.pricer.severity, found.tables["movements"]
     walk, totals = fitted_of(final).draws.walk is not None, checks.period_totals(final)
     sums = {"exposure": panel.exposure, "claims": panel.count}
     return template.render(
@@ -58,9 +60,10 @@ def render(found: Findings) -> str:
         plain_name=exhibits.plain_name,
         extreme=EXTREME_FACTOR,
         flagged_share=FLAGGED_SHARE,
-        relativities=_relativities(
-            frequency_rating(fitted_of(final).beliefs()), panel.covariates, sums
-        ),
+        tables=found.tables,
+        latest=_LATEST_PERIODS,
+        movements=None if moved is None else _movements(moved),
+        relativities=_relativities(found.factors["claims"], panel.covariates, sums),
         dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(exhibits.plain_name),
         totals=totals,
         totals_plot=_picture(plots.period_totals, totals),
@@ -68,7 +71,8 @@ def render(found: Findings) -> str:
         comparison_plot=_picture(plots.comparison, table, len(table))
         if len(table) > 1 and "dse" in table
         else None,
-        amounts=found.severity and _amounts(found.severity),
+        amounts=severity and _amounts(severity, found.factors["cost"]),
+        costs=found.holdout and found.holdout.costs and _costs(found, found.holdout.costs),
         holdout=found.holdout and _holdout(found, found.holdout),
         prices=found.prices and _prices(found, found.prices),
     )
@@ -121,39 +125,81 @@ def _picture(plot: Callable[..., Any], value: Any, rows: int = 0, wide: bool = F
     return "data:image/svg+xml;base64," + base64.b64encode(out.getvalue()).decode()
 
 
-def _relativities(rating: Rating, covariates: Any, sums: dict[str, Any]) -> dict[str, Any]:
+def _relativities(
+    factors: Factors, covariates: Covariates, sums: dict[str, Array]
+) -> dict[str, Any]:
     tables = []
-    for table in rating.tables:
-        lines, more = exhibits.readable(table, covariates, sums)
-        base = ", ".join(_number(rating.reference[name]) for name in table.columns)
-        curved = table.curve and len(table.lines) > 2
-        plot = _picture(plots.effects, table.lines) if curved else None
-        tables.append(
-            {"name": table.name, "lines": lines, "more": more, "base": base, "plot": plot}
+    for number, (line, rating) in enumerate(factors.ratings.items()):
+        own = covariates.line[covariates.pattern] == number
+        rows, of_line = (
+            covariates.of_rows(own),
+            {name: values[own] for name, values in sums.items()},
         )
-    return {"base": rating.base, "tables": tables}
+        for table in rating.tables:
+            lines, more = exhibits.readable(table, rows, of_line)
+            base = ", ".join(_number(rating.reference[name]) for name in table.columns)
+            curved = table.number is not None and not table.labels and len(table.lines) > 2
+            plot = _picture(plots.effects, table.lines) if curved else None
+            name = ": ".join([*line, table.name])
+            tables.append({"name": name, "lines": lines, "more": more, "base": base, "plot": plot})
+    bases = [
+        " for ".join([_number(rating.base), *line]) for line, rating in factors.ratings.items()
+    ]
+    return {"base": "; ".join(bases), "tables": tables}
 
 
-def _amounts(severity: SeverityFit) -> dict[str, Any]:
-    model = cost_model(severity)
-    listing = model.listing
-    sums = {"claims": np.ones(len(listing.amount)), "cost": listing.ordinary}
+def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
+    listing, sizes = cost_model(severity).problem.listing, cost_model(severity).problem.sizes
+    sums = {"claims": np.ones(len(listing.amount)), "cost": sizes.capped * sizes.relativity}
+    large = np.bincount(listing.line, sizes.large == 1)
+    lines = zip(listing.design.line_labels or [None], large, strict=True)
+    coefficients = len(listing.design.coefficients) * listing.design.line_count
     return {
         "listing": listing,
-        "balance": model.balance,
-        "odds": 2**model.slope,
-        "relativities": _relativities(cost_rating(model), listing.covariates, sums),
-        "parameters": severity.summary()
-        .iloc[len(listing.design.coefficients) :]
-        .rename(exhibits.plain_name),
-        "plot": _picture(plots.tail, severity.tail()) if listing.large.any() else None,
+        "large": large.sum(),
+        "thresholds": "; ".join(map(_number, sizes.thresholds)),
+        "relativities": _relativities(factors, listing.covariates, sums),
+        "parameters": severity.summary().iloc[coefficients:].rename(exhibits.plain_name),
+        "tails": {
+            line: _picture(plots.tail, severity.tail(line=line)) for line, some in lines if some
+        },
     }
 
 
+def _movements(table: pd.DataFrame) -> pd.DataFrame:
+    names = {"previous": "Last year's premiums", **REASONS, "premium": "This year's premiums"}
+    sums = table.sum().rename(names)
+    return pd.DataFrame(
+        {"amount": sums.round(), "change": (sums / sums.iloc[0]).iloc[1:-1]}, sums.index
+    )
+
+
 def _segments(found: Findings, rows: pd.DataFrame) -> list[pd.Series]:
-    levels = found.inputs.panel.schema.design.levels
-    names = [name for name in levels if len(levels[name]) <= exhibits.MOST_LINES]
+    design = found.inputs.panel.schema.design
+    names = [
+        n
+        for n, levels in design.levels.items()
+        if len(levels) <= exhibits.MOST_LINES and has(rows, n)
+    ]
     return [find(rows, name, "the segment") for name in names[:_SEGMENTS]]
+
+
+def _costs(found: Findings, costs: Costs) -> dict[str, Any]:
+    table, scores = costs.table, found.tables["cost_scores"]
+    assert scores is not None
+    compared = "Gini against the current premium" in scores.index and len(table) >= _FEWEST_TO_PLOT
+    lift = outcomes.double_lift(table, 5, 0.9, found.definition.seed) if compared else None
+    capped = bool(table["actual_capped"].notna().all())
+    return {
+        "sums": table[["actual", "expected", "actual_capped", "expected_capped"]].sum(),
+        "capped": capped,
+        "gini": scores.loc[f"Gini against the current premium{', capped' * capped}"]
+        if compared
+        else None,
+        "deciles": _picture(plots.cost_by_decile, found.tables["cost_check"]),
+        "lift": None if lift is None else _picture(plots.double_lift, lift),
+        "segments": [outcomes.by_segment(table, by) for by in _segments(found, costs.rows)],
+    }
 
 
 def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
@@ -177,23 +223,28 @@ def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
 
 
 def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
-    new, table, totals = found.inputs.to_price, prices.table, prices.totals.draws.sum(axis=1)
+    new, table, totals = found.inputs.to_price, prices.premiums, prices.totals.draws.sum(axis=1)
     assert new is not None
-    rows = exhibits.experience(table, fitted_of(prices.fit).history, new)
+    rows, pricing = (
+        exhibits.experience(table, fitted_of(prices.pricer.fit).history, new),
+        prices.pricer.pricing,
+    )
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
     moved = rows[(rows["capped_factor"] - 1).abs() > 1e-9].sort_values("moved", kind="stable")
     compared: dict[str, Any] = {"overall": None}
-    if prices.pricing.current is not None:
-        changes = changes.by_size(table)
+    if pricing.current is not None and table["current"].notna().any():
+        sizes = changes.by_size(table)
         compared = {
             "overall": changes.loss_ratios(table, None).iloc[0],
-            "changes": changes,
-            "changes_plot": _picture(plots.price_changes, changes, len(changes) + 1),
+            "movers": exhibits.movers(rows, pricing.pure, found.unit, _MOVERS),
+            "changes": sizes,
+            "changes_plot": _picture(plots.price_changes, sizes, len(sizes) + 1),
             "segments": [changes.loss_ratios(table, by) for by in _segments(found, new) or [None]],
         }
     return compared | {
+        "largest": moved.loc[moved["moved"].abs().nlargest(_MOVERS).index],
         "periods": found.periods(new),
-        "pricing": prices.pricing,
+        "pricing": pricing,
         "tariff": prices.tariff,
         "table": table,
         "sums": table.select_dtypes("number").sum(),

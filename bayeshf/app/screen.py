@@ -25,9 +25,14 @@ def show(found: Findings) -> None:
         console.show(
             f"{periods} against the forecast of the {ranking.leader} class", found.holdout.check
         )
+    if (scores := found.tables["cost_scores"]) is not None:
+        console.show("The holdout in money, with 90% intervals", scores)
+    if (moved := found.tables["movements"]) is not None:
+        console.show("From last year's premiums to this year's", moved.sum().to_frame("amount"))
     if found.prices is not None:
         table = found.prices.table
-        wanted = ["prior_mean", "factor", "mean", "lower", "upper", *["premium"] * found.in_money]
+        wanted = ["exposure", "prior_mean", "factor", "mean", "lower", "upper"]
+        wanted += ["premium"] * found.pricer.in_money
         head = table[[*table.columns[: table.columns.get_loc("prior_mean")], *wanted]].head()
         console.show(f"Forecast: the first of {len(table):,} rows", head.reset_index(drop=True))
         console.show("Its total, with VaR and TVaR at 99%", found.prices.totals.summary())

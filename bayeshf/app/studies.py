@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,34 +11,28 @@ import numpy as np
 import pandas as pd
 
 from bayeshf import checks
-from bayeshf.amounts.severity import SeverityFit, cost_model
+from bayeshf.amounts.severity import SeverityFit
+from bayeshf.app import candidates, cautions
+from bayeshf.app.claims import EVER, Claims
 from bayeshf.app.definition import SAMPLER, Definition, read_settings
-from bayeshf.app.findings import Findings, Holdout, Prices
-from bayeshf.app.inputs import Inputs, read_inputs
-from bayeshf.app.pricing import forecast_table, warn_of_extrapolation
-from bayeshf.app.ranking import FEWEST_ENTITIES, rank
-from bayeshf.app.report import EXTREME_FACTOR, LARGEST_COUNT
-from bayeshf.app.result import Study
+from bayeshf.app.findings import LARGEST_COUNT, Caution, Costs, Findings, Holdout, Prices
+from bayeshf.app.inputs import read_inputs
+from bayeshf.app.pricer import Pricer
+from bayeshf.app.ranking import rank
+from bayeshf.app.result import Study, load, pricer_of, study_of
 from bayeshf.core.arrays import Array
-from bayeshf.core.classes import variance_class
-from bayeshf.data.columns import listing
-from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.estimators.methods import POINT_METHODS
-from bayeshf.fit import Fit, fitted_of, priced
-from bayeshf.inference.declaration import DYNAMICS
-from bayeshf.inference.problem import WALK, InMemory, Problem
-from bayeshf.model import Model, model_of
-from bayeshf.pricing.premiums import Pricing
-from bayeshf.pricing.tariff import tariff
-from bayeshf.pricing.totals import totals
+from bayeshf.fit import Fit, fitted_of
+from bayeshf.inference.problem import WALK
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results import forecast, rowchecks
 from bayeshf.results.distributions import Columns, Piece
 
 type Stage = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
-_MANY_CLAIMS = 30
+_BAND_DRAWS = 300
+_UNMEASURED = 0.01
+"""Where a warning ranks whose stake is not known."""
 
 
 def study(source: Any, **settings: Any) -> Study:
@@ -45,12 +40,17 @@ def study(source: Any, **settings: Any) -> Study:
 
     Parameters
     ----------
-    source
+    source : str, Path or DataFrame
         The path of a definition (`.toml`) or of a data file, or a table.
     **settings
         Any key of a definition or option of the command, such as `formula`, `entity`, `time`,
         `variance` or `method`. They override a definition's. `data`, `claims` and `renewals` may
-        each be a path or a table. The seed is `seed` or `random_seed`.
+        each be a path or a table, and `previous` a folder or a `Study`. The seed is `seed` or
+        `random_seed`.
+
+    Returns
+    -------
+    Study
 
     Examples
     --------
@@ -61,7 +61,7 @@ def study(source: Any, **settings: Any) -> Study:
     >>> result.fit.model.variance
     'shared'
     """
-    result = Study(run(define(source, settings), lambda _: nullcontext(), progressbar=False))
+    result = study_of(run(define(source, settings), lambda _: nullcontext(), progressbar=False))
     for note in result.warnings:
         warn(note)
     return result
@@ -83,13 +83,9 @@ def define(source: Any, overrides: Mapping[str, Any]) -> Definition:
         if isinstance(given[key], str | PathLike):
             given[key] = Path(given[key]).expanduser()
     if not isinstance(source, str | PathLike):
-        return Definition.of({"title": "Study", "file": source} | given)
+        return Definition.of({"file": source} | given)
     path = Path(source).expanduser()
-    settings = (
-        read_settings(path)
-        if path.suffix.lower() == ".toml"
-        else {"title": path.name, "file": path}
-    )
+    settings = read_settings(path) if path.suffix.lower() == ".toml" else {"file": path}
     if given.get("method", settings.get("method")) != settings.get("method"):
         settings = {key: value for key, value in settings.items() if key not in SAMPLER}
     return Definition.of(settings | given)
@@ -110,10 +106,115 @@ class _Log:
         for note in notes:
             self.subjects.setdefault(note, {})[subject] = None
 
-    @property
-    def warnings(self) -> list[str]:
-        """Each note once, behind all the subjects that it came up for."""
-        return [f"{', '.join(subjects)}: {note}" for note, subjects in self.subjects.items()]
+    def cautions(self, aside: set[str]) -> list[Caution]:
+        """Each note once, with the most at stake first. Subjects set `aside` move no price."""
+        found = [
+            Caution(
+                ", ".join(subjects),
+                str(note),
+                getattr(note, "stake", None),
+                subjects.keys() <= aside,
+            )
+            for note, subjects in self.subjects.items()
+        ]
+        return sorted(
+            found, key=lambda c: (c.aside, -(_UNMEASURED if c.stake is None else c.stake))
+        )
+
+
+class _Run:
+    """The stages of one study, in the order of `run`."""
+
+    def __init__(self, definition: Definition, stage: Stage, progressbar: bool) -> None:
+        self.definition, self.log = definition, _Log(stage)
+        self.quick = {"random_seed": definition.seed, "progressbar": progressbar}
+        self.options = {**self.quick, **definition.sampler}
+        with self.log("Reading and checking the data", "Data", named_in_errors=False):
+            self.inputs = inputs = read_inputs(definition)
+            self.banded = candidates.has_bands(definition, inputs)
+            self.models = candidates.models(
+                definition, inputs, inputs.train, candidates.names(definition, inputs)
+            )
+            self.previous = None if definition.previous is None else _previous(definition)
+
+    def fit_classes(self) -> dict[str, Fit]:
+        fits = {}
+        for number, (name, model) in enumerate(self.models.items(), 1):
+            with self.log(f"Fitting {name} ({number} of {len(self.models)})", name):
+                fits[name] = model.fit(self.definition.method, **self.options)
+        return fits
+
+    def fit_all_periods(self, name: str) -> Fit:
+        with self.log(f"Fitting {name} to all periods", f"{name} on all periods"):
+            with collected():
+                model = candidates.models(self.definition, self.inputs, self.inputs.panel, (name,))[
+                    name
+                ]
+            return model.fit(self.definition.method, **self.options)
+
+    def pricer(self, fit: Fit) -> Pricer:
+        """With the amounts and their bands, from all periods."""
+        definition, inputs, severity, bands = self.definition, self.inputs, None, None
+        if inputs.severity is not None and inputs.claims is not None:
+            with self.log("Fitting the claim amounts", "Amounts"):
+                severity = inputs.severity.fit(
+                    definition.method if definition.bayesian else "laplace", **self.options
+                )
+                self._check_amounts(severity, inputs.claims)
+            if self.banded:
+                with self.log("Fitting the claims by size", "Size bands"):
+                    bands = self._fit_bands(severity, EVER)
+        return Pricer(
+            fit, severity, bands, definition.premium, definition.extrapolation, inputs.renewal
+        )
+
+    def _check_amounts(self, severity: SeverityFit, claims: Claims) -> None:
+        roles, calendar = self.inputs.request.roles, self.inputs.panel.schema.calendar
+        each = np.repeat(
+            np.arange(len(claims.step)), claims.number.astype(int) * (claims.amount > 0)
+        )
+        cautions.warn_of_inflation(severity, claims.step[each], calendar, roles.time)
+        if not self.banded and roles.entity is not None:
+            cautions.warn_of_own_costs(
+                severity, roles.ids(claims.found.rows).iloc[claims.found.row[each]]
+            )
+
+    def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
+        """By Laplace, whatever the method: NUTS would take longer than all the rest of the study."""
+        model = candidates.in_bands(self.definition, self.inputs, severity, before)
+        return model.fit("laplace", draws=_BAND_DRAWS, **self.quick)
+
+    def pricer_before_the_holdout(self, fit: Fit) -> Pricer:
+        """It has seen neither the holdout's counts nor its amounts."""
+        definition, claims, start = self.definition, self.inputs.claims, self.inputs.start
+        severity = bands = None
+        if claims is not None and start is not None:
+            with collected():  # the fits to all periods give these warnings
+                severity = claims.severity(start).fit("laplace", **self.quick)
+                bands = self._fit_bands(severity, start) if self.banded else None
+        return Pricer(fit, severity, bands, definition.premium, definition.extrapolation, None)
+
+    def holdout_costs(self, earlier: Pricer) -> Costs | None:
+        claims, start = self.inputs.claims, self.inputs.start
+        if claims is None or start is None or earlier.severity is None:
+            return None
+        later, rows = claims.later(start)
+        with collected():
+            premiums = earlier.bare().expected_costs(rows)
+        return Costs(rows, later.against(premiums, earlier.severity))
+
+    def price(self, pricer: Pricer, rows: pd.DataFrame) -> Prices:
+        premiums = pricer.premiums(rows)
+        table = pricer.table(rows, premiums)
+        cautions.warn_if_extrapolation_matters(pricer, rows, table)
+        cautions.warn_of_extremes(table, premiums)
+        cautions.warn_of_pure_premiums(pricer, table)
+        totals = pricer.totals(rows, self.definition.seed)
+        multiplies = pricer.pricing.principle == "expected-value"
+        chargeable = pricer.in_money and multiplies and len(rows) <= EXCEL_ROWS
+        return Prices(
+            pricer, premiums, table, totals, pricer.tariff(rows, premiums) if chargeable else None
+        )
 
 
 def run(
@@ -122,59 +223,55 @@ def run(
     progressbar: bool,
     truth: Mapping[str, float] | None = None,
 ) -> Findings:
-    log, fits, severity, holdout, prices = _Log(stage), {}, None, None, None
-    with log("Reading and checking the data", "Data", named_in_errors=False):
-        inputs = read_inputs(definition)
-        models = _models(definition, inputs, inputs.train, definition.classes)
-    options = {"random_seed": definition.seed, "progressbar": progressbar, **definition.sampler}
-    for number, (name, model) in enumerate(models.items(), 1):
-        with log(f"Fitting {name} ({number} of {len(models)})", name):
-            fits[name] = model.fit(definition.method, **options)
+    work = _Run(definition, stage, progressbar)
+    log, inputs, fits = work.log, work.inputs, work.fit_classes()
     with log("Comparing the classes", "Comparison"):
         ranking = rank(fits, definition.correct, definition.seed)
-    name = ranking.leader
-    final = fits[name]
+    final, holdout, earlier, prices = fits[ranking.leader], None, None, None
     if inputs.test is not None:
         with log("Scoring the holdout", "Holdout"):
-            holdout = _hold_out(definition, fits, name, inputs.test, inputs.renewals is not None)
-        with log(f"Fitting {name} to all periods", f"{name} on all periods"):
-            with collected():
-                model = _models(definition, inputs, inputs.panel, (name,))[name]
-            final = model.fit(definition.method, **options)
-    if inputs.severity is not None:
-        with log("Fitting the claim amounts", "Amounts"):
-            method = "laplace" if definition.method in POINT_METHODS else definition.method
-            severity = inputs.severity.fit(method, **options)
-            _warn_of_own_costs(severity, inputs.claimants)
+            holdout = _hold_out(
+                definition, fits, ranking.leader, inputs.test, inputs.renewals is not None
+            )
+            try:
+                earlier = work.pricer_before_the_holdout(final)
+                holdout = holdout._replace(costs=work.holdout_costs(earlier))
+            except DataError as error:
+                if inputs.renewals is None:
+                    raise
+                warn(f"It cannot be checked in money. {error}")
+        final = work.fit_all_periods(ranking.leader)
+    pricer = work.pricer(final)
     if inputs.to_price is not None:
         with log("Pricing", "Forecast"):
-            fit = fits[name] if inputs.renewals is None else final
-            prices = _price(definition, fit, inputs.to_price, severity)
+            prices = work.price(
+                earlier if earlier and inputs.renewals is None else pricer, inputs.to_price
+            )
+        pricer = replace(pricer, rebalancing=prices.premiums.attrs.get("rebalance_factor"))
+    aside = {*fits, "Comparison"} - (
+        {ranking.leader} if holdout is None or inputs.renewals is None else set()
+    )
     return Findings(
-        definition, inputs, fits, ranking, final, severity, holdout, prices, log.warnings, truth
+        definition,
+        inputs,
+        fits,
+        ranking,
+        pricer,
+        holdout,
+        prices,
+        work.previous,
+        log.cautions(aside),
+        truth,
     )
 
 
-def _models(
-    definition: Definition, inputs: Inputs, panel: Panel, classes: tuple[str, ...]
-) -> dict[str, Model]:
-    """The classes share one panel, and each takes the priors of the parameters that it has."""
-    enough = len(inputs.summary.periods) >= 2 and inputs.summary.entities >= FEWEST_ENTITIES
-    by_default = definition.calendar is None and definition.method not in POINT_METHODS and enough
-    calendar = WALK if by_default or definition.calendar == WALK else None
-    used: set[str] = set()
-    models, summary = {}, None
-    for variance in map(variance_class, classes):
-        own = {*variance.free, *["q_sd"] * variance.by_step}
-        priors = {
-            k: prior for k, prior in definition.priors.items() if k not in DYNAMICS or k in own
-        }
-        problem = Problem(InMemory(panel), variance, priors, calendar, summary)
-        models[variance.name], summary = model_of(problem), problem.summary
-        used |= set(priors)
-    for name in set(definition.priors) - used:
-        warn(f"None of the classes estimates {name}, so its prior has no effect.")
-    return models
+def _previous(definition: Definition) -> tuple[Pricer, pd.DataFrame | None]:
+    """Last year's pricer and its prices. It is opened before any fit, so that a fault costs none."""
+    study = definition.previous
+    study = load(study) if isinstance(study, str | PathLike) else study
+    if not isinstance(study, Study):
+        raise DataError("`previous` is last year's study: give its folder, and not a file in it.")
+    return pricer_of(study), study.forecast
 
 
 def _hold_out(
@@ -205,69 +302,8 @@ def _hold_out(
     check = checks.holdout(
         fits[leader], test, random_seed=definition.seed, extrapolation=extrapolation
     )
-    _warn_of_misses(check)
+    cautions.warn_of_misses(check)
     if apart:
-        roles = fitted_of(fits[leader]).problem.schema.roles
-        keys = roles.ids(test) if roles.entity else roles.periods(test)
-        warn_of_extrapolation(rows, keys, extrapolation)
+        counts_alone = Pricer(fits[leader], None, None, {}, extrapolation, None)
+        cautions.warn_if_extrapolation_matters(counts_alone, test, rows)
     return Holdout(scores.rename_axis("class"), check, rows)
-
-
-def _price(
-    definition: Definition, fit: Fit, new: pd.DataFrame, severity: SeverityFit | None
-) -> Prices:
-    options = {**definition.premium, **({} if severity is None else {"severity": severity})}
-    pricing, extrapolation = Pricing(**options), definition.extrapolation
-    premiums = priced(fit, new, pricing, extrapolation, 0.9, with_counts=True)
-    table, beliefs = forecast_table(premiums), fitted_of(fit).beliefs(extrapolation)
-    keys = table.iloc[:, 0]
-    warn_of_extrapolation(table, keys, extrapolation)
-    _warn_of_extremes(keys, table["capped_factor"].to_numpy())
-    total = totals(beliefs, new, pricing, None, np.random.default_rng(definition.seed))
-    in_money, multiplies = "severity" in options, pricing.principle == "expected-value"
-    chargeable = in_money and multiplies and len(new) <= EXCEL_ROWS
-    rates = tariff(beliefs, new, pricing, premiums) if chargeable else None
-    return Prices(fit, pricing, table, total, rates)
-
-
-def _warn_of_extremes(keys: pd.Series, factor: Array) -> None:
-    distance = np.abs(np.log(factor.clip(1e-300)))
-    if extremes := int((distance > np.log(EXTREME_FACTOR)).sum()):
-        worst = keys.iloc[np.argsort(-distance)[:extremes]].drop_duplicates()
-        warn(
-            f"{extremes:,} rows have an extreme experience factor, above {EXTREME_FACTOR} or "
-            f"below 1/{EXTREME_FACTOR}: {keys.name} {listing(worst)}. Check their claims, or cap "
-            "the factor with min_factor and max_factor."
-        )
-
-
-def _warn_of_own_costs(severity: SeverityFit, claimants: Any) -> None:
-    """Many claims earn a high factor, which overprices a policy if they are all small."""
-    model = cost_model(severity)
-    table = model.actual_vs_expected(claimants.to_numpy())
-    distance = np.abs(np.log(table["ratio"]))
-    noise = (table["claims"] * model.draws.values["shape"].mean()) ** -0.5
-    doubtful = (table["claims"] >= _MANY_CLAIMS) & (distance > np.maximum(np.log(2), 4 * noise))
-    found = [
-        f"{name} ({line.claims:,.0f} claims, at {line.ratio:.0%})"
-        for name, line in table[doubtful].sort_values("claims", ascending=False).iterrows()
-    ]
-    if found:
-        warn(
-            f"The claims of {claimants.name} {listing(found, 3)} are far from the ordinary cost "
-            f"that they are priced at. Adding (1 | {claimants.name}) to the severity's formula "
-            "lets a policy's own amounts count."
-        )
-
-
-def _warn_of_misses(check: pd.DataFrame) -> None:
-    missed = check.loc[(check["p_above"] - 0.5).abs() > 0.49, ["observed", "lower", "upper"]]
-    found = [
-        "{} ({:,.10g}, against {:,.10g} to {:,.10g})".format(name, *line.round(3))
-        for name, line in missed.iterrows()
-    ]
-    if found:
-        warn(
-            f"These fell well outside their 90% forecast intervals: {'; '.join(found)}. Check for "
-            "a trend, a period with late-reported claims, or a covariate that the formula lacks."
-        )

@@ -50,8 +50,13 @@ def shown(value: Any) -> str:
 
 def examples(column: pd.Series, wrong: Array) -> str:
     """`rows 3 (-1), 8 (-2)`: index labels and values. Tables from a file are indexed by line."""
-    rows = column[np.asarray(wrong)]
+    rows = _each_line_once(column[np.asarray(wrong)])
     return _described(rows.head(EXAMPLES), len(rows))
+
+
+def _each_line_once(rows: pd.Series) -> pd.Series:
+    """A record that was cut into several rows is still one line of its file."""
+    return rows[~rows.index.duplicated()] if rows.index.name == "line" else rows
 
 
 def _described(first: pd.Series, number: int) -> str:
@@ -92,7 +97,7 @@ def merged(errors: Sequence[DataError]) -> DataError:
 
 
 def fail(column: pd.Series, wrong: Array, problem: str, mend: str) -> NoReturn:
-    rows = column[np.asarray(wrong)]
+    rows = _each_line_once(column[np.asarray(wrong)])
     raise Fault(problem, mend, rows.head(EXAMPLES), len(rows), rows.unique()).error()
 
 
@@ -110,7 +115,8 @@ def is_lazy(data: Any) -> bool:
 def as_pandas(data: Any) -> pd.DataFrame:
     """From any data frame: pandas, Polars, Arrow and their like."""
     if isinstance(data, pd.DataFrame):
-        return data
+        arrow = [isinstance(dtype, pd.ArrowDtype) for dtype in data.dtypes]
+        return without_dictionaries(data, pd.ArrowDtype) if any(arrow) else data
     batches = isinstance(data, pa.RecordBatch | pa.RecordBatchReader)
     frame = narwhals.from_native(pa.table(data) if batches else data, pass_through=True)
     if isinstance(frame, narwhals.LazyFrame):
@@ -120,7 +126,23 @@ def as_pandas(data: Any) -> pd.DataFrame:
             f"Expected a pandas DataFrame, or a Polars or Arrow one, got "
             f"{type(data).__name__}. Read a file with hf.read_table(path)."
         )
-    return frame.to_pandas()
+    return without_dictionaries(frame.to_pandas())
+
+
+def without_dictionaries(
+    table: pd.DataFrame, kind: Any = pd.CategoricalDtype | pd.ArrowDtype
+) -> pd.DataFrame:
+    """With dictionary columns as their plain values. Their order is only that of first appearance.
+
+    One that is marked as ordered has a declared order, and stays as it is.
+    """
+    table = table.copy(deep=False)
+    for place, dtype in enumerate(table.dtypes):
+        stored = getattr(dtype, "pyarrow_dtype", dtype)
+        coded = isinstance(stored, pd.CategoricalDtype | pa.DictionaryType) and not stored.ordered
+        if coded and isinstance(dtype, kind):
+            table.isetitem(place, table.iloc[:, place].astype(object).infer_objects())
+    return table
 
 
 def as_table(data: Any) -> pd.DataFrame:

@@ -24,14 +24,23 @@ from bayeshf.plots.model import (
     trajectories,
     variance_paths,
 )
-from bayeshf.plots.pricing import effects, period_totals, price_changes, tail
+from bayeshf.plots.pricing import (
+    cost_by_decile,
+    double_lift,
+    effects,
+    period_totals,
+    price_changes,
+    tail,
+)
 
 __all__ = [
     "actual_vs_expected",
     "backtest",
     "comparison",
+    "cost_by_decile",
     "coverage",
     "densities",
+    "double_lift",
     "effects",
     "history",
     "lift",

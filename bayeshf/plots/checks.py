@@ -69,7 +69,7 @@ def coverage(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def actual_vs_expected(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Actual over expected claims by segment, with the range that chance alone would give."""
-    ax = axes(ax, len(table) + 1, xlabel="Actual / expected claims", ylabel=table.index.name)
+    ax = axes(ax, len(table) + 1, xlabel="Actual / expected", ylabel=table.index.name)
     y, reach = name_rows(ax, table.index), 2 * table["sd"] / table["expected"]
     ax.hlines(y, (1 - reach).clip(lower=0), 1 + reach, BAND, linewidth=8, label="± 2 sd")
     ax.axvline(1, color=GUIDE, linewidth=1)

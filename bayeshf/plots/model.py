@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayeshf.data import labels
 from bayeshf.data.columns import as_table
+from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.rows import Schema
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit, fitted_of
@@ -29,6 +30,7 @@ def history(
     kind: str = "smoothed",
     *,
     extrapolation: str = "flag",
+    line: Any = None,
 ) -> Axes:
     """One entity's counts, inside the 50%, 80% and 95% fan of its true rate λ Θ.
 
@@ -41,9 +43,19 @@ def history(
     chosen = None if entity is None else [entity]
     ahead = None if new is None else _rows_of(fit, entity, as_table(new))
     title = "" if entity is None else f"{roles.entity} {entity}"
+    design = _schema(fit).design
+    number = design.line_number(line)
+    if design.lines:
+        title += f", {design.line_labels[number]}"
+        if ahead is not None:
+            ahead = for_all_lines(design, ahead).rows
+            ahead = ahead[design.line_of(design.clean(ahead)) == number]
     ax = axes(ax, xlabel=roles.time, ylabel=roles.claims, title=title)
     for level in _FAN:
         past = fit.states(kind, level, entities=chosen).dropna(subset="count")
+        past = past[design.line_of(past) == number]
+        if not len(past):
+            raise DataError(f"{title} has no history. Choose another line.")
         fan = past.assign(**{k: past[k] * past["prior_mean"] for k in ("mean", "lower", "upper")})
         step = calendar.steps(past[roles.time])
         if ahead is not None:
@@ -87,7 +99,9 @@ def _rows_of(fit: Fit, entity: Any, new: pd.DataFrame) -> pd.DataFrame:
 def relativities(fit: Fit, ax: Axes | None = None, level: float = 0.9) -> Axes:
     """exp(η) with its interval for each slope: what one unit, or a level, multiplies λ by."""
     table = fit.summary(level).iloc[: len(fit.model.coefficients)]
-    table = table.drop("Intercept", errors="ignore")[["estimate", "lower", "upper"]]
+    table = table.loc[
+        ~table.index.str.fullmatch("(.*: )?Intercept"), ["estimate", "lower", "upper"]
+    ]
     table = np.exp(table.clip(-12, 12))
     ax = axes(ax, len(table), xlabel=f"Relativity, with its {level:.0%} interval", xscale="log")
     y = name_rows(ax, table.index)

@@ -12,7 +12,7 @@ from matplotlib.ticker import (
     StrMethodFormatter,
 )
 
-from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, name_rows
+from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
 
 _MOST_LEVELS = 40
 
@@ -20,7 +20,13 @@ _MOST_LEVELS = 40
 def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """A table of `Fit.effects`: a curve or the walk in its band, or a factor's levels in order."""
     index, name = table.index, table.index.name or ""
-    if not (index.dtype.kind in "iuf" or isinstance(index, pd.PeriodIndex)):
+    if index.nlevels > 1:
+        return _by_line(table, ax)
+    ordered = index.dtype.kind in "iuf" or isinstance(index, pd.PeriodIndex)
+    # A walk starts at no effect. Other whole numbers are the ids of policies.
+    if not ordered or (
+        index.dtype.kind in "iu" and table["upper"].iloc[0] > table["lower"].iloc[0]
+    ):
         return _levels(table.sort_values("relativity", ascending=False), ax)
     ax = axes(ax, xlabel=name, ylabel="Relativity")
     curve = index.dtype.kind == "f"
@@ -36,6 +42,15 @@ def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
     return ax
+
+
+def _by_line(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    for number, (line, own) in enumerate(table.groupby(level=0, sort=False)):
+        ax = effects(own.droplevel(0), ax)
+        ax.lines[-1].set(color=f"C{number}", label=literal(line))
+        ax.collections[-1].set(facecolor=f"C{number}", alpha=0.12)
+    assert ax is not None
+    return legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def _short(value: float, _: object = None) -> str:
@@ -92,6 +107,37 @@ def tail(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     ax.yaxis.set_minor_formatter(NullFormatter())
     return legend(ax)
+
+
+def cost_by_decile(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Actual over expected cost by decile, in full and with large claims capped."""
+    ax = axes(ax, xlabel="Decile of expected cost", ylabel="Actual / expected cost")
+    ax.axhline(1, color=GUIDE, linewidth=1)
+    ax.plot(table.index, table["ratio"], "o", color=DATA, fillstyle="none", label="in full")
+    if table["ratio_capped"].notna().any():
+        ax.plot(table.index, table["ratio_capped"], "o-", color=MODEL, label="large claims capped")
+    ax.set(xticks=table.index, ylim=(0, max(2, ax.get_ylim()[1])))
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+
+
+def double_lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Loss ratios at current premiums, from the rows that the model would cut to those it raises."""
+    ax = axes(
+        ax, xlabel="From the model's cuts to its rises", ylabel="Loss ratio against the book's"
+    )
+    capped = "_capped" if table["actual_capped"].notna().all() else ""
+    ax.vlines(table.index, table[f"lower{capped}"], table[f"upper{capped}"], BAND, linewidth=8)
+    ax.axhline(1, color=GUIDE, linewidth=1, label="current")
+    ax.plot(table.index, table[f"expected{capped}"], "s-", color=MODEL, label="model")
+    ax.plot(
+        table.index,
+        table[f"actual{capped}"],
+        "o",
+        color=DATA,
+        label=f"actual{capped}".replace("_", ", "),
+    )
+    ax.set(xticks=table.index, ylim=(0, None))
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
 
 
 def price_changes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:

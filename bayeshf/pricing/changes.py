@@ -77,9 +77,16 @@ def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> fl
 
 
 def rebalanced(
-    table: pd.DataFrame, how: bool | str, max_change: float | None, min_premium: float
+    table: pd.DataFrame,
+    how: bool | str,
+    max_change: float | None,
+    min_premium: float,
+    factor: float | None = None,
 ) -> pd.DataFrame:
-    """Scale the capped premiums of a whole book by one factor, with each row's limit in place."""
+    """Scale the capped premiums of a whole book by one factor, with each row's cap in place.
+
+    The `factor` is worked out from these rows, unless it is given.
+    """
     if not how:
         return table
     table = table.copy()
@@ -89,7 +96,11 @@ def rebalanced(
     counted = ~np.isnan(current) if how == "current" else np.ones(len(table), bool)
     target = current[counted].sum() if how == "current" else table["unlimited_premium"].sum()
     floor = floors(table, min_premium)
-    factor = scale_to(target, capped[counted], *band(current[counted], max_change, floor[counted]))
+    solved = factor is None
+    if factor is None:
+        factor = scale_to(
+            target, capped[counted], *band(current[counted], max_change, floor[counted])
+        )
     table.attrs["rebalance_factor"] = factor
     if not compared:
         return table.assign(premium=np.maximum(factor * capped, floor))

@@ -104,7 +104,7 @@ def cost_factors(
                 rows: pd.DataFrame, of: partial[FittedCosts] = of, usual: float = usual
             ) -> dict[str, Array]:
                 found = of(rows, usual)
-                cost = found.moments(np.arange(len(rows)), not by_chance).mean
+                cost = found.moments(np.arange(len(rows)), not by_chance).cost
                 return {"relativity": cost, "scale": found.relativity[:, None]}
 
             rating = rate(design, listing.covariates.of_rows(own), means, sums, rows)
@@ -114,6 +114,15 @@ def cost_factors(
             ratings[key] = rating._replace(base=float(base))
             curves[key] = [_by_limit(of, reference, wanted, float(base), not by_chance)]
     return Factors(columns, ratings), by_line(columns, curves)[0]
+
+
+def fitted_cost_factors(model: CostModel) -> Factors:
+    """Those that the fitted claims' own rows need."""
+    listing = model.problem.listing
+    costs = FittedCosts(
+        model, listing.covariates, listing.limits, np.zeros(len(listing.limits), bool)
+    )
+    return cost_factors(costs, None, False, None, False)[0]
 
 
 def _costs_of(
@@ -138,6 +147,6 @@ def _by_limit(
     """The cost at the `reference` row over its `base`, from well below the `wanted` limits to above."""
     points = np.geomspace(wanted.min() / 10, wanted.max() * 10, _LIMITS)
     costs = of(reference.iloc[np.zeros(len(points), int)], points)
-    factor = costs.moments(np.arange(len(points)), given_band).mean.mean(axis=1) / base
+    factor = costs.moments(np.arange(len(points)), given_band).cost.mean(axis=1) / base
     lines = pd.DataFrame({"relativity": factor}, pd.Index(costs.limits, name=SCALED_LIMIT))
     return Table(LIMIT, (), SCALED_LIMIT, lines[fewest_points(costs.limits, factor)])

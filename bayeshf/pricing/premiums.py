@@ -147,7 +147,7 @@ def price(
 ) -> pd.DataFrame:
     """Each row's premium, before any rebalancing.
 
-    `with_counts` adds the forecast's columns, and the capped factor of each line.
+    `with_counts` adds the forecast's columns, each line's capped factor, and the cost at a factor of 1.
     """
     (lines, costs, *_), levels = pricing.cover(beliefs, new), tails(level)
     current = None if pricing.current is None else changes.current_premiums(new, pricing.current)
@@ -165,10 +165,12 @@ def price(
         )
         charged = np.clip(by_line["factor"], *pricing.caps)
         money = _money(piece, by_line | {"charged": charged}, total, counts, costs, pricing, levels)
+        prior_cost = money.pop("prior_cost")
         if not with_counts:
             return money
         own = piece.over_lines(np.eye(design.line_count)[line[piece.position]] * charged[:, None])
         factors = {f"{LINE_FACTOR}{number}": values for number, values in enumerate(own.T)}
+        factors["count_prior_cost"] = prior_cost
         return {f"count_{name}": values for name, values in counts.items()} | factors | money
 
     table = by_row(beliefs, new, lines, columns, costs.extrapolated)
@@ -197,7 +199,7 @@ def _money(
 ) -> Columns:
     """`piece` has each line of the rows to price, and `total` their sums, with their `counts`."""
     claim, summed = costs.moments(piece.position), piece.over_lines
-    cost, expected = claim.mean.mean(axis=1), by_line["mean"]
+    cost, expected = claim.cost.mean(axis=1), by_line["mean"]
     mean, pure = counts["mean"], summed(expected * cost)
     severity = summed((expected + 1e-200) * cost) / summed(expected + 1e-200)
     sd = np.sqrt(_loss_variance(piece, by_line, claim))
@@ -219,12 +221,13 @@ def _money(
     capped, charged = summed(by_line["prior_mean"] * by_line["charged"] * cost), by_line["charged"]
     if total is not piece:  # the one factor that comes to the same as the lines' capped ones
         charged = counts["factor"] * np.divide(capped, pure, out=np.ones(len(pure)), where=pure > 0)
-    lower, upper = _interval(piece, claim.mean, pure > 0, levels)
+    lower, upper = _interval(piece, claim.cost, pure > 0, levels)
     return {
         "prior_mean": counts["prior_mean"],
         "factor": counts["factor"],
         "expected_claims": mean,
         "severity": severity if total is not piece else cost,
+        "prior_cost": summed(by_line["prior_mean"] * cost),
         "pure_premium": pure,
         "lower": lower,
         "upper": upper,
@@ -239,14 +242,14 @@ def _money(
 
 def _loss_variance(piece: Piece, counts: Columns, claim: ClaimMoments) -> Array:
     """The claims of a row share the draw of their mean cost, and are independent given it."""
-    expected, cost, summed = counts["mean"], claim.mean.mean(axis=1), piece.over_lines
+    expected, cost, summed = counts["mean"], claim.cost.mean(axis=1), piece.over_lines
     of_rate = np.maximum(counts["sd"] ** 2 - expected, 0)
     of_risk = of_rate * cost**2
     if piece.group is not None:  # the lines move together, through U and the parameters
         in_money = piece._replace(rate=piece.rate * cost[:, None]).summed().moments()
         of_risk = np.maximum(in_money["sd"] ** 2 - in_money["mean"], 0)
-    of_cost = summed(expected[:, None] * claim.mean).var(axis=1) + summed(
-        of_rate * claim.mean.var(axis=1)
+    of_cost = summed(expected[:, None] * claim.cost).var(axis=1) + summed(
+        of_rate * claim.cost.var(axis=1)
     )
     return summed(expected * claim.square.mean(axis=1)) + of_risk + of_cost
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bayeshf.data import limits
-from bayeshf.data.columns import listing, tidy
+from bayeshf.data.columns import listing, tidy, without_dictionaries
 from bayeshf.errors import DataError
 
 _ZIP = b"PK\x03\x04"
@@ -120,6 +120,8 @@ def typed_table(source: Path | bytes, kind: str, encoding: str | None) -> pd.Dat
         table = pd.read_sas(io.BytesIO(source), format=kind, encoding=encoding or usual)
         # The transport format has no exact zero in pandas: it comes out as 16 ** -65.
         table = table.replace(16.0**-65, 0.0)
+    if kind in ("parquet", "feather", "arrow stream"):
+        table = without_dictionaries(table)
     named = [name for name in table.index.names if name and not str(name).startswith("__")]
     return table.reset_index(drop=not named or set(named) <= set(table)).rename(columns=tidy)
 

@@ -172,8 +172,11 @@ class _Column:
 
 
 def _without_units(written: pa.ChunkedArray) -> tuple[pa.ChunkedArray, bool]:
-    """Amounts without their one currency, or percentages without their sign, and which it is."""
-    if not pc.any(pc.match_substring_regex(written[:_SAMPLE], _UNIT)).as_py():
+    """Amounts without their one currency, or percentages without their sign, and which it is.
+
+    Accountants write a negative amount in brackets or with its minus behind, and nothing as a dash.
+    """
+    if not pc.any(pc.match_substring_regex(written, rf"{_UNIT}|^\(.*\)$|\d ?-$")).as_py():
         return written, False
     units = pc.struct_field(pc.extract_regex(written, f"(?P<unit>{_UNIT})"), 0)
     found = pc.unique(units).drop_null().to_pylist()
@@ -181,7 +184,9 @@ def _without_units(written: pa.ChunkedArray) -> tuple[pa.ChunkedArray, bool]:
     if len(found) > 1 or (percent and not _all_match(written, r".*%|0")):
         return written, False
     bare = pc.replace_substring_regex(written, f" ?(?:{_UNIT}) ?", "")
-    return pc.replace_substring_regex(bare, r"^\((.*)\)$", r"-\1"), percent
+    for pattern, plain in ((r"^\( ?(.*?) ?\)$", r"-\1"), (r"^(.*\d) ?-$", r"-\1"), ("^-$", "0")):
+        bare = pc.replace_substring_regex(bare, pattern, plain)
+    return bare, percent
 
 
 def _plain_numbers(written: pa.ChunkedArray, whole: bool) -> Array | None:

@@ -59,6 +59,7 @@ _OPERATORS: dict[type, Any] = _ARITHMETIC | {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+WEIGHTS = "exposure= of a Model, or count= of a Severity"
 _OUR_WAY = {
     r"(as\.)?factor\(|ordered\(|relevel\(": "A category is C(x), or C(x, Treatment('level'))",
     r"ns\(|te\(|ti\(|lo\(|gp\(|hsgp\(|rcs\(|pspline\(": "A smooth is s(x), or cr(x, df=4)",
@@ -66,7 +67,7 @@ _OUR_WAY = {
     r"p?min\(|p?max\(": "Use minimum(x, a) and maximum(x, a)",
     r"ln\(": "The natural logarithm is log(x)",
     r"(pd\.)?cut\(": "Make the bands a column, or write C((x > 25) + (x > 40))",
-    r"weights\(|exposure\(": "Name that column as `exposure`",
+    r"weights\(|exposure\(": f"Name that column as {WEIGHTS}",
     r"Q\(": "Put a name that has spaces in `backticks`",
     r".*\^": "A power is written x ** 2",
 }
@@ -83,7 +84,7 @@ def checked_names(tree: ast.expr) -> list[str]:
 
 def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
     text = ast.unparse(node)
-    if text in _CONTRASTS:
+    if text in _CONTRASTS and not isinstance(node, ast.Name):
         return []
     if isinstance(node, ast.Name) and not node.id.startswith("__"):
         return [node.id]
@@ -100,7 +101,10 @@ def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
                 return names
     if isinstance(node, ast.Call) and ast.unparse(node.func) in _FUNCTIONS:
         _check_call(node)
-        return [n for part in (*node.args, *(k.value for k in node.keywords)) for n in _names(part)]
+        arguments = [*node.args, *(k.value for k in node.keywords)]
+        if ast.unparse(node.func) == "C":  # only here does `Sum` name a contrast, and not a column
+            arguments[1:] = [part for part in arguments[1:] if ast.unparse(part) not in _CONTRASTS]
+        return [name for part in arguments for name in _names(part)]
     hint = next((f" {way}." for start, way in _OUR_WAY.items() if re.match(start, text)), "")
     allowed = ", ".join(sorted({"C", "I", "offset", *_NUMPY, *STATEFUL}))
     raise ValueError(
@@ -152,7 +156,7 @@ class Evaluator:
     logical_sums: bool = False
 
     def __call__(self, node: ast.expr) -> Any:
-        if (text := ast.unparse(node)) in _CONTRASTS:
+        if (text := ast.unparse(node)) in _CONTRASTS and text not in self.columns:
             return _CONTRASTS[text]
         match node:
             case ast.Name():

@@ -1,6 +1,7 @@
 """Learning one design from all partitions of the fitted rows."""
 
 import ast
+import re
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -41,6 +42,7 @@ def learn_design(book: Partitions, draft: Design) -> Design:
         if factor.categorical:
             seen = {value for part in found for value in part[factor.text]}
             draft.categories[factor.text] = _in_order(seen, draft.levels.get(factor.columns[0], []))
+    _warn_of_unlogged_offsets(book, draft)
     return _named(draft, rows[0])
 
 
@@ -56,11 +58,38 @@ def _labelled(book: Partitions, draft: Design, name: str) -> bool:
     declared = any(f.function == GROUP or (f.categorical and f.columns == (name,)) for f in uses)
     types = book(_type, name)
     if all(pd.api.types.is_numeric_dtype(dtype) for dtype in types):
-        return declared and types[0].kind == "b"
+        only_pooled = all(factor.function == GROUP for factor in uses)
+        return declared and (only_pooled or types[0].kind == "b" or any(book(_too_long, name)))
     if declared or isinstance(types[0], pd.CategoricalDtype):
         return True
     computed = all(f.tree is not None and "'" not in f.text for f in uses)
     return not from_distinct(book, name, partial(_holds_numbers, computed=computed))
+
+
+def _too_long(data: pd.DataFrame, name: str) -> bool:
+    """Whether whole numbers have more digits than a float keeps."""
+    column = find(data, name, "in the formula")
+    return column.dtype.kind in "iu" and bool((column.abs() > 2**53).any())
+
+
+def _warn_of_unlogged_offsets(book: Partitions, draft: Design) -> None:
+    for offset in draft.parsed.calls("offset"):
+        logged = re.search("log|ln|offset.*offset", offset.text, re.IGNORECASE)
+        lows, highs = (
+            zip(*book(_extremes, draft, offset), strict=True) if not logged else ([-1], [0])
+        )
+        if 0 <= min(lows) < max(highs):
+            inside = ast.unparse(offset.arguments[0])
+            warn(
+                f"{offset.text} is added to the logarithm of the mean, but is never negative, as an "
+                f"unlogged size would be. For a mean in proportion to it, write offset(log({inside}))."
+            )
+
+
+def _extremes(data: pd.DataFrame, draft: Design, factor: Factor) -> tuple[float, float]:
+    assert factor.tree is not None
+    values = np.asarray(draft.checked(factor, factor.tree, draft.clean(data)), float)
+    return values.min(), values.max()
 
 
 def _type(data: pd.DataFrame, name: str) -> Any:

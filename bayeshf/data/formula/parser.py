@@ -12,6 +12,7 @@ from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
 from bayeshf.data import limits
+from bayeshf.data.columns import fold
 from bayeshf.data.formula import expressions
 from bayeshf.errors import DataError, warn
 
@@ -85,7 +86,7 @@ def parse(formula: str) -> Parsed:
         _refuse(formula, "must have the form `count ~ a + b`")
     named = [factor for term in left for factor in term.factors]
     if len(named) != 1 or named[0].eval_method.value != "lookup":
-        mend = "For a rate, give the counts there, and name the divisor as `exposure`"
+        mend = f"For a ratio, give its top there, and name the divisor as {expressions.WEIGHTS}"
         _refuse(formula, f"must have one column, untransformed, before the `~`. {mend}")
     parsed = _terms(formula, named[0].expr, right)
     if parsed.response in parsed.columns:
@@ -93,6 +94,16 @@ def parse(formula: str) -> Parsed:
     if not len(right):
         _refuse(formula, "has no terms. Use `~ 1` for an intercept alone")
     return parsed
+
+
+def with_permanent_factor(formula: str, entity: str) -> str:
+    """The formula with `(1 | entity)`, unless it has that already."""
+    if any(
+        list(map(fold, f.columns)) == [fold(entity)]
+        for f in parse(formula).calls(expressions.GROUP)
+    ):
+        return formula
+    return f"{formula} + (1 | {entity if entity.isidentifier() else f'`{entity}`'})"
 
 
 def parse_dispersion(formula: str) -> Parsed:
@@ -172,7 +183,7 @@ def _read(formula: str) -> Any:
     outline = _outline(formula)
     left, _, right = outline.rpartition("~")
     if "|" in left:
-        _refuse(formula, "has options before the `~`. Name a column of weights as `exposure`")
+        _refuse(formula, f"has options before the `~`. Name weights as {expressions.WEIGHTS}")
     if "|" in right:
         mend = "A pooled factor is `(1 | a)`, and a nested one `(1 | a) + (1 | a:b)`"
         _refuse(formula, f"has random slopes or several parts, which are not supported. {mend}")

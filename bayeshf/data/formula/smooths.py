@@ -7,12 +7,17 @@ from scipy.interpolate import CubicSpline
 
 from bayeshf.core.arrays import Array
 
+_ROUNDING = 1e-6
+"""Values closer than this share of the range are one, as 0.1 and 1 − 0.9 are."""
+
 
 def straight_part(x: Any, k: int = 10, *, _state: dict[str, Any]) -> Array:
     """x itself. On its first call it places `k` knots at quantiles of the distinct values."""
     x = np.asarray(x, float)
     if "knots" not in _state:
         distinct = np.unique(x)
+        apart = np.diff(distinct, prepend=-np.inf) > _ROUNDING * np.ptp(distinct)
+        distinct = distinct[apart]
         if not isinstance(k, int) or min(k, len(distinct)) < 3:
             raise ValueError("a smooth needs at least 3 knots and 3 distinct values")
         _state["knots"] = np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct))))

@@ -106,11 +106,16 @@ def _instants(codes: Array, instants: list[pd.Timestamp], zone: str | None) -> W
 
 def _integers(values: Array, column: pd.Series, codes: Array) -> pd.Index:
     """Plain integers, unless they spell dates, as 20091231 does."""
-    if not spells_years(values[values != _NEVER], 4):
+    dated = ((values // 10**4 >= 1900) & (values // 10**4 <= 2199)) | (values == _NEVER)
+    if dated[codes].mean() < 0.5:
         return pd.Index(values)
-    dates = pd.to_datetime(values.astype(str), format="%Y%m%d", errors="coerce")
+    dates = pd.to_datetime(np.where(dated, values, 0).astype(str), format="%Y%m%d", errors="coerce")
     refuse(column, dates.isna()[codes], "is not a date", FORMS)
     return dates
+
+
+def are_policy_years(column: pd.Series) -> bool:
+    return _policy_years(pd.Index([tidy(value) for value in column.unique()]), None) is not None
 
 
 def _policy_years(text: pd.Index, yearly: bool | None) -> pd.Index | None:

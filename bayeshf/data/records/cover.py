@@ -8,11 +8,9 @@ import pandas as pd
 from bayeshf.core.arrays import Array, ranges
 from bayeshf.data import limits
 from bayeshf.data.columns import examples, refuse
-from bayeshf.data.records.dates import NO_DAY, as_date, first_day, period_of
+from bayeshf.data.records.dates import NO_DAY, Periods, day_of_month, seconds_of_day
+from bayeshf.data.records.keys import Keys
 from bayeshf.errors import warn
-
-_SILENT_DAYS, _SILENT_SHARE, _SILENT_CLAIMS = 60, 0.02, 10
-"""Cover without any claim is doubtful beyond this length, share of all days, and claims due."""
 
 
 class Pieces(NamedTuple):
@@ -28,20 +26,27 @@ class Pieces(NamedTuple):
 def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: Array) -> Array:
     """The first day that each record no longer covers.
 
-    An end date is the last day covered, unless the next record of the same `risk` starts on it. If
-    more records follow on like that than on the next day, it holds for the whole book.
+    An end date is the last day covered, unless the next record of the same `risk` starts on it.
+    Where none follows, it goes as the book's renewals do. Without any, it is not covered if most
+    records end on an anniversary of their start.
     """
     refuse(starts, first == NO_DAY, "is missing", "Give every record its first day.")
-    mend = "Correct the dates. Cover that never began ends on the day before its start."
+    mend = "Correct the dates. Cover that never began ends on the day before it starts, and an open end is empty."
     refuse(ends, last < first - 1, f"is before {starts.name!r}", mend)
     order = np.lexsort((last, first, risk))
     order = order[last[order] >= first[order]]
     before, after = order[:-1], order[1:]
     gap = np.where(risk[before] == risk[after], first[after] - last[before], NO_DAY)
-    telling = gap[last[before] > first[before]]  # cover cancelled on its first day shows nothing
-    exclusive = bool((telling == 0).sum() > (telling == 1).sum())
+    lasting = (last > first) & (last < NO_DAY)  # cover cancelled on its first day shows nothing
+    same_day = lasting & (day_of_month(np.where(lasting, last, first)) == day_of_month(first))
+    sharing, following = (lasting[before] & (gap == days) for days in (0, 1))
+    if following.any():  # changes in mid-term often share a day where renewals do not
+        exclusive = (sharing & same_day[before]).sum() > following.sum()
+    else:
+        exclusive = sharing.any() or same_day.sum() > lasting.sum() / 2
     stop = last + (not exclusive)
-    stop[before[gap == 0]] = last[before[gap == 0]]
+    followed = (gap == 0) | (gap == 1)
+    stop[before[followed]] = first[after[followed]]
     return np.maximum(stop, first)
 
 
@@ -68,13 +73,13 @@ def _overlapping(group: Array, first: Array, stop: Array) -> Array:
     return found
 
 
-def cut(ends: pd.Series, first: Array, stop: Array, months: int) -> Pieces:
+def cut(ends: pd.Series, first: Array, stop: Array, periods: Periods) -> Pieces:
     """In the order of the records, and then of time."""
     covered = stop > first
     mend = "Give the date of the extract as `as_of`, and check the record's start."
     refuse(ends, covered & (stop - first > 100 * 366), "is open, or over a century on,", mend)
-    opening = period_of(first, months)
-    number = np.where(covered, period_of(np.maximum(stop - 1, first), months) - opening + 1, 0)
+    opening = periods.number(first)
+    number = np.where(covered, periods.number(np.maximum(stop - 1, first)) - opening + 1, 0)
     if number.sum() > limits.CELLS:
         refuse(
             ends,
@@ -84,31 +89,33 @@ def cut(ends: pd.Series, first: Array, stop: Array, months: int) -> Pieces:
         )
     record = np.repeat(np.arange(len(first)), number)
     period = ranges(opening, number)
-    opens, closes = first_day(period, months), first_day(period + 1, months)
+    opens, closes = periods.first_day(period), periods.first_day(period + 1)
     begins, finishes = np.maximum(first[record], opens), np.minimum(stop[record], closes)
     return Pieces(record, period, begins, finishes, (finishes - begins) / (closes - opens))
 
 
-def warn_of_silence(pieces: Pieces, claim_days: Array) -> None:
-    """Cover that the listing does not reach would count as free of claims, and lower the rates."""
-    if not len(claim_days):
-        return
-    earliest, latest = claim_days.min(), claim_days.max()
-    days = pieces.stop - pieces.first
-    before = (earliest - pieces.first).clip(0, days).sum()
-    after = (pieces.stop - 1 - latest).clip(0, days).sum()
-    claims_a_day = len(claim_days) / (days.sum() - before - after)
-    usual_lull = np.diff(np.unique(claim_days)).max(initial=0)  # as between seasons
-    start_later = "Start the records when the listing starts."
-    end_earlier = "Give the last day that the listing covers as `as_of`."
-    for silent, length, where, mend in (
-        (before, earliest - pieces.first.min(), f"before {as_date(earliest)}", start_later),
-        (after, pieces.stop.max() - latest, f"after {as_date(latest)}", end_earlier),
-    ):
-        share, due = silent / days.sum(), silent * claims_a_day
-        enough = len(claim_days) > 2 * _SILENT_CLAIMS and due > _SILENT_CLAIMS
-        if enough and length > max(_SILENT_DAYS, usual_lull) and share > _SILENT_SHARE:
-            warn(
-                f"No claim is dated {where}, although {share:.0%} of the cover is, where about "
-                f"{due:,.0f} would be expected. That cover counts as free of claims. {mend}"
-            )
+def day_of_cover(
+    days: Array,
+    dates: pd.Series,
+    keys: Keys,
+    starts: tuple[pd.Series, Array],
+    stops: tuple[pd.Series, Array],
+) -> Array:
+    """Claims' days, with one that came before its record changed hands that day moved to the eve.
+
+    `starts` and `stops` are the records' columns with their days. A claim without a time of day is
+    moved only where no record follows.
+    """
+    changes = [
+        pd.DataFrame(
+            {"key": keys.policy, "day": day, "time": seconds_of_day(column), "start": kind}
+        )
+        for kind, (column, day) in ((True, starts), (False, stops))
+    ]
+    timed = pd.concat(changes).drop_duplicates(["key", "day"]).query("0 < time < 86340")
+    if not len(timed):
+        return days
+    found = pd.DataFrame({"key": keys.claim, "day": days}).merge(timed, how="left")
+    time = seconds_of_day(dates)
+    earlier = (time < found["time"]) & ((time > 0) | found["start"].eq(False))
+    return days - earlier.to_numpy()

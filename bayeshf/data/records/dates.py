@@ -1,21 +1,38 @@
 """Columns of dates as whole days."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import MISSING_NUMBERS, fail, fold, refuse
+from bayeshf.data.labels import as_text
 from bayeshf.data.panel import spellings
+from bayeshf.data.panel.periods import MONTHS
+from bayeshf.errors import DataError
 
 NO_DAY = np.iinfo("int64").max // 2
 """Stands for an empty date. It is later than any other."""
 _ORDERS = ("day first", "month first")
+_FAR_YEAR = r"(?:2[2-9]\d\d|[3-9]\d{3})"
+_OPEN_END = re.compile(
+    rf"[-0 /.:]+|9+|\+?inf(?:inity)?|nat|none|open|ongoing|{_FAR_YEAR}(?:[-/.]\d\d?[-/.]|\d{{4}}).*"
+    rf"|\d\d?[-/. ]?(?:\d\d?[-/.]|[a-z]{{3}}[- ]?){_FAR_YEAR}\b.*"
+)
+_CLOCK = re.compile(r"[ T:](\d{1,2}):(\d\d)(?::(\d\d))?[.\d]*\s*([AaPp][Mm])?")
+_WRITE_DATES = "Write whole dates, as 2009-12-31, and format a spreadsheet's day numbers as dates."
 
 
-def as_days(columns: Sequence[pd.Series]) -> list[Array]:
-    """Days since 1970. The columns settle together whether the day or the month comes first."""
+def as_days(columns: Sequence[pd.Series], lenient: bool = False) -> list[Array]:
+    """Days since 1970. The columns settle together whether the day or the month comes first.
+
+    If they cannot, that is refused, unless `lenient`.
+    """
     readings, zone = [], None
     for column in columns:
         options, found = _readings(column, zone)
@@ -25,7 +42,7 @@ def as_days(columns: Sequence[pd.Series]) -> list[Array]:
     days = []
     for column, options in zip(columns, readings, strict=True):
         chosen = [options[order] for order in settled if order in options] or list(options.values())
-        for other in chosen[1:]:
+        for other in [] if lenient else chosen[1:]:
             refuse(
                 column,
                 other != chosen[0],
@@ -42,9 +59,12 @@ def _readings(column: pd.Series, zone: str | None) -> tuple[dict[str, Array], st
     given = ~np.r_[empty, True].astype(bool)[codes]
     if not given.any():
         return {"plain": np.full(len(column), NO_DAY)}, None
-    written = spellings.read(column[given], zone)
+    mend = f"{_WRITE_DATES} Leave an open end empty."
+    try:
+        written = spellings.read(column[given], zone)
+    except DataError as error:
+        raise error.fault._replace(problem="is not a date", mend=mend).error() from None
     if not all(isinstance(reading, pd.DatetimeIndex) for reading in written.readings):
-        mend = "Write whole dates, as 2009-12-31, and format a spreadsheet's day numbers as dates."
         fail(column, given, "is not a date", mend)
     options = {}
     for reading in written.readings:
@@ -58,10 +78,99 @@ def as_date(day: int) -> str:
     return "open" if day >= NO_DAY - 1 else str(np.datetime64(int(day), "D"))
 
 
-def period_of(days: Array, months: int) -> Array:
-    """Periods of so many months, counted from 1970."""
-    return days.astype("datetime64[D]").astype("datetime64[M]").astype("int64") // months
+def are_dates(column: pd.Series) -> bool:
+    """Whether a column of periods holds whole dates."""
+    readings = spellings.read(column).readings
+    return all(isinstance(reading, pd.DatetimeIndex) for reading in readings)
 
 
-def first_day(period: Array, months: int) -> Array:
-    return (period * months).astype("datetime64[M]").astype("datetime64[D]").astype("int64")
+def without_open_ends(ends: pd.Series) -> pd.Series:
+    """With what databases write for "no end yet" left empty."""
+    if ends.dtype.kind == "M":
+        return ends
+    codes, values = pd.factorize(ends)
+    marks = [_OPEN_END.fullmatch(as_text(value).casefold()) is not None for value in values]
+    return ends.astype(object).mask(np.r_[marks, False].astype(bool)[codes]) if any(marks) else ends
+
+
+def seconds_of_day(column: pd.Series) -> Array:
+    """The time on the clock, or 0 where a date has none."""
+    codes, values = pd.factorize(column)
+    if isinstance(values, pd.DatetimeIndex):
+        return np.r_[(values - values.normalize()).total_seconds(), 0][codes]
+    parts = pd.Series(values.astype(str), dtype=object).str.extract(_CLOCK)
+    hour, minute, second = (parts[k].astype(float).fillna(0) for k in range(3))
+    half = parts[3].fillna("").astype(str).str.upper()
+    hour = hour.where(half == "", hour % 12 + 12 * (half == "PM"))
+    return np.r_[3600 * hour + 60 * minute + second, 0][codes]
+
+
+def _months(days: Array) -> Array:
+    return days.astype("datetime64[D]").astype("datetime64[M]").astype("int64")
+
+
+def _first_days(months: Array) -> Array:
+    return months.astype("datetime64[M]").astype("datetime64[D]").astype("int64")
+
+
+def day_of_month(days: Array) -> Array:
+    """Counted from 0."""
+    return days - _first_days(_months(days))
+
+
+def months_later(days: Array, months: Array | int) -> Array:
+    """The same day of a later month, or the first of the next where that month is too short."""
+    month = _months(days) + months
+    return np.minimum(_first_days(month) + day_of_month(days), _first_days(month + 1))
+
+
+def years_between(first: Array, stop: Array) -> Array:
+    """Whole months count as twelfths, so that half a year is 0.5 whichever half it is."""
+    whole = _months(stop) - _months(first)
+    whole -= months_later(first, whole) > stop
+    start, following = months_later(first, whole), months_later(first, whole + 1)
+    return (whole + (stop - start) / (following - start)) / 12
+
+
+class Periods(NamedTuple):
+    """Periods of so many `months`, counted from 1970. A year starts so many months and days late."""
+
+    months: int = 12
+    late_months: int = 0
+    late_days: int = 0
+
+    @classmethod
+    def of(cls, period: str, year_start: Any) -> "Periods":
+        month, day = (1, 1) if year_start is None else _month_and_day(year_start)
+        if period == "year":
+            return cls(12, month - 1, day - 1)
+        if (month - 1) % MONTHS[period] or day > 1:
+            raise DataError(
+                f"Periods of a {period} follow the calendar, so they cannot start on "
+                f"{year_start!r}. Leave out `year_start`, or use years."
+            )
+        return cls(MONTHS[period])
+
+    def number(self, days: Array) -> Array:
+        return (_months(days - self.late_days) - self.late_months) // self.months
+
+    def first_day(self, number: Array) -> Array:
+        return _first_days(number * self.months + self.late_months) + self.late_days
+
+    def labels(self, number: Array) -> Any:
+        """A year is named after the calendar year in which it starts."""
+        if self.months == 12:
+            return number + 1970
+        return pd.PeriodIndex.from_ordinals(number, freq="M" if self.months == 1 else "Q-DEC")
+
+
+def _month_and_day(year_start: Any) -> tuple[int, int]:
+    text = fold(year_start)
+    for form in ("%m-%d", "%m/%d", "%m", "%B", "%b", "%d %B", "%d %b", "%B %d", "%b %d"):
+        with suppress(ValueError):
+            found = datetime.strptime(f"2001 {text}", f"%Y {form}")
+            if found.day <= 28:
+                return found.month, found.day
+    raise DataError(
+        f'`year_start` is a month and a day up to the 28th, such as "07-01", not {year_start!r}.'
+    )

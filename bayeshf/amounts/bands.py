@@ -1,0 +1,34 @@
+"""Counting each record's claims by size, so that a policy's own amounts count in its forecast."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.amounts.costs import CostModel
+from bayeshf.data.columns import find, finite, has, non_negative, with_values
+from bayeshf.data.panel.lines import BAND, BANDS
+from bayeshf.data.records.preparation import Prepared
+
+
+def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prepared:
+    """Each row once for each band, with its `exposure` times the chance of a claim being paid in it.
+
+    A band that a row's limit keeps its claims out of has no exposure.
+    """
+    listing, used = model.problem.listing, found.row >= 0
+    costs = model.of(found.rows, time=time)
+    amount = finite(find(found.claims[used], listing.design.parsed.response, "the amount"))
+    band, number = (
+        np.zeros(len(used), int),
+        max(len(law.shares) for law in model.problem.sizes.laws),
+    )
+    band[used] = costs.band_of(amount, found.row[used])
+    chance = np.column_stack(
+        [costs.in_bands(np.full(len(found.rows), b)).chances() for b in range(number)]
+    )
+    whole = np.ones(len(chance))
+    if has(found.rows, exposure):
+        whole = non_negative(find(found.rows, exposure, "the exposure"))
+    split = found.split(pd.DataFrame({BAND: BANDS[:number]}), band)
+    return replace(split, rows=with_values(split.rows, exposure, (whole[:, None] * chance).ravel()))

@@ -1,0 +1,114 @@
+"""The models that a study fits: its classes, with the permanent factor, and in size bands."""
+
+from dataclasses import replace
+
+from bayeshf.amounts.severity import SeverityFit
+from bayeshf.app.claims import EVER
+from bayeshf.app.definition import SIX_CLASSES, Definition
+from bayeshf.app.inputs import Inputs
+from bayeshf.app.ranking import FEWEST_ENTITIES
+from bayeshf.core.classes import variance_class
+from bayeshf.data.columns import fold
+from bayeshf.data.formula.design import Design
+from bayeshf.data.formula.parser import with_permanent_factor
+from bayeshf.data.panel.lines import BAND
+from bayeshf.data.panel.rows import Panel
+from bayeshf.errors import DataError, collected, warn
+from bayeshf.inference.declaration import DYNAMICS, variable_name
+from bayeshf.inference.problem import WALK, InMemory, Problem
+from bayeshf.model import Model, model_of
+
+PERMANENT = "permanent"
+"""The name of the constant class with the permanent factor, beside those without."""
+FEWEST_FOR_BANDS = 500
+
+
+def names(definition: Definition, inputs: Inputs) -> tuple[str, ...]:
+    """The classes asked for. A Bayesian choice among several also tries the permanent factor."""
+    classes, train = definition.classes, inputs.train
+    possible = (
+        not train.schema.design.permanent
+        and len(train.ids) > 1
+        and (train.histories.span > 1).any()
+    )
+    choosing = classes == SIX_CLASSES or (len(classes) > 1 and "constant" in classes)
+    wanted = (
+        definition.bayesian and choosing if definition.permanent is None else definition.permanent
+    )
+    return (*classes, PERMANENT) if possible and wanted else classes
+
+
+def models(
+    definition: Definition, inputs: Inputs, panel: Panel, wanted: tuple[str, ...]
+) -> dict[str, Model]:
+    """They share one panel, and each takes the priors of the parameters that it has."""
+    used: set[str] = set()
+    found, summary, sigma = {}, None, f"{variable_name(str(definition.entity))}_sd"
+    for name in wanted:
+        variance, rows = variance_class("constant" if name == PERMANENT else name), panel
+        if name == PERMANENT:
+            formula = with_permanent_factor(definition.formula, str(definition.entity))
+            rows = replace(
+                panel,
+                schema=replace(panel.schema, design=replace(panel.schema.design, formula=formula)),
+            )
+        own = {
+            *variance.free,
+            *["q_sd"] * variance.by_step,
+            *[sigma] * rows.schema.design.permanent,
+        }
+        priors = {
+            k: p for k, p in definition.priors.items() if k not in (*DYNAMICS, sigma) or k in own
+        }
+        problem = Problem(InMemory(rows), variance, priors, _calendar(definition, inputs), summary)
+        found[name], summary = model_of(problem), problem.summary
+        used |= set(priors)
+    for name in set(definition.priors) - used:
+        warn(f"None of the classes estimates {name}, so its prior has no effect.")
+    return found
+
+
+def _calendar(definition: Definition, inputs: Inputs) -> str | None:
+    enough = len(inputs.summary.periods) >= 2 and inputs.summary.entities >= FEWEST_ENTITIES
+    by_default = definition.calendar is None and definition.bayesian and enough
+    return WALK if by_default or definition.calendar == WALK else None
+
+
+def has_bands(definition: Definition, inputs: Inputs) -> bool:
+    """By default with enough claims to tell the bands apart. Refuses where asked for in vain."""
+    if definition.bands is False:
+        return False
+    used = [*inputs.panel.schema.design.columns, *map(str, inputs.request.roles)]
+    used += Design(definition.amounts["severity_formula"]).columns if definition.amounts else []
+    needs = {
+        "a listing of `claims` with a `severity_formula`": bool(
+            definition.amounts and definition.records
+        ),
+        "the method nuts or laplace": definition.bayesian,
+        "policies with two periods or more": inputs.summary.repeated,
+        f"the name {BAND!r}, so rename that column": fold(BAND) not in map(fold, used),
+    }
+    lacking = [what for what, met in needs.items() if not met]
+    if definition.bands and lacking:
+        raise DataError(f"Size bands need {lacking[0]}. Or leave out `bands`.")
+    enough = (
+        inputs.summary.claims >= FEWEST_FOR_BANDS and inputs.summary.entities >= FEWEST_ENTITIES
+    )
+    return not lacking and (bool(definition.bands) or enough)
+
+
+def in_bands(
+    definition: Definition, inputs: Inputs, severity: SeverityFit, before: int = EVER
+) -> Model:
+    """The claims before a step by size, as lines that the permanent factor links."""
+    assert inputs.claims is not None
+    formula = with_permanent_factor(definition.formula, str(definition.entity))
+    with collected():  # the rows have given these warnings
+        panel = inputs.claims.in_bands(replace(inputs.request, formula=formula), severity, before)
+    # A prior for all claims' intercept or beta0 does not hold for those of one size.
+    priors = {
+        k: p for k, p in definition.priors.items() if k not in ("Intercept", "beta0", "q", "q_sd")
+    }
+    return model_of(
+        Problem(InMemory(panel), variance_class("constant"), priors, _calendar(definition, inputs))
+    )

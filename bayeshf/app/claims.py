@@ -1,0 +1,164 @@
+"""A study's claim amounts beside the rows that they belong to, and the models that they feed."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.amounts.bands import by_size
+from bayeshf.amounts.listing import positive_amounts
+from bayeshf.amounts.severity import Severity, SeverityFit, cost_model
+from bayeshf.app.definition import Definition
+from bayeshf.core.arrays import Array
+from bayeshf.data.columns import find, finite, fold, has, numbers
+from bayeshf.data.formula.parser import parse
+from bayeshf.data.panel.learning import Request, learn_panel
+from bayeshf.data.panel.lines import BAND
+from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.rows import Panel
+from bayeshf.data.records.layout import EXPOSURE
+from bayeshf.data.records.preparation import Prepared
+from bayeshf.errors import DataError, about, collected, warn
+from bayeshf.pricing import outcomes
+
+EVER = np.iinfo("int64").max
+
+
+def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
+    with about("In the claims"), collected():
+        amount = find(claims, str(definition.amount), "the amount")
+        positive = positive_amounts(amount, definition.amounts.get("nonpositive", "refuse"))
+    if not positive.all():
+        left_out, kept = numbers(amount)[~positive].sum(), numbers(amount)[positive].sum()
+        warn(
+            f"{(~positive).sum():,} of {len(claims):,} claims have an amount of 0 or less, "
+            f"{left_out:,.0f} in all. They are left out of both the counts and the amounts.",
+            stake=-left_out / kept,
+        )
+    return positive
+
+
+@dataclass(frozen=True, eq=False)
+class Claims:
+    """The counted claims of `found`, whose `step`s are those of the model's calendar.
+
+    With `count`, each "claim" is a row's total. `from_listing` are the line's columns that the
+    records lack, and `charged` is any premium earned on each row.
+    """
+
+    definition: Definition
+    found: Prepared
+    from_listing: tuple[str, ...]
+    charged: Array | None
+
+    @property
+    def amount(self) -> Array:
+        return finite(find(self.found.claims, str(self.definition.amount), "the amount"))
+
+    @property
+    def step(self) -> Array:
+        return self.found.step[self.found.row]
+
+    @property
+    def number(self) -> Array:
+        count = self.definition.amounts.get("count")
+        return (
+            np.ones(len(self.step))
+            if count is None
+            else numbers(find(self.found.claims, count, "the count"))
+        )
+
+    def severity(self, before: int = EVER) -> Severity:
+        """Of the claims before a step. They take the columns that they lack from their row."""
+        definition, found = self.definition, self.found.only(self.found.step < before)
+        options = dict(definition.amounts)
+        formula = options.pop("severity_formula")
+        for name in parse(formula).columns:
+            if not has(found.rows, name) and has(found.claims, name):
+                raise DataError(
+                    f"The severity's formula uses column {name!r}, which only the listing has, so "
+                    "the rows to price would lack it. Name it as `line`, which counts and prices "
+                    "each of its values, or leave it out."
+                )
+        lacking = [name for name in found.rows.columns if not has(found.claims, name)]
+        from_rows = found.rows[lacking].iloc[found.row].set_axis(found.claims.index)
+        roles = {"entity": definition.entity, "time": definition.time, "line": definition.line}
+        with about("In the claims"):
+            return Severity(
+                formula, pd.concat([found.claims, from_rows], axis=1), **options, **roles
+            )
+
+    def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
+        """The rows before a step, with their claims counted by size."""
+        found = self.found.only(self.found.step < before)
+        own = [name for name in found.rows if fold(name) == fold(BAND)]
+        exposure = request.roles.exposure or f"{EXPOSURE} of the band"
+        sized = by_size(
+            replace(found, rows=found.rows.drop(columns=own)),
+            cost_model(severity),
+            exposure,
+            request.roles.time,
+        )
+        roles = request.roles._replace(exposure=exposure)
+        return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), sized.rows)
+
+    def _risks(self) -> tuple[Array, Array]:
+        """One row for each record and period, whatever the listing's lines, and each row's own."""
+        key = (
+            self.found.record * (np.ptp(self.found.step) + 1)
+            + self.found.step
+            - self.found.step.min()
+        )
+        _, first, risk = np.unique(key, return_index=True, return_inverse=True)
+        return first, risk
+
+    def later(self, start: int) -> tuple["Claims", pd.DataFrame]:
+        """The claims from a step on, and their records' rows as they would have been priced."""
+        chosen = self.found.step >= start
+        charged = None if self.charged is None else self.charged[chosen]
+        later = replace(self, found=self.found.only(chosen), charged=charged)
+        return later, later.found.rows.iloc[later._risks()[0]].drop(columns=list(self.from_listing))
+
+    def against(self, premiums: pd.DataFrame, severity: SeverityFit) -> pd.DataFrame:
+        """The table of `hf.checks.holdout_costs`, given the `premiums` of the rows of `later`."""
+        (first, risk), definition = self._risks(), self.definition
+        clip = definition.extrapolation == "clip"
+        costs = cost_model(severity).of(self.found.rows, clip, definition.time)
+        # A total does not show how much of it lies beyond the cap.
+        cap = costs.threshold[self.found.row] * (np.nan if "count" in definition.amounts else 1)
+        entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
+        table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
+        if "count" in definition.amounts:
+            table["actual_capped"] = np.nan
+        return table if self.charged is None else table.assign(current=self.charged[first])
+
+    def by_period(self, calendar: Calendar) -> pd.DataFrame:
+        """The amounts, and with current premiums the loss ratio."""
+        steps, amount, number = np.unique(self.found.step), self.amount, self.number
+        claims = pd.DataFrame({"claims": number, "cost": amount, "each": amount / number}).groupby(
+            self.step
+        )
+        table = claims[["claims", "cost"]].sum().reindex(steps, fill_value=0)
+        table["mean"] = table["cost"] / table["claims"]
+        table = table.assign(median=claims["each"].median(), largest=claims["each"].max())
+        if self.charged is not None:
+            first = self._risks()[0]
+            earned, known = np.nan_to_num(self.charged), (self.charged > 0)[self.found.row]
+            table["premium"] = pd.Series(earned[first]).groupby(self.found.step[first]).sum()
+            table["loss_ratio"] = (
+                pd.Series(amount * known).groupby(self.step).sum() / table["premium"]
+            )
+        return table.set_axis(calendar.labels(steps).rename(self.definition.time))
+
+
+def totals_of(definition: Definition, rows: pd.DataFrame, step: Array) -> Prepared:
+    """Rows that each have a total, as if they were records with a listing of one line each."""
+    amount, count = (
+        find(rows, name, "the claims' total")
+        for name in (str(definition.amount), definition.amounts["count"])
+    )
+    claimed: Any = np.flatnonzero(
+        (np.nan_to_num(numbers(count)) > 0) | (np.nan_to_num(numbers(amount)) != 0)
+    )
+    return Prepared(rows, np.arange(len(rows)), step, rows.iloc[claimed], claimed, {})

@@ -1,0 +1,118 @@
+"""After one fault in a study's data, looking for the others, so that one run names them all."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.amounts.listing import limits_of
+from bayeshf.app.claims import costing_something
+from bayeshf.app.definition import Definition
+from bayeshf.data import labels
+from bayeshf.data.book import Whole
+from bayeshf.data.columns import find, has
+from bayeshf.data.formula.design import Design
+from bayeshf.data.formula.expressions import GROUP
+from bayeshf.data.formula.learning import learn_design
+from bayeshf.data.formula.parser import Factor
+from bayeshf.data.records import dates
+from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.preparation import each_claim_once, prepare
+from bayeshf.errors import DataError, about, collected
+from bayeshf.pricing.changes import current_premiums
+
+type Check = Callable[[], Any]
+_COLUMN_AND_PROBLEM = re.compile(r"Column '[^']*' (?:\(.*?\) )?(.*?)(?: in (?:row|line)s? |[:.] )")
+
+
+def all_faults(
+    first: DataError, definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
+) -> DataError:
+    found = {_kind(first): str(first)}
+    with collected():
+        for check in _checks(definition, table, lines):
+            try:
+                check()
+            except DataError as error:
+                found.setdefault(_kind(error), str(error))
+    if len(found) == 1:
+        return first
+    numbered = (f"{number}. {message}" for number, message in enumerate(found.values(), 1))
+    return DataError("\n".join([f"The data has {len(found)} faults.", *numbered]))
+
+
+def _kind(error: DataError) -> str:
+    """Two checks can find one fault, in different rows or for different reasons."""
+    said = _COLUMN_AND_PROBLEM.search(str(error))
+    return str(error) if said is None else said[0].split("'")[1] + said[1]
+
+
+def _checks(
+    definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
+) -> Iterator[Check]:
+    """Each looks at as little as it can, so that no fault hides another."""
+    layout, roles, rows = definition.records, definition.request.roles, table
+    if layout is not None and lines is not None:
+        yield from _of_records(definition, layout, table, lines)
+        with suppress(DataError):  # only rows with cover need their covariates
+            rows = prepare(replace(layout, claim=None), table, lines.head(0)).rows
+    else:
+        yield partial(roles.outcomes, table)
+        yield lambda: labels.as_labels(roles.ids(table))
+        yield lambda: labels.as_labels(roles.periods(table))
+    yield partial(definition.kept, rows) if not definition.line else lambda: None
+    with suppress(DataError):
+        rows = rows[definition.kept(rows)]
+    with suppress(DataError):
+        rows = rows[roles.outcomes(rows)[2]]
+    factors = definition.request.draft().factors
+    if definition.amounts:
+        factors = factors + Design(definition.amounts["severity_formula"]).factors
+    made_later = {PERIOD, EXPOSURE, CLAIMS, *definition.line} if layout else set()
+    for factor in factors if len(rows) else ():
+        elsewhere = [n for n in factor.columns if not has(rows, n)]
+        if not any(n in made_later or (lines is not None and has(lines, n)) for n in elsewhere):
+            yield partial(_check_factor, factor, rows)
+    limit, current = definition.amounts.get("limit"), definition.premium.get("current")
+    if isinstance(limit, str):
+        yield partial(limits_of, rows, limit, np.ones(1))
+    if current is not None and definition.renewals is None:
+        yield partial(current_premiums, rows, current)
+
+
+def _check_factor(factor: Factor, rows: pd.DataFrame) -> None:
+    term = factor.text if factor.tree is not None else f"`{factor.text}`"
+    if factor.function == GROUP:
+        term = f"(1 | {':'.join(f'`{name}`' for name in factor.columns)})"
+    learn_design(Whole(rows), Design(f"`the count` ~ {term}")).encode(rows)
+
+
+def _of_records(
+    definition: Definition, layout: Layout, table: pd.DataFrame, lines: pd.DataFrame
+) -> Iterator[Check]:
+    def days(data: pd.DataFrame, name: str, role: str) -> None:
+        dates.as_days([dates.without_open_ends(find(data, name, role))], lenient=True)
+
+    def in_the_claims(check: Check) -> None:
+        with about("In the claims"):
+            check()
+
+    for name in layout.dates:
+        yield partial(days, table, name, "a record's date")
+    if layout.dated and layout.date is not None:
+        yield partial(days, lines, layout.date, "the claim's date")
+    for name in set(layout.keys) - set(layout.dates):
+        yield lambda name=name: labels.as_labels(find(table, name, "in the policies"))  # type: ignore[misc]
+        yield partial(
+            in_the_claims, lambda name=name: labels.as_labels(find(lines, name, "in the claims"))
+        )
+    if definition.amounts:
+        yield lambda: costing_something(definition, each_claim_once(layout, lines))
+    without_money = replace(layout, amount=None)
+    yield partial(prepare, without_money, table, lines.head(0))
+    yield partial(prepare, without_money, table, lines, overlaps=False)

@@ -24,8 +24,12 @@ def compare(
 
     Parameters
     ----------
-    correct
-        `"moment-match"` or `"refit"`: compute again the entities whose Pareto k is too high.
+    fits : dict of Fit
+        By name. They are fitted by NUTS or Laplace.
+    correct : {"moment-match", "refit"}, optional
+        How to compute again the entities whose Pareto k is too high.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
 
     Returns
     -------
@@ -33,6 +37,17 @@ def compare(
         `az.compare`'s table, best first: `elpd`, its difference from the best (`elpd_diff`) with
         that one's standard error (`dse`), and stacking `weight`s. `high_k` lists the entities
         whose terms are still unreliable.
+
+    Examples
+    --------
+    >>> data = hf.datasets.simulated_portfolio(300)
+    >>> roles = {"entity": "Policy", "time": "Year"}
+    >>> models = {
+    ...     name: hf.Model("Claims ~ log(Coverage)", data, **roles, variance=name)
+    ...     for name in ("independent", "constant")
+    ... }
+    >>> hf.compare({name: m.fit("laplace", random_seed=1) for name, m in models.items()}).index[0]
+    'constant'
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise TypeError('Give a dict of fits by name, such as {"constant": fit, "shared": other}.')
@@ -100,14 +115,31 @@ def backtest(
 
     Parameters
     ----------
-    models
+    models : dict of Model
         Models of the same data, by name. Each fold learns its transforms and priors afresh.
-    periods
+    periods : int or list
         The periods to forecast, or how many of the last ones.
-    method, **kwargs
+    method : str
         As for `Model.fit`.
-    extrapolation
-        As for `Fit.forecast`.
+    extrapolation : {"flag", "clip"}
+        Whether to hold each numeric covariate within its fitted range.
+    **kwargs
+        The method's options.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> data = hf.datasets.simulated_portfolio(300)
+    >>> roles = {"entity": "Policy", "time": "Year"}
+    >>> models = {
+    ...     name: hf.Model("Claims ~ log(Coverage)", data, **roles, variance=name)
+    ...     for name in ("independent", "constant")
+    ... }
+    >>> hf.backtest(models, periods=2, method="mle").comparison.index[0]
+    'constant'
     """
     _same_data(models)
     panel = problem_of(next(iter(models.values()))).source.panel

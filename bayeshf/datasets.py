@@ -32,11 +32,17 @@ def load_lgpif(path: str | PathLike[str] | None = None, download: bool = False) 
 
     Parameters
     ----------
-    path
-        The folder that holds `data.RData` and `dataout.RData`. By default the folder named by
-        the environment variable `BAYESHF_DATA`, and then the user's cache.
-    download
+    path : str or Path, optional
+        The folder that holds `data.RData` and `dataout.RData`. By default the folder named by the
+        environment variable `BAYESHF_DATA`, and then the user's cache.
+    download : bool
         Fetch the files if they are absent: into `path`, or else into the cache.
+
+    Returns
+    -------
+    DataFrame
+        `PolicyNum`, `Year`, `EntityType`, and for each cover its `Coverage`, `Freq` and `Claim`
+        (the yearly total), with the other published columns.
     """
     import pooch
     import rdata

@@ -83,11 +83,27 @@ class Fit[Model](Estimates):
         return found
 
     def effects(self, term: str, level: float = 0.9) -> pd.DataFrame:
-        """What a pooled term multiplies the rate by: its `relativity`, with an interval.
+        """What a random effect, a smooth or the calendar walk multiplies the rate by.
 
-        `term` is `"calendar"` (each period against the first), a pooled factor's name (each level
-        against the typical one), or a smooth such as `"s(Age)"` (against its mean over the rows).
-        `effect` and `sd` are on the log scale.
+        Parameters
+        ----------
+        term : str
+            `"calendar"` for each period against the first; a random effect's column for each level
+            against the typical one; the entity's column for each permanent factor; or a smooth such
+            as `"s(Age)"`, against its mean over the rows.
+        level : float
+            The probability that each interval holds.
+
+        Returns
+        -------
+        DataFrame
+            `relativity`, `lower` and `upper`, and on the log scale `effect` and `sd`. With lines,
+            the line comes first in the index.
+
+        Examples
+        --------
+        >>> fit.effects("calendar").relativity.iloc[0].item()
+        1.0
         """
         return self._fitted.effects(term, level)
 
@@ -112,9 +128,24 @@ class Fit[Model](Estimates):
         return -2 * self.loglik + penalty * int(self._fitted.tree.attrs["parameters"])
 
     def loo(self, correct: str | None = None, random_seed: Seed = None) -> "az.ELPDData":
-        """Leave-one-entity-out cross-validation, computed in chunks.
+        """Leave-one-entity-out cross-validation. An entity is left out with all its lines.
 
-        `correct` is `"moment-match"` or `"refit"`, for the entities whose Pareto k is too high.
+        Parameters
+        ----------
+        correct : {"moment-match", "refit"}, optional
+            How to compute again the entities whose Pareto k is too high.
+        random_seed : int or Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        arviz.ELPDData
+            As from `az.loo`, with one term for each entity.
+
+        Examples
+        --------
+        >>> int(fit.loo().n_data_points) == rows[rows.Period < 2011].Policy.nunique()
+        True
         """
         from bayeshf.results.loo import corrected  # ArviZ takes a second to import
 
@@ -137,25 +168,56 @@ class Fit[Model](Estimates):
     ) -> pd.DataFrame:
         """The predictive distribution of each row's count, with parameter uncertainty.
 
-        `new` has later periods of known or new entities, with covariates and exposure; its counts
-        are never read. Where an entity has several rows, the earlier ones' counts are integrated
-        out. A period without a row is a gap.
+        Over several periods, the earlier ones' counts are integrated out. A period without a row
+        is a gap.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Rows of later periods, for known or new entities, with covariates and exposure. Counts
+            are not read.
+        level : float
+            The probability that each interval holds.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
 
         Returns
         -------
         DataFrame
-            With `new`'s index: entity, time, `prior_mean` (λ), `factor`, `mean` (their product),
-            `sd`, `lower` and `upper` (holding at least `level`), `p_zero`, and `extrapolated`
-            (a covariate is outside its fitted range, or a pooled level is new).
-            `attrs["new_entities"]` counts the ids that the fit has not seen.
+            With the index of `new`: the entity and time, `prior_mean` (the a priori claims λ), the
+            experience `factor`, `mean` (their product), `sd`, `lower` and `upper` (which hold at
+            least `level`), `p_zero`, and `extrapolated` (a covariate is outside its fitted range,
+            or a random effect's level is new). `attrs["new_entities"]` counts the ids that the fit
+            has not seen.
+
+        Examples
+        --------
+        >>> table = fit.forecast(renewals)
+        >>> bool((table.prior_mean * table.factor - table["mean"]).abs().max() < 1e-9)
+        True
         """
         return by_row(self, forecast.forecast, new, extrapolation, level)
 
     def score(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.Series:
-        """How the forecast of `new` did against its counts.
+        """How the forecast of later rows did against their counts.
 
-        `rmse`, `mae`, `poisson_deviance` and `crps` are averages over rows, and lower is better.
-        `log_score` is a sum, and higher is better.
+        Parameters
+        ----------
+        new : DataFrame
+            Rows of later periods, with their counts.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+
+        Returns
+        -------
+        Series
+            `rmse`, `mae`, `poisson_deviance` and `crps` are means over rows, and lower is better.
+            `log_score` is a sum, and higher is better.
+
+        Examples
+        --------
+        >>> bool(fit.score(later).log_score < 0)
+        True
         """
         sums = by_row(self, forecast.row_scores, new, extrapolation).assign(rows=1).sum()
         sums = sums.compute() if hasattr(sums, "compute") else sums
@@ -164,7 +226,28 @@ class Fit[Model](Estimates):
     def predict(
         self, new: pd.DataFrame, random_seed: Seed = None, *, extrapolation: str = "flag"
     ) -> xr.DataTree:
-        """A copy of `idata` with joint draws of `new`'s counts in its `predictions` groups."""
+        """A copy of `idata` with joint draws of `new`'s counts in its `predictions` groups.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Rows of later periods, for known or new entities, with covariates and exposure. Counts
+            are not read.
+        random_seed : int or Generator, optional
+            Makes the result repeatable.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+
+        Returns
+        -------
+        xarray.DataTree
+            For ArviZ's plots of predictions.
+
+        Examples
+        --------
+        >>> "predictions" in fit.predict(renewals, random_seed=1)
+        True
+        """
         name = self._fitted.problem.observed_name
         chains = self._fitted.tree["posterior"].sizes["chain"]
         rng = np.random.default_rng(random_seed)
@@ -197,24 +280,58 @@ class Fit[Model](Estimates):
 
         Parameters
         ----------
-        severity, severity_cv
-            The mean cost of a claim, as a number or a column of `new`. With a coefficient of
-            variation, claims are gamma-distributed. A fitted `Severity` brings its own spread.
-        principle
-            `"expected-value"`: (1 + loading) E S. `"standard-deviation"`: E S + loading sd(S).
-            `"quantile"`: the `quantile` of S. S is the row's total loss.
-        min_factor, max_factor
-            Caps on the experience factor. They move E S in `premium`, and leave its spread alone.
-        current, max_change
-            The column of premiums now charged, and the largest share by which one may move.
-        rebalance
-            Scale all premiums by one factor, within those limits. `True` restores the total that
-            they had before any cap or limit, and `"current"` gives them the total of `current`.
+        new : DataFrame
+            Rows of later periods. With lines, a row without the line's column is priced for all of
+            them, and summed.
+        severity : float, str or SeverityFit
+            The mean cost of a claim: a number, a column of `new`, or a fitted `Severity`.
+        severity_cv : float
+            With a number or a column, the coefficient of variation of gamma claims. A fitted
+            severity has its own spread.
+        principle : {"expected-value", "standard-deviation", "quantile"}
+            For a row's total loss S: (1 + loading) E S, or E S + loading sd(S), or the `quantile`
+            of S.
+        loading : float
+            The margin for profit and risk.
+        quantile : float
+            The level of the quantile principle.
+        min_factor : float, optional
+            The lowest experience factor that is charged.
+        max_factor : float, optional
+            The highest experience factor that is charged.
+        level : float
+            The probability that each interval holds.
+        current : str, optional
+            The column of premiums now charged, for the same exposure. An empty one is new business.
+        max_change : float, optional
+            The largest share by which a premium may move from the current one.
+        rebalance : bool or "current"
+            Multiply all premiums by one off-balance factor, within `max_change`. `True` restores
+            the total before any cap, and `"current"` the total now charged.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+        expense : float
+            A fixed amount for each row with cover.
+        commission : float
+            The share of the premium that goes to commission: the premium is (loaded cost + expense)
+            / (1 − commission).
+        min_premium : float
+            The least that a row with cover is charged. It prevails over `max_change`.
 
         Returns
         -------
         DataFrame
-            `lower` and `upper` bound the policy's true expected loss, λ Θ times the severity.
+            With the index of `new`: the entity and time, `prior_mean`, `factor`, `expected_claims`,
+            the mean claim `severity`, `pure_premium` with the `lower` and `upper` ends of the true
+            expected loss, `loss_sd`, `capped_factor`, `premium` and `extrapolated`. A fitted
+            severity adds the attritional `ordinary_cost` and the `large_loading`. With `current`
+            come `unlimited_premium`, `current`, `change`, and whether it was `limited`.
+
+        Examples
+        --------
+        >>> table = fit.premiums(renewals, severity, commission=0.2)
+        >>> (table.premium / table.pure_premium).round(2).unique().tolist()
+        [1.25]
         """
         pricing = Pricing(
             severity,
@@ -243,10 +360,37 @@ class Fit[Model](Estimates):
         random_seed: Seed = None,
         extrapolation: str = "flag",
     ) -> Totals:
-        """Simulate the total claims or loss of `new`, overall or for each value of column `by`.
+        """Simulate the total claims or loss of a book.
 
-        All rows of a simulation share one parameter draw, so the total carries their dependence.
-        The result's `summary(level)` gives VaR and TVaR, and its `warnings` say what it leaves out.
+        All rows of a simulation share one draw of the parameters, and all rows of an entity its
+        risk factor, so the total carries their dependence.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Rows of later periods. With lines, a row without the line's column is priced for all of
+            them, and summed.
+        severity : float, str or SeverityFit
+            The mean cost of a claim: a number, a column of `new`, or a fitted `Severity`.
+        severity_cv : float
+            With a number or a column, the coefficient of variation of gamma claims. A fitted
+            severity has its own spread.
+        by : str, optional
+            A column of segments, or that of the line. Each value gets its own total.
+        random_seed : int or Generator, optional
+            Makes the result repeatable.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+
+        Returns
+        -------
+        Totals
+            Its `summary(level)` gives VaR and TVaR, and its `warnings` say what it leaves out.
+
+        Examples
+        --------
+        >>> fit.total(renewals, severity, random_seed=1).summary().columns[:4].tolist()
+        ['mean', 'sd', 'VaR', 'TVaR']
         """
         pricing, rng = Pricing(severity, severity_cv), np.random.default_rng(random_seed)
         return totals(self._fitted.beliefs(extrapolation), as_table(new), pricing, by, rng)
@@ -269,8 +413,45 @@ class Fit[Model](Estimates):
     ) -> tariff.Tariff:
         """A base rate, relativities and experience factors that come to the total of `premiums`.
 
-        The options are those of `premiums`. The result states its `gap` from them, and `save`
-        writes it as a workbook whose formulas price each row of `new`.
+        Parameters
+        ----------
+        new : DataFrame
+            Rows of later periods. With lines, a row without the line's column is priced for all of
+            them, and summed.
+        severity : float, str or SeverityFit
+            The mean cost of a claim: a number, a column of `new`, or a fitted `Severity`.
+        loading : float
+            The margin for profit and risk.
+        min_factor : float, optional
+            The lowest experience factor that is charged.
+        max_factor : float, optional
+            The highest experience factor that is charged.
+        current : str, optional
+            The column of premiums now charged, for the same exposure. An empty one is new business.
+        max_change : float, optional
+            The largest share by which a premium may move from the current one.
+        rebalance : bool or "current"
+            Multiply all premiums by one off-balance factor, within `max_change`. `True` restores
+            the total before any cap, and `"current"` the total now charged.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+        expense : float
+            A fixed amount for each row with cover.
+        commission : float
+            The share of the premium that goes to commission: the premium is (loaded cost + expense)
+            / (1 − commission).
+        min_premium : float
+            The least that a row with cover is charged. It prevails over `max_change`.
+
+        Returns
+        -------
+        Tariff
+            It states its `gap` from `premiums`, and `save` writes it as a workbook.
+
+        Examples
+        --------
+        >>> list(fit.tariff(renewals, severity).relativities)[0]
+        'EntityType'
         """
         beliefs, new = self._fitted.beliefs(extrapolation), as_table(new)
         pricing = Pricing(
@@ -298,9 +479,29 @@ class Fit[Model](Estimates):
     ) -> "Fit[Model]":
         """A new fit that has seen later periods, without sampling again.
 
-        The parameter draws stay exactly as they are; each entity's Θ takes in the new counts. A
-        `FitWarning` says when the new rows would move the parameters enough to call for a refit.
-        With the calendar walk, each draw learns the new levels. `reported` is as for `Model`.
+        The draws of the parameters stay as they are. Each entity's Θ and permanent factor take in
+        the new counts, and so do the levels of a calendar walk. A `FitWarning` says when the new
+        rows would move the parameters enough to call for a refit.
+
+        Parameters
+        ----------
+        rows : DataFrame
+            Rows of later periods, with their counts.
+        reported : dict, optional
+            By period, the share of its claims that is reported so far, to allow for IBNR claims. It
+            scales that period's exposure.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+
+        Returns
+        -------
+        Fit
+            The fit itself is left as it was.
+
+        Examples
+        --------
+        >>> fit.update(later).states().Period.max().item()
+        2011
         """
         return Fit(
             self.model, updating.update(self._fitted, as_table(rows), extrapolation, reported)
@@ -316,19 +517,57 @@ class Fit[Model](Estimates):
         entities: Iterable[Any] | None = None,
         random_seed: Seed = 0,
     ) -> pd.DataFrame:
-        """Θ for each entity and period from its first row to its last, gaps included.
+        """The risk factor of each entity in each period from its first row to its last.
 
-        `kind` is `"predicted"` (given earlier counts), `"filtered"` (and the period's own) or
-        `"smoothed"` (given all). Means and sds are exact; smoothed intervals are simulated.
+        That is Θ, times the permanent factor if the model has one.
+
+        Parameters
+        ----------
+        kind : {"filtered", "predicted", "smoothed"}
+            Given the counts up to the period, those before it, or all.
+        level : float
+            The probability that each interval holds.
+        entities : list, optional
+            The ids to show. By default all.
+        random_seed : int or Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            By entity, any line, and period: the `count`, `prior_mean`, and the factor's `mean`,
+            `sd`, `lower` and `upper`. Means and sds are exact, and smoothed intervals are
+            simulated.
+
+        Examples
+        --------
+        >>> fit.states(entities=["SIM0001"]).Policy.unique().tolist()
+        ['SIM0001']
         """
         return states.states(self._fitted.beliefs(), kind, level, entities, random_seed)
 
     def explain(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.DataFrame:
-        """Each row's factor as a credibility average of its past periods and the prior.
+        """Each row's experience factor as a credibility average of its past periods and the prior.
 
-        There is one line for each `source`, indexed like the row that it explains. A row's
-        `weight`s add up to 1, and its `contribution`s (weight times count / λ, or times 1 for the
-        prior) add up to the forecast's `factor`.
+        Parameters
+        ----------
+        new : DataFrame
+            Rows of later periods, for known or new entities, with covariates and exposure. Counts
+            are not read.
+        extrapolation : {"flag", "clip"}
+            Whether to hold each numeric covariate within its fitted range.
+
+        Returns
+        -------
+        DataFrame
+            One line for each `source`, indexed like the row that it explains. A row's `weight`s add
+            up to 1, and its `contribution`s add up to the forecast's `factor`. With a permanent
+            factor, the source `"permanent"` is what lasts, and the periods are what is recent.
+
+        Examples
+        --------
+        >>> float(fit.explain(renewals.head(1)).weight.sum().round(6))
+        1.0
         """
         return credibility.explain(self._fitted.beliefs(extrapolation), as_table(new))
 
@@ -341,10 +580,30 @@ class Fit[Model](Estimates):
         *,
         line: Any = None,
     ) -> pd.DataFrame:
-        """The factor after a period with so many `claims`, and in the claim-free ones that follow.
+        """The experience factor after a period with claims, and in the claim-free ones that follow.
 
-        The policy has λ = `rate` (by default the portfolio's claims a row), and has been
-        `claim_free` for that many periods before.
+        Parameters
+        ----------
+        rate : float, optional
+            The policy's a priori claims λ. By default the book's claims for each row.
+        claims : list of int
+            The numbers of claims in that period.
+        periods : int
+            How many periods to follow.
+        claim_free : int
+            How many claim-free periods came before.
+        line : str, optional
+            Which line of cover, if the model has several.
+
+        Returns
+        -------
+        DataFrame
+            The factor by the number of claims, and by the periods since.
+
+        Examples
+        --------
+        >>> fit.bonus_malus(rate=0.5).iloc[:, 0].is_monotonic_increasing
+        True
         """
         beliefs = self._fitted.beliefs()
         return credibility.bonus_malus(beliefs, rate, claims, periods, claim_free, line)

@@ -32,40 +32,69 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """Counts `Y ~ Poisson(exposure · exp(x η) · Θ)`, with a gamma risk factor Θ that drifts.
+    """Claim counts with rating factors, and a risk factor for each entity that drifts over time.
+
+    ::
+
+        Y | U, Θ  ~ Poisson(λ U Θ),         λ = exposure · exp(x η)
+        Θ | past  ~ Gamma(α, β),            α = β = beta0 at first
+        α' = p q (α + Y) + q (1 − p) (β + λ U),    β' = q (β + λ U)
+        log U     ~ Normal(−σ² / 2, σ),     one for each entity, for ever
+
+    `formula` gives x. Each period, Θ keeps the share p of its distance from 1, and the share q of
+    its precision; `variance` says how those two are tied. The permanent factor U is 1 unless the
+    formula has `(1 | entity)`. Both Θ and U are integrated out, so there are few parameters.
 
     Parameters
     ----------
-    formula
-        `"count ~ covariates"`, in formulaic's notation. It may add pooled factors `(1 | a)`,
-        smooths `s(x)` and `offset(...)`.
-    data
+    formula : str
+        `"count ~ covariates"`, in formulaic's notation. It may add smooths `s(x)`, `offset(...)`
+        and random effects `(1 | column)`, whose levels are partially pooled. With the entity's
+        column, that is the permanent factor.
+    data : DataFrame
         One row for each entity and period, in any order: a pandas, Polars, Arrow or Dask table. An
         absent row, an empty count, and zero exposure without claims all mean "not observed".
-    entity, time, exposure
-        Column names. `entity=None` is a single series; `exposure=None` is 1 in every row.
-    variance
-        `"independent"`, `"shared"`, `"increasing"`, `"decreasing"`, `"bounded"`, `"converging"`,
-        `"constant"` or `"time-varying"`.
-    priors
-        Overrides, by name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each
-        standard deviation of its covariate), or a coefficient's name (on the user's scale).
-        Also `"dispersion"`, and each learned scale by its name in the summary, as `"calendar_sd"`.
-    calendar
-        `"random-walk"` adds a level for each period that all entities share, so that totals hold.
-    dispersion
+    entity : str or None
+        The column of policy ids. `None` is a single series.
+    time : str
+        The column of periods.
+    exposure : str, optional
+        The column of exposures. By default 1 in every row.
+    variance : str
+        How Var(Θ) moves over time: `"independent"`, `"shared"`, `"increasing"`, `"decreasing"`,
+        `"bounded"`, `"converging"`, `"constant"` or `"time-varying"`.
+    priors : dict, optional
+        `Prior`s by name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each standard
+        deviation of its covariate), a coefficient's name (on the user's scale), `"dispersion"`, or
+        a learned scale as the summary names it, such as `"calendar_sd"`.
+    calendar : "random-walk", optional
+        Adds a level for each period that all entities share. Without it, the intervals of a book's
+        total are too narrow if anything hits all policies at once.
+    dispersion : str, optional
         A one-sided formula, such as `"~ log(Coverage)"`, for log beta0 by entity.
-    repeats
+    repeats : {"refuse", "shared"}
         `"shared"` lets several rows of an entity in one period share its Θ.
-    period
-        `"year"`, `"quarter"` or `"month"`. By default it is found from the data.
-    reported
-        By period, the share of its claims that is reported so far. It scales that exposure.
+    period : {"year", "quarter", "month"}, optional
+        By default it is found from the data.
+    reported : dict, optional
+        By period, the share of its claims that is reported so far, to allow for IBNR claims. It
+        scales that period's exposure.
+    line : str or list of str, optional
+        The columns that name the line of cover. Each line has its own Θ, beta0 and coefficients.
+        Add `(1 | entity)` to link an entity's lines.
 
     Raises
     ------
     DataError
         If the data is refused. The message names the column, example rows and the mend.
+
+    References
+    ----------
+    Harvey and Fernandes (1989), Time series models for count or qualitative observations,
+    *Journal of Business & Economic Statistics* 7.
+
+    Ahn, Jeong, Lu and Wüthrich, *A Classification of Observation-Driven State-Space Count Models
+    for Panel Data*.
 
     Examples
     --------
@@ -141,10 +170,12 @@ class Model:
 
     @property
     def formula(self) -> str:
+        """The formula, as it was given."""
         return self._problem.schema.design.formula
 
     @property
     def variance(self) -> str:
+        """The name of the variance class."""
         return self._problem.variance.name
 
     @property
@@ -155,7 +186,12 @@ class Model:
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
-        """An ordinary PyMC model. Its rows are the observed ones, sorted by entity and period."""
+        """An ordinary PyMC model, for `pm.sample()` and predictive draws.
+
+        Its rows are the observed ones, sorted by entity, line and period, and its log-likelihood
+        has one term for each entity. The covariates are compiled in, so `pm.set_data` cannot change
+        them: for new rows use `from_idata`, and then `Fit.predict` or `Fit.forecast`.
+        """
         from bayeshf.inference.pymc_model import build
 
         return build(self._problem)
@@ -169,11 +205,31 @@ class Model:
         *,
         terms: Mapping[str, ArrayLike] | None = None,
     ) -> float:
-        """The total log-likelihood, constants included.
+        """The total log-likelihood at given parameters, constants included.
 
-        `eta` is in the order of `coefficients`, or labelled by them. Give p and q where the class
-        leaves them free. For the time-varying class, `q` has one value a calendar step.
-        `terms` has any dispersion and pooled coefficients, named as in `Fit.params`.
+        Parameters
+        ----------
+        eta : array or dict
+            In the order of `coefficients`, or labelled by them. With lines, also once for all.
+        beta0 : float, array or dict
+            One for all lines, or one for each.
+        p : float, optional
+            Where the class leaves it free.
+        q : float or array, optional
+            Where the class leaves it free. The time-varying class has one for each calendar step.
+        terms : dict, optional
+            The values of any further terms, named as in `Fit.params`, such as `{"Policy_sd": 0.7}`.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"Year": [1, 2], "Claims": [0, 3]})
+        >>> model = hf.Model("Claims ~ 1", table, entity=None, time="Year")
+        >>> round(model.loglik([0.0], beta0=1.5, p=0.7), 2)
+        -3.99
         """
         problem, design = self._problem, self._problem.schema.design
         eta = _in_order("eta", eta, list(design.coefficients), self.coefficients)
@@ -207,18 +263,44 @@ class Model:
 
         Parameters
         ----------
-        method
-            `"nuts"`; `"laplace"` (an importance-corrected Gaussian, which takes `draws` and
-            `random_seed`); `"mle"` (joint maximum likelihood); or `"two-step"` (the paper's).
+        method : {"nuts", "laplace", "mle", "two-step"}
+            NUTS; an importance-corrected Gaussian, which takes `draws` and `random_seed`; joint
+            maximum likelihood; or the paper's regression followed by the dynamics.
         **kwargs
             For NUTS, any argument of `pm.sample`. The default is 4 chains of 1,000 draws. With only
             `draws`, `tune`, `chains`, `cores`, `target_accept`, `random_seed` and `progressbar`,
             PyMC's sampler runs on code that is already compiled, and starts at once.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> data = hf.datasets.simulated_portfolio(300)
+        >>> model = hf.Model("Claims ~ log(Coverage)", data, entity="Policy", time="Year")
+        >>> model.fit("mle").converged
+        True
         """
         return self._checked(estimate(self._problem, method, kwargs))
 
     def from_idata(self, idata: xr.DataTree) -> Fit["Model"]:
-        """A fit from draws of `pymc_model`, such as `pm.sample()` returns."""
+        """A fit from draws of `pymc_model`, such as `pm.sample()` returns.
+
+        Parameters
+        ----------
+        idata : xarray.DataTree
+            What `pm.sample()` has returned. Draws of another model are refused.
+
+        Returns
+        -------
+        Fit
+
+        Examples
+        --------
+        >>> fit.model.from_idata(fit.idata).params["p"] == fit.params["p"]
+        True
+        """
         problem, mend = self._problem, "Sample this model's own pymc_model."
         posterior = getattr(idata, "children", {}).get("posterior", {})
         wanted = list(problem.parameters.declared)

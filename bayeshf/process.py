@@ -44,20 +44,33 @@ def simulate(
 
     Parameters
     ----------
-    rate
-        λ, as (time,) or (entity, time). Zero marks a period that is not observed, and an
-        entity's clock starts at its first positive rate.
-    beta0
-        A number, or one for each entity.
-    variance, p, q
-        A class with its free parameters, or p and q alone. Each broadcasts against
-        (entity, step), where step t leads from period t to period t + 1.
-    q_star, q_star_star
-        The paper's sequences, in place of `variance`, `p` and `q`.
-    calendar_sd
+    rate : array
+        λ, as (time,) or (entity, time). Zero marks a period that is not observed, and an entity's
+        clock starts at its first positive rate.
+    beta0 : float or array
+        One number, or one for each entity.
+    variance : str, optional
+        A class, as for `Model`. Without it, give both p and q.
+    p : float or array, optional
+        Where the class leaves it free. It broadcasts against (entity, step), where step t leads
+        from period t to period t + 1.
+    q : float or array, optional
+        Like `p`.
+    q_star : float or array, optional
+        The paper's q*, which is p q. With `q_star_star` it replaces `variance`, `p` and `q`.
+    q_star_star : float or array, optional
+        The paper's q**, which is q.
+    calendar_sd : float
         The scale of a random walk in log λ that all entities of a path share. It starts at 0.
-    paths
+    paths : int, optional
         Repeat everything this many times, along a new first axis.
+    random_seed : int or Generator, optional
+        Makes the result repeatable.
+
+    Returns
+    -------
+    Paths
+        `theta` and `counts`, with time on the last axis.
 
     Examples
     --------
@@ -89,6 +102,30 @@ def moments(
     """The exact mean and variance paths of what `simulate` draws, for the same arguments.
 
     E Θ = 1, E Y = λ and Var Y = λ + λ² V, where V₁ = 1 / beta0 and V' = 1 / (q β) + p² (V − 1 / β).
+
+    Parameters
+    ----------
+    rate : array
+        λ, as (time,) or (entity, time). Zero marks a period that is not observed, and an entity's
+        clock starts at its first positive rate.
+    beta0 : float or array
+        One number, or one for each entity.
+    variance : str, optional
+        A class, as for `Model`. Without it, give both p and q.
+    p : float or array, optional
+        Where the class leaves it free. It broadcasts against (entity, step), where step t leads
+        from period t to period t + 1.
+    q : float or array, optional
+        Like `p`.
+    q_star : float or array, optional
+        The paper's q*, which is p q. With `q_star_star` it replaces `variance`, `p` and `q`.
+    q_star_star : float or array, optional
+        The paper's q**, which is q.
+
+    Returns
+    -------
+    Moments
+        `theta_mean`, `theta_variance`, `count_mean` and `count_variance`.
 
     Examples
     --------

@@ -55,12 +55,28 @@ def simulated_portfolio(
 
     Parameters
     ----------
-    calendar_sd, county_sd
-        The scales of a calendar walk, and of the effects of a further column `County`.
-    curve
+    policies : int
+        How many policies.
+    random_seed : int
+        The same seed gives the same book.
+    calendar_sd : float
+        The scale of a calendar walk.
+    county_sd : float
+        The scale of the effects of a further column `County`.
+    curve : float
         Adds this times sin(log coverage) to the log rate.
-    dispersion
+    dispersion : float
         The slope of log beta0 in the log of the first year's coverage.
+
+    Returns
+    -------
+    DataFrame
+        `Policy`, `Year`, `EntityType`, `Coverage`, `lnDeduct`, `Claims` and `Theta`.
+
+    Examples
+    --------
+    >>> hf.datasets.simulated_portfolio(50).attrs["truth"]["p"]
+    0.85
     """
     rng, years = np.random.default_rng(random_seed), np.arange(2006, 2012)
     kind = rng.choice(len(ENTITY_TYPES), policies, p=_SHARES)
@@ -116,6 +132,25 @@ def simulated_records(
     A policy renews on its own anniversary, and some are cancelled in mid-term. `Premium` is the
     yearly one, from a tariff that ignores experience. Claims come from the constant class
     with a calendar walk, and `attrs` of the records is as for `simulated_portfolio`.
+
+    Parameters
+    ----------
+    policies : int
+        How many policies.
+    random_seed : int
+        The same seed gives the same book.
+
+    Returns
+    -------
+    tuple of DataFrame
+        The records, with `Policy`, `From`, `To`, `EntityType`, `Coverage`, `lnDeduct`, `Limit` and
+        `Premium`; and the claims.
+
+    Examples
+    --------
+    >>> policies, claims = hf.datasets.simulated_records(50)
+    >>> claims.columns.tolist()
+    ['Policy', 'LossDate', 'EntityType', 'Limit', 'Amount']
     """
     rng, calendar_sd = np.random.default_rng(random_seed), 0.06
     kind = rng.choice(len(ENTITY_TYPES), policies, p=_SHARES)

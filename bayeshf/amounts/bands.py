@@ -12,7 +12,7 @@ from bayeshf.data.records.preparation import Prepared
 
 
 def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prepared:
-    """Each row once for each band, with its `exposure` times the chance of a claim being paid in it.
+    """Each row once for each band, with its `exposure` times the chance of a claim in it.
 
     A band that a row's limit keeps its claims out of has no exposure.
     """

@@ -260,7 +260,8 @@ class SeverityFit(Estimates):
         Returns
         -------
         DataFrame
-            As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`, `sd`.
+            As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`,
+            `sd`.
         """
         listing, draws = self._costs.problem.listing, self._costs.every_draw
         return effects.regression_effects(listing.design, Whole(listing), draws, term, level)

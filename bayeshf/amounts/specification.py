@@ -1,8 +1,8 @@
 """The specification of the amounts: a gamma regression for the scale, and a Pareto tail.
 
 A claim's size is its amount over its row's relativity, so it is in the money of a typical row. The
-regression is of the size up to a threshold, a cap that therefore moves with the row. `settled` finds
-the relativities by fitting in turn, and the posterior then takes each claim's cap as given.
+regression is of the size up to a threshold, a cap that therefore moves with the row. `settled`
+finds the relativities by fitting in turn, and the posterior then takes each claim's cap as given.
 """
 
 from collections.abc import Mapping

@@ -125,12 +125,9 @@ class Claims:
         (first, risk), definition = self._risks(), self.definition
         clip = definition.extrapolation == "clip"
         costs = cost_model(severity).of(self.found.rows, clip, definition.time)
-        # A total does not show how much of it lies beyond the cap.
-        cap = costs.threshold[self.found.row] * (np.nan if "count" in definition.amounts else 1)
+        cap = None if "count" in definition.amounts else costs.threshold[self.found.row]
         entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
         table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
-        if "count" in definition.amounts:
-            table["actual_capped"] = np.nan
         return table if self.charged is None else table.assign(current=self.charged[first])
 
     def by_period(self, calendar: Calendar) -> pd.DataFrame:

@@ -128,8 +128,8 @@ def forecast(given: dict[str, Any]) -> None:
 def _from_study(given: dict[str, Any]) -> pd.DataFrame:
     if unused := list(_some(given, ("update", "reported", "severity_fit", "scheduler"))):
         raise DataError(
-            f"`{unused[0]}` is for a saved fit, and {given['saved']} is a study. Give its fit.nc, or "
-            "to take in a new year run a new study with --previous."
+            f"`{unused[0]}` is for a saved fit, and {given['saved']} is a study. Give its fit.nc, "
+            "or to take in a new year run a new study with --previous."
         )
     saved, options = (
         load(given["saved"]),

@@ -192,8 +192,9 @@ class Definition:
             one_source = (self.records is None) == ("count" in self.amounts)
             if not one_source or "severity_formula" not in self.amounts:
                 raise DataError(
-                    "To fit the amounts, give a `severity_formula`, and either a listing of `claims` "
-                    "or, where each row has the total of its claims, their number as `count`."
+                    "To fit the amounts, give a `severity_formula`, and either a listing of "
+                    "`claims` or, where each row has the total of its claims, their number as "
+                    "`count`."
                 )
             if {"severity", "severity_cv"} & set(self.premium):
                 raise DataError(

@@ -122,11 +122,16 @@ def movers(rows: pd.DataFrame, pure: bool, unit: str, most: int) -> pd.DataFrame
     def reason(row: Any) -> str:
         direction = np.sign(row.change)
         if direction * np.log(row.capped_factor) > direction * np.log(row.rating):
-            past = f"{row.past_claims:,.0f} claim{'s' * (row.past_claims != 1)} in {row.past_periods} {unit}{'s' * (row.past_periods != 1)}"
+            past = f"{_so_many(row.past_claims, 'claim')} in {_so_many(row.past_periods, unit)}"
             return f"Own experience: {past}, a factor of {row.capped_factor:.2f}"
-        return f"Rating factors: {abs(row.rating - 1):.0%} {'dearer' if row.rating > 1 else 'cheaper'} than now charged"
+        way = "dearer" if row.rating > 1 else "cheaper"
+        return f"Rating factors: {abs(row.rating - 1):.0%} {way} than now charged"
 
     return rows.assign(reason=[reason(row) for row in rows.itertuples()])
+
+
+def _so_many(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
 def by_factor(rows: pd.DataFrame) -> pd.DataFrame:

@@ -74,8 +74,8 @@ def read(folder: Path) -> tuple[Pricer, dict[str, Any], dict[str, Any]]:
     """The pricer, the tables and the settings. No code in the folder is run."""
     if not (folder / _SETTINGS).is_file():
         raise DataError(
-            f"{folder} has no {_SETTINGS}, so it is not a saved study, or is one from before studies "
-            "kept their settings. Run the study again, or open its fit.nc."
+            f"{folder} has no {_SETTINGS}, so it is not a saved study, or is one from before "
+            "studies kept their settings. Run the study again, or open its fit.nc."
         )
     try:
         return _read(folder, json.loads((folder / _SETTINGS).read_text("utf-8")))
@@ -83,8 +83,8 @@ def read(folder: Path) -> tuple[Pricer, dict[str, Any], dict[str, Any]]:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise DataError(
-            f"The study in {folder} is damaged ({type(error).__name__}: {error}). Restore it from a "
-            "copy, or run it again."
+            f"The study in {folder} is damaged ({type(error).__name__}: {error}). Restore it from "
+            "a copy, or run it again."
         ) from error
 
 

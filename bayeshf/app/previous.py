@@ -128,7 +128,7 @@ def movements(
 def _prior_means(
     before: Pricer, priced_before: pd.DataFrame, rows: pd.DataFrame, priced: pd.DataFrame
 ) -> np.ndarray:
-    """This year's rows at last year's rates. NaN if those cannot price them, as with a new level."""
+    """This year's rows at last year's rates. NaN if those cannot, as with a new level."""
     roles = before.schema.roles
     with collected(), suppress(DataError):
         last_year = rows.assign(**{roles.time: priced_before[roles.time].iloc[0]})

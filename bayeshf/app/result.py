@@ -102,7 +102,8 @@ class Study:
         level : float
             The probability that each interval holds.
         **options
-            Any setting of `[premium]`, `extrapolation` or of reading files, in place of the study's.
+            Any setting of `[premium]`, `extrapolation` or of reading files, in place of the
+            study's.
 
         Returns
         -------

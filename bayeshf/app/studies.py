@@ -180,7 +180,7 @@ class _Run:
             )
 
     def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
-        """By Laplace, whatever the method: NUTS would take longer than all the rest of the study."""
+        """By Laplace, whatever the method: NUTS would take longer than the rest of the study."""
         model = candidates.in_bands(self.definition, self.inputs, severity, before)
         return model.fit("laplace", draws=_BAND_DRAWS, **self.quick)
 
@@ -266,7 +266,7 @@ def run(
 
 
 def _previous(definition: Definition) -> tuple[Pricer, pd.DataFrame | None]:
-    """Last year's pricer and its prices. It is opened before any fit, so that a fault costs none."""
+    """Last year's pricer and its prices. Opened before any fit, so that a fault costs none."""
     study = definition.previous
     study = load(study) if isinstance(study, str | PathLike) else study
     if not isinstance(study, Study):

@@ -72,7 +72,7 @@ class SizeLaw:
         return found
 
     def evidence(self, size: Array, censored: Array) -> Array:
-        """As (claim, band), in proportion to the chance of what was seen if it lies in that band."""
+        """As (claim, band), in proportion to the chance of what was seen, given that band."""
         seen = np.eye(len(self.shares))[self.band_of(size)]
         for band, (atoms, mass) in enumerate(self.bands):
             beyond = np.r_[np.cumsum(mass[::-1])[::-1], 0]

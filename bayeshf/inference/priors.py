@@ -33,6 +33,13 @@ class Density(NamedTuple):
 class Prior:
     """A univariate continuous PyMC distribution, by name, with numbers for its parameters.
 
+    Parameters
+    ----------
+    distribution : str
+        Its name in PyMC, such as `"Gamma"`.
+    **parameters
+        Its parameters, as PyMC names them.
+
     Examples
     --------
     >>> Prior("Beta", alpha=8, beta=2)
@@ -52,6 +59,7 @@ class Prior:
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The distribution's parameters, by name."""
         return dict(self._items)
 
     def __repr__(self) -> str:

@@ -1,8 +1,8 @@
 """One compiled log-likelihood and gradient, for every class, data set and estimator.
 
 `inputs` makes a rate, a beta0 and a q for each cell from the parameters, and `passes` runs the scan
-on them, once or at each of the `nodes`. Numba keeps the machine code on disk, so a later process loads it without building the
-graph, or even importing PyTensor.
+on them, once or at each of the `nodes`. Numba keeps the machine code on disk, so a later process
+loads it without building the graph, or even importing PyTensor.
 """
 
 from functools import cache

@@ -1,8 +1,9 @@
-"""The scan as Numba functions. Only this module leans on how PyTensor talks to Numba.
+"""The scan as Numba functions. Like `op`, it leans on how PyTensor talks to Numba.
 
 It is imported on a cache miss alone, and `tests/likelihood/test_bridges.py` guards it.
 """
 
+import sys
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -15,6 +16,11 @@ from bayeshf.core.arrays import Tensor
 from bayeshf.core.recursion import State
 from bayeshf.likelihood import scan
 
+_NOTICE = (
+    "bayeshf is compiling its likelihood, which takes up to a minute. The result is kept on disk "
+    "and serves every later model."
+)
+
 
 class Functions(NamedTuple):
     forward: Any
@@ -24,6 +30,7 @@ class Functions(NamedTuple):
 @cache
 def functions() -> Functions:
     """Graphs that hold no data and no fixed shape, so that they serve every class and data set."""
+    print(_NOTICE, file=sys.stderr, flush=True)
     rate, claims, carry, beta0, q, alpha, beta, by_alpha, by_beta = pt.dmatrices(9)
     cells = scan.Cells(rate, claims, carry, beta0, pt.dscalar(), q, pt.dscalar())
     gradients = scan.backward(cells, State(alpha, beta), State(by_alpha, by_beta))

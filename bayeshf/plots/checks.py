@@ -14,7 +14,23 @@ def _number(value: float) -> str:
 
 
 def predictive(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Each statistic of `holdout`, `replicated` or `prior_predictive`, on a scale of its own."""
+    """Each statistic of `holdout`, `replicated` or `prior_predictive`, on a scale of its own.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.holdout`, `replicated` or `prior_predictive`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.predictive(hf.checks.holdout(fit, later))
+    """
     ax = axes(ax, len(table) + 2)
     y = name_rows(ax, table.index)
     ends = table[["lower", "upper", "observed"]]
@@ -34,7 +50,25 @@ def predictive(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def pit(values: pd.Series, ax: Axes | None = None, bins: int = 10) -> Axes:
-    """A histogram of randomised PIT values, with the band that holds 95% of uniform bins."""
+    """A histogram of randomised PIT values, with the band that holds 95% of uniform bins.
+
+    Parameters
+    ----------
+    values : Series
+        The result of `hf.checks.pit`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    bins : int
+        The number of bars.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.pit(hf.checks.pit(fit, later))
+    """
     ax = axes(ax, xlabel="Randomised PIT", ylabel="Rows")
     low, high = binom.interval(0.95, len(values), 1 / bins)
     ax.axhspan(low, high, color=BAND, label="95% band if calibrated")
@@ -46,7 +80,23 @@ def pit(values: pd.Series, ax: Axes | None = None, bins: int = 10) -> Axes:
 
 
 def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Observed frequencies hung from the expected ones. A good model's bars end near zero."""
+    """Observed frequencies hung from the expected ones. A good model's bars end near zero.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.rootogram`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.rootogram(hf.checks.rootogram(fit, later))
+    """
     ax = axes(ax, xlabel="Count", ylabel="Square root of the number of rows")
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
     ax.bar(table.index, observed, bottom=expected - observed, color=BAND, label="observed")
@@ -58,7 +108,23 @@ def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def coverage(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """How often intervals held the count, against the probability that they really have."""
+    """How often intervals held the count, against the probability that they really have.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.coverage`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.coverage(hf.checks.coverage(fit, later))
+    """
     ax = axes(ax, xlabel="Nominal level", ylabel="Share of rows inside the interval")
     style = {"fmt": "_", "color": MODEL, "capsize": 4, "label": "expected ± 2 standard errors"}
     ax.errorbar(table.index, table["expected"], 2 * table["std_error"], **style)  # type: ignore[arg-type]
@@ -68,7 +134,23 @@ def coverage(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def actual_vs_expected(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Actual over expected claims by segment, with the range that chance alone would give."""
+    """Actual over expected claims by segment, with the range that chance alone would give.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.actual_vs_expected`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.actual_vs_expected(hf.checks.actual_vs_expected(fit, by="EntityType"))
+    """
     ax = axes(ax, len(table) + 1, xlabel="Actual / expected", ylabel=table.index.name)
     y, reach = name_rows(ax, table.index), 2 * table["sd"] / table["expected"]
     ax.hlines(y, (1 - reach).clip(lower=0), 1 + reach, BAND, linewidth=8, label="± 2 sd")
@@ -78,7 +160,23 @@ def actual_vs_expected(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Actual and forecast claims over the a priori ones, from the best experience to the worst."""
+    """Actual and forecast claims over the a priori ones, from the best experience to the worst.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.lift`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.lift(hf.checks.lift(fit, later))
+    """
     ax = axes(ax, xlabel="Group, by experience factor", ylabel="Claims / a priori claims")
     ax.axhline(1, color=GUIDE, linewidth=1)
     ax.plot(table.index, table["forecast_factor"], "s-", color=MODEL, label="forecast")
@@ -89,7 +187,23 @@ def lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def lorenz(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Ordered Lorenz curves, with the Gini index of each."""
+    """Ordered Lorenz curves, with the Gini index of each.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.lorenz`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.lorenz(hf.checks.lorenz(fit, later))
+    """
     ax = axes(ax, xlabel="Share of rows, or of a priori claims", ylabel="Share of claims")
     names = {"prior_mean": "a priori rate", "mean": "forecast", "factor": "experience factor"}
     ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=1, linestyle=":")
@@ -101,7 +215,23 @@ def lorenz(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def serial_dependence(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The autocovariance of Θ in the data, inside the range that the fitted class gives."""
+    """The autocovariance of Θ in the data, inside the range that the fitted class gives.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.serial_dependence`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.serial_dependence(hf.checks.serial_dependence(fit, draws=100))
+    """
     ax = axes(ax, xlabel="Lag", ylabel="Autocovariance of Θ")
     ax.fill_between(table.index, table["lower"], table["upper"], color=BAND, label="interval")
     ax.plot(table.index, table["median"], color=MODEL, label="simulated histories")
@@ -112,7 +242,23 @@ def serial_dependence(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def prior_sensitivity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Power-scaling sensitivity by parameter. The prior matters to the right of the line."""
+    """Power-scaling sensitivity by parameter. The prior matters to the right of the line.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.prior_sensitivity`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.prior_sensitivity(hf.checks.prior_sensitivity(fit))
+    """
     ax = axes(ax, len(table) + 1, xlabel="Sensitivity")
     y = name_rows(ax, table.index)
     ax.axvline(0.05, color=GUIDE, linewidth=1)
@@ -123,7 +269,19 @@ def prior_sensitivity(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Differences from the first model of `hf.compare`, or of a backtest's `comparison`."""
+    """Differences from the first model of `hf.compare`, or of a backtest's `comparison`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.compare`, or a backtest's `comparison`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax = axes(ax, len(table), xlabel="Log score against the first, ± 2 standard errors")
     y, gap = name_rows(ax, table.index), table["elpd"] - table["elpd"].iloc[0]
     ax.axvline(0, color=GUIDE, linewidth=1)
@@ -133,7 +291,19 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
-    """Each model's log score in each period, against the model that did best overall."""
+    """Each model's log score in each period, against the model that did best overall.
+
+    Parameters
+    ----------
+    result : Backtest
+        The result of `hf.backtest`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     scores, best = result.scores["log_score"], result.comparison.index[0]
     ax = axes(ax, xlabel=scores.index.names[1], ylabel=f"Log score against {best}")
     for name in result.comparison.index:

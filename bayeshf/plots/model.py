@@ -34,8 +34,30 @@ def history(
 ) -> Axes:
     """One entity's counts, inside the 50%, 80% and 95% fan of its true rate λ Θ.
 
-    The fan is from `fit.states(kind)`, and goes on over the entity's rows of `new`. Leave `entity`
-    out for a single series.
+    Parameters
+    ----------
+    fit : Fit
+        The fitted counts.
+    entity : optional
+        The id to draw. Leave it out for a single series.
+    new : DataFrame, optional
+        Rows of later periods, over which the fan goes on.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    kind : {"smoothed", "filtered", "predicted"}
+        As for `Fit.states`.
+    extrapolation : {"flag", "clip"}
+        Whether to hold each numeric covariate within its fitted range.
+    line : str, optional
+        Which line of cover, if the model has several.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.history(fit, "SIM0001", later)
     """
     roles, calendar = _schema(fit).roles, _schema(fit).calendar
     if entity is None and roles.entity is not None:
@@ -97,7 +119,25 @@ def _rows_of(fit: Fit, entity: Any, new: pd.DataFrame) -> pd.DataFrame:
 
 
 def relativities(fit: Fit, ax: Axes | None = None, level: float = 0.9) -> Axes:
-    """exp(η) with its interval for each slope: what one unit, or a level, multiplies λ by."""
+    """exp(η) with its interval for each slope: what one unit, or a level, multiplies λ by.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted counts.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    level : float
+        The probability that each interval holds.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.relativities(fit)
+    """
     table = fit.summary(level).iloc[: len(fit.model.coefficients)]
     table = table.loc[
         ~table.index.str.fullmatch("(.*: )?Intercept"), ["estimate", "lower", "upper"]
@@ -117,7 +157,25 @@ def relativities(fit: Fit, ax: Axes | None = None, level: float = 0.9) -> Axes:
 
 
 def total(totals: Totals, ax: Axes | None = None, level: float = 0.99) -> Axes:
-    """The distribution of `Fit.total`, summed over its segments, with VaR and TVaR."""
+    """The distribution of `Fit.total`, summed over its segments, with VaR and TVaR.
+
+    Parameters
+    ----------
+    totals : Totals
+        The result of `Fit.total`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    level : float
+        The level of VaR and TVaR.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.total(fit.total(renewals, severity))
+    """
     ax = axes(ax, xlabel="Total", ylabel="Share of simulations")
     draws = totals.draws.sum(axis=1)
     risk = Totals(draws.to_frame()).summary(level).iloc[0]
@@ -137,7 +195,23 @@ def total(totals: Totals, ax: Axes | None = None, level: float = 0.99) -> Axes:
 
 
 def variance_paths(moments: Mapping[str, Moments], ax: Axes | None = None) -> Axes:
-    """Var(Θ) by period, for each named result of `hf.moments`."""
+    """Var(Θ) by period, for each named result of `hf.moments`.
+
+    Parameters
+    ----------
+    moments : dict
+        Results of `hf.moments`, by the name for the legend.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.variance_paths({"shared": hf.moments([1.0] * 9, 3, variance="shared")})
+    """
     ax = axes(ax, xlabel="Period", ylabel="Var(Θ)", yscale="log")
     for name, each in moments.items():
         path = np.reshape(each.theta_variance, (-1, each.theta_variance.shape[-1])).mean(axis=0)
@@ -147,7 +221,26 @@ def variance_paths(moments: Mapping[str, Moments], ax: Axes | None = None) -> Ax
 
 
 def trajectories(theta: ArrayLike, ax: Axes | None = None, paths: int = 4) -> Axes:
-    """The first few paths of `hf.simulate(...).theta`."""
+    """The first few paths of `hf.simulate(...).theta`.
+
+    Parameters
+    ----------
+    theta : array
+        Simulated risk factors, with time on the last axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    paths : int
+        How many to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> theta = hf.simulate([1.0] * 50, 3, variance="constant", p=0.9, paths=500).theta
+    >>> ax = hf.plots.trajectories(theta)
+    """
     ax = axes(ax, xlabel="Period", ylabel="Θ")
     theta = np.atleast_2d(theta)
     ax.axhline(1, color=GUIDE, linewidth=1)
@@ -162,7 +255,28 @@ def densities(
     periods: Iterable[int] = (1, 5, 20, 50),
     upper: float = 4.0,
 ) -> Axes:
-    """The density of simulated Θ at some periods, counted from 1, between 0 and `upper`."""
+    """The density of simulated Θ at some periods, counted from 1, between 0 and `upper`.
+
+    Parameters
+    ----------
+    theta : array
+        Simulated risk factors, with time on the last axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    periods : list of int
+        The periods, counted from 1.
+    upper : float
+        Where the axis ends.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> theta = hf.simulate([1.0] * 50, 3, variance="constant", p=0.9, paths=500).theta
+    >>> ax = hf.plots.densities(theta)
+    """
     ax = axes(ax, xlabel="Θ", ylabel="Density")
     theta, edges = np.atleast_2d(theta), np.linspace(0, upper, 41)
     for period in periods:

@@ -18,7 +18,23 @@ _MOST_LEVELS = 40
 
 
 def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """A table of `Fit.effects`: a curve or the walk in its band, or a factor's levels in order."""
+    """A table of `Fit.effects`: a curve or the walk in its band, or a factor's levels in order.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `Fit.effects` or `SeverityFit.effects`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.effects(fit.effects("calendar"))
+    """
     index, name = table.index, table.index.name or ""
     if index.nlevels > 1:
         return _by_line(table, ax)
@@ -76,7 +92,23 @@ def _name_periods(ax: Axes, periods: pd.Index) -> np.ndarray:
 
 
 def period_totals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Each period's claims against their interval."""
+    """Each period's claims against their interval.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.period_totals`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.period_totals(hf.checks.period_totals(fit))
+    """
     ax = axes(ax, xlabel=table.index.name, ylabel="Claims")
     x, held = _name_periods(ax, table.index), table["held"].to_numpy()
     ax.vlines(
@@ -91,7 +123,23 @@ def period_totals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def tail(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """A severity's `tail()`: the share of claims that reach each large amount, on log scales."""
+    """A severity's `tail()`: the share of claims that reach each large amount, on log scales.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `SeverityFit.tail`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.tail(severity.tail())
+    """
     ax = axes(
         ax, xlabel="Amount", ylabel="Share of claims that reach it", xscale="log", yscale="log"
     )
@@ -110,7 +158,23 @@ def tail(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def cost_by_decile(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Actual over expected cost by decile, in full and with large claims capped."""
+    """Actual over expected cost by decile, in full and with large claims capped.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.cost_by_decile`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.cost_by_decile(hf.checks.cost_by_decile(costs))
+    """
     ax = axes(ax, xlabel="Decile of expected cost", ylabel="Actual / expected cost")
     ax.axhline(1, color=GUIDE, linewidth=1)
     ax.plot(table.index, table["ratio"], "o", color=DATA, fillstyle="none", label="in full")
@@ -121,7 +185,23 @@ def cost_by_decile(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def double_lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Loss ratios at current premiums, from the rows that the model would cut to those it raises."""
+    """Loss ratios at current premiums, from the rows that the model cuts to those it raises.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.double_lift`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.double_lift(hf.checks.double_lift(costs))
+    """
     ax = axes(
         ax, xlabel="From the model's cuts to its rises", ylabel="Loss ratio against the book's"
     )
@@ -141,7 +221,19 @@ def double_lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def price_changes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """How many rows move by how much, and how many of them are held by the limit."""
+    """How many rows move by how much, and how many of them are held by the limit.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `hf.checks.price_changes`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax = axes(ax, len(table) + 1, xlabel="Rows")
     y, free = name_rows(ax, table.index), table["rows"] - table["limited"]
     ax.barh(y, free, color=MODEL, label="moved in full")

@@ -105,6 +105,8 @@ def rebalanced(
     if not compared:
         return table.assign(premium=np.maximum(factor * capped, floor))
     table = limited(table, current, factor * capped, max_change, floor)
+    if not solved:
+        return table
     _warn_if_all_move_alike(table[table["current"].notna()])
     if how != "current" and np.isnan(current).any() and abs(np.log(factor)) > _LARGEST_REBALANCING:
         warn(
@@ -112,9 +114,6 @@ def rebalanced(
             f"{factor:,.3g}: they have no cap, so they make up for what max_change holds back on "
             'the others. Raise max_change, price new business apart, or use rebalance="current".'
         )
-    return table.assign(premium=factor * capped)
-    table = limited(table, current, factor * capped, max_change)
-    _warn_if_all_move_alike(table[table["current"].notna()])
     return table
 
 

@@ -144,7 +144,7 @@ def _costs_of(
 def _by_limit(
     of: partial[FittedCosts], reference: pd.DataFrame, wanted: Array, base: float, given_band: bool
 ) -> Table:
-    """The cost at the `reference` row over its `base`, from well below the `wanted` limits to above."""
+    """The cost at the `reference` row over its `base`, at limits around those `wanted`."""
     points = np.geomspace(wanted.min() / 10, wanted.max() * 10, _LIMITS)
     costs = of(reference.iloc[np.zeros(len(points), int)], points)
     factor = costs.moments(np.arange(len(points)), given_band).cost.mean(axis=1) / base

@@ -19,18 +19,31 @@ _NEEDED = ("entity", "expected", "actual", "expected_capped", "actual_capped", "
 
 
 def table(
-    premiums: pd.DataFrame, entity: Array, row: Array, amount: Array, cap: Array
+    premiums: pd.DataFrame, entity: Array, row: Array, amount: Array, cap: Array | None
 ) -> pd.DataFrame:
-    """By row of `premiums`, from each claim's `row`, `amount` and the `cap` of large claims."""
+    """By row of `premiums`, from each claim's `row`, `amount` and the `cap` of large claims.
+
+    Totals of several claims have no `cap`, since they do not show how much lies beyond it.
+    """
+    rows = len(premiums)
+    capped = np.nan if cap is None else np.bincount(row, np.minimum(amount, cap), rows)
     columns = {
         "entity": entity,
         "expected": premiums["pure_premium"].to_numpy(),
-        "actual": np.bincount(row, amount, len(premiums)),
+        "actual": np.bincount(row, amount, rows),
         "expected_capped": premiums["ordinary_cost"].to_numpy(),
-        "actual_capped": np.bincount(row, np.minimum(amount, cap), len(premiums)),
+        "actual_capped": capped,
         "sd": premiums["loss_sd"].to_numpy(),
     }
     return pd.DataFrame(columns, premiums.index)
+
+
+def shared_within(costs: pd.DataFrame, group: Array) -> pd.DataFrame:
+    """With each group's actual cost shared among its rows, as their expected cost is."""
+    weight = costs["expected"].to_numpy() + 1e-200
+    share = weight / np.bincount(group, weight)[group]
+    names = "actual", "actual_capped"
+    return costs.assign(**{n: share * np.bincount(group, costs[n])[group] for n in names})
 
 
 def _checked(costs: pd.DataFrame, current: bool = False) -> pd.DataFrame:

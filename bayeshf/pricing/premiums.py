@@ -147,7 +147,8 @@ def price(
 ) -> pd.DataFrame:
     """Each row's premium, before any rebalancing.
 
-    `with_counts` adds the forecast's columns, each line's capped factor, and the cost at a factor of 1.
+    `with_counts` adds the forecast's columns, each line's capped factor, and the cost at a factor
+    of 1.
     """
     (lines, costs, *_), levels = pricing.cover(beliefs, new), tails(level)
     current = None if pricing.current is None else changes.current_premiums(new, pricing.current)

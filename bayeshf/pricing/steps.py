@@ -27,8 +27,8 @@ class Cells(Protocol):
 class Step:
     """One column of the calculation. Without a `formula` it is an input.
 
-    `scope` is `"tariff"` for one value, `"risk"` for one a row, or `"line"` for one for each line of
-    each row. An `inner` step is left out for the rows that get no formulas.
+    `scope` is `"tariff"` for one value, `"risk"` for one a row, or `"line"` for one for each line
+    of each row. An `inner` step is left out for the rows that get no formulas.
     """
 
     title: str
@@ -79,7 +79,7 @@ class Calculation:
         return self.given[name]
 
     def spelled(self, name: str, values: Any) -> Array:
-        """Labels as text, in one spelling where counts and amounts have two, as `North`, `NORTH`."""
+        """Labels as text, in one spelling where counts and amounts have two."""
         codes, found = pd.factorize(np.asarray(values, object))
         texts, known = (
             [labels.as_text(value) for value in found],
@@ -147,7 +147,7 @@ class Calculation:
 
 
 PLACE, FROM = "Line number", "Applies from"
-"""Columns that a table gets in the workbook. `FROM` is its number, but far below on a first line."""
+"""A table's own columns in the workbook. `FROM` is its number, but far below on a first line."""
 
 
 def slope_of(name: str) -> str:

@@ -125,7 +125,7 @@ def tariff(
     premiums: pd.DataFrame,
     shown: Sequence[str] = (),
 ) -> Tariff:
-    """`premiums` are the posterior's for `new`, with counts. `shown` are further keys of its rows."""
+    """`premiums` are the posterior's for `new`, with counts. `shown` are further keys."""
     if pricing.principle != "expected-value":
         raise DataError(
             "A tariff multiplies its factors, so it takes the expected-value principle."

@@ -45,6 +45,22 @@ class Totals:
 
         TVaR = VaR + E(total − VaR)⁺ / (1 − level), which stays right when totals are tied. With a
         fitted severity, the mean is also split into `ordinary_cost` and `large_loading`.
+
+        Parameters
+        ----------
+        level : float
+            The level of VaR and TVaR.
+
+        Returns
+        -------
+        DataFrame
+            By segment: `mean`, `sd`, `VaR` and `TVaR`.
+
+        Examples
+        --------
+        >>> risk = fit.total(renewals, severity, random_seed=1).summary(0.995)
+        >>> bool((risk.TVaR > risk.VaR).all())
+        True
         """
         tails(level)
         draws = self.draws

@@ -30,10 +30,13 @@ _TABLE_STYLES = {
 _FORMATS = {"plain": "General", "ratio": "0.0000", "money": "#,##0.00", "share": "0.00%"}
 _FORMATS |= {"whole": "#,##0", "text": "@"}
 _NOTES = (
-    "Quote prices one risk: change its shaded cells. The tables after Renewals hold the relativities.",
-    "Premium = (expected claims × cost of a claim × loading + expense) / (1 − commission), times the",
+    "Quote prices one risk: change its shaded cells. The tables after Renewals hold the "
+    "relativities.",
+    "Premium = (expected claims × cost of a claim × loading + expense) / (1 − commission), times "
+    "the",
     "rebalancing and off-balance factors, within the largest change, and at least the minimum.",
-    "A number between two lines of a table is interpolated. One beyond them takes the nearest line.",
+    "A number between two lines of a table is interpolated. One beyond them takes the nearest "
+    "line.",
     "A label that its table lacks, or a blank or text in place of a number, gives #N/A.",
     "The model's premium averages over all its uncertainty at once, so it differs a little.",
 )
@@ -285,7 +288,7 @@ class _Writer:
 
 
 def _curve_columns(columns: dict[str, Step], number: str, first: Array) -> dict[str, Step]:
-    """Where each line applies from, and the slopes up to the next. `first` marks a curve's start."""
+    """Where each line applies from, and its slope. `first` marks a curve's start."""
     x, last = columns[number], np.roll(first, -1)
 
     def slope(y: Step) -> Step:

@@ -120,7 +120,7 @@ def extrapolated(design: Design, covariates: Covariates, ranges: Ranges) -> Arra
 
 
 def in_turn[R](history: Panel, draws: Draws, function: Callable[[Piece], R]) -> Iterator[R]:
-    """`function` of the fitted rows' distributions, each given only its entity's earlier periods."""
+    """`function` of the fitted rows' distributions, each given its entity's earlier periods."""
 
     def at_once(entities: Array) -> R:
         members, _ = history.holdings.items(entities)

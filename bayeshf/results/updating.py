@@ -100,7 +100,7 @@ def _likeliest_move(
 
 
 def _score(panel: Panel, draws: Draws, period: int) -> Array:
-    """By line and draw, the slope and the curvature of a period's log-likelihood in its log level."""
+    """By line and draw, the slope and curvature of a period's log-likelihood in its log level."""
     histories, lines = panel.histories, np.arange(draws.wiring.lines)[:, None]
 
     def run(entities: Array) -> Array:

@@ -31,19 +31,32 @@ def read_table(
 
     Parameters
     ----------
-    text
+    path : str or Path
+        The file, or a folder of Parquet files.
+    text : list of str
         Columns to keep as text whatever they hold.
-    sheet
+    sheet : str, optional
         The worksheet, when several have data.
-    encoding
+    encoding : str, optional
         For a file that is neither Unicode nor Windows-1252, such as `"cp1250"`.
-    decimal
-        `"."` or `","`, for a file in which nothing shows how to read `1.234`.
+    decimal : {".", ","}, optional
+        For a file in which nothing shows how to read `1.234`.
+
+    Returns
+    -------
+    DataFrame
 
     Raises
     ------
     DataError
         If the file cannot be read, or could be read in two ways.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("book.csv").write_text("Policy;Value\\n007;1.234,50\\n")
+    >>> hf.read_table("book.csv").iloc[0].to_dict()
+    {'Policy': '007', 'Value': 1234.5}
     """
     table = read_by_line(path, text=text, sheet=sheet, encoding=encoding, decimal=decimal)
     return table.reset_index(drop=True)

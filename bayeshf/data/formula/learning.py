@@ -81,8 +81,9 @@ def _warn_of_unlogged_offsets(book: Partitions, draft: Design) -> None:
         if 0 <= min(lows) < max(highs):
             inside = ast.unparse(offset.arguments[0])
             warn(
-                f"{offset.text} is added to the logarithm of the mean, but is never negative, as an "
-                f"unlogged size would be. For a mean in proportion to it, write offset(log({inside}))."
+                f"{offset.text} is added to the logarithm of the mean, but is never negative, as "
+                f"an unlogged size would be. For a mean in proportion to it, write "
+                f"offset(log({inside}))."
             )
 
 

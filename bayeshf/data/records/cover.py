@@ -31,7 +31,10 @@ def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: A
     records end on an anniversary of their start.
     """
     refuse(starts, first == NO_DAY, "is missing", "Give every record its first day.")
-    mend = "Correct the dates. Cover that never began ends on the day before it starts, and an open end is empty."
+    mend = (
+        "Correct the dates. Cover that never began ends on the day before it starts, and an open "
+        "end is empty."
+    )
     refuse(ends, last < first - 1, f"is before {starts.name!r}", mend)
     order = np.lexsort((last, first, risk))
     order = order[last[order] >= first[order]]

@@ -133,7 +133,7 @@ def years_between(first: Array, stop: Array) -> Array:
 
 
 class Periods(NamedTuple):
-    """Periods of so many `months`, counted from 1970. A year starts so many months and days late."""
+    """Periods of so many `months`, from 1970. A year starts so many months and days late."""
 
     months: int = 12
     late_months: int = 0

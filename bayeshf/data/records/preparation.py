@@ -204,8 +204,8 @@ def _steps_of(layout: Layout, calendar: Calendar, periods: pd.Series, when: pd.S
             return layout.periods.number(as_days([when])[0]) + 1970
         if spellings.are_policy_years(periods):
             raise DataError(
-                f"Column {periods.name!r} has years such as {periods.iloc[0]}, which are no calendar "
-                f"years, and column {when.name!r} has dates. Say when they begin, as "
+                f"Column {periods.name!r} has years such as {periods.iloc[0]}, which are no "
+                f"calendar years, and column {when.name!r} has dates. Say when they begin, as "
                 'year_start="07-01".'
             )
     return calendar.steps(when)

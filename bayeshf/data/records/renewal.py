@@ -180,9 +180,10 @@ class Renewal:
         if self.basis is None and ask and in_doubt.any():
             warn(
                 f"Is column {self.current!r} annual, or for each record's own term? It matters in "
-                f"{examples(column, in_doubt)}, whose terms are not one year. It is taken as annual, "
-                'unless the term is as long as the period priced. Say which with current_basis="annual" '
-                'or current_basis="term".'
+                f"{examples(column, in_doubt)}, whose terms are not one year. It is taken as "
+                "annual, "
+                "unless the term is as long as the period priced. Say which with "
+                'current_basis="annual" or current_basis="term".'
             )
         return with_values(rows, self.current, self.annual(column, length, years) * years)
 
@@ -224,7 +225,7 @@ def _years(first: Array, stop: Array) -> Array:
 
 
 def _in_force(terms: Terms, end: int, stated: bool) -> Array:
-    """Which records were the last of a risk that had not lapsed, in an extract that ran to `end`."""
+    """Which records were the last of a risk that had not lapsed, in an extract up to `end`."""
     first, stop, risk = terms
     past = np.flatnonzero((first < end) & (stop > first))
     if not len(past):
@@ -241,7 +242,8 @@ def _in_force(terms: Terms, end: int, stated: bool) -> Array:
         return latest & (stop >= stops[number.argmax()])
     warn(
         f"The terms end on different days, so the {alive.sum():,} risks that were in force on "
-        f"{as_date(newest)}, when the last record began, are renewed. To choose another day, and to "
-        "leave out cover that the listing does not reach, give the last day of the extract as `as_of`."
+        f"{as_date(newest)}, when the last record began, are renewed. To choose another day, and "
+        "to leave out cover that the listing does not reach, give the last day of the extract as "
+        "`as_of`."
     )
     return alive

@@ -65,6 +65,7 @@ def warn_of_silent_periods(period: pd.Series, exposure: Array, counts: Array) ->
     if len(silent):
         warn(
             f"The listing has no claim in {period.name} {listing(silent)}, although the records "
-            f"cover it as they do the others. {_COUNTS_AS_FREE} Add its claims, or remove its records.",
+            f"cover it as they do the others. {_COUNTS_AS_FREE} Add its claims, or remove its "
+            "records.",
             stake=sums["exposure"][silent].sum() / heard["exposure"].sum(),
         )

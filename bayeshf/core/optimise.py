@@ -10,6 +10,7 @@ from bayeshf.core.arrays import Array, serial_blas
 
 _STEP = 1e-4
 _FLATTEST = 1e-9
+_NEAR = 0.1
 _MOST_FOR_CENTRAL = 200
 """With more coordinates, the curvature comes from one-sided differences, at half the cost."""
 
@@ -97,7 +98,9 @@ def maximise(
             for length in 0.25 ** np.arange(12):
                 moved = np.clip(u + length * direction, low, high)
                 there = loss(moved)
-                if there[0] <= value + 1e-12 * abs(value):
+                # A value by quadrature is less exact than its gradient, which has the last word.
+                flatter = gain < _NEAR and np.sum((there[1] @ root) ** 2) < gain / 4
+                if there[0] <= value + (_NEAR if flatter else 1e-12 * abs(value)):
                     u, (value, gradient) = moved, there
                     break
             else:

@@ -1,6 +1,7 @@
 """What every job shares. A job is a function in a process of its own, which returns figures."""
 
 import json
+import os
 import resource
 import sys
 import time
@@ -41,6 +42,16 @@ def load(folder: str, name: str) -> tuple[Case, pd.DataFrame, pd.DataFrame]:
     case, data = CASES[name], pd.read_csv(Path(folder, f"{name}.csv"))
     later = data[case.time] >= case.holdout
     return case, data[~later], data[later]
+
+
+def read(name: str) -> pd.DataFrame:
+    return pd.read_csv(Path(os.environ["BAYESHF_DATA"], name))
+
+
+def tweedie_deviance(cost: Any, mean: Any) -> float:
+    """The mean over rows, at the power 1.5."""
+    cost, mean = np.asarray(cost), np.asarray(mean)
+    return np.mean(4 * (np.sqrt(cost) - np.sqrt(mean)) ** 2 / np.sqrt(mean))
 
 
 def peak_megabytes() -> float:

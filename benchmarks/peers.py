@@ -82,54 +82,5 @@ def credibility(folder: str) -> Figures:
     return figures | scores(test[case.claims], glm.predict(test) * np.array(factor))
 
 
-def lagged(path: str, line: str) -> Figures:
-    """The log scores of glum and LightGBM on the last year of an LGPIF line.
-
-    Both see last year's claims and the mean of all earlier ones. Their forecasts are negative
-    binomial, with a size that suits predictions of rows that they were not fitted to.
-    """
-    import lightgbm
-    from glum import GeneralizedLinearRegressor, NegativeBinomialDistribution
-    from scipy.optimize import minimize_scalar
-    from scipy.stats import nbinom
-
-    data = pd.read_csv(path).sort_values(["PolicyNum", "Year"], ignore_index=True)
-    y, before = data[f"Freq{line}"], data.groupby("PolicyNum")[f"Freq{line}"].shift()
-    x = pd.get_dummies(data["EntityType"], drop_first=True, dtype=float)
-    x["size"], x["new"] = np.log(data[f"Coverage{line}"]), before.isna() * 1.0
-    x["last"] = np.log1p(before.fillna(0))
-    x["earlier"] = np.log1p(
-        before.groupby(data["PolicyNum"]).transform(lambda v: v.expanding().mean()).fillna(0)
-    )
-    if line in ("IM", "BC"):
-        x["deductible"] = data[f"lnDeduct{line}"]
-    past, fold = data["Year"] < data["Year"].max(), pd.factorize(data["PolicyNum"])[0] % 5
-
-    def log_score(rows: Any, mean: Any, size: float) -> float:
-        return nbinom.logpmf(y[rows], size, size / (size + mean[rows])).sum()
-
-    def glm(rows: Any, size: float) -> Any:
-        family = NegativeBinomialDistribution(1 / size)
-        model = GeneralizedLinearRegressor(family=family, link="log", alpha=1e-4)
-        return model.fit(x[rows], y[rows])
-
-    def trees(rows: Any, _: float) -> Any:
-        options = {"objective": "poisson", "learning_rate": 0.05, "num_leaves": 8, "verbose": -1}
-        return lightgbm.train(options | {"num_threads": 1}, lightgbm.Dataset(x[rows], y[rows]), 200)
-
-    figures = {}
-    for name, fit in (("glum", glm), ("LightGBM", trees)):
-        size, unseen = 1.0, np.zeros(len(y))
-        for _ in range(2):
-            for k in range(5):
-                unseen[fold == k] = fit(past & (fold != k), size).predict(x[fold == k])
-            best = minimize_scalar(
-                lambda u, m=unseen: -log_score(past, m, np.exp(u)), bounds=(-4, 6)
-            )
-            size = np.exp(best.x)
-        figures[name] = log_score(~past, fit(past, size).predict(x), size)
-    return figures
-
-
 if __name__ == "__main__":
     main(globals())

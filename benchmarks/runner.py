@@ -26,7 +26,7 @@ class Runner:
             "NUMBA_CACHE_DIR": f"{self.folder}/{cache}/numba",
             "PYTENSOR_FLAGS": f"base_compiledir={self.folder}/{cache}/pytensor",
         }
-        python = self.peers if module == "peers" else sys.executable
+        python = self.peers if module in ("peers", "rivals") else sys.executable
         command = [python, "-m", f"benchmarks.{module}", name, *map(str, arguments)]
         started = time.time()
         done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)

@@ -146,3 +146,43 @@ def with_draws(of, **values):
         return of.from_idata(
             xr.DataTree.from_dict({"posterior": problem_of(of).parameters.dataset(values)})
         )
+
+
+GRID = np.linspace(-9, 9, 6001)
+
+
+def on_grid(lines, variance, beta0, sigma, **dynamics):
+    """U on a fine grid, and its log mass jointly with the counts of an entity's `lines`."""
+    factor = np.exp(sigma * GRID - sigma**2 / 2)
+    mass = stats.norm.logpdf(GRID) + np.log(GRID[1] - GRID[0])
+    for history, start in zip(lines, np.broadcast_to(beta0, len(lines)), strict=True):
+        scaled = {t: (count, rate * factor) for t, (count, rate) in history.items()}
+        states = walk(scaled, max(history), variance, start, **dynamics)
+        for t, (count, rate) in scaled.items():
+            mass = mass + nb(states[t][0], rate * states[t][0] / states[t][1]).logpmf(count)
+    return factor, mass
+
+
+def covers(entities=150, periods=5, seed=0, sigma=0.6):
+    """Three lines with a permanent factor. Not every entity has each, and `true` is λ U Θ."""
+    rng, lines = np.random.default_rng(seed), {"fire": -0.8, "glass": 0.4, "theft": -0.2}
+    keys = [[f"P{i:03}" for i in range(entities)], lines, 2001 + np.arange(periods)]
+    data = pd.MultiIndex.from_product(keys, names=["id", "cover", "year"]).to_frame(index=False)
+    entity = data.index // (len(lines) * periods)
+    data = data.assign(
+        x=rng.normal(size=entities).round(3)[entity],
+        kind=np.resize(["a", "b"], entities)[entity],
+        years=rng.choice([0.5, 1.0], len(data), p=[0.2, 0.8]),
+        lasting=rng.lognormal(-(sigma**2) / 2, sigma, entities)[entity],
+    )
+    linear = data["cover"].map(lines) + 0.3 * data["x"] + 0.4 * (data["kind"] == "b")
+    rate = (data["years"] * data["lasting"] * np.exp(linear)).to_numpy().reshape(-1, periods)
+    paths = hf.simulate(rate, 4.0, variance="constant", p=0.6, random_seed=rng)
+    data = data.assign(y=paths.counts.ravel(), true=(rate * paths.theta).ravel())
+    held = (data["cover"] != "theft") | (entity % 3 > 0)
+    return data[held & (rng.random(len(data)) > 0.05)].sample(frac=1, random_state=seed)
+
+
+def drawn(ax):
+    """Every y of the lines and points of a plot."""
+    return np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])

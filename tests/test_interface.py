@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 
 def public(owner, prefix):
     """Every public name under a module or a class, with what it stands for."""
-    names = getattr(owner, "__all__", None) or [name for name in vars(owner) if name[0] != "_"]
+    names = getattr(owner, "__all__", None) or [name for name in dir(owner) if name[0] != "_"]
     for name in names:
         value = getattr(owner, name)
         yield f"{prefix}.{name}", value

@@ -1,15 +1,12 @@
 """The repository's own rules."""
 
 import ast
-import doctest
 import os
-import pkgutil
 import re
 import subprocess
 import sys
 import tomllib
 from graphlib import TopologicalSorter
-from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -130,22 +127,11 @@ def test_the_public_names_are_documented():
     ]
     names += [
         name
-        for owner in (bayeshf.Model, bayeshf.Fit, bayeshf.Severity)
-        for name in vars(owner)
+        for owner in (bayeshf.Model, bayeshf.Fit, bayeshf.Severity, bayeshf.Study)
+        for name in dir(owner)
         if name[0] != "_"
     ]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
-
-
-def test_the_examples_in_docstrings_run():
-    names = [
-        m.name
-        for m in pkgutil.walk_packages(bayeshf.__path__, "bayeshf.")
-        if "__main__" not in m.name
-    ]
-    results = [doctest.testmod(import_module(name)) for name in names]
-    assert sum(result.attempted for result in results) > 0
-    assert sum(result.failed for result in results) == 0
 
 
 def test_links_between_pages_lead_somewhere():

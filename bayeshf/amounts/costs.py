@@ -14,6 +14,7 @@ from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.shares import learn_tilt
 from bayeshf.core.sizes import SizeLaw
+from bayeshf.core.stretch import Excesses, learn_stretch
 from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Covariates
 from bayeshf.likelihood.draws import Regression
@@ -55,34 +56,51 @@ class GivenCosts:
         return units * self.mean[rows, None], np.zeros((len(rows), 1))
 
 
+class _Columns(NamedTuple):
+    """An intercept and the design's columns without time, held within their fitted range."""
+
+    low: Array
+    high: Array
+    centre: Array
+    standardise: Array
+
+    def __call__(self, matrix: Array) -> Array:
+        standard = (matrix.clip(self.low, self.high) - self.centre) @ self.standardise
+        return np.column_stack([np.ones(len(matrix)), standard])
+
+
 @dataclass(frozen=True, eq=False)
 class LineLaw:
-    """One line's sizes, with the draws of its tail and of how its bands' shares follow a row.
+    """One line's sizes, with the draws of its tail and of how its bands and tail follow a row.
 
-    Columns are held within `low` and `high`, and then multiply the `tilt` (column, band, draw).
+    A row's columns are standardised by `columns`. They then multiply the `tilt` (column, band,
+    draw) of the bands' log odds, and the `stretch` (column, draw) of the tail's log scale.
     """
 
     law: SizeLaw
     tail_share: Array
     tail_scale: Array
     tail_shape: Array
-    low: Array
-    high: Array
+    columns: "_Columns"
     tilt: Array
-    intercept: Array
+    stretch: Array
 
     def shares(self, matrix: Array) -> Array:
         """As (band, row, draw)."""
         body = self.law.shares[:-1, None] / self.law.shares[:-1].sum() * (1 - self.tail_share)
-        odds = np.tensordot(matrix.clip(self.low, self.high), self.tilt, 1)
-        odds += np.log(np.vstack([body, self.tail_share])) + self.intercept
+        odds = np.tensordot(self.columns(matrix), self.tilt, 1)
+        odds += np.log(np.vstack([body, self.tail_share]))
         return softmax(odds, axis=1).swapaxes(0, 1)
 
-    def moments(self, shares: Array, limit: Array) -> ClaimMoments:
+    def tail_scales(self, matrix: Array) -> Array:
+        """As (row, draw)."""
+        return self.tail_scale * np.exp(self.columns(matrix) @ self.stretch)
+
+    def moments(self, shares: Array, limit: Array, tail_scale: Array) -> ClaimMoments:
         """Of sizes that are cut at `limit` (row, draw)."""
         threshold = self.law.threshold
         capped = np.minimum(limit, threshold)
-        excess, square = pareto.cut_moments(limit - capped, self.tail_scale, self.tail_shape)
+        excess, square = pareto.cut_moments(limit - capped, tail_scale, self.tail_shape)
         first, second = (
             np.einsum("brd,brd->rd", shares[:-1], self.law.limited(limit, k)) for k in (1, 2)
         )
@@ -110,26 +128,37 @@ class CostModel:
     def _line(self, number: int) -> LineLaw:
         problem, listing = self.problem, self.problem.listing
         law, own = problem.sizes.laws[number], listing.line == number
-        covariates, centre = listing.covariates.of_rows(own), problem.means.design[number]
-        timed = [
-            f.text for f in listing.design.factors if fold(listing.time) in map(fold, f.columns)
-        ]
-        timeless = [not any(text in name for text in timed) for name in listing.design.coefficients]
-        used = np.array(timeless, bool) & (np.ptp(covariates.matrix, axis=0) > 0)
-        standardise = np.diag(np.diag(problem.moments.standardise))[:, used]
-        columns = np.column_stack(
-            [np.ones(len(covariates.table)), (covariates.matrix - centre) @ standardise]
-        )
-        evidence = law.evidence(problem.sizes.size[own], listing.censored[own])
+        covariates = listing.covariates.of_rows(own)
+        size, censored, weight = problem.sizes.size[own], listing.censored[own], listing.weight[own]
+        columns = self._columns(covariates.matrix, problem.means.design[number])
+        by_pattern = columns(covariates.matrix)
+
         base = np.maximum(law.shares, 0.5 / own.sum())
-        tilt = learn_tilt(columns, covariates.pattern, evidence, listing.weight[own], base)
-        drawn = tilt.draws(len(self.draws))
-        slopes = np.tensordot(standardise, drawn[1:], 1)
-        tail = (
+        tilt = learn_tilt(
+            by_pattern, covariates.pattern, law.evidence(size, censored), weight, base
+        )
+
+        share, scale, shape = (
             self.draws.part(name)[number, 0] for name in ("tail_share", "tail_scale", "tail_shape")
         )
-        ends = covariates.matrix.min(axis=0), covariates.matrix.max(axis=0)
-        return LineLaw(law, *tail, *ends, slopes, drawn[0] - np.tensordot(centre, slopes, 1))  # type: ignore[call-arg]
+        large = size > law.threshold
+        excesses = Excesses(
+            columns=by_pattern[covariates.pattern[large]],
+            excess=size[large] - law.threshold,
+            whole=1.0 * ~censored[large],
+            weight=weight[large],
+        )
+        stretch = learn_stretch(excesses, scale.mean(), shape.mean(), "tail_shape" in problem.given)
+        shape, draws = shape * np.exp(stretch.shape), len(self.draws)
+        return LineLaw(law, share, scale, shape, columns, tilt.draws(draws), stretch.draws(draws))
+
+    def _columns(self, matrix: Array, centre: Array) -> _Columns:
+        design, time = self.problem.listing.design, fold(self.problem.listing.time)
+        timed = [factor.text for factor in design.factors if time in map(fold, factor.columns)]
+        timeless = [not any(text in name for text in timed) for name in design.coefficients]
+        used = np.array(timeless, bool) & (np.ptp(matrix, axis=0) > 0)
+        standardise = np.diag(np.diag(self.problem.moments.standardise))[:, used]
+        return _Columns(matrix.min(axis=0), matrix.max(axis=0), centre, standardise)
 
     def relativities(self, covariates: Covariates, patterns: Array, draws: Regression) -> Array:
         """The scale of some patterns over their line's typical one, as (pattern, draw)."""
@@ -153,6 +182,7 @@ class _Claims(NamedTuple):
     relativity: Array
     limit: Array
     shares: Array
+    tail_scale: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,7 +237,9 @@ class FittedCosts:
                 highest = self.band_of(self.limits[rows[own]], rows[own])
                 paid_in = np.minimum(np.arange(len(shares))[:, None], highest)
                 shares *= (paid_in == self.band[rows[own]])[..., None]
-            yield _Claims(own, line, relativity, self.limits[rows[own], None] / relativity, shares)
+            limit = self.limits[rows[own], None] / relativity
+            tail_scale = line.tail_scales(self.covariates.matrix[used])[which]
+            yield _Claims(own, line, relativity, limit, shares, tail_scale)
 
     def _distinct(self, rows: Array) -> tuple[Array, Array]:
         """One of each set of `rows` whose claims are alike, and each row's place among those."""
@@ -220,9 +252,9 @@ class FittedCosts:
         """Unless `given_band`, a claim that is paid in another band counts as costing nothing."""
         rows, which = self._distinct(rows)
         found = np.empty((3, len(rows), len(self.model.draws)))
-        for own, line, relativity, limit, shares in self._claims(rows):
+        for own, line, relativity, limit, shares, tail_scale in self._claims(rows):
             shares = shares / (shares.sum(axis=0) + 1e-300) if given_band else shares
-            found[:, own] = np.array(line.moments(shares, limit)) * relativity
+            found[:, own] = np.array(line.moments(shares, limit, tail_scale)) * relativity
             found[2, own] *= relativity
         return ClaimMoments(*found[:, which])
 
@@ -254,23 +286,24 @@ class FittedCosts:
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
         """The attritional and the large losses of `counts`. All rows of a path share one draw."""
         attritional, large = np.zeros((2, *counts.shape))
-        for own, line, relativity, limit, shares in self._claims(rows):
+        for own, line, relativity, limit, shares, tail_scale in self._claims(rows):
             row, path = np.nonzero(counts[own] * (shares[..., 0].sum(axis=0) > 0)[:, None])
             draw = path % relativity.shape[1]
             odds = shares[:, row, draw].T
             by_band = rng.multinomial(
                 counts[own[row], path], odds / odds.sum(axis=1, keepdims=True)
             )
-            sizes = _draw_sizes(rng, line, by_band, limit[row, draw], draw)
+            tail = tail_scale[row, draw], line.tail_shape[draw]
+            sizes = _draw_sizes(rng, line.law, by_band, limit[row, draw], *tail)
             attritional[own[row], path], large[own[row], path] = sizes * relativity[row, draw]
         return attritional, large
 
 
 def _draw_sizes(
-    rng: np.random.Generator, line: LineLaw, by_band: Array, limit: Array, draw: Array
+    rng: np.random.Generator, law: SizeLaw, by_band: Array, limit: Array, scale: Array, shape: Array
 ) -> Array:
     """The attritional and the large sums of so many claims (cell, band), each cut at `limit`."""
-    law, cells = line.law, np.arange(len(limit))
+    cells = np.arange(len(limit))
     capped = np.minimum(limit, law.threshold)
     attritional = by_band[:, -1] * capped
     for band, mean in enumerate(law.limited(limit, 1)):
@@ -281,8 +314,7 @@ def _draw_sizes(
         noise = np.bincount(cell, sizes, len(cells)) - simulated * mean
         attritional += number * mean + noise * np.sqrt(number / np.maximum(simulated, 1))
     cell = np.repeat(cells, by_band[:, -1])
-    room, tail = (limit - capped)[cell], draw[cell]
-    excess = pareto.draw(rng, room, line.tail_scale[tail], line.tail_shape[tail])
+    excess = pareto.draw(rng, (limit - capped)[cell], scale[cell], shape[cell])
     return np.array([attritional, np.bincount(cell, excess, len(cells))])
 
 

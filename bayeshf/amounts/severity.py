@@ -43,7 +43,8 @@ class Severity:
     The scale is a gamma regression with a log link, of R up to a threshold. Below the threshold, R
     has the law of the claims themselves, with those at their limit taken as censored. Beyond it, R
     is generalised Pareto. Four size bands cut R at its 50th and 80th percentiles and the threshold,
-    and their shares follow the formula's columns where the claims show that they do.
+    and their shares and the tail's scale follow the formula's columns where the claims show that
+    they do.
 
     Parameters
     ----------
@@ -322,8 +323,11 @@ class SeverityFit(Estimates):
         """
         listing, sizes = self._costs.problem.listing, self._costs.problem.sizes
         number = listing.design.line_number(line)
-        own, tail = listing.line == number, self._costs.lines[number]
-        size, threshold = sizes.size[own], tail.law.threshold
+        own, draws = listing.line == number, self._costs.draws
+        size, threshold = sizes.size[own], sizes.thresholds[number]
+        beyond, scale, shape = (
+            draws.part(name)[number, 0] for name in ("tail_share", "tail_scale", "tail_shape")
+        )
         large = np.unique(size[size > threshold])[::-1]
         ranks = np.geomspace(1, max(len(large), 1), _TAIL_POINTS).round().astype(int) - 1
         amounts = np.unique(np.r_[threshold * (1 + 1e-9), large[ranks] if len(large) else large])
@@ -331,9 +335,9 @@ class SeverityFit(Estimates):
         def reaching(values: Array) -> Array:
             return 1 - np.searchsorted(np.sort(values), amounts) / len(values)
 
-        hazard = pareto.hazard(amounts[:, None] - threshold, tail.tail_scale, tail.tail_shape)
+        hazard = pareto.hazard(amounts[:, None] - threshold, scale, shape)
         possible = reaching((listing.limits / sizes.relativity)[own])
-        share = tail.tail_share * np.exp(-hazard) * possible[:, None]
+        share = beyond * np.exp(-hazard) * possible[:, None]
         lower, upper = np.quantile(share, tails(level), axis=1)
         columns = {"observed": reaching(size), "mean": share.mean(axis=1)}
         return pd.DataFrame(
@@ -378,8 +382,8 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit:
     listing = Listing(
         design,
         netcdf.stored_covariates(design, stored),
-        *(arrays[name] for name in ("amount", "limits", "weight")),
-        *(settings[name] for name in ("limit", "time", "dropped")),
+        **{name: arrays[name] for name in ("amount", "limits", "weight")},
+        **{name: settings[name] for name in ("limit", "time", "dropped")},
     )
     priors, thresholds = netcdf.stored_priors(settings), np.array(settings["thresholds"])
     log_scale = arrays.get("log_scale", listing.covariates.offset)

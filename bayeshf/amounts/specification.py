@@ -177,7 +177,7 @@ class AmountProblem(Specification):
         by_tail = []
         for tail, *parameters in zip(self._tails, given.tail_scale, given.tail_shape, strict=True):
             value += pareto.log_terms(*tail, parameters[0], parameters[1]).sum()
-            by_tail.append(pareto.log_terms_gradient(*tail, *parameters))
+            by_tail.append(pareto.log_terms_gradient(*tail, *parameters).sum(axis=1))
         gradients = [
             self.predictor.pull_back(shape[line] * (over_mean - self.claims), len(given.effects)),
             claims * (np.log(shape) + 1 - digamma(shape)) + fit,
@@ -225,13 +225,14 @@ class AmountProblem(Specification):
             return pt.exp(linear)[covariates.pattern], *(values[line] for values in given[2:])
 
         def logp(amount: Tensor, theta: Tensor) -> Tensor:
-            mean, shape, share, *tail = by_claim(theta)
+            mean, shape, share, tail_scale, tail_shape = by_claim(theta)
             size, whole = amount / sizes.relativity, amount < listing.limits * (1 - 1e-9)
             hidden = ~whole & listing.censored
             capped = pt.switch(hidden, sizes.capped, pt.minimum(size, threshold))
             large = pt.switch(hidden, sizes.large, size > threshold)
             attritional = pm.logp(pm.Gamma.dist(shape, shape / mean), capped * sizes.relativity)
-            excess = pareto.log_terms(pt.maximum(size - threshold, 0), 1.0 * whole, *tail, pt)
+            over = pt.maximum(size - threshold, 0)
+            excess = pareto.log_terms(over, 1.0 * whole, tail_scale, tail_shape, pt)
             beyond = large * pt.log(share) + (1 - large) * pt.log1p(-share)
             weighted = listing.weight * (attritional - shape * _LEAST_DEVIANCE)
             return weighted + beyond + (size > threshold) * excess

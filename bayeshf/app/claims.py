@@ -83,11 +83,9 @@ class Claims:
                 )
         lacking = [name for name in found.rows.columns if not has(found.claims, name)]
         from_rows = found.rows[lacking].iloc[found.row].set_axis(found.claims.index)
-        roles = {"entity": definition.entity, "time": definition.time, "line": definition.line}
+        options |= {"entity": definition.entity, "time": definition.time, "line": definition.line}
         with about("In the claims"):
-            return Severity(
-                formula, pd.concat([found.claims, from_rows], axis=1), **options, **roles
-            )
+            return Severity(formula, pd.concat([found.claims, from_rows], axis=1), **options)
 
     def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
         """The rows before a step, with their claims counted by size."""

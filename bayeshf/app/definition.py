@@ -359,7 +359,7 @@ def read_settings(path: Path) -> dict[str, Any]:
     try:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         document = tomllib.loads(text)
-        settings = {"title": path.stem, "priors": _priors(document.pop("priors", {}))}
+        settings = {"priors": _priors(document.pop("priors", {}))}
         for section in filter(None, KEYS):
             settings |= _checked(section, document.pop(section, {}))
         settings |= _checked("", document)

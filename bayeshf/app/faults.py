@@ -29,21 +29,33 @@ from bayeshf.pricing.changes import current_premiums
 type Check = Callable[[], Any]
 _COLUMN_AND_PROBLEM = re.compile(r"Column '[^']*' (?:\(.*?\) )?(.*?)(?: in (?:row|line)s? |[:.] )")
 
+_COLUMN_AND_ROW = re.compile(r"^(.*Column '[^']*').*? in (?:row|line)s? (\S+ \(.*?\))")
+
 
 def all_faults(
     first: DataError, definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
 ) -> DataError:
     found = {_kind(first): str(first)}
+    if definition.records is not None:  # a fault in a column that advances would hide the others
+        layout = replace(definition.records, advance=())
+        definition = replace(definition, records=layout)
     with collected():
         for check in _checks(definition, table, lines):
             try:
                 check()
             except DataError as error:
                 found.setdefault(_kind(error), str(error))
-    if len(found) == 1:
+    messages = list({_cells(message): message for message in found.values()}.values())
+    if len(messages) == 1:
         return first
-    numbered = (f"{number}. {message}" for number, message in enumerate(found.values(), 1))
-    return DataError("\n".join([f"The data has {len(found)} faults.", *numbered]))
+    numbered = (f"{number}. {message}" for number, message in enumerate(messages, 1))
+    return DataError("\n".join([f"The data has {len(messages)} faults.", *numbered]))
+
+
+def _cells(message: str) -> tuple[str, ...]:
+    """The column and the first row that a message quotes."""
+    said = _COLUMN_AND_ROW.search(message)
+    return (message,) if said is None else said.groups()
 
 
 def _kind(error: DataError) -> str:
@@ -98,6 +110,9 @@ def _of_records(
     def days(data: pd.DataFrame, name: str, role: str) -> None:
         dates.as_days([dates.without_open_ends(find(data, name, role))], lenient=True)
 
+    def ids(data: pd.DataFrame, name: str, role: str) -> None:
+        labels.as_labels(find(data, name, role))
+
     def in_the_claims(check: Check) -> None:
         with about("In the claims"):
             check()
@@ -107,10 +122,8 @@ def _of_records(
     if layout.dated and layout.date is not None:
         yield partial(days, lines, layout.date, "the claim's date")
     for name in set(layout.keys) - set(layout.dates):
-        yield lambda name=name: labels.as_labels(find(table, name, "in the policies"))  # type: ignore[misc]
-        yield partial(
-            in_the_claims, lambda name=name: labels.as_labels(find(lines, name, "in the claims"))
-        )
+        yield partial(ids, table, name, "in the policies")
+        yield partial(in_the_claims, partial(ids, lines, name, "in the claims"))
     if definition.amounts:
         yield lambda: costing_something(definition, each_claim_once(layout, lines))
     without_money = replace(layout, amount=None)

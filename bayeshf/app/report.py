@@ -152,7 +152,8 @@ def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
     listing, sizes = cost_model(severity).problem.listing, cost_model(severity).problem.sizes
     sums = {"claims": np.ones(len(listing.amount)), "cost": sizes.capped * sizes.relativity}
     large = np.bincount(listing.line, sizes.large == 1)
-    lines = zip(listing.design.line_labels or [None], large, strict=True)
+    labels: Any = listing.design.line_labels or [None]
+    lines = zip(labels, large, strict=True)
     coefficients = len(listing.design.coefficients) * listing.design.line_count
     return {
         "listing": listing,

@@ -81,10 +81,17 @@ def holdout_costs(
     else:
         model = cost_model(severity)
         design = model.problem.listing.design
-        keys = {"time": roles.time, "date": date, "on": on, "year_start": year_start}
-        layout = Layout(roles.entity, line=design.line_columns, **keys)
+        layout = Layout(
+            roles.entity,
+            time=roles.time,
+            date=date,
+            on=on,
+            year_start=year_start,
+            line=design.line_columns,
+        )
         names = [*layout.record_keys(new), roles.time]
-        risk = new.groupby([find(new, n, "a key").array for n in names], dropna=False).ngroup()
+        keys = pd.DataFrame({name: find(new, name, "a key").array for name in names})
+        risk = keys.groupby(names, sort=False, dropna=False).ngroup()
         first = np.unique(risk, return_index=True)[1]
         with collected():  # what it doubts in a listing is for `from_records` to say
             found = prepare(layout, new.iloc[first], claims).by_line(layout.line)

@@ -18,13 +18,11 @@ def log_terms(
     return -(1 + whole * shape) * hazard(excess, scale, shape, xp) - whole * xp.log(scale)
 
 
-def log_terms_gradient(
-    excess: Array, whole: Array, scale: float, shape: float
-) -> tuple[float, float]:
-    """Of the sum of `log_terms`, in the scale and in the shape."""
+def log_terms_gradient(excess: Array, whole: Array, scale: Tensor, shape: float) -> Array:
+    """Of each of the `log_terms`: in the scale, and in the shape."""
     power, ratio = 1 / shape + whole, excess / (scale + shape * excess)
-    by_scale = (power * shape * ratio - whole).sum() / scale
-    return by_scale, (hazard(excess, scale, shape) / shape - power * ratio).sum()
+    by_scale = (power * shape * ratio - whole) / scale
+    return np.array([by_scale, hazard(excess, scale, shape) / shape - power * ratio])
 
 
 def cut_moments(room: Array, scale: Array, shape: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """How the shares of the size bands follow a row's columns: a shrunken multinomial logit."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,17 +37,28 @@ def learn_tilt(columns: Array, pattern: Array, evidence: Array, weight: Array, b
 
     `columns` are standardised, by pattern, and begin with the intercept. `evidence` is by claim.
     """
-    best, mode = (-np.inf, None), np.zeros((columns.shape[1], len(base)))
-    for looser, scale in enumerate(_SCALES if columns.shape[1] > 1 else _SCALES[:1]):
-        prior = np.repeat(np.r_[0.25, np.full(columns.shape[1] - 1, scale**-2)], len(base))
+    mode = np.zeros((columns.shape[1], len(base)))
+
+    def fit(spread: float) -> tuple[Tilt, float]:
+        nonlocal mode  # each fit starts where the last one ended
+        prior = np.repeat(np.r_[0.25, np.full(len(mode) - 1, spread**-2)], len(base))
         tilt, log_evidence = _fit(columns, pattern, evidence, weight, np.log(base), prior, mode)
-        mode, score = tilt.mode, log_evidence - _OCCAM * looser
-        if score > best[0]:
-            best = score, tilt  # type: ignore[assignment]
-        elif score < best[0] - 10:
+        mode = tilt.mode
+        return tilt, log_evidence
+
+    return by_evidence(fit) if len(mode) > 1 else fit(1.0)[0]
+
+
+def by_evidence[R](fit: Callable[[float], tuple[R, float]]) -> R:
+    """The best of a `fit` with its log evidence, over the prior spread of its slopes."""
+    results, scores = [], []
+    for looser, spread in enumerate(_SCALES):
+        result, log_evidence = fit(spread)
+        results.append(result)
+        scores.append(log_evidence - _OCCAM * looser)
+        if scores[-1] < max(scores) - 10:
             break
-    assert best[1] is not None
-    return best[1]
+    return results[int(np.nanargmax(scores))]
 
 
 def _fit(

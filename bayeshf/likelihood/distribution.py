@@ -136,8 +136,10 @@ class HarveyFernandesRV(SymbolicRandomVariable):
             factor = pt.exp(quadrature.log_factor(given.sigma, z))
             cells = cells._replace(rate=cells.rate * factor[layout.entity[layout.owner]])
 
-        def period(t: Tensor, alpha: Tensor, beta: Tensor, rng: Tensor) -> list[Tensor]:
-            now = cells.at(t)
+        def period(
+            t: Tensor, alpha: Tensor, beta: Tensor, rng: Tensor, rate: Tensor
+        ) -> list[Tensor]:
+            now = cells._replace(rate=rate).at(t)
             alpha, beta = scan.enter(State(alpha, beta), now)
             rng, gamma = pt.random.gamma(alpha, scale=1.0, rng=rng, return_next_rng=True)
             mean = pt.minimum(now.rate * gamma / beta, LARGEST_MEAN)
@@ -149,6 +151,7 @@ class HarveyFernandesRV(SymbolicRandomVariable):
             period,
             sequences=[pt.arange(layout.owner.shape[0])],
             outputs_info=[first, first, later_rng, None],
+            non_sequences=[cells.rate],  # or the scan would take in the drawing of U
             return_updates=False,
         )
         draws = pt.specify_shape(counts.ravel()[layout.cell], given.rate.type.shape)

@@ -36,7 +36,9 @@ def observe_counts(
         ours = isinstance(value, pt.TensorConstant) and np.array_equal(value.data, observed)
         return by_entity(theta) if ours else _logp(counts, value, theta)
 
-    pm.modelcontext(None).add_coords({"row": np.arange(len(panel)), "entity": plain(panel.ids)})
+    # The log-likelihood is not by row, so ArviZ gives its axis this default name.
+    coords = {"row": np.arange(len(panel)), f"{name}_dim_0": plain(panel.ids)}
+    pm.modelcontext(None).add_coords(coords)
     pm.CustomDist(
         name,
         theta,

@@ -93,6 +93,14 @@ class Calculation:
         ]
         return np.array(spelled, object)[codes]
 
+    def listed(self, name: str, values: Any) -> Step:
+        """A table's column of labels. They are numbers if the input is written as a number."""
+        texts = self.spelled(name, values)
+        if self.input(name).style == "text":
+            return Step(name, "line", texts, style="text")
+        numbers = pd.to_numeric(texts, errors="coerce").astype(float)
+        return Step(name, "line", np.where(np.isnan(numbers), texts, numbers), style="plain")
+
     def look_up(
         self, table: Table, title: str, rows: pd.DataFrame, number: Step | None = None
     ) -> dict[str, Step]:
@@ -105,7 +113,12 @@ class Calculation:
 
         def place(at: Cells) -> str:
             # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
-            tests = [f'EXACT({at.column(table, name)},{at(key)}&"")' for name, key in keys]
+            tests = [
+                f'EXACT({at.column(table, name)},{at(key)}&"")'
+                if key.style == "text"
+                else f"({at.column(table, name)}={at(key)})"
+                for name, key in keys
+            ]
             if number is not None:
                 tests.append(f"({at.column(table, FROM)}<={at(number)})")
             found = f"SUMPRODUCT(MAX({'*'.join([*tests, at.column(table, PLACE)])}))"

@@ -32,9 +32,9 @@ _FORMATS |= {"whole": "#,##0", "text": "@"}
 _NOTES = (
     "Quote prices one risk: change its shaded cells. The tables after Renewals hold the "
     "relativities.",
-    "Premium = (expected claims × cost of a claim × loading + expense) / (1 − commission), times "
-    "the",
-    "rebalancing and off-balance factors, within the largest change, and at least the minimum.",
+    "Premium = (expected claims × cost of a claim × loading + expense) / (1 − commission),",
+    "times the rebalancing and off-balance factors, within the largest change, and at least the "
+    "minimum.",
     "A number between two lines of a table is interpolated. One beyond them takes the nearest "
     "line.",
     "A label that its table lacks, or a blank or text in place of a number, gives #N/A.",
@@ -225,10 +225,7 @@ class _Writer:
         numbered = f"{len(self.ranges) + 1} {title}"
         name = re.sub(r"[\[\]:*?/\\'{}\x00-\x1f]", " ", numbered)[:31].strip()  # as Excel allows
         keys, size = table.lines.index.to_frame(index=False), len(table.lines)
-        columns = {
-            k: Step(k, "line", self.calculation.spelled(k, keys[k]), style="text")
-            for k in table.labels
-        }
+        columns = {label: self.calculation.listed(label, keys[label]) for label in table.labels}
         if table.number is not None:
             columns[table.number] = Step(
                 table.number, "line", keys[table.number].to_numpy(), style="plain"
@@ -305,6 +302,8 @@ def _curve_columns(columns: dict[str, Step], number: str, first: Array) -> dict[
         slope_of(name): slope(columns[name]) for name in ("relativity", "scale") if name in columns
     }
     starts = np.where(first, _FAR_BELOW, x.values)
-    return slopes | {
-        FROM: Step(FROM, "line", starts, lambda at: "" if first[at.line] else at(x), "plain")
-    }  # type: ignore[attr-defined]
+
+    def start(at: Any) -> str:
+        return "" if first[at.line] else at(x)
+
+    return slopes | {FROM: Step(FROM, "line", starts, start, "plain")}

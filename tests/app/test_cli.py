@@ -86,7 +86,7 @@ def test_users_text_stays_text_in_tables(test):
             ["fit", "past.csv", *MODEL, "--method", "mle", "--chains", 2, "-o", "f.nc"],
             "takes no chains",
         ),
-        (["fit", "past.csv", *MODEL, "--target-accept", 2, "-o", "f.nc"], "target_accept"),
+        (["fit", "past.csv", *MODEL, "--target-accept", 2, "-o", "f.nc"], "--target-accept"),
         (["fit", "past.csv", *MODEL, "-o", "no/f.nc"], "There is no folder"),
         (["fit", "past.csv", *MODEL, "-o", "past.csv"], "would replace an input"),
         (
@@ -118,7 +118,7 @@ def test_a_study_of_a_users_file(train, test):
     data = data.assign(id="<b>" + data["id"])
     data.to_csv("a&b.csv", index=False, sep=";", decimal=",")
     options = ["--variance", "shared,constant", "--draws", 300, "--severity", 100, "-o", "out"]
-    result = run("study", "a&b.csv", *MODEL, *options)
+    result = run("study", "a&b.csv", *MODEL, *options, "--no-permanent")
     page = Page("out/report.html")
     assert not page.tags & {"script", "b", "link"}
     assert all(link.startswith(("data:", "#")) for link in page.links)
@@ -160,7 +160,7 @@ def test_the_demo_is_called_simulated_and_shows_the_truth():
     assert "simulated" in result.stdout
     assert "True parameters" in result.stdout
     assert "This portfolio is simulated" in Page("bayeshf-demo/report.html").text
-    assert len(pd.read_csv("bayeshf-demo/comparison.csv")) == 6
+    assert len(pd.read_csv("bayeshf-demo/comparison.csv")) == 7
 
 
 def test_a_clear_lead_is_called_the_best():

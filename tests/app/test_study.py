@@ -56,7 +56,7 @@ def test_a_row_far_outside_the_data_opens_the_report_and_can_be_clipped(tmp_path
     data.loc[data.index[data["year"] == 2006][0], "x"] = 16
     flagged, clipped = (hf.study(data, **QUICK, extrapolation=how) for how in ("flag", "clip"))
     page = text(flagged, tmp_path)
-    assert page.index("Extrapolated rows hold") < page.index("Expected claims")
+    assert page.index("Extrapolated rows hold") < page.index("Expected claims in")
     assert clipped.forecast["mean"].max() < flagged.forecast["mean"].max() / 5
     assert clipped.scores["rmse"].tolist() == flagged.scores["rmse"].tolist()
     assert (clipped.scores["clipped_rmse"] < clipped.scores["rmse"]).all()
@@ -124,7 +124,7 @@ def test_a_policy_with_many_small_claims_is_pointed_out(cost):
     records = {"entity": "Policy", "start": "From", "end": "To", "date": "LossDate"}
     amounts = {"claims": claims, "severity_formula": "Amount ~ 1", "limit": "Limit"}
     quick = {"formula": "Claims ~ 1", "variance": "shared", "method": "laplace", "holdout": "none"}
-    study = hf.study(policies, as_of="2011-12-31", **records, **amounts, **quick)
+    study = hf.study(policies, as_of="2011-12-31", **records, **amounts, **quick, bands=False)
     about = f"The claims of Policy {claims['Policy'][0]} "
     assert any(about in note for note in study.warnings) == (cost < 1)
 

@@ -159,7 +159,6 @@ def test_periods_that_could_mislead_are_pointed_out():
         "log(x, x)",
         "C(data=kind)",
         "offset(x):kind",
-        "(1 | id)",
         "y",
         "x ~ x",
         "(x",

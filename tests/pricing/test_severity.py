@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayeshf as hf
+from bayeshf.amounts.severity import cost_model
 from bayeshf.core import pareto
 
 pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")
@@ -41,11 +42,16 @@ def test_the_fit_matches_statsmodels_and_scipy(method):
         method, random_seed=1, progressbar=False
     )
     table, gamma = fit.summary(), sm.families.Gamma(sm.families.links.Log())
-    glm = smf.glm(
-        "amount ~ kind + x", claims.assign(amount=claims["amount"].clip(upper=20_000)), family=gamma
-    ).fit()
-    excess = claims["amount"][claims["amount"] > 20_000] - 20_000
-    censored = stats.CensoredData.right_censored(excess.to_numpy(), (excess >= 180_000).to_numpy())
+    relative = np.ones(len(claims))
+    for _ in range(20):  # each claim's cap follows its fitted scale
+        capped = claims.assign(amount=claims["amount"].clip(upper=20_000 * relative))
+        glm = smf.glm("amount ~ kind + x", capped, family=gamma).fit()
+        relative = glm.fittedvalues / stats.gmean(glm.fittedvalues)
+    large = claims["amount"] > 20_000 * relative
+    excess = (claims["amount"] / relative)[large] - 20_000
+    censored = stats.CensoredData.right_censored(
+        excess.to_numpy(), (claims["amount"] >= 2e5)[large].to_numpy()
+    )
     shape, _, scale = stats.genpareto.fit(censored, 0.5, floc=0, scale=30_000)
     expected = {
         **glm.params,
@@ -57,11 +63,11 @@ def test_the_fit_matches_statsmodels_and_scipy(method):
     gaps = (table["estimate"] - pd.Series(expected)) / table["std_error"]
     assert (gaps[list(expected)].abs() < 0.3).all()
     costs = fit.costs(claims)
-    assert costs["ordinary"].sum() == pytest.approx(claims["amount"].clip(upper=20_000).sum(), 1e-6)
-    assert costs["large_loading"].sum() == pytest.approx(excess.sum(), 0.05)
+    assert costs["ordinary"].sum() == pytest.approx(capped["amount"].sum(), 0.01)
+    assert costs["large_loading"].sum() == pytest.approx((excess * relative).sum(), 0.05)
     tail = fit.tail()
     assert tail["observed"].between(tail["lower"], tail["upper"]).mean() > 0.8
-    assert hf.plots.tail(tail).has_data()
+    assert np.isin(tail["observed"], oracles.drawn(hf.plots.tail(tail))).all()
 
 
 def test_the_pymc_model_has_the_same_posterior(tmp_path):
@@ -145,7 +151,8 @@ def test_the_property_funds_total_cost_lies_in_its_interval(data_folder, year):
         < claims.loc[claims["Year"] == year, "Claim"].sum()
         < total.quantile(0.95)
     )
-    ordinary = known["Claim"].clip(upper=severity.model.threshold).sum()
+    cap = cost_model(severity).of(known).threshold
+    ordinary = known["Claim"].clip(upper=cap).sum()
     assert severity.costs(known)["ordinary"].sum() == pytest.approx(ordinary, 0.01)
 
 
@@ -171,8 +178,8 @@ def test_thin_levels_do_not_earn_a_loading_by_their_own_large_claims():
         {"area": rng.integers(40, size=1200), "amount": rng.lognormal(7, 1.3, 1200)}
     )
     fit = hf.Severity("amount ~ C(area)", claims, limit=1e7).fit("laplace", random_seed=1)
-    spread = np.log(fit.costs(claims)[["ordinary", "large_loading"]]).std()
-    assert spread["large_loading"] < spread["ordinary"]
+    costs = fit.costs(claims)
+    assert np.log(costs["large_loading"] / costs["ordinary"]).std() < 0.01
 
 
 @pytest.mark.parametrize("column", ["amount", "x", "kind", "limit"])

@@ -1,10 +1,6 @@
 """Limits on changes, rebalancing, and a tariff that can be charged."""
 
-import shutil
-import subprocess
-
 import numpy as np
-import openpyxl
 import oracles
 import pandas as pd
 import pytest
@@ -81,7 +77,7 @@ def test_changes_and_loss_ratios_with_new_business(book):
         schools["pure_premium"] / schools["current"]
     )
     assert ratios.loc["All", "after"] == pytest.approx(ratios.loc["All", "before"])
-    assert hf.plots.price_changes(changes).has_data()
+    assert sum(bar.get_width() for bar in hf.plots.price_changes(changes).patches) == len(table)
 
 
 def test_a_tariff_multiplies_out_to_the_posterior_premium(book):
@@ -114,65 +110,6 @@ def test_a_point_estimates_tariff_is_exact_but_for_interpolation(train, test, fo
         pd.concat([test, test.assign(year=2007)]),
     )
     assert fit.tariff(later.assign(cost=later["years"] * 70), "cost").gap["largest"] < 0.004
-
-
-def test_the_workbook_keeps_users_text_as_text(book, tmp_path):
-    fit, severity, _, renewals = book
-    tariff = fit.tariff(renewals, severity, **LIMITS)
-    tariff.save(tmp_path / "tariff.xlsx")
-    sheet = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Renewals"]
-    columns = {column[0].value: column[1:] for column in sheet.columns}
-    assert {cell.data_type for cell in columns["Premium"]} == {"f"}
-    assert [(cell.value, cell.data_type) for cell in columns["EntityType"]] == [
-        (v, "s") for v in renewals["EntityType"]
-    ]
-    shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals", engine="calamine")
-    np.testing.assert_allclose(shown["Premium"], tariff.policies["premium"])
-
-
-def recomputed(path, edit=lambda book: None):
-    """Every sheet, after LibreOffice has worked out formulas whose stored values are gone."""
-    book = openpyxl.load_workbook(path)
-    edit(book)
-    book.save(bare := path.with_name("bare.xlsx"))
-    profile, out = (
-        f"-env:UserInstallation={(path.parent / 'profile').as_uri()}",
-        path.parent / "out",
-    )
-    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", out, bare]
-    subprocess.run(command, check=True, capture_output=True, timeout=300)
-    return pd.read_excel(out / "bare.xlsx", None)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("soffice"), reason="Install LibreOffice.")
-def test_libreoffice_recomputes_every_premium(book, train, test, tmp_path):
-    fit, severity, _, renewals = book
-    renewals = renewals.assign(Premium=renewals["Premium"].mask(np.arange(len(renewals)) < 7))
-    later = pd.concat([renewals, renewals[:9].assign(Period=2013, Coverage=900.0)])
-    tariffs = [
-        oracles.quietly(
-            fit.tariff, later, severity, **LIMITS, rebalance="current", extrapolation="clip"
-        ),
-        oracles.quiet_fit(train, formula="y ~ kind * x").tariff(
-            test.assign(cost=70 * test["years"]), "cost"
-        ),
-        fit.tariff(renewals, 5000),
-    ]
-    for tariff in tariffs:
-        tariff.save(path := tmp_path / "tariff.xlsx")
-        sheets = recomputed(path)
-        np.testing.assert_allclose(sheets["Renewals"]["Premium"], tariff.policies["premium"], 1e-9)
-        front = sheets["Tariff"].set_index(sheets["Tariff"].columns[0]).iloc[:, 0]
-        assert front["Mean gap from the model's premium"] == pytest.approx(
-            tariff.gap["mean"], abs=1e-9
-        )
-
-    def double_the_base_rate(book):
-        book["Tariff"]["B1"] = 2 * book["Tariff"]["B1"].value
-
-    doubled = recomputed(path, double_the_base_rate)["Renewals"]["Premium"]
-    np.testing.assert_allclose(doubled, 2 * tariffs[-1].policies["premium"], 1e-9)
 
 
 def test_rebalancing_that_drives_all_rows_to_one_limit_is_pointed_out(fit, test):

@@ -41,11 +41,9 @@ def naive_rates(rows, values):
 
 
 def first_sizes():
-    size = (
-        PAST[PAST["year"] == PAST.groupby("id")["year"].transform("min")]
-        .groupby("id")["size"]
-        .mean()
-    )
+    first = PAST[PAST["year"] == PAST.groupby("id")["year"].transform("min")]
+    exposure = first["years"].groupby(first["id"]).sum()
+    size = (first["size"] * first["years"]).groupby(first["id"]).sum() / exposure
     return size - size.mean()
 
 

@@ -125,11 +125,16 @@ def months_later(days: Array, months: Array | int) -> Array:
 
 
 def years_between(first: Array, stop: Array) -> Array:
-    """Whole months count as twelfths, so that half a year is 0.5 whichever half it is."""
-    whole = _months(stop) - _months(first)
-    whole -= months_later(first, whole) > stop
-    start, following = months_later(first, whole), months_later(first, whole + 1)
-    return (whole + (stop - start) / (following - start)) / 12
+    """Whole quarters and single months count as such, so half a year is 0.5 whichever half it is.
+
+    Any other part of a year counts by its days, as premiums are shared out after a change.
+    """
+    months = _months(stop) - _months(first)
+    months -= months_later(first, months) > stop
+    usual = (months_later(first, months) == stop) & ((months % 3 == 0) | (months == 1))
+    years = months // 12
+    start, following = (months_later(first, 12 * whole) for whole in (years, years + 1))
+    return np.where(usual, months / 12, years + (stop - start) / (following - start))
 
 
 class Periods(NamedTuple):

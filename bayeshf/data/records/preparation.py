@@ -162,7 +162,8 @@ def _by_period(
     calendar = learn_calendar(
         Whole(policies), str(layout.time), lambda d: find(d, layout.entity, "the entity"), stated
     )
-    step, row = calendar.steps(periods), np.zeros(0, int)
+    step = calendar.steps(periods)
+    row: Any = np.zeros(0, int)
     if len(claims):
         with about("In the claims"):
             when = find(claims, layout.date or str(layout.time), "the claim's period")

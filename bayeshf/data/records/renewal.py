@@ -240,9 +240,13 @@ def _in_force(terms: Terms, end: int, stated: bool) -> Array:
     stops, number = np.unique(stop[alive], return_counts=True)
     if number.max() >= 0.5 * alive.sum():
         return latest & (stop >= stops[number.argmax()])
+    # A change in mid-term can begin long after the last term did.
+    term = min(int(np.quantile(np.minimum(stop, end)[past] - first[past], 0.9)), 366)
+    newest = min(newest, stop[past].max() - term)
+    alive = latest & (stop > newest)
     warn(
         f"The terms end on different days, so the {alive.sum():,} risks that were in force on "
-        f"{as_date(newest)}, when the last record began, are renewed. To choose another day, and "
+        f"{as_date(newest)}, when the last term began, are renewed. To choose another day, and "
         "to leave out cover that the listing does not reach, give the last day of the extract as "
         "`as_of`."
     )

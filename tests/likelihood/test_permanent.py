@@ -1,0 +1,88 @@
+"""The likelihood with the permanent factor and with lines, against the hand values and a grid."""
+
+import numpy as np
+import oracles
+import pandas as pd
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+
+import bayeshf as hf
+from bayeshf.model import problem_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
+BY_HAND = {
+    "independent": (-5.7954533, -17.5115558),
+    "shared": (-6.3342558, -17.8001945),
+    "constant": (-6.1040326, -17.5768800),
+}
+SECOND = pd.DataFrame({"t": [2, 3, 4], "y": [12, 7, 20], "rate": [4.0, 5.0, 6.0]})
+BOTH = pd.concat([oracles.HAND.assign(line="a"), SECOND.assign(line="b")]).assign(id=1)
+ROLES = {"entity": "id", "time": "t", "exposure": "rate"}
+
+
+def loglik(rows, variance, beta0, sigma, **options):
+    model = hf.Model("y ~ (1 | id)", rows, **ROLES, variance=variance, **options)
+    return model.loglik([0.0], beta0, **oracles.FREE[variance], terms={"id_sd": sigma})
+
+
+@pytest.mark.parametrize("variance", BY_HAND)
+def test_the_hand_values(variance):
+    one, two = BY_HAND[variance]
+    assert loglik(BOTH[BOTH["line"] == "a"], variance, 1.5, 0.8) == pytest.approx(one, abs=1e-6)
+    assert loglik(BOTH, variance, 1.5, 0.8, line="line") == pytest.approx(two, abs=1e-6)
+
+
+def test_the_distribution_has_the_hand_value():
+    keys = {"entity": BOTH["id"], "time": BOTH["t"], "line": BOTH["line"]}
+    counts = hf.HarveyFernandes.dist(
+        BOTH["rate"], 1.5, **keys, variance="constant", p=0.7, permanent_sd=0.8
+    )
+    found = pm.logp(counts, BOTH["y"].to_numpy()).eval(mode="FAST_COMPILE")
+    assert found == pytest.approx([BY_HAND["constant"][1]], abs=1e-5)
+
+
+@pytest.mark.parametrize("variance", oracles.FREE)
+def test_without_any_spread_it_is_the_papers_model(variance):
+    found = loglik(BOTH[BOTH["line"] == "a"], variance, 1.5, 0.0)
+    assert found == pytest.approx(oracles.HAND_RESULTS[variance][0])
+
+
+@given(
+    st.sampled_from(list(oracles.FREE)),
+    st.sampled_from([0.02, 1.0, 50.0, 3000.0]),
+    st.floats(0.05, 1.5),
+    st.floats(0.3, 30),
+    st.integers(0, 99),
+)
+def test_sparse_and_large_counts_match_a_fine_grid(variance, size, sigma, beta0, seed):
+    rng = np.random.default_rng(seed)
+    rows = BOTH.assign(rate=size * BOTH["rate"])
+    rows["y"] = rng.poisson(rows["rate"] * rng.lognormal(0, sigma) * rng.gamma(9, 1 / 9, len(rows)))
+    rows.iloc[0, rows.columns.get_loc("y")] += 1  # a book without claims is refused
+    lines = [
+        {t: (y, rate) for t, y, rate in own[["t", "y", "rate"]].itertuples(index=False)}
+        for _, own in rows.groupby("line")
+    ]
+    each = [beta0, 2 * beta0]
+    mass = oracles.on_grid(lines, variance, each, sigma, **oracles.FREE[variance])[1]
+    found = loglik(rows, variance, each, sigma, line="line")
+    assert found == pytest.approx(logsumexp(mass), abs=1e-3)
+
+
+@pytest.mark.parametrize("variance", ["independent", "bounded", "constant", "time-varying"])
+def test_the_kernel_has_the_value_of_the_filter_and_its_own_gradient(variance):
+    formula, terms = "y ~ kind + s(x, k=4) + (1 | id)", {"calendar": "random-walk"}
+    model = oracles.model(
+        oracles.covers(40), variance, formula, line="cover", dispersion="~ x", **terms
+    )
+    problem, rng = problem_of(model), np.random.default_rng(0)
+    x = problem.gaussian.centre + rng.normal(0, 0.05, problem.parameters.size)
+    posterior, step = problem.posterior, 1e-4 * np.eye(len(x))
+    slopes = (posterior.many(x + step)[0] - posterior.many(x - step)[0]) / 2e-4
+    np.testing.assert_allclose(posterior(x)[1], slopes, 0.005, 0.03)  # the error of the quadrature
+    by_filter = problem.loglik(problem.draws(problem.parameters.constrain(x[None])))[0]
+    by_prior = posterior.prior.of(list(problem.parameters.place))(x)[0]
+    assert posterior(x)[0] - by_prior == pytest.approx(by_filter, abs=0.01)

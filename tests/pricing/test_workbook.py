@@ -1,0 +1,115 @@
+"""The workbook's own formulas, worked out by the package `formulas` and by LibreOffice."""
+
+import shutil
+import subprocess
+
+import formulas
+import numpy as np
+import openpyxl
+import oracles
+import pandas as pd
+import pytest
+
+import bayeshf as hf
+from bayeshf.pricing import workbook
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
+RULES = {"current": "Premium", "max_change": 0.4, "loading": 0.1, "expense": 9, "commission": 0.2}
+
+
+def by_formulas(path):
+    """Cell values by sheet, in capitals, and address."""
+    solved = formulas.ExcelModel().loads(str(path)).finish().calculate()
+    cells = {key.rpartition("]")[2]: value for key, value in solved.items()}
+    return lambda sheet, address: cells[f"{sheet.upper()}'!{address}"].value[0, 0]
+
+
+def by_libreoffice(path):
+    profile, out = (path.parent / "profile").as_uri(), path.parent / "out"
+    command = ["soffice", f"-env:UserInstallation={profile}", "--headless", "--convert-to", "xlsx"]
+    subprocess.run([*command, "--outdir", out, path], check=True, capture_output=True, timeout=300)
+    book = openpyxl.load_workbook(out / path.name, data_only=True)
+    return lambda sheet, address: book[sheet][address].value
+
+
+@pytest.fixture(params=[by_formulas, pytest.param(by_libreoffice, marks=pytest.mark.slow)])
+def recalculated(request, tmp_path):
+    """The premiums of Renewals, and that of Quote, after some inputs have been changed."""
+    if request.param is by_libreoffice and not shutil.which("soffice"):
+        pytest.skip("Install LibreOffice.")
+
+    def run(tariff, rows=(), quote=()):
+        tariff.save(path := tmp_path / "tariff.xlsx")
+        book = openpyxl.load_workbook(path)  # which drops the stored values
+        columns = {cell.value: cell.column_letter for cell in book["Renewals"][1]}
+        lines = {cell.value: cell.row for cell in book["Quote"]["A"]}
+        for (row, name), value in dict(rows).items():
+            book["Renewals"][f"{columns[name]}{row + 2}"] = value
+        for name, value in dict(quote).items():
+            book["Quote"][f"B{lines[name]}"] = value
+        cells = [cell for sheet in book for row in sheet.rows for cell in row]
+        assert max(len(cell.value) for cell in cells if cell.data_type == "f") < 300
+        book.save(path)
+        value = request.param(path)
+        found = [
+            value("Renewals", f"{columns['Premium']}{i + 2}") for i in range(len(tariff.policies))
+        ]
+        return found, value("Quote", f"B{lines['Premium']}")
+
+    return run
+
+
+def test_every_premium_is_recalculated(book, recalculated):
+    fit, severity, _, renewals = book
+    new = renewals.drop_duplicates("EntityType")
+    new = new.assign(Premium=new["Premium"].mask(np.arange(len(new)) == 1), Limit=[3e3, 1e6] * 3)
+    tariff = fit.tariff(new, severity, **RULES, rebalance="current", min_premium=400)
+    premiums, quote = recalculated(tariff)
+    np.testing.assert_allclose(premiums, tariff.policies["premium"], 1e-9)
+    assert quote == pytest.approx(premiums[0])
+
+
+def test_changed_inputs_give_the_models_price_or_an_error(train, test, recalculated):
+    fit, new = oracles.quiet_fit(train, formula="y ~ kind * x"), test[:5]
+    tariff = fit.tariff(new, 100)
+    assert tariff.relativities["kind × x"].index.nlevels == 2
+    changes = {(0, "kind"): "c", (0, "x"): 0.77, (1, "x"): None, (2, "x"): "n/a", (3, "kind"): "z"}
+    premiums, quote = recalculated(tariff, changes, {"kind": "c", "x": 0.77})
+    wanted = fit.premiums(new[:1].assign(kind="c", x=0.77), 100)["premium"].item()
+    assert [premiums[0], quote] == pytest.approx([wanted] * 2, 0.004)
+    assert [str(value) for value in premiums[1:4]] == ["#N/A"] * 3
+
+
+def test_a_label_with_two_spellings_is_one_input(train, test, recalculated):
+    codes = {"a": "01", "b": "02", "c": "03"}
+    fit = oracles.quiet_fit(train.replace({"kind": codes}), formula="y ~ kind")
+    rng, kind = np.random.default_rng(0), np.tile([1, 2, 3], 100)
+    claims = pd.DataFrame({"kind": kind, "amount": rng.gamma(2, 100 * kind)})
+    severity = hf.Severity("amount ~ C(kind)", claims, limit=1e4).fit("laplace", random_seed=1)
+    tariff = fit.tariff(test.drop_duplicates("kind").replace({"kind": codes}), severity)
+    np.testing.assert_allclose(recalculated(tariff)[0], tariff.policies["premium"], 1e-9)
+
+
+def test_lines_are_priced_apart_and_summed(recalculated):
+    data = oracles.covers(60)
+    model = oracles.model(data, formula="y ~ kind + (1 | id)", line="cover")
+    new = data.drop_duplicates("id")[:3].drop(columns="cover").assign(year=2006)
+    tariff = model.fit("laplace", draws=100, random_seed=1).tariff(new, 100)
+    premiums, quote = recalculated(tariff)
+    np.testing.assert_allclose([quote, *premiums], tariff.policies["premium"].iloc[[0, 0, 1, 2]])
+
+
+def test_only_a_sample_keeps_its_formulas_and_text_stays_text(book, tmp_path, monkeypatch):
+    monkeypatch.setattr(workbook, "AUDITED_LINES", 20)
+    fit, severity, _, renewals = book
+    tariff = fit.tariff(renewals, severity, **RULES)
+    tariff.save(tmp_path / "tariff.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Renewals"]
+    columns = {column[0].value: column[1:] for column in sheet.columns}
+    assert "".join(cell.data_type for cell in columns["Premium"]) == ("f" * 20).ljust(
+        len(renewals), "n"
+    )
+    written = [(cell.value, cell.data_type) for cell in columns["EntityType"]]
+    assert written == [(value, "s") for value in renewals["EntityType"]]
+    shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals", engine="calamine")
+    np.testing.assert_allclose(shown["Premium"], tariff.policies["premium"])

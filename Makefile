@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 MODEL ?= models/lgpif.toml
 
-.PHONY: demo study test lint slow notebooks calibration backtests benchmarks setup
+.PHONY: demo study test lint slow site notebooks calibration backtests benchmarks setup
 
 demo: $(READY)
 	$(BIN)/bayeshf demo
@@ -22,6 +22,11 @@ lint: $(READY)
 slow: $(READY)
 	$(BIN)/python -m pip install --quiet --editable '.[jax]'
 	$(BIN)/pytest -m slow
+
+site: $(READY)
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	cp build/site/README.html build/site/index.html
 
 notebooks: $(READY)
 	$(BIN)/python scripts/run_notebooks.py

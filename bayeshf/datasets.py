@@ -14,6 +14,7 @@ from bayeshf.simulated import ENTITY_TYPES, simulated_portfolio, simulated_recor
 
 __all__ = ["load_lgpif", "simulated_portfolio", "simulated_records"]
 
+_COVERS = ("BC", "IM", "PN", "PO", "CN", "CO")
 _SOURCE = (
     "https://raw.githubusercontent.com/jaeyoun-ahn/excessive-zero-order/"
     "528974ea31cff2be796527d06170ed7bc0e2cfa5/Data/"
@@ -24,7 +25,9 @@ _SHA256 = {
 }
 
 
-def load_lgpif(path: str | PathLike[str] | None = None, download: bool = False) -> pd.DataFrame:
+def load_lgpif(
+    path: str | PathLike[str] | None = None, download: bool = False, *, by_cover: bool = False
+) -> pd.DataFrame:
     """The Local Government Property Insurance Fund, 2006-2011: one row a policy and year.
 
     The data is from Frees, Lee and Yang (2016), *Risks* 4(1), 4. `EntityType` is made from the
@@ -37,6 +40,9 @@ def load_lgpif(path: str | PathLike[str] | None = None, download: bool = False) 
         environment variable `BAYESHF_DATA`, and then the user's cache.
     download : bool
         Fetch the files if they are absent: into `path`, or else into the cache.
+    by_cover : bool
+        Give a row for each policy, year and cover that it has, with the columns `Cover`,
+        `Coverage`, `lnDeduct` (0 where a cover has none), `Claims` and their total `Paid`.
 
     Returns
     -------
@@ -80,4 +86,19 @@ def load_lgpif(path: str | PathLike[str] | None = None, download: bool = False) 
     data = data.astype(dict.fromkeys(whole, "int64"))
     kind = data[[f"Type{name}" for name in ENTITY_TYPES]].to_numpy().argmax(axis=1)
     data.insert(2, "EntityType", np.array(ENTITY_TYPES)[kind])
-    return data.sort_values(["PolicyNum", "Year"], ignore_index=True)
+    data = data.sort_values(["PolicyNum", "Year"], ignore_index=True)
+    return _by_cover(data) if by_cover else data
+
+
+def _by_cover(data: pd.DataFrame) -> pd.DataFrame:
+    def rows(cover: str) -> pd.DataFrame:
+        return data[["PolicyNum", "Year", "EntityType"]].assign(
+            Cover=cover,
+            Coverage=data[f"Coverage{cover}"],
+            lnDeduct=data.get(f"lnDeduct{cover}", 0.0),
+            Claims=data[f"Freq{cover}"],
+            Paid=data[f"Claim{cover}"],
+        )
+
+    stacked = pd.concat(map(rows, _COVERS)).query("Coverage > 0")
+    return stacked.sort_values(["PolicyNum", "Cover", "Year"], ignore_index=True)

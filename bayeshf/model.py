@@ -229,7 +229,7 @@ class Model:
         >>> table = pd.DataFrame({"Year": [1, 2], "Claims": [0, 3]})
         >>> model = hf.Model("Claims ~ 1", table, entity=None, time="Year")
         >>> round(model.loglik([0.0], beta0=1.5, p=0.7), 2)
-        -3.99
+        -3.94
         """
         problem, design = self._problem, self._problem.schema.design
         eta = _in_order("eta", eta, list(design.coefficients), self.coefficients)

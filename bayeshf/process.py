@@ -12,14 +12,26 @@ from bayeshf.core.simulation import draw_paths, draw_walk, variance_path
 
 
 class Paths(NamedTuple):
-    """Simulated risk factors and counts. Time is the last axis."""
+    """The result of `simulate`.
+
+    Attributes
+    ----------
+    theta, counts : array
+        The risk factors and the counts. Time is the last axis.
+    """
 
     theta: Array
     counts: Array
 
 
 class Moments(NamedTuple):
-    """Unconditional moments of Θ and Y. Time is the last axis."""
+    """The result of `moments`.
+
+    Attributes
+    ----------
+    theta_mean, theta_variance, count_mean, count_variance : array
+        Of Θ and of the count, before any count is seen. Time is the last axis.
+    """
 
     theta_mean: Array
     theta_variance: Array
@@ -74,7 +86,7 @@ def simulate(
 
     Examples
     --------
-    >>> simulate([1.0] * 50, 3, variance="constant", p=0.9, paths=5000).theta.shape
+    >>> hf.simulate([1.0] * 50, 3, variance="constant", p=0.9, paths=5000).theta.shape
     (5000, 50)
     """
     rates = np.asarray(rate, float)
@@ -129,7 +141,7 @@ def moments(
 
     Examples
     --------
-    >>> moments([1.0, 1.0], 2, variance="increasing", q=0.5).theta_variance.round(3)
+    >>> hf.moments([1.0, 1.0], 2, variance="increasing", q=0.5).theta_variance.round(3)
     array([0.5  , 0.833])
     """
     rate = np.array(rate, float)

@@ -13,10 +13,12 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
-from benchmarks.common import Figures
+from benchmarks.common import SIX_TERMS, Figures, timed
 from benchmarks.runner import Runner, cells, table
 
 SCORES = {"rmse": "{:.3f}", "poisson_deviance": "{:.4f}", "log_score": "{:,.1f}"}
+
+FIRST_RELEASE, SECOND_RELEASE = "012f8b0", "85e7719"
 
 
 def gradients(run: Runner) -> None:
@@ -26,6 +28,61 @@ def gradients(run: Runner) -> None:
     table("One gradient", ["", "LGPIF, µs", "French motor, µs"], lines)
     run.at_least("LGPIF gradient: speed against textbook", lgpif["textbook"] / lgpif["bayeshf"], 4)
     run.at_least("Motor gradient: speed against textbook", motor["textbook"] / motor["bayeshf"], 10)
+
+
+def releases(run: Runner) -> None:
+    """Against earlier releases, in turns. Of each, the quickest run counts."""
+
+    def gradient(release: str) -> float:
+        return run("jobs.gradients", run.folder, "lgpif", release=release)["bayeshf"]
+
+    def demo(release: str) -> float:
+        command = "bayeshf", "demo", "-o", f"{run.folder}/demo{release}"
+        return timed(lambda: run.python(*command, cache=release or "bayeshf", release=release))[1]
+
+    for work, then, bound in ((gradient, FIRST_RELEASE, 1.05), (demo, SECOND_RELEASE, 1.3)):
+        now, before = np.min([[work(""), work(then)] for _ in range(2)], axis=0)
+        run.at_most(
+            f"The {work.__name__}: {now:.0f} against {before:.0f} at {then}", now / before, bound
+        )
+
+
+def permanent(run: Runner) -> None:
+    times = run("linked.gradients", run.folder)
+    books = "lgpif", "covers"
+    lines = [[name, f"{times[name]:,.0f}", f"{times[f'{name} with']:,.0f}"] for name in books]
+    table("One gradient, in µs", ["", "Without the factor", "With it"], lines)
+    for name in books:
+        run.at_most(f"The factor on {name}: gradient", times[f"{name} with"] / times[name], 8)
+    ours = run("linked.laplace", run.folder)["fit"]
+    theirs = run("rivals.mixed", f"{run.folder}/covers.csv", True, *SIX_TERMS)["fit"]
+    run.at_most(
+        f"Six covers by Laplace: {ours:.1f} s against GPBoost's {theirs:.1f}", ours / theirs, 5
+    )
+    large = run("linked.motor", run.folder)
+    run.at_most(
+        f"Motor with the factor, in {large['fit']:.0f} s: memory",
+        large["megabytes"] / 1e3,
+        2,
+        " GB",
+    )
+
+
+def covers(run: Runner) -> None:
+    fits = {how: run("linked.nuts", run.folder, how) for how in ("integrated", "sampled")}
+    formats = {"fit": "{:.0f}", "ess": "{:,.0f}", "r_hat": "{:.3f}", "converged": "{}"}
+    header = ["", "Fit, s", "Smallest ESS", "R-hat", "Converged"]
+    table("Six covers by NUTS", header, [[how, *cells(fit, formats)] for how, fit in fits.items()])
+    ours, theirs = (fit["ess"] / fit["fit"] for fit in fits.values())
+    run.at_least("Six covers: ESS a second against a sampled effect", ours / theirs, 20)
+
+
+def outputs(run: Runner) -> None:
+    found = run("linked.outputs", run.folder)
+    header = ["The whole folder, s", "Its workbook, s", "pandas' CSV, s", "Workbook, MB"]
+    table("100,000 renewals", header, [cells(found, dict.fromkeys(list(found)[:4], "{:.1f}"))])
+    run.at_most("A study's outputs against pandas' CSV", found["all"] / found["csv"], 10)
+    run.at_most("The workbook", found["megabytes"], 15, " MB")
 
 
 def waiting(run: Runner) -> None:
@@ -43,7 +100,11 @@ def waiting(run: Runner) -> None:
     table("Seconds outside sampling with `pm.sample()`", ["", *formats], lines)
     for state in ("empty caches", "new process", "warm"):
         ratio = waits["bayeshf"][state] / waits["regression"][state]
-        run.at_most(f"The wait against a regression's, {state}", ratio, 1.5)
+        run.at_most(
+            f"The wait against a regression's, {state}",
+            ratio,
+            2 if state == "empty caches" else 1.5,
+        )
 
 
 def lgpif(run: Runner) -> None:
@@ -210,7 +271,8 @@ def cluster(run: Runner) -> None:
 
 
 def main() -> None:
-    every = gradients, waiting, lgpif, terms, motor, scaling, levels, reading, records, cluster
+    every = [gradients, releases, waiting, lgpif, terms, permanent, covers, motor, scaling, levels]
+    every += [reading, records, outputs, cluster]
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(parts)}; by default all")

@@ -1,6 +1,7 @@
 """Forecast real years from the years before them, and print the tables as Markdown.
 
-It needs `BAYESHF_DATA` to hold the LGPIF files, French motor, patents and the property fund.
+It needs `BAYESHF_DATA` to hold the LGPIF files, French motor, patents, the property fund and the
+fleets.
 """
 
 import argparse
@@ -16,11 +17,13 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
+from benchmarks.common import SIX_FORMULA, SIX_TERMS, read, six_covers
+from benchmarks.money import money
 from benchmarks.runner import Runner, table
 
 LINES = ("IM", "BC", "PN", "PO", "CN", "CO")
 WALK = {"calendar": "random-walk"}
-DRAWS, SEEDS = 4000, range(1, 6)
+DRAWS, SEEDS = 1000, range(1, 4)
 
 
 class Year(NamedTuple):
@@ -30,20 +33,21 @@ class Year(NamedTuple):
     past: pd.DataFrame
     later: pd.DataFrame
 
+    @property
+    def permanent(self) -> str:
+        return f"{self.formula} + (1 | {self.roles['entity']})"
+
     def model(self, formula: str | None = None, **terms: Any) -> hf.Model:
         return hf.Model(formula or self.formula, self.past, **self.roles, **terms)
 
-    def fit(self, **terms: Any) -> hf.Fit:
-        return self.model(**terms).fit("laplace", draws=DRAWS, random_seed=1)
+    def fit(self, permanent: bool = False, **terms: Any) -> hf.Fit:
+        model = self.model(self.permanent if permanent else None, **terms)
+        return model.fit("laplace", draws=DRAWS, random_seed=1)
 
     def log_scores(self, model: hf.Model) -> np.ndarray:
         """By seed. A count far out in its tail is scored by a few draws, and so with much noise."""
         fits = (model.fit("laplace", draws=DRAWS, random_seed=seed) for seed in SEEDS)
         return np.array([fit.score(self.later)["log_score"] for fit in fits])
-
-
-def read(name: str) -> pd.DataFrame:
-    return hf.read_table(Path(os.environ["BAYESHF_DATA"], name))
 
 
 def years(name: str, formula: str, data: pd.DataFrame, span: range, **roles: str) -> Iterator[Year]:
@@ -76,7 +80,10 @@ def all_years() -> Iterator[Year]:
 def totals(_: Runner) -> None:
     """Winkler's score of the 90% interval, over the actual total."""
     lines, every = [], list(all_years())
-    for name, terms in (("Without the walk", {}), ("With the walk", WALK)):
+    kinds: dict[str, dict[str, Any]] = {"Without the walk": {}, "With the walk": WALK}
+    for name, terms in (
+        kinds | {"With the walk and the factor": {**WALK, "permanent": True}}
+    ).items():
         actual = np.array([year.later[year.formula.split()[0]].sum() for year in every])
         draws = [
             year.fit(**terms).total(year.later, random_seed=1).draws["total"] for year in every
@@ -93,52 +100,70 @@ def totals(_: Runner) -> None:
     table("The total count", ["", "Held", "Mean score", "Mean width", "Missed"], lines)
 
 
+def _mixed(run: Runner, rows: pd.DataFrame, linked: bool, *terms: str) -> float:
+    rows.to_csv(path := Path(run.folder, "mixed.csv"), index=False)
+    return run("rivals.mixed", path, linked, *terms)["log_score"]
+
+
 def policies(run: Runner) -> None:
-    scores: dict[str, Any] = {}
-    for year in lgpif():
-        size = f"log(Coverage{year.name[:2]})"
-        smooth, by_size = year.formula.replace(size, f"s({size})"), {"dispersion": f"~ {size}"}
-        models = {
-            "The paper's constant class": year.model(),
-            "With the walk": year.model(**WALK),
-            "With a smooth": year.model(smooth),
-            "With dispersion": year.model(**by_size),
-            "With all three": year.model(smooth, **WALK, **by_size),
+    """Each row's count on LGPIF's six covers, in three years."""
+    data, found = six_covers(), []
+    plain, roles = SIX_FORMULA.removesuffix(" + (1 | id)"), {"entity": "id", "time": "Year"}
+    by_size = {"dispersion": "~ log(Coverage)"}
+    for year in years("", SIX_FORMULA, data, range(2009, 2012), **roles):
+        both, linked = pd.concat([year.past, year.later]), by_size | {"line": "Cover"}
+        shocks = SIX_FORMULA + " + (1 | Year)"
+        scores = {
+            "Six covers in one model": year.log_scores(year.model(**linked, **WALK)),
+            "The same without the walk": year.log_scores(year.model(**linked)),
+            "With `(1 | Year)` in its place": year.log_scores(year.model(shocks, **linked)),
+            "GPBoost, covers linked": _mixed(run, both, True, *SIX_TERMS),
         }
-        path = Path(run.folder, "year.csv")
-        pd.concat([year.past, year.later]).to_csv(path, index=False)
-        found = {name: year.log_scores(model) for name, model in models.items()}
-        peers = run("peers.lagged", path, year.name[:2])
-        found |= {f"{name}, with lagged claims": peers[name] for name in ("glum", "LightGBM")}
-        scores = {name: scores.get(name, 0) + score for name, score in found.items()}
+        found.append(scores)
+        for _, rows in both.groupby("Cover"):
+            less = "" if rows["lnDeduct"].any() else " + lnDeduct"
+            (alone,) = years("", "", rows, range(int(year.name), int(year.name) + 1), **roles)
+            models = {
+                "Each cover alone, with the factor": (SIX_FORMULA, WALK),
+                "The same, without the walk": (SIX_FORMULA, {}),
+                "Each cover alone, without the factor": (plain, WALK),
+            }
+            scores = {
+                name: alone.log_scores(alone.model(formula.replace(less, ""), **by_size, **more))
+                for name, (formula, more) in models.items()
+            }
+            scores["GPBoost, each cover alone"] = _mixed(run, rows, False, *SIX_TERMS)
+            peers = run("rivals.lagged", Path(run.folder, "mixed.csv"))
+            found.append(
+                scores | {f"{n}, with lagged claims": peers[n] for n in ("glum", "LightGBM")}
+            )
+    names = dict.fromkeys(name for scores in found for name in scores)
+    sums = {name: sum(scores.get(name, 0) for scores in found) for name in names}
     lines = [
         [name, *(f"{summary(by_seed):,.1f}" for summary in (np.mean, np.min, np.max))]
-        for name, by_seed in scores.items()
+        for name, by_seed in sums.items()
     ]
     table("Each policy's count", ["", "Total log score", "Worst seed", "Best seed"], lines)
 
 
-def costs(_: Runner) -> None:
-    rows, claims = read("property_policies.csv"), read("property_claims.csv")
-    claims = claims.merge(rows, on=["PolicyNum", "Year"])
-    formula, lines = "Freq ~ EntityType + log(Coverage) + log(Deduct)", []
-    for year in years("", formula, rows, range(2008, 2011), entity="PolicyNum", time="Year"):
-        number = int(year.name)
-        known = claims[claims["Year"] < number]
-        model = hf.Severity("Claim ~ EntityType", known, limit="Coverage")
-        amounts = model.fit(random_seed=1, progressbar=False)
-        line = [str(number), f"{claims.loc[claims['Year'] == number, 'Claim'].sum() / 1e6:.1f}"]
-        for terms, severity in (({}, known["Claim"].mean()), ({}, amounts), (WALK, amounts)):
-            total = year.fit(**terms).total(year.later, severity, random_seed=1)
-            draws = total.draws["total"] / 1e6
-            line.append("{:.1f} to {:.1f}; {:.0f}".format(*draws.quantile([0.05, 0.95, 0.99])))
-        lines.append(line)
-    header = ["Year", "Actual", "Fixed cost", "`hf.Severity`", "`hf.Severity` and the walk"]
-    table("The property fund's total cost, in millions", header, lines)
+def drifting(run: Runner) -> None:
+    """The last year of two books whose risks drift."""
+    lines = []
+    for year in all_years():
+        if year.name in ("motor 2007", "patents 1979"):
+            ours = (year.log_scores(year.model(f)).mean() for f in (year.formula, year.permanent))
+            both, roles = pd.concat([year.past, year.later]), year.roles
+            rows = both.assign(Cover="one", Exposure=both.get(roles.get("exposure"), 1.0))
+            rows = rows.assign(id=both[roles["entity"]], Year=both[roles["time"]])
+            rows = rows.assign(Claims=both[year.formula.split()[0]], size=np.log(both.get("rd", 1)))
+            lines.append(
+                [year.name, *(f"{x:,.1f}" for x in (*ours, _mixed(run, rows, False, "size")))]
+            )
+    table("Where risks drift", ["", "Without the factor", "With it", "GPBoost"], lines)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (totals, policies, costs)}
+    parts = {part.__name__: part for part in (totals, policies, drifting, money)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.backtests", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--peers", default=sys.executable, help="a Python that has peers.txt")

@@ -48,6 +48,19 @@ def read(name: str) -> pd.DataFrame:
     return pd.read_csv(Path(os.environ["BAYESHF_DATA"], name))
 
 
+SIX_FORMULA = "Claims ~ EntityType + s(log(Coverage)) + lnDeduct + (1 | id)"
+SIX_TERMS = "EntityType", "size", "square", "lnDeduct"
+"""What the mixed model has in place of that formula."""
+
+
+def six_covers() -> pd.DataFrame:
+    import bayeshf as hf  # the peers' environment lacks it
+
+    rows = hf.datasets.load_lgpif(by_cover=True).rename(columns={"PolicyNum": "id"})
+    size = np.log(rows["Coverage"])
+    return rows.assign(Exposure=1.0, size=size, square=size**2)
+
+
 def tweedie_deviance(cost: Any, mean: Any) -> float:
     """The mean over rows, at the power 1.5."""
     cost, mean = np.asarray(cost), np.asarray(mean)

@@ -19,7 +19,7 @@ from benchmarks.common import Figures, finished, load, main, smallest_ess, timed
 ROOT = Path(__file__).parents[1]
 
 
-def _microseconds(functions: dict[str, Callable[[], Any]], rounds: int = 25) -> Figures:
+def microseconds(functions: dict[str, Callable[[], Any]], rounds: int = 25) -> Figures:
     """The median time of a call. The functions take turns, so that they share the noise."""
     times: dict[str, list[float]] = {name: [] for name in functions}
     for _ in range(rounds):
@@ -59,7 +59,7 @@ def gradients(folder: str, name: str) -> Figures:
         "textbook": _pymc_gradient(textbook.build(case.formula, data, **case.columns)),
     }
     with threadpool_limits(1):
-        return _microseconds(functions)
+        return microseconds(functions)
 
 
 def _sampled(idata: Any) -> Figures:
@@ -173,10 +173,10 @@ def terms(folder: str, name: str) -> Figures:
         np.ptp(each.total(new, random_seed=1).draws["total"].quantile([0.05, 0.95]))
         for each in (exact, exact.model.fit("laplace", draws=4000, random_seed=1))
     ]
-    return figures | _convergence(exact) | {"width": widths[1] / widths[0]}
+    return figures | convergence(exact) | {"width": widths[1] / widths[0]}
 
 
-def _convergence(fit: hf.Fit) -> Figures:
+def convergence(fit: hf.Fit) -> Figures:
     import arviz as az
 
     tree = fitted_of(fit).tree

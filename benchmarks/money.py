@@ -13,7 +13,7 @@ from benchmarks.runner import Runner, table
 
 
 class Book(NamedTuple):
-    """`rows` have `id`, `Year`, `Exposure`, `Claims` and `Cost`. `claims` have `Amount` and `row`."""
+    """`rows` have `id`, `Year`, `Exposure`, `Claims` and `Cost`. `claims` have `Amount`."""
 
     name: str
     rows: pd.DataFrame

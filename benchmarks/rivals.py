@@ -22,14 +22,18 @@ def mixed(path: str, linked: str, *terms: str) -> Figures:
     past, y = (data["Year"] < data["Year"].max()).to_numpy(), data["Claims"].to_numpy(float)
     x = _standardised(data, terms, past).assign(one=1.0)
     x = np.hstack([x.mul(data["Cover"] == cover, axis=0) for cover in data["Cover"].unique()])
+    x = np.column_stack([np.ones(len(x)), x])
     x = x[:, _independent(x[past])]
     offset = np.log(data["Exposure"].to_numpy())
     groups = data[["id"]].astype(str)
     if linked == "True":
         groups["own"] = groups["id"] + data["Cover"]
     family = sm.families.NegativeBinomial(alpha=1.0)
-    start = sm.GLM(y[past], x[past], family, offset=offset[past]).fit().params.clip(-8, 8)
-    model = gpboost.GPModel(group_data=groups[past], likelihood="negative_binomial")
+    glm = sm.GLM(y[past], x[past], family, offset=offset[past])
+    start = glm.fit_regularized(alpha=0.1 / past.sum(), L1_wt=0).params  # it needs a good start
+    model = gpboost.GPModel(
+        group_data=groups[past], likelihood="negative_binomial", matrix_inversion_method="cholesky"
+    )
     seconds = timed(lambda: model.fit(y[past], x[past], {"init_coef": start}, offset[past]))[1]
     latent = model.predict(
         group_data_pred=groups[~past],
@@ -92,7 +96,7 @@ def tweedie(folder: str, year: str, *terms: str) -> Figures:
     }
 
 
-def lagged(path: str, line: str) -> Figures:
+def lagged(path: str) -> Figures:
     """The log scores of glum and LightGBM on the last year of an LGPIF line.
 
     Both see last year's claims and the mean of all earlier ones. Their forecasts are negative
@@ -103,17 +107,17 @@ def lagged(path: str, line: str) -> Figures:
     from scipy.optimize import minimize_scalar
     from scipy.stats import nbinom
 
-    data = pd.read_csv(path).sort_values(["PolicyNum", "Year"], ignore_index=True)
-    y, before = data[f"Freq{line}"], data.groupby("PolicyNum")[f"Freq{line}"].shift()
+    data = pd.read_csv(path).sort_values(["id", "Year"], ignore_index=True)
+    y, before = data["Claims"], data.groupby("id")["Claims"].shift()
     x = pd.get_dummies(data["EntityType"], drop_first=True, dtype=float)
-    x["size"], x["new"] = np.log(data[f"Coverage{line}"]), before.isna() * 1.0
+    x["size"], x["new"] = data["size"], before.isna() * 1.0
     x["last"] = np.log1p(before.fillna(0))
     x["earlier"] = np.log1p(
-        before.groupby(data["PolicyNum"]).transform(lambda v: v.expanding().mean()).fillna(0)
+        before.groupby(data["id"]).transform(lambda v: v.expanding().mean()).fillna(0)
     )
-    if line in ("IM", "BC"):
-        x["deductible"] = data[f"lnDeduct{line}"]
-    past, fold = data["Year"] < data["Year"].max(), pd.factorize(data["PolicyNum"])[0] % 5
+    if data["lnDeduct"].any():
+        x["deductible"] = data["lnDeduct"]
+    past, fold = data["Year"] < data["Year"].max(), pd.factorize(data["id"])[0] % 5
 
     def log_score(rows: Any, mean: Any, size: float) -> float:
         return nbinom.logpmf(y[rows], size, size / (size + mean[rows])).sum()

@@ -1,9 +1,11 @@
 """Starting jobs in processes of their own, and printing their figures."""
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import time
 from typing import Any
 
@@ -19,20 +21,37 @@ class Runner:
         self.folder, self.peers = folder, peers
         self.targets: list[list[str]] = []
 
-    def __call__(self, job: str, *arguments: Any, cache: str = "bayeshf") -> Figures:
-        module, name = job.split(".")
-        print(job, *arguments[1:], file=sys.stderr, flush=True)
+    def python(self, *arguments: Any, cache: str, release: str = "", peers: bool = False) -> str:
+        """Run a module, and return what it prints. A `release` is a commit to run it from."""
         caches = {
             "NUMBA_CACHE_DIR": f"{self.folder}/{cache}/numba",
             "PYTENSOR_FLAGS": f"base_compiledir={self.folder}/{cache}/pytensor",
         }
-        python = self.peers if module in ("peers", "rivals") else sys.executable
-        command = [python, "-m", f"benchmarks.{module}", name, *map(str, arguments)]
-        started = time.time()
-        done = subprocess.run(command, env=os.environ | caches, capture_output=True, text=True)
+        command = [self.peers if peers else sys.executable, "-m", *map(str, arguments)]
+        tree = self._tree(release) if release else None
+        done = subprocess.run(
+            command, cwd=tree, env=os.environ | caches, capture_output=True, text=True
+        )
         if done.returncode:
-            sys.exit(f"{job} failed:\n{done.stderr}")
-        figures = json.loads(done.stdout.splitlines()[-1])
+            sys.exit(f"{arguments[:2]} failed:\n{done.stderr}")
+        return done.stdout
+
+    def _tree(self, commit: str) -> str:
+        if not os.path.exists(tree := f"{self.folder}/{commit}/source"):
+            archive = subprocess.run(["git", "archive", commit], check=True, capture_output=True)
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(tree, filter="data")
+        return tree
+
+    def __call__(
+        self, job: str, *arguments: Any, cache: str = "bayeshf", release: str = ""
+    ) -> Figures:
+        module, name = job.split(".")
+        print(job, *arguments[1:], file=sys.stderr, flush=True)
+        started, peers = time.time(), module in ("peers", "rivals")
+        command = f"benchmarks.{module}", name, *arguments
+        printed = self.python(*command, cache=release or cache, release=release, peers=peers)
+        figures = json.loads(printed.splitlines()[-1])
         return figures | {"process": figures.get("finished", time.time()) - started}
 
     def at_most(self, work: str, value: float, bound: float, unit: str = "×") -> None:

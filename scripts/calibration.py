@@ -28,6 +28,9 @@ TERMS = ("walk", "pooled", "smooth", "dispersion")
 STUDIES = {name: (name, ()) for name in CLASSES}
 STUDIES |= {term: ("constant", (term,)) for term in TERMS}
 STUDIES["all terms"] = "constant", (*TERMS, "offset", "repeats")
+STUDIES["permanent"] = "constant", ("permanent",)
+STUDIES["lines"] = "constant", ("lines", "permanent")
+LINES = 3
 
 
 def draw_dynamics(variance: str, rng: np.random.Generator) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -49,7 +52,7 @@ class Book:
         x = rng.standard_normal((ENTITIES, 1 if constant_rate else PERIODS)) * np.ones(PERIODS)
         entity, period = np.nonzero(rng.random(x.shape) > 0.15)
         self.rows = pd.DataFrame({"id": entity, "t": period, "x": x[entity, period]})
-        self.options: dict[str, Any] = {"formula": "y ~ x", "priors": PRIORS}
+        self.options: dict[str, Any] = {"formula": "y ~ x", "priors": PRIORS, "entity": "id"}
         if repeats:
             more = self.rows.sample(frac=0.3, random_state=rng).assign(x=lambda rows: -rows["x"])
             self.rows = pd.concat([self.rows, more], ignore_index=True)
@@ -94,6 +97,26 @@ class Book:
         self.log_rate = self.log_rate + self.rows["tariff"].to_numpy()
         self.options["formula"] += " + offset(tariff)"
 
+    def lines(self) -> None:
+        """Each of the histories becomes one line of an entity."""
+        rng, line = self.rng, self.rows["id"].to_numpy() % LINES
+        self.rows = self.rows.assign(line=line, owner=self.rows["id"] // LINES)
+        scale, beta0 = abs(rng.normal(0, 0.5)), rng.lognormal(0, 1.5, LINES)
+        self.truth |= {"line_slope_sd": scale, "beta0": beta0}
+        # Slopes are drawn together for one standard deviation of their column.
+        slopes = rng.normal(0, 0.5) + rng.normal(0, scale, LINES) / self.rows["x"].std(ddof=0)
+        eta = np.column_stack([rng.normal(0, 0.5, LINES), slopes])
+        self.log_rate = eta[line, 0] + eta[line, 1] * self.rows["x"].to_numpy()
+        self.truth["eta"], self.beta0 = eta.ravel(), beta0[np.arange(ENTITIES) % LINES]
+        self.options |= {"line": "line", "entity": "owner"}
+
+    def permanent(self) -> None:
+        entity, sigma = self.options["entity"], self.rng.gamma(2, 1 / 3)
+        factors = self.rng.normal(-(sigma**2) / 2, sigma, ENTITIES)
+        self.log_rate = self.log_rate + factors[self.rows[entity]]
+        self.truth[f"{entity}_sd"] = sigma
+        self.options["formula"] += f" + (1 | {entity})"
+
     def model(self, variance: str, free: dict[str, Any]) -> hf.Model:
         """Draw each entity's total for a period, and share it among its rows by their rates."""
         rate, total = np.exp(self.log_rate), np.zeros((ENTITIES, PERIODS))
@@ -103,7 +126,7 @@ class Book:
         for cell, rows in self.rows.groupby(["id", "t"]).indices.items():
             counts[rows] = self.rng.multinomial(paths.counts[cell], rate[rows] / rate[rows].sum())
         data = self.rows.assign(y=counts)
-        return hf.Model(data=data, entity="id", time="t", variance=variance, **self.options)
+        return hf.Model(data=data, time="t", variance=variance, **self.options)
 
 
 def replicate(study: str, rng: np.random.Generator) -> tuple[dict[str, int], bool]:
@@ -122,7 +145,8 @@ def replicate(study: str, rng: np.random.Generator) -> tuple[dict[str, int], boo
     draws = {name: posterior[name].values.reshape(DRAWS, -1)[:, 0] for name in truth}
     draws["slope"] = posterior["eta"].values.reshape(DRAWS, -1)[:, 1]
     draws["loglik"] = fit.idata.log_likelihood["y"].sum("entity").values.ravel()
-    vectors = {k: v for k, v in book.truth.items() if k != "eta" and np.ndim(v)}
+    vectors = {k: v for k, v in book.truth.items() if k not in ("eta", "beta0") and np.ndim(v)}
+    vectors |= {k: v for k, v in book.truth.items() if k in ("id_sd", "owner_sd")}
     loglik = model.loglik(truth["eta"], truth["beta0"], **free, terms=vectors)
     truth |= {"slope": truth["eta"][1], "loglik": loglik}
     thinned = np.linspace(0, DRAWS - 1, RANKS - 1).astype(int)

@@ -12,7 +12,7 @@ from bayeshf.amounts.costs import CostModel
 from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, check_amount
 from bayeshf.amounts.specification import AmountProblem, log_scales
 from bayeshf.core import pareto
-from bayeshf.core.arrays import Array
+from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table, column_names
 from bayeshf.data.formula.design import Design
@@ -323,23 +323,27 @@ class SeverityFit(Estimates):
         """
         listing, sizes = self._costs.problem.listing, self._costs.problem.sizes
         number = listing.design.line_number(line)
-        own, draws = listing.line == number, self._costs.draws
-        size, threshold = sizes.size[own], sizes.thresholds[number]
-        beyond, scale, shape = (
-            draws.part(name)[number, 0] for name in ("tail_share", "tail_scale", "tail_shape")
-        )
+        own, tail = listing.line == number, self._costs.lines[number]
+        size, threshold = sizes.size[own], tail.law.threshold
         large = np.unique(size[size > threshold])[::-1]
         ranks = np.geomspace(1, max(len(large), 1), _TAIL_POINTS).round().astype(int) - 1
         amounts = np.unique(np.r_[threshold * (1 + 1e-9), large[ranks] if len(large) else large])
 
-        def reaching(values: Array) -> Array:
-            return 1 - np.searchsorted(np.sort(values), amounts) / len(values)
+        # The model's curve is the mean over some of the claims' rows, from low limits to high.
+        limits = (listing.limits / sizes.relativity)[own]
+        rows = np.argsort(limits)[evenly(len(limits), min(len(limits), _TAIL_POINTS))]
+        matrix = listing.covariates.matrix[listing.covariates.pattern[own][rows]]
+        beyond, scale = tail.shares(matrix)[-1], tail.tail_scales(matrix)
 
-        hazard = pareto.hazard(amounts[:, None] - threshold, scale, shape)
-        possible = reaching((listing.limits / sizes.relativity)[own])
-        share = beyond * np.exp(-hazard) * possible[:, None]
+        def reaching(amount: float) -> Array:
+            chance = beyond * np.exp(-pareto.hazard(amount - threshold, scale, tail.tail_shape))
+            able = limits[rows] >= min(amount, limits[rows].max())
+            return chance[able].mean(axis=0) * (limits >= amount).mean()
+
+        share = np.array([reaching(amount) for amount in amounts])
         lower, upper = np.quantile(share, tails(level), axis=1)
-        columns = {"observed": reaching(size), "mean": share.mean(axis=1)}
+        observed = 1 - np.searchsorted(np.sort(size), amounts) / len(size)
+        columns = {"observed": observed, "mean": share.mean(axis=1)}
         return pd.DataFrame(
             columns | {"lower": lower, "upper": upper}, pd.Index(amounts, name="amount")
         )

@@ -81,7 +81,7 @@ _SOURCES = ("file", "claims", "renewals", "previous")
 READING = ("sheet", "encoding", "decimal")
 _KINDS = {str: "text in quotes", list: "a list", int: "a whole number", float: "a decimal number"}
 _KINDS |= {bool: "true or false", dict: "a table such as { 2024 = 0.8 }"}
-_DATA = "$BAYESHF_DATA/"
+_DATA, _DATASETS = "$BAYESHF_DATA/", ("lgpif", "lgpif-covers")
 _COMPARISONS = {
     ">=": operator.ge,
     "<=": operator.le,
@@ -230,14 +230,14 @@ class Definition:
 
     def read(self) -> pd.DataFrame:
         """The data. A file given on the command line takes the place of a dataset."""
-        folder = self.dataset == "lgpif" and isinstance(self.file, Path) and self.file.is_dir()
+        folder = self.dataset in _DATASETS and isinstance(self.file, Path) and self.file.is_dir()
         if self.file is not None and not folder:
             return self.table(self.file)
-        if self.dataset != "lgpif":
+        if self.dataset not in _DATASETS:
             raise DataError(
                 'Name the data under [data]: file = "claims.csv", or dataset = "lgpif".'
             )
-        return load_lgpif(self.file, self.download)
+        return load_lgpif(self.file, self.download, by_cover=self.dataset == "lgpif-covers")
 
     def listing(self) -> pd.DataFrame:
         one_file = (

@@ -42,7 +42,7 @@ class Prior:
 
     Examples
     --------
-    >>> Prior("Beta", alpha=8, beta=2)
+    >>> hf.Prior("Beta", alpha=8, beta=2)
     Prior('Beta', alpha=8.0, beta=2.0)
     """
 

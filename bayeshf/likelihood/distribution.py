@@ -166,7 +166,9 @@ class HarveyFernandes(Discrete):
 
     Parameters
     ----------
-    rate
+    name : str
+        The variable's name in the PyMC model. `HarveyFernandes.dist` takes all but this.
+    rate : tensor
         λ for each row. A row with a rate and a count of zero, like an absent row, is not observed.
     beta0
         A scalar, or one value for each entity. With `line`, that is one for each entity and line
@@ -188,13 +190,15 @@ class HarveyFernandes(Discrete):
         σ of a lognormal factor with mean 1, which multiplies all of an entity's rates for ever.
     nodes
         How many points of adaptive quadrature integrate that factor out.
+    **kwargs
+        As for any PyMC distribution, such as `observed` and `dims`.
 
     Examples
     --------
     >>> import pymc as pm
     >>> with pm.Model():
     ...     p = pm.Beta("p", 8, 2)
-    ...     claims = HarveyFernandes(
+    ...     claims = hf.HarveyFernandes(
     ...         "claims", rate=[0.7, 1.2, 0.5], beta0=1.5, variance="constant", p=p,
     ...         entity=["a", "a", "b"], time=[2020, 2022, 2022], observed=[0, 3, 1],
     ...     )

@@ -57,7 +57,7 @@ def history(
 
     Examples
     --------
-    >>> ax = hf.plots.history(fit, "SIM0001", later)
+    >>> ax = hf.plots.history(fit, later.Policy.iloc[0], later)
     """
     roles, calendar = _schema(fit).roles, _schema(fit).calendar
     if entity is None and roles.entity is not None:

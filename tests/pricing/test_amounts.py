@@ -29,7 +29,7 @@ def fitted(formula, claims, **options):
     law=st.sampled_from(list(LAWS)),
     dearer=st.sampled_from([1, 4, 20]),
     limits=st.sampled_from([(700, 1e5), (5000, 5000), (3e4, 1e6)]),
-    trend=st.sampled_from([0, 0.1]),
+    trend=st.sampled_from([0.0, 0.1]),
     seed=st.integers(0, 99),
 )
 def test_a_cost_is_the_true_limited_mean(law, dearer, limits, trend, seed):

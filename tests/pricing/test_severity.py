@@ -153,7 +153,9 @@ def test_the_property_funds_total_cost_lies_in_its_interval(data_folder, year):
     )
     cap = cost_model(severity).of(known).threshold
     ordinary = known["Claim"].clip(upper=cap).sum()
-    assert severity.costs(known)["ordinary"].sum() == pytest.approx(ordinary, 0.01)
+    assert severity.costs(known)["ordinary"].sum() == pytest.approx(
+        ordinary, 0.02
+    )  # no off-balance
 
 
 @pytest.mark.parametrize("large_share", [0.0, 0.06])

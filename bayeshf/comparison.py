@@ -10,9 +10,9 @@ import pandas as pd
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.fit import Fit, Seed, fitted_of
-from bayeshf.inference.problem import InMemory, Problem
-from bayeshf.model import Model, model_of, problem_of
+from bayeshf.fit import Fit, Seed, estimation_of
+from bayeshf.inference.counts import CountSpecification, InMemory
+from bayeshf.model import Model, model_of, spec_of
 from bayeshf.results import forecast
 from bayeshf.results.loo import as_elpd, ranking, unreliable
 
@@ -69,7 +69,7 @@ def compare(
 def _same_data(models: Mapping[str, Model]) -> None:
     if not models:
         raise ValueError("There is nothing to compare: the dict is empty.")
-    (first, panel), *others = ((name, problem_of(m).source.panel) for name, m in models.items())
+    (first, panel), *others = ((name, spec_of(m).source.panel) for name, m in models.items())
     for name, other in others:
         if other.fingerprint != panel.fingerprint:
             sizes = [
@@ -142,7 +142,7 @@ def backtest(
     'constant'
     """
     _same_data(models)
-    panel = problem_of(next(iter(models.values()))).source.panel
+    panel = spec_of(next(iter(models.values()))).source.panel
     calendar, steps = panel.schema.calendar, np.unique(panel.step)
     if isinstance(periods, int):
         targets = steps[-periods:] if periods > 0 else steps[:0]
@@ -157,7 +157,7 @@ def backtest(
     rows = pd.concat(
         {
             (name, calendar.label(step)): _fold(
-                name, problem_of(model), step, method, extrapolation, options
+                name, spec_of(model), step, method, extrapolation, options
             )
             for name, model in models.items()
             for step in targets
@@ -185,16 +185,23 @@ def backtest(
 
 
 def _fold(
-    name: str, problem: Problem, step: int, method: str, extrapolation: str, options: dict[str, Any]
+    name: str,
+    spec: CountSpecification,
+    step: int,
+    method: str,
+    extrapolation: str,
+    options: dict[str, Any],
 ) -> pd.DataFrame:
     """Row scores of one period, indexed by the unit of comparison."""
-    panel = problem.source.panel
+    panel = spec.source.panel
     data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.calendar.label(step)}"
     with about(context), collected():
         earlier = learn_panel(Request.of(panel.schema), data[panel.step < step])
-        fold = Problem(InMemory(earlier), problem.variance, problem.given, problem.calendar)
+        fold = CountSpecification(InMemory(earlier), spec.variance, spec.given, spec.calendar)
         fit = model_of(fold).fit(method, **options)
-        rows = forecast.row_scores(fitted_of(fit).beliefs(extrapolation), data[panel.step == step])
+        rows = forecast.row_scores(
+            estimation_of(fit).forecaster(extrapolation), data[panel.step == step]
+        )
     for note in fit.warnings:
         warn(f"{context}: {note}")
     return rows.set_axis((panel.entity if len(panel.ids) > 1 else panel.step)[panel.step == step])

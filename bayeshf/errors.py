@@ -11,7 +11,7 @@ _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class DataError(ValueError):
-    """User data was refused. The message names the column, example rows and the mend."""
+    """User data was refused. The message names the column, example rows and how to fix it."""
 
     fault: Any = None
     """Internal: the message in parts, so that the errors of several partitions can be added up."""

@@ -11,8 +11,8 @@ import xarray as xr
 from bayeshf.amounts.severity import SeverityFit
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.errors import DataError
+from bayeshf.inference.counts import InMemory
 from bayeshf.inference.parameters import Parameters
-from bayeshf.inference.problem import InMemory
 from bayeshf.pricing import changes, tariff
 from bayeshf.pricing.premiums import Pricing, price
 from bayeshf.pricing.totals import Totals, totals
@@ -25,7 +25,7 @@ from bayeshf.results import (
     updating,
 )
 from bayeshf.results.estimates import Estimates
-from bayeshf.results.fitted import Fitted
+from bayeshf.results.estimation import Estimation
 
 if TYPE_CHECKING:
     import arviz as az
@@ -46,14 +46,14 @@ class Fit[Model](Estimates):
         What to know before relying on the fit. Each was also issued as a `FitWarning`.
     """
 
-    def __init__(self, model: Model, fitted: Fitted) -> None:
-        self.model, self.warnings, self._fitted = model, fitted.notes, fitted
+    def __init__(self, model: Model, estimation: Estimation) -> None:
+        self.model, self.warnings, self._estimation = model, estimation.notes, estimation
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
-        return self._fitted.tree, self._fitted.parameters
+        return self._estimation.tree, self._estimation.parameters
 
     def _contents(self) -> netcdf.Contents:
-        return storage.contents(self._fitted)
+        return storage.contents(self._estimation)
 
     # Estimates
 
@@ -63,7 +63,7 @@ class Fit[Model](Estimates):
 
         The log-likelihood is left out where it would pass 200 MB. `loo` does not need it.
         """
-        return self._fitted.idata
+        return self._estimation.idata
 
     @property
     def params(self) -> dict[str, Any]:
@@ -72,11 +72,11 @@ class Fit[Model](Estimates):
         The dispersion, and each pooled term with its scale, are there if the model has them.
         """
         found: dict[str, Any] = {"eta": pd.Series(name="eta", dtype=float)}
-        parameters = self._fitted.parameters
+        parameters = self._estimation.parameters
         ingredients = {name for each in parameters.derived for name in each.inputs}
         for each in parameters:
             if each.name not in ingredients:
-                mean = self._fitted.draws.values[each.name].mean(axis=0)
+                mean = self._estimation.draws.values[each.name].mean(axis=0)
                 found[each.name] = (
                     pd.Series(mean, list(each.labels), name=each.name) if each.dim else float(mean)
                 )
@@ -105,27 +105,27 @@ class Fit[Model](Estimates):
         >>> fit.effects("calendar").relativity.iloc[0].item()
         1.0
         """
-        return self._fitted.effects(term, level)
+        return self._estimation.effects(term, level)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates, for `"mle"` and `"two-step"`."""
-        if not self._fitted.point:
+        if not self._estimation.point:
             raise ValueError(
                 'loglik, aic and bic belong to "mle" and "two-step" fits. Use fit.loo() instead.'
             )
-        return float(self._fitted.tree.attrs["loglik"])
+        return float(self._estimation.tree.attrs["loglik"])
 
     @property
     def aic(self) -> float:
         """−2 loglik + 2 k, where k counts every free parameter, on its boundary or not."""
-        return -2 * self.loglik + 2 * int(self._fitted.tree.attrs["parameters"])
+        return -2 * self.loglik + 2 * int(self._estimation.tree.attrs["parameters"])
 
     @property
     def bic(self) -> float:
         """−2 loglik + k log n, where n counts the observed rows."""
-        penalty = float(np.log(self._fitted.problem.summary.rows))
-        return -2 * self.loglik + penalty * int(self._fitted.tree.attrs["parameters"])
+        penalty = float(np.log(self._estimation.spec.summary.rows))
+        return -2 * self.loglik + penalty * int(self._estimation.tree.attrs["parameters"])
 
     def loo(self, correct: str | None = None, random_seed: Seed = None) -> "az.ELPDData":
         """Leave-one-entity-out cross-validation. An entity is left out with all its lines.
@@ -152,14 +152,14 @@ class Fit[Model](Estimates):
         return (
             self._loo
             if correct is None
-            else corrected(self._fitted, self._loo, correct, random_seed)
+            else corrected(self._estimation, self._loo, correct, random_seed)
         )
 
     @cached_property
     def _loo(self) -> "az.ELPDData":
         from bayeshf.results.loo import psis_loo
 
-        return psis_loo(self._fitted)
+        return psis_loo(self._estimation)
 
     # Later periods
 
@@ -248,11 +248,11 @@ class Fit[Model](Estimates):
         >>> "predictions" in fit.predict(renewals, random_seed=1)
         True
         """
-        name = self._fitted.problem.observed_name
-        chains = self._fitted.tree["posterior"].sizes["chain"]
+        name = self._estimation.spec.observed_name
+        chains = self._estimation.tree["posterior"].sizes["chain"]
         rng = np.random.default_rng(random_seed)
         groups = forecast.predictions(
-            self._fitted.beliefs(extrapolation), as_table(new), name, chains, rng
+            self._estimation.forecaster(extrapolation), as_table(new), name, chains, rng
         )
         return self.idata.assign({name: xr.DataTree(data) for name, data in groups.items()})
 
@@ -393,7 +393,7 @@ class Fit[Model](Estimates):
         ['mean', 'sd', 'VaR', 'TVaR']
         """
         pricing, rng = Pricing(severity, severity_cv), np.random.default_rng(random_seed)
-        return totals(self._fitted.beliefs(extrapolation), as_table(new), pricing, by, rng)
+        return totals(self._estimation.forecaster(extrapolation), as_table(new), pricing, by, rng)
 
     def tariff(
         self,
@@ -453,7 +453,7 @@ class Fit[Model](Estimates):
         >>> list(fit.tariff(renewals, severity).relativities)[0]
         'EntityType'
         """
-        beliefs, new = self._fitted.beliefs(extrapolation), as_table(new)
+        forecaster, new = self._estimation.forecaster(extrapolation), as_table(new)
         pricing = Pricing(
             severity,
             loading=loading,
@@ -467,7 +467,7 @@ class Fit[Model](Estimates):
             min_premium=min_premium,
         )
         return tariff.tariff(
-            beliefs, new, pricing, priced(self, new, pricing, extrapolation, 0.9, True)
+            forecaster, new, pricing, priced(self, new, pricing, extrapolation, 0.9, True)
         )
 
     def update(
@@ -504,7 +504,7 @@ class Fit[Model](Estimates):
         2011
         """
         return Fit(
-            self.model, updating.update(self._fitted, as_table(rows), extrapolation, reported)
+            self.model, updating.update(self._estimation, as_table(rows), extrapolation, reported)
         )
 
     # What the model knows about a policy
@@ -544,7 +544,7 @@ class Fit[Model](Estimates):
         >>> fit.states(entities=["SIM0001"]).Policy.unique().tolist()
         ['SIM0001']
         """
-        return states.states(self._fitted.beliefs(), kind, level, entities, random_seed)
+        return states.states(self._estimation.forecaster(), kind, level, entities, random_seed)
 
     def explain(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.DataFrame:
         """Each row's experience factor as a credibility average of its past periods and the prior.
@@ -569,7 +569,7 @@ class Fit[Model](Estimates):
         >>> float(fit.explain(renewals.head(1)).weight.sum().round(6))
         1.0
         """
-        return credibility.explain(self._fitted.beliefs(extrapolation), as_table(new))
+        return credibility.explain(self._estimation.forecaster(extrapolation), as_table(new))
 
     def bonus_malus(
         self,
@@ -605,27 +605,27 @@ class Fit[Model](Estimates):
         >>> fit.bonus_malus(rate=0.5).iloc[:, 0].is_monotonic_increasing
         True
         """
-        beliefs = self._fitted.beliefs()
-        return credibility.bonus_malus(beliefs, rate, claims, periods, claim_free, line)
+        forecaster = self._estimation.forecaster()
+        return credibility.bonus_malus(forecaster, rate, claims, periods, claim_free, line)
 
 
 # For the package's own use.
 
 
-def fitted_of(fit: Fit[Any]) -> Fitted:
-    return fit._fitted
+def estimation_of(fit: Fit[Any]) -> Estimation:
+    return fit._estimation
 
 
 def by_row(
     fit: Fit[Any], function: Callable[..., pd.DataFrame], new: Any, extrapolation: str, *args: Any
 ) -> Any:
-    """`function(beliefs, new, *args)`, here or partition by partition on a cluster."""
-    fitted = fit._fitted
-    if isinstance(fitted.problem.source, InMemory) and not is_lazy(new):
-        return function(fitted.beliefs(extrapolation), as_table(new), *args)
+    """`function(forecaster, new, *args)`, here or partition by partition on a cluster."""
+    estimation = fit._estimation
+    if isinstance(estimation.spec.source, InMemory) and not is_lazy(new):
+        return function(estimation.forecaster(extrapolation), as_table(new), *args)
     from bayeshf.cluster import rows  # Dask is optional
 
-    return rows.by_row(fitted, extrapolation, function, new, *args)
+    return rows.by_row(estimation, extrapolation, function, new, *args)
 
 
 def priced(

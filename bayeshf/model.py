@@ -20,12 +20,12 @@ from bayeshf.data.panel.summary import warn_of_counts
 from bayeshf.errors import DataError, warn
 from bayeshf.estimators.methods import estimate
 from bayeshf.fit import Fit
+from bayeshf.inference.counts import CountSpecification, InMemory, Source
 from bayeshf.inference.declaration import DYNAMICS
 from bayeshf.inference.priors import Prior
-from bayeshf.inference.problem import InMemory, Problem, Source
 from bayeshf.results import diagnostics, netcdf, storage, summaries, views
 from bayeshf.results.estimates import adopted
-from bayeshf.results.fitted import Fitted
+from bayeshf.results.estimation import Estimation
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -86,7 +86,7 @@ class Model:
     Raises
     ------
     DataError
-        If the data is refused. The message names the column, example rows and the mend.
+        If the data is refused. The message names the column, example rows and how to fix it.
 
     References
     ----------
@@ -133,17 +133,17 @@ class Model:
             source = open_source(request, data)
         else:
             source = InMemory(learn_panel(request, data))
-        self._problem = Problem(source, chosen, priors or {}, calendar)
-        warn_of_counts(source.schema, self._problem.summary)
+        self._spec = CountSpecification(source, chosen, priors or {}, calendar)
+        warn_of_counts(source.schema, self._spec.summary)
 
     def __repr__(self) -> str:
-        problem = self._problem
-        data, calendar = problem.summary, problem.schema.calendar
+        spec = self._spec
+        data, calendar = spec.summary, spec.schema.calendar
         first, last = calendar.labels(np.array([data.span[0], data.span[-1]]))
-        terms = ", calendar walk" if problem.calendar else ""
-        if lines := problem.schema.design.lines:
+        terms = ", calendar walk" if spec.calendar else ""
+        if lines := spec.schema.design.lines:
             terms += f", {len(lines)} lines"
-        if dispersion := problem.schema.design.dispersion:
+        if dispersion := spec.schema.design.dispersion:
             terms += f", dispersion {dispersion!r}"
         unit = f" by {calendar.unit}" if calendar.frequency or calendar.period else ""
         return (
@@ -159,29 +159,29 @@ class Model:
                 if each.scale
                 else ", ".join(dict.fromkeys(map(repr, each.priors))),
             ]
-            for each in self._problem.parameters.free
+            for each in self._spec.parameters.free
         }
         return views.html(
             repr(self), pd.DataFrame.from_dict(lines, "index", columns=["values", "prior"])
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_problem": self._problem}
+        return {"_spec": self._spec}
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._problem.schema.design.formula
+        return self._spec.schema.design.formula
 
     @property
     def variance(self) -> str:
         """The name of the variance class."""
-        return self._problem.variance.name
+        return self._spec.variance.name
 
     @property
     def coefficients(self) -> list[str]:
         """The names of η, in order."""
-        design = self._problem.schema.design
+        design = self._spec.schema.design
         return design.by_line(design.coefficients)
 
     @cached_property
@@ -194,7 +194,7 @@ class Model:
         """
         from bayeshf.inference.pymc_model import build
 
-        return build(self._problem)
+        return build(self._spec)
 
     def loglik(
         self,
@@ -231,18 +231,18 @@ class Model:
         >>> round(model.loglik([0.0], beta0=1.5, p=0.7), 2)
         -3.94
         """
-        problem, design = self._problem, self._problem.schema.design
+        spec, design = self._spec, self._spec.schema.design
         eta = _in_order("eta", eta, list(design.coefficients), self.coefficients)
         beta0 = _in_order("beta0", beta0, ["beta0"], design.line_labels or ["beta0"])
-        given = dict(zip("pq", problem.variance.complete(p, q), strict=True))
+        given = dict(zip("pq", spec.variance.complete(p, q), strict=True))
         check_ranges(beta0, **given)
-        steps = (len(problem.steps),) if problem.variance.by_step else ()
+        steps = (len(spec.steps),) if spec.variance.by_step else ()
         if np.shape(given["q"]) not in ((), steps):
             raise ValueError(
                 f"`q` needs {steps[0] if steps else 1} value(s), not {np.asarray(q).size}."
             )
         values = {"eta": eta, "beta0": beta0, **given, "q": np.broadcast_to(given["q"], steps)}
-        needed = {p.name: p.size for p in problem.unpooled() if p.feeds and p.name not in values}
+        needed = {p.name: p.size for p in spec.unpooled() if p.feeds and p.name not in values}
         found = {name: np.ravel(value) for name, value in (terms or {}).items()}
         if {name: value.size for name, value in found.items()} != needed:
             wanted = ", ".join(f"{size} for {name!r}" for name, size in needed.items())
@@ -251,12 +251,12 @@ class Model:
                 if needed
                 else "This model has no further terms. Leave `terms` out."
             )
-        for name in problem.parameters.wiring.feeds.get("permanent_sd", []):
+        for name in spec.parameters.wiring.feeds.get("permanent_sd", []):
             (found[name],) = found[name]
             if not 0 <= found[name] < np.inf:
                 raise ValueError(f"{name} must be 0 or more, not {found[name]}.")
-        draws = problem.draws({name: np.array([v], float) for name, v in (values | found).items()})
-        return float(problem.loglik(draws)[0])
+        draws = spec.draws({name: np.array([v], float) for name, v in (values | found).items()})
+        return float(spec.loglik(draws)[0])
 
     def fit(self, method: str = "nuts", **kwargs: Any) -> Fit["Model"]:
         """Estimate the parameters. A fit that has not converged issues a `FitWarning`.
@@ -282,7 +282,7 @@ class Model:
         >>> model.fit("mle").converged
         True
         """
-        return self._checked(estimate(self._problem, method, kwargs))
+        return self._checked(estimate(self._spec, method, kwargs))
 
     def from_idata(self, idata: xr.DataTree) -> Fit["Model"]:
         """A fit from draws of `pymc_model`, such as `pm.sample()` returns.
@@ -301,24 +301,24 @@ class Model:
         >>> fit.model.from_idata(fit.idata).params["p"] == fit.params["p"]
         True
         """
-        problem, mend = self._problem, "Sample this model's own pymc_model."
+        spec, fix = self._spec, "Sample this model's own pymc_model."
         posterior = getattr(idata, "children", {}).get("posterior", {})
-        wanted = list(problem.parameters.declared)
+        wanted = list(spec.parameters.declared)
         found = [name for name in dict.fromkeys([*wanted, *DYNAMICS]) if name in posterior]
         if found != wanted:
             raise DataError(
-                f"The posterior has {found}, but the {self.variance} class needs {wanted}. {mend}"
+                f"The posterior has {found}, but the {self.variance} class needs {wanted}. {fix}"
             )
-        return self._checked(adopted(problem, idata.drop_nodes("log_likelihood", errors="ignore")))
+        return self._checked(adopted(spec, idata.drop_nodes("log_likelihood", errors="ignore")))
 
     def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
-        fitted = Fitted(self._problem, tree, [])
-        fitted.parameters.check(tree["posterior"])
-        failures = list(summaries.failures(tree, fitted.parameters))
-        fitted.notes.extend([*failures, *diagnostics.weaknesses(fitted)])
-        for note in fitted.notes:
+        estimation = Estimation(self._spec, tree, [])
+        estimation.parameters.check(tree["posterior"])
+        failures = list(summaries.failures(tree, estimation.parameters))
+        estimation.notes.extend([*failures, *diagnostics.weaknesses(estimation)])
+        for note in estimation.notes:
             warn(note, stake=1 if note in failures else None)
-        return Fit(self, fitted)
+        return Fit(self, estimation)
 
 
 def _in_order(name: str, given: Any, of_one_line: list[str], of_all: list[str]) -> Array:
@@ -342,8 +342,8 @@ def load_file(path: str | PathLike[str]) -> Any:
     def restore(stored: netcdf.Contents, version: int) -> Any:
         if stored.settings.get("kind") == "severity":
             return severity.restore(stored, version)
-        fitted = storage.restore(stored, version)
-        return Fit(model_of(fitted.problem), fitted)
+        estimation = storage.restore(stored, version)
+        return Fit(model_of(estimation.spec), estimation)
 
     return netcdf.read(path, restore)
 
@@ -351,11 +351,11 @@ def load_file(path: str | PathLike[str]) -> Any:
 # For the package's own use.
 
 
-def problem_of(model: Model) -> Problem:
-    return model._problem
+def spec_of(model: Model) -> CountSpecification:
+    return model._spec
 
 
-def model_of(problem: Problem) -> Model:
+def model_of(spec: CountSpecification) -> Model:
     model = Model.__new__(Model)
-    model._problem = problem
+    model._spec = spec
     return model

@@ -100,7 +100,7 @@ def from_records(
         raise DataError("`bands` is a fitted severity: give the result of hf.Severity(...).fit().")
     model = None if bands is None else cost_model(bands)
     if model is not None:
-        amount = amount or model.problem.listing.design.parsed.response
+        amount = amount or model.spec.listing.design.parsed.response
     layout = Layout(
         *(entity, start, end, time, date, on, period, as_of, unmatched),
         *(claim, amount, year_start, exposure, line, advance),

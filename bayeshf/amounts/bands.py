@@ -16,12 +16,12 @@ def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prep
 
     A band that a row's limit keeps its claims out of has no exposure.
     """
-    listing, used = model.problem.listing, found.row >= 0
+    listing, used = model.spec.listing, found.row >= 0
     costs = model.of(found.rows, time=time)
     amount = finite(find(found.claims[used], listing.design.parsed.response, "the amount"))
     band, number = (
         np.zeros(len(used), int),
-        max(len(law.shares) for law in model.problem.sizes.laws),
+        max(len(law.shares) for law in model.spec.sizes.laws),
     )
     band[used] = costs.band_of(amount, found.row[used])
     chance = np.column_stack(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayeshf.amounts.specification import AmountProblem
+from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.shares import learn_tilt
@@ -114,7 +114,7 @@ class LineLaw:
 class CostModel:
     """The amounts' specification with the draws of its parameters."""
 
-    problem: AmountProblem
+    spec: AmountSpecification
     every_draw: Regression
 
     @cached_property
@@ -123,14 +123,14 @@ class CostModel:
 
     @cached_property
     def lines(self) -> list[LineLaw]:
-        return [self._line(number) for number in range(len(self.problem.sizes.laws))]
+        return [self._line(number) for number in range(len(self.spec.sizes.laws))]
 
     def _line(self, number: int) -> LineLaw:
-        problem, listing = self.problem, self.problem.listing
-        law, own = problem.sizes.laws[number], listing.line == number
+        spec, listing = self.spec, self.spec.listing
+        law, own = spec.sizes.laws[number], listing.line == number
         covariates = listing.covariates.of_rows(own)
-        size, censored, weight = problem.sizes.size[own], listing.censored[own], listing.weight[own]
-        columns = self._columns(covariates.matrix, problem.means.design[number])
+        size, censored, weight = spec.sizes.size[own], listing.censored[own], listing.weight[own]
+        columns = self._columns(covariates.matrix, spec.means.design[number])
         by_pattern = columns(covariates.matrix)
 
         base = np.maximum(law.shares, 0.5 / own.sum())
@@ -148,26 +148,26 @@ class CostModel:
             whole=1.0 * ~censored[large],
             weight=weight[large],
         )
-        stretch = learn_stretch(excesses, scale.mean(), shape.mean(), "tail_shape" in problem.given)
+        stretch = learn_stretch(excesses, scale.mean(), shape.mean(), "tail_shape" in spec.given)
         shape, draws = shape * np.exp(stretch.shape), len(self.draws)
         return LineLaw(law, share, scale, shape, columns, tilt.draws(draws), stretch.draws(draws))
 
     def _columns(self, matrix: Array, centre: Array) -> _Columns:
-        design, time = self.problem.listing.design, fold(self.problem.listing.time)
+        design, time = self.spec.listing.design, fold(self.spec.listing.time)
         timed = [factor.text for factor in design.factors if time in map(fold, factor.columns)]
         timeless = [not any(text in name for text in timed) for name in design.coefficients]
         used = np.array(timeless, bool) & (np.ptp(matrix, axis=0) > 0)
-        standardise = np.diag(np.diag(self.problem.moments.standardise))[:, used]
+        standardise = np.diag(np.diag(self.spec.moments.standardise))[:, used]
         return _Columns(matrix.min(axis=0), matrix.max(axis=0), centre, standardise)
 
     def relativities(self, covariates: Covariates, patterns: Array, draws: Regression) -> Array:
         """The scale of some patterns over their line's typical one, as (pattern, draw)."""
         linear = draws.linear(covariates, patterns) + covariates.offset[patterns, None]
-        return np.exp(linear) / self.problem.sizes.typical[covariates.line[patterns], None]
+        return np.exp(linear) / self.spec.sizes.typical[covariates.line[patterns], None]
 
     def of(self, new: pd.DataFrame, clip: bool = False, time: str | None = None) -> "FittedCosts":
         """A trend in the column `time` is neither clipped nor flagged."""
-        listing = self.problem.listing
+        listing = self.spec.listing
         ranges = listing.ranges(time)
         covariates = listing.design.encode(new, ranges if clip else None)
         flagged = extrapolated(listing.design, covariates, ranges)
@@ -208,13 +208,13 @@ class FittedCosts:
     @property
     def threshold(self) -> Array:
         """By row, in its own money."""
-        return self.model.problem.sizes.thresholds[self.line] * self.relativity
+        return self.model.spec.sizes.thresholds[self.line] * self.relativity
 
     def band_of(self, amount: Array, rows: Array) -> Array:
         """The band that each `amount` is paid in, as a claim of one of the `rows`."""
         size = np.minimum(amount, self.limits[rows]) / self.relativity[rows]
         band = np.zeros(len(rows), int)
-        for number, law in enumerate(self.model.problem.sizes.laws):
+        for number, law in enumerate(self.model.spec.sizes.laws):
             own = self.covariates.line[self.covariates.pattern[rows]] == number
             band[own] = law.band_of(size[own])
         return band

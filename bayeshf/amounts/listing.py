@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, ranges
-from bayeshf.data import labels, limits
+from bayeshf.data import labels, largest
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import (
     as_table,
@@ -188,10 +188,10 @@ def _with_claims(rows: pd.DataFrame, amount: str, count: str) -> tuple[pd.DataFr
     problem = f"has an amount although {count!r} has no claim"
     stray = (number == 0) & (np.nan_to_num(numbers(paid)) != 0)
     refuse(paid, stray, problem, "Give those rows their number of claims, or remove them.")
-    if not 0 < number.sum() <= limits.CLAIMS:
+    if not 0 < number.sum() <= largest.CLAIMS:
         raise DataError(
             f"Column {count!r} has {number.sum():,.0f} claims. A severity needs at least one, and "
-            f"takes at most {limits.CLAIMS:,}."
+            f"takes at most {largest.CLAIMS:,}."
         )
     return rows[number > 0], number[number > 0].astype(int)
 
@@ -214,11 +214,11 @@ def positive_amounts(column: pd.Series, nonpositive: str) -> Array:
     check_choice("nonpositive", nonpositive, NONPOSITIVE)
     wrong = finite(column) <= 0
     if nonpositive == "refuse" or wrong.all():
-        mend = (
+        fix = (
             "If the lines are payments, name the claim's number as `claim`, which nets them. Or "
             'leave such claims out with nonpositive="drop", and then out of the counts as well.'
         )
-        refuse(column, wrong, "is 0 or less", mend)
+        refuse(column, wrong, "is 0 or less", fix)
     elif wrong.any():
         warn(
             f"{wrong.sum():,} of {len(wrong):,} claims are left out, as column {column.name!r} is "

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayeshf.amounts.costs import CostModel
 from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, check_amount
-from bayeshf.amounts.specification import AmountProblem, log_scales
+from bayeshf.amounts.specification import AmountSpecification, log_scales
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.book import Whole
@@ -111,14 +111,14 @@ class Severity:
         listing = Listing.learn(draft, claims, limit, nonpositive, entity, count, time)
         self._thresholds = _thresholds(listing.design, threshold)
         listing.check_threshold(self._thresholds)
-        self._start = AmountProblem.uncapped(listing, priors or {})
+        self._start = AmountSpecification.uncapped(listing, priors or {})
 
     @cached_property
-    def _problem(self) -> AmountProblem:
+    def _spec(self) -> AmountSpecification:
         return self._start.settled(self._thresholds)
 
     def __repr__(self) -> str:
-        listing, sizes = self._problem.listing, self._problem.sizes
+        listing, sizes = self._spec.listing, self._spec.sizes
         dropped = f", and {listing.dropped:,} left out" if listing.dropped else ""
         above = "their line's threshold" if listing.design.lines else f"{sizes.thresholds[0]:,.6g}"
         return (
@@ -127,17 +127,17 @@ class Severity:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_problem": self._problem}
+        return {"_spec": self._spec}
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._problem.listing.design.formula
+        return self._spec.listing.design.formula
 
     @property
     def threshold(self) -> Any:
         """Where the tail starts for a row of typical scale: a number, or a Series by line."""
-        labels, values = self._problem.listing.design.line_labels, self._problem.sizes.thresholds
+        labels, values = self._spec.listing.design.line_labels, self._spec.sizes.thresholds
         return pd.Series(values, labels, name="threshold") if labels else float(values[0])
 
     @cached_property
@@ -145,7 +145,7 @@ class Severity:
         """An ordinary PyMC model, whose one observed variable has each claim's amount."""
         from bayeshf.inference.pymc_model import build
 
-        return build(self._problem)
+        return build(self._spec)
 
     def fit(self, method: str = "nuts", **kwargs: Any) -> "SeverityFit":
         """Draw from the posterior.
@@ -167,7 +167,7 @@ class Severity:
         True
         """
         methods.check_method(method, ("nuts", "laplace"))
-        return self.from_idata(methods.draw(self._problem, method, kwargs))
+        return self.from_idata(methods.draw(self._spec, method, kwargs))
 
     def from_idata(self, idata: xr.DataTree) -> "SeverityFit":
         """A fit from draws of `pymc_model`.
@@ -181,11 +181,11 @@ class Severity:
         -------
         SeverityFit
         """
-        problem = self._problem
-        problem.parameters.check(getattr(idata, "children", {}).get("posterior", {}))
-        tree = adopted(problem, idata)
-        tree["constant_data"] = problem.checksums()
-        notes = [*summaries.failures(tree, problem.parameters), *_assumptions(problem)]
+        spec = self._spec
+        spec.parameters.check(getattr(idata, "children", {}).get("posterior", {}))
+        tree = adopted(spec, idata)
+        tree["constant_data"] = spec.checksums()
+        notes = [*summaries.failures(tree, spec.parameters), *_assumptions(spec)]
         for note in notes:
             warn(note)
         return SeverityFit(self, tree, notes)
@@ -204,8 +204,8 @@ def _thresholds(design: Design, given: Any) -> Array:
     return found
 
 
-def _assumptions(problem: AmountProblem) -> Iterator[str]:
-    listing, sizes = problem.listing, problem.sizes
+def _assumptions(spec: AmountSpecification) -> Iterator[str]:
+    listing, sizes = spec.listing, spec.sizes
     if listing.limit is None:
         yield assumed_limit(listing)
     names = [f" of {label}" for label in listing.design.line_labels] or [""]
@@ -242,11 +242,11 @@ class SeverityFit(Estimates):
 
     def __init__(self, model: Severity, idata: xr.DataTree, notes: list[str]) -> None:
         self.model, self.idata, self.warnings = model, idata, notes
-        problem = model._problem
-        self._costs = CostModel(problem, problem.draws(problem.parameters.pool(idata["posterior"])))
+        spec = model._spec
+        self._costs = CostModel(spec, spec.draws(spec.parameters.pool(idata["posterior"])))
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
-        return self.idata, self._costs.problem.parameters
+        return self.idata, self._costs.spec.parameters
 
     def effects(self, term: str, level: float = 0.9) -> pd.DataFrame:
         """What a smooth or a random effect multiplies the scale by.
@@ -264,7 +264,7 @@ class SeverityFit(Estimates):
             As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`,
             `sd`.
         """
-        listing, draws = self._costs.problem.listing, self._costs.every_draw
+        listing, draws = self._costs.spec.listing, self._costs.every_draw
         return effects.regression_effects(listing.design, Whole(listing), draws, term, level)
 
     def costs(
@@ -321,7 +321,7 @@ class SeverityFit(Estimates):
         >>> severity.tail().columns.tolist()
         ['observed', 'mean', 'lower', 'upper']
         """
-        listing, sizes = self._costs.problem.listing, self._costs.problem.sizes
+        listing, sizes = self._costs.spec.listing, self._costs.spec.sizes
         number = listing.design.line_number(line)
         own, tail = listing.line == number, self._costs.lines[number]
         size, threshold = sizes.size[own], tail.law.threshold
@@ -349,16 +349,14 @@ class SeverityFit(Estimates):
         )
 
     def _contents(self) -> netcdf.Contents:
-        problem = self._costs.problem
-        listing = problem.listing
-        arrays, settings = netcdf.regression_parts(
-            listing.design, listing.covariates, problem.given
-        )
+        spec = self._costs.spec
+        listing = spec.listing
+        arrays, settings = netcdf.regression_parts(listing.design, listing.covariates, spec.given)
         arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits", "weight")}
-        arrays["log_scale"] = "distinct", problem.log_scale
+        arrays["log_scale"] = "distinct", spec.log_scale
         settings |= {name: getattr(listing, name) for name in ("limit", "time", "dropped")}
         settings |= {"kind": "severity", "warnings": self.warnings}
-        settings["thresholds"] = problem.sizes.thresholds.tolist()
+        settings["thresholds"] = spec.sizes.thresholds.tolist()
         return netcdf.Contents(self.idata, arrays, settings)
 
 
@@ -386,17 +384,19 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit:
     listing = Listing(
         design,
         netcdf.stored_covariates(design, stored),
-        **{name: arrays[name] for name in ("amount", "limits", "weight")},
+        amount=arrays["amount"],
+        limits=arrays["limits"],
+        weight=arrays["weight"],
         **{name: settings[name] for name in ("limit", "time", "dropped")},
     )
     priors, thresholds = netcdf.stored_priors(settings), np.array(settings["thresholds"])
     log_scale = arrays.get("log_scale", listing.covariates.offset)
-    problem = AmountProblem(listing, priors, log_scale, thresholds)
+    spec = AmountSpecification(listing, priors, log_scale, thresholds)
     with about("it is damaged"):
-        problem.parameters.check(stored.tree["posterior"])
+        spec.parameters.check(stored.tree["posterior"])
     if version == 2:
-        draws = problem.draws(problem.parameters.pool(stored.tree["posterior"]))
-        problem = AmountProblem(listing, priors, log_scales(listing, draws), thresholds)
+        draws = spec.draws(spec.parameters.pool(stored.tree["posterior"]))
+        spec = AmountSpecification(listing, priors, log_scales(listing, draws), thresholds)
     model = Severity.__new__(Severity)
-    model._problem = problem
+    model._spec = spec
     return SeverityFit(model, stored.tree, settings["warnings"])

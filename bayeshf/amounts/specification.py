@@ -19,7 +19,7 @@ from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.sizes import SizeLaw, default_threshold
 from bayeshf.data.book import Whole
-from bayeshf.data.formula.moments import Moments
+from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.summary import LineMeans
 from bayeshf.inference import checksums
 from bayeshf.inference.declaration import Choices, regression, variable_name
@@ -81,7 +81,7 @@ class Sizes(NamedTuple):
         return np.array([law.threshold for law in self.laws])
 
 
-class AmountProblem(Specification):
+class AmountSpecification(Specification):
     """A listing with its priors, where each pattern's cap follows its `log_scale`."""
 
     other_data = "amounts, covariate values or limits"
@@ -93,7 +93,7 @@ class AmountProblem(Specification):
         self.sizes = sizes = Sizes.of(listing, log_scale, thresholds)
         covariates, line = listing.covariates, listing.line
         rows = np.bincount(covariates.pattern)
-        self.moments = Moments.of(
+        self.moments = ColumnMoments.of(
             Whole(self), lambda _: (covariates.matrix, rows), listing.design.coefficients
         )
         self.relative = (
@@ -138,17 +138,17 @@ class AmountProblem(Specification):
         return Parameters([eta, *own, *pooled], design.line_count)
 
     @classmethod
-    def uncapped(cls, listing: Listing, given: Mapping[str, Prior]) -> "AmountProblem":
+    def uncapped(cls, listing: Listing, given: Mapping[str, Prior]) -> "AmountSpecification":
         """A plain gamma regression, from which `settled` sets out."""
         no_caps = np.full(listing.design.line_count, np.inf)
         return cls(listing, given, listing.covariates.offset, no_caps)
 
-    def settled(self, thresholds: Array) -> "AmountProblem":
+    def settled(self, thresholds: Array) -> "AmountSpecification":
         """With caps that follow the scales which those caps give."""
         log_scale = self._fitted_scale()
         listing = self.listing.shared_out(np.exp(log_scale)[self.listing.covariates.pattern])
         for _ in range(_ROUNDS):
-            found = AmountProblem(listing, self.given, log_scale, thresholds)
+            found = AmountSpecification(listing, self.given, log_scale, thresholds)
             before, log_scale = log_scale, found._fitted_scale()
             if np.abs(log_scale - before).max() < _SETTLED:
                 break

@@ -14,8 +14,8 @@ from bayeshf.data.formula.parser import with_permanent_factor
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, collected, warn
+from bayeshf.inference.counts import WALK, CountSpecification, InMemory
 from bayeshf.inference.declaration import DYNAMICS, variable_name
-from bayeshf.inference.problem import WALK, InMemory, Problem
 from bayeshf.model import Model, model_of
 
 PERMANENT = "permanent"
@@ -60,8 +60,10 @@ def models(
         priors = {
             k: p for k, p in definition.priors.items() if k not in (*DYNAMICS, sigma) or k in own
         }
-        problem = Problem(InMemory(rows), variance, priors, _calendar(definition, inputs), summary)
-        found[name], summary = model_of(problem), problem.summary
+        spec = CountSpecification(
+            InMemory(rows), variance, priors, _calendar(definition, inputs), summary
+        )
+        found[name], summary = model_of(spec), spec.summary
         used |= set(priors)
     for name in set(definition.priors) - used:
         warn(f"None of the classes estimates {name}, so its prior has no effect.")
@@ -110,5 +112,7 @@ def in_bands(
         k: p for k, p in definition.priors.items() if k not in ("Intercept", "beta0", "q", "q_sd")
     }
     return model_of(
-        Problem(InMemory(panel), variance_class("constant"), priors, _calendar(definition, inputs))
+        CountSpecification(
+            InMemory(panel), variance_class("constant"), priors, _calendar(definition, inputs)
+        )
     )

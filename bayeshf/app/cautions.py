@@ -10,7 +10,7 @@ from bayeshf.amounts.severity import SeverityFit, cost_model
 from bayeshf.app.pricer import Pricer
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
-from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.errors import DataError, collected, warn
 
 EXTREME_FACTOR = 4
@@ -29,7 +29,7 @@ def flagged_share(table: pd.DataFrame) -> float:
 
 def warn_of_extrapolation(table: pd.DataFrame, keys: pd.Series, extrapolation: str) -> None:
     if (outside := table["extrapolated"].to_numpy()).any():
-        mend = (
+        fix = (
             "Their covariates were held at the fitted range."
             if extrapolation == "clip"
             else "Check them before use, or set extrapolation to clip."
@@ -38,7 +38,7 @@ def warn_of_extrapolation(table: pd.DataFrame, keys: pd.Series, extrapolation: s
             f"A covariate is outside its fitted range, or a level is new, for {keys.name} "
             f"{listing(keys[outside].drop_duplicates())}. Those rows are flagged as extrapolated, "
             f"and hold {table['mean'][outside].sum():,.1f} of {table['mean'].sum():,.1f} expected "
-            f"claims. {mend}",
+            f"claims. {fix}",
             stake=flagged_share(table),
         )
 
@@ -97,7 +97,7 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
 def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series) -> None:
     """Many claims earn a high factor, which without bands overprices a policy if they are small."""
     model = cost_model(severity)
-    sizes, line = model.problem.sizes, model.problem.listing.line
+    sizes, line = model.spec.sizes, model.spec.listing.line
     relative = sizes.capped / (np.bincount(line, sizes.capped) / np.bincount(line))[line]
     table = pd.Series(relative).groupby(claimants.to_numpy()).agg(["size", "mean"])
     noise = relative.std() / np.sqrt(table["size"])
@@ -116,10 +116,10 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series) -> None:
         )
 
 
-def warn_of_inflation(severity: SeverityFit, step: Array, calendar: Calendar, time: str) -> None:
+def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, time: str) -> None:
     """A trend in the log sizes that the formula has left over. `step` is each claim's."""
-    problem = cost_model(severity).problem
-    size, weight, line = np.log(problem.sizes.capped), problem.listing.weight, problem.listing.line
+    spec = cost_model(severity).spec
+    size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
     if not np.ptp(step):
         return
     x, y = (

@@ -15,7 +15,7 @@ from bayeshf.data.columns import find, finite, fold, has, numbers
 from bayeshf.data.formula.parser import parse
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import BAND
-from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel
 from bayeshf.data.records.layout import EXPOSURE
 from bayeshf.data.records.preparation import Prepared
@@ -128,7 +128,7 @@ class Claims:
         table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
         return table if self.charged is None else table.assign(current=self.charged[first])
 
-    def by_period(self, calendar: Calendar) -> pd.DataFrame:
+    def by_period(self, calendar: TimeAxis) -> pd.DataFrame:
         """The amounts, and with current premiums the loss ratio."""
         steps, amount, number = np.unique(self.found.step), self.amount, self.number
         claims = pd.DataFrame({"claims": number, "cost": amount, "each": amount / number}).groupby(

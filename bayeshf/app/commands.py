@@ -21,7 +21,7 @@ from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
 from bayeshf.errors import DataError
-from bayeshf.fit import Fit, fitted_of, priced
+from bayeshf.fit import Fit, estimation_of, priced
 from bayeshf.model import Model
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.distributions import tails
@@ -154,7 +154,7 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
     if "reported" in given and "update" not in given:
         raise DataError("--reported is for the periods of --update. Give both, or neither.")
     result = _load(given["saved"], Fit, "claim counts")
-    schema = fitted_of(result).problem.schema
+    schema = estimation_of(result).spec.schema
     roles, labels = schema.roles, list(schema.design.levels)
     if "update" in given:
         rows = _read(given["update"], roles, given, labels)

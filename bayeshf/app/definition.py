@@ -26,8 +26,8 @@ from bayeshf.data.records.renewal import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
 from bayeshf.estimators.methods import POINT_METHODS, check_method
+from bayeshf.inference.counts import WALK
 from bayeshf.inference.priors import Prior
-from bayeshf.inference.problem import WALK
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.predictive import EXTRAPOLATIONS
 
@@ -321,8 +321,8 @@ def _home(key: str) -> str:
     homes = {name: section for section, names in KEYS.items() for name in names}
     if key not in homes:
         near = get_close_matches(key, [*homes, *KEYS, "priors"], 1)
-        mend = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(homes)}."
-        raise DataError(f"There is no setting {key!r}. {mend}")
+        fix = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(homes)}."
+        raise DataError(f"There is no setting {key!r}. {fix}")
     return homes[key]
 
 
@@ -342,10 +342,10 @@ def _holds(condition: str, data: pd.DataFrame) -> Any:
         )
     column = find(data, parts["quoted"] or parts["name"], "in a condition")
     compare = _COMPARISONS[parts["how"]]
-    mend = f"Fill in the values, so that {condition!r} can be decided."
+    fix = f"Fill in the values, so that {condition!r} can be decided."
     if parts["number"] is not None:
-        return compare(finite(column, mend), float(parts["number"]))
-    refuse(column, column.isna().to_numpy(), "is missing", mend)
+        return compare(finite(column, fix), float(parts["number"]))
+    refuse(column, column.isna().to_numpy(), "is missing", fix)
     return compare(
         np.array([fold(value) for value in column]), fold(parts["a"] or parts["b"] or "")
     )

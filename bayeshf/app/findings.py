@@ -14,7 +14,7 @@ from bayeshf.app.folder import TABLES
 from bayeshf.app.inputs import Inputs
 from bayeshf.app.pricer import Pricer
 from bayeshf.app.ranking import Ranking
-from bayeshf.fit import Fit, fitted_of
+from bayeshf.fit import Fit, estimation_of
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.factors import Factors
 from bayeshf.pricing.tariff import Tariff
@@ -33,7 +33,7 @@ class Caution(NamedTuple):
     aside: bool
 
 
-class Costs(NamedTuple):
+class HoldoutCosts(NamedTuple):
     """The holdout's `rows`, and their `table` of `hf.checks.holdout_costs`."""
 
     rows: pd.DataFrame
@@ -46,7 +46,7 @@ class Holdout(NamedTuple):
     scores: pd.DataFrame
     check: pd.DataFrame
     rows: pd.DataFrame
-    costs: Costs | None = None
+    costs: HoldoutCosts | None = None
 
 
 class Prices(NamedTuple):
@@ -161,7 +161,7 @@ class Findings:
     def diagnostics(self) -> pd.DataFrame:
         lines = {}
         for name, fit in self.fits.items():
-            table, tree = fit.summary(), fitted_of(fit).tree
+            table, tree = fit.summary(), estimation_of(fit).tree
             line: dict[str, Any] = {
                 k: table["estimate"].get(k, np.nan) for k in ("beta0", "p", "q")
             }

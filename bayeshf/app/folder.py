@@ -12,7 +12,7 @@ from bayeshf.app.pricer import Pricer
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.renewal import Renewal
 from bayeshf.errors import DataError, warn
-from bayeshf.fit import fitted_of
+from bayeshf.fit import estimation_of
 from bayeshf.model import load_file
 from bayeshf.results.files import replacing
 
@@ -98,7 +98,7 @@ def _read(folder: Path, saved: dict[str, Any]) -> tuple[Pricer, dict[str, Any], 
     assert fit is not None
     renewal = None
     if saved["records"] is not None:
-        calendar = fitted_of(fit).problem.schema.calendar
+        calendar = estimation_of(fit).spec.schema.calendar
         renewal = Renewal(Layout(**saved["records"]), calendar, *saved["renewal"])
     pricer = Pricer(
         fit,

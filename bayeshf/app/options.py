@@ -45,7 +45,7 @@ Draws = Annotated[int | None, fitting("Draws for each chain. Default: 1000.", mi
 Tune = Annotated[int | None, fitting("Tuning steps for each chain. Default: 150 or more.", min=0)]
 Chains = Annotated[int | None, fitting("The number of chains. Default: 4.", min=1)]
 TargetAccept = Annotated[float | None, fitting("Raise it towards 1 to remove divergences.")]
-Correct = Annotated[str | None, fitting("Mend unreliable LOO terms by moment-match or refit.")]
+Correct = Annotated[str | None, fitting("Correct unreliable LOO terms by moment-match or refit.")]
 Seed = Annotated[int | None, fitting("The same seed gives the same result. Default: 1.", min=0)]
 Scheduler = Annotated[
     str | None,

@@ -10,7 +10,7 @@ from bayeshf.amounts.severity import cost_model
 from bayeshf.app.pricer import Pricer
 from bayeshf.data import labels
 from bayeshf.errors import DataError, collected
-from bayeshf.fit import fitted_of
+from bayeshf.fit import estimation_of
 from bayeshf.pricing.factors import Factors, fitted_cost_factors, rate_factors
 from bayeshf.pricing.rating import Rating, Table
 
@@ -27,7 +27,7 @@ REASONS = {
 
 
 def factors_of(pricer: Pricer) -> dict[str, Factors]:
-    found = {"claims": rate_factors(fitted_of(pricer.fit).beliefs())}
+    found = {"claims": rate_factors(estimation_of(pricer.fit).forecaster())}
     if pricer.severity is not None:
         found["cost"] = fitted_cost_factors(cost_model(pricer.severity))
     return found

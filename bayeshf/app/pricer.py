@@ -13,12 +13,12 @@ from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema
 from bayeshf.data.records.renewal import Renewal
 from bayeshf.errors import DataError
-from bayeshf.fit import Fit, fitted_of, priced
+from bayeshf.fit import Fit, estimation_of, priced
 from bayeshf.pricing import changes
 from bayeshf.pricing.premiums import Pricing, price
 from bayeshf.pricing.tariff import Tariff, tariff
 from bayeshf.pricing.totals import Totals, totals
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.predictive import Forecaster
 
 _COUNTS = ("prior_mean", "factor", "mean", "sd", "lower", "upper", "p_zero")
 _RENAMED = {"lower": "pure_premium_lower", "upper": "pure_premium_upper"}
@@ -70,11 +70,11 @@ class Pricer:
 
     @property
     def schema(self) -> Schema:
-        return fitted_of(self.fit).problem.schema
+        return estimation_of(self.fit).spec.schema
 
     @property
-    def beliefs(self) -> Beliefs:
-        return fitted_of(self.bands or self.fit).beliefs(self.extrapolation)
+    def forecaster(self) -> Forecaster:
+        return estimation_of(self.bands or self.fit).forecaster(self.extrapolation)
 
     def bare(self) -> "Pricer":
         """For pure premiums alone."""
@@ -84,7 +84,7 @@ class Pricer:
         """From the layout that the study took. Rows without a period are for the next one."""
         if self.renewal is not None:
             return self.renewal.rows(records)
-        schema, following = self.schema, fitted_of(self.fit).problem.summary.span.stop
+        schema, following = self.schema, estimation_of(self.fit).spec.summary.span.stop
         if has(records, schema.roles.time):
             return records
         return records.assign(**{schema.roles.time: schema.calendar.label(following)})
@@ -98,13 +98,13 @@ class Pricer:
         pricing, rows = self.pricing, self._without_band(rows)
         if self.rebalancing is None:
             return priced(self.bands or self.fit, rows, pricing, self.extrapolation, level, True)
-        table = price(self.beliefs, rows, pricing, level, with_counts=True)
+        table = price(self.forecaster, rows, pricing, level, with_counts=True)
         rules = pricing.rebalance, pricing.max_change, pricing.min_premium
         return changes.rebalanced(table, *rules, factor=self.rebalancing)
 
     def expected_costs(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Without the counts' own columns, which take most of the time."""
-        return price(self.beliefs, self._without_band(rows), self.pricing, 0.9)
+        return price(self.forecaster, self._without_band(rows), self.pricing, 0.9)
 
     def _shown(self, rows: pd.DataFrame, taken: pd.DataFrame) -> list[str]:
         """The columns that tell an entity's risks apart."""
@@ -128,12 +128,16 @@ class Pricer:
 
     def totals(self, rows: pd.DataFrame, seed: int) -> Totals:
         return totals(
-            self.beliefs, self._without_band(rows), self.pricing, None, np.random.default_rng(seed)
+            self.forecaster,
+            self._without_band(rows),
+            self.pricing,
+            None,
+            np.random.default_rng(seed),
         )
 
     def tariff(self, rows: pd.DataFrame, premiums: pd.DataFrame) -> Tariff:
         return tariff(
-            self.beliefs,
+            self.forecaster,
             self._without_band(rows),
             self.pricing,
             premiums,

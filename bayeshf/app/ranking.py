@@ -9,7 +9,7 @@ from bayeshf.comparison import compare
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
 from bayeshf.errors import collected, warn
-from bayeshf.fit import Fit, fitted_of
+from bayeshf.fit import Fit, estimation_of
 from bayeshf.likelihood.draws import entity_loglik
 from bayeshf.results.loo import as_elpd, ranking
 
@@ -29,8 +29,8 @@ class Ranking(NamedTuple):
 
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
-    first = fitted_of(next(iter(fits.values())))
-    entities = first.problem.summary.entities
+    first = estimation_of(next(iter(fits.values())))
+    entities = first.spec.summary.entities
     if first.point or entities == 1:
         if correct:
             warn(f"LOO needs draws and several entities, so the correction {correct} is not used.")
@@ -56,9 +56,9 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
 
 def _penalised(fit: Fit) -> Array:
     """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
-    fitted = fitted_of(fit)
-    terms = entity_loglik(fitted.history, fitted.draws.at_mean())[:, 0]
-    return terms - sum(each.size for each in fitted.problem.unpooled() if each.feeds) / len(terms)
+    estimation = estimation_of(fit)
+    terms = entity_loglik(estimation.history, estimation.draws.at_mean())[:, 0]
+    return terms - sum(each.size for each in estimation.spec.unpooled() if each.feeds) / len(terms)
 
 
 def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> tuple[str, str]:

@@ -17,12 +17,12 @@ from bayeshf import checks, plots
 from bayeshf.amounts.severity import SeverityFit, cost_model
 from bayeshf.app import exhibits
 from bayeshf.app.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
-from bayeshf.app.findings import LARGEST_COUNT, Costs, Findings, Holdout, Prices
+from bayeshf.app.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
 from bayeshf.app.previous import REASONS
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, has
 from bayeshf.data.formula.design import Covariates
-from bayeshf.fit import fitted_of
+from bayeshf.fit import estimation_of
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.factors import Factors
 from bayeshf.results import rowchecks
@@ -47,7 +47,7 @@ def render(found: Findings) -> str:
     template = environment.get_template("report.html")
     table, panel, final = found.ranking.table, found.inputs.panel, found.pricer.fit
     severity, moved = found.pricer.severity, found.tables["movements"]
-    walk, totals = fitted_of(final).draws.walk is not None, checks.period_totals(final)
+    walk, totals = estimation_of(final).draws.walk is not None, checks.period_totals(final)
     sums = {"exposure": panel.exposure, "claims": panel.count}
     return template.render(
         found=found,
@@ -149,7 +149,7 @@ def _relativities(
 
 
 def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
-    listing, sizes = cost_model(severity).problem.listing, cost_model(severity).problem.sizes
+    listing, sizes = cost_model(severity).spec.listing, cost_model(severity).spec.sizes
     sums = {"claims": np.ones(len(listing.amount)), "cost": sizes.capped * sizes.relativity}
     large = np.bincount(listing.line, sizes.large == 1)
     labels: Any = listing.design.line_labels or [None]
@@ -185,7 +185,7 @@ def _segments(found: Findings, rows: pd.DataFrame) -> list[pd.Series]:
     return [find(rows, name, "the segment") for name in names[:_SEGMENTS]]
 
 
-def _costs(found: Findings, costs: Costs) -> dict[str, Any]:
+def _costs(found: Findings, costs: HoldoutCosts) -> dict[str, Any]:
     table, scores = costs.table, found.tables["cost_scores"]
     assert scores is not None
     compared = "Gini against the current premium" in scores.index and len(table) >= _FEWEST_TO_PLOT
@@ -227,7 +227,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
     new, table, totals = found.inputs.to_price, prices.premiums, prices.totals.draws.sum(axis=1)
     assert new is not None
     rows, pricing = (
-        exhibits.experience(table, fitted_of(prices.pricer.fit).history, new),
+        exhibits.experience(table, estimation_of(prices.pricer.fit).history, new),
         prices.pricer.pricing,
     )
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)

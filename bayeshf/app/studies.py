@@ -15,20 +15,20 @@ from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app import candidates, cautions
 from bayeshf.app.claims import EVER, Claims
 from bayeshf.app.definition import SAMPLER, Definition, read_settings
-from bayeshf.app.findings import LARGEST_COUNT, Caution, Costs, Findings, Holdout, Prices
+from bayeshf.app.findings import LARGEST_COUNT, Caution, Findings, Holdout, HoldoutCosts, Prices
 from bayeshf.app.inputs import read_inputs
 from bayeshf.app.pricer import Pricer
 from bayeshf.app.ranking import rank
 from bayeshf.app.result import Study, load, pricer_of, study_of
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.fit import Fit, fitted_of
-from bayeshf.inference.problem import WALK
+from bayeshf.fit import Fit, estimation_of
+from bayeshf.inference.counts import WALK
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results import forecast, rowchecks
-from bayeshf.results.distributions import Columns, Piece
+from bayeshf.results.distributions import Columns, RowForecasts
 
-type Stage = Callable[[str], AbstractContextManager[Any]]
+type Progress = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
 _BAND_DRAWS = 300
 _UNMEASURED = 0.01
@@ -94,7 +94,7 @@ def define(source: Any, overrides: Mapping[str, Any]) -> Definition:
 class _Log:
     """Shows each stage, keeps its warnings for the report, and says what its errors are about."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Progress) -> None:
         self.stage = stage
         self.subjects: dict[str, dict[str, None]] = {}
 
@@ -125,7 +125,7 @@ class _Log:
 class _Run:
     """The stages of one study, in the order of `run`."""
 
-    def __init__(self, definition: Definition, stage: Stage, progressbar: bool) -> None:
+    def __init__(self, definition: Definition, stage: Progress, progressbar: bool) -> None:
         self.definition, self.log = definition, _Log(stage)
         self.quick = {"random_seed": definition.seed, "progressbar": progressbar}
         self.options = {**self.quick, **definition.sampler}
@@ -194,14 +194,14 @@ class _Run:
                 bands = self._fit_bands(severity, start) if self.banded else None
         return Pricer(fit, severity, bands, definition.premium, definition.extrapolation, None)
 
-    def holdout_costs(self, earlier: Pricer) -> Costs | None:
+    def holdout_costs(self, earlier: Pricer) -> HoldoutCosts | None:
         claims, start = self.inputs.claims, self.inputs.start
         if claims is None or start is None or earlier.severity is None:
             return None
         later, rows = claims.later(start)
         with collected():
             premiums = earlier.bare().expected_costs(rows)
-        return Costs(rows, later.against(premiums, earlier.severity))
+        return HoldoutCosts(rows, later.against(premiums, earlier.severity))
 
     def price(self, pricer: Pricer, rows: pd.DataFrame) -> Prices:
         premiums = pricer.premiums(rows)
@@ -219,7 +219,7 @@ class _Run:
 
 def run(
     definition: Definition,
-    stage: Stage,
+    stage: Progress,
     progressbar: bool,
     truth: Mapping[str, float] | None = None,
 ) -> Findings:
@@ -280,11 +280,11 @@ def _hold_out(
     """One pass for each class and kind of extrapolation. The holdout is `apart` if not priced."""
     extrapolation = definition.extrapolation
 
-    def everything(piece: Piece, count: Array) -> Columns:
+    def everything(piece: RowForecasts, count: Array) -> Columns:
         checked = rowchecks.steps(piece, count) | rowchecks.masses(piece, LARGEST_COUNT)
         return forecast.judge(piece, count) | piece.moments() | checked
 
-    rows = rowchecks.rows(fitted_of(fits[leader]).beliefs(extrapolation), test, everything)
+    rows = rowchecks.rows(estimation_of(fits[leader]).forecaster(extrapolation), test, everything)
 
     def score(name: str, how: str) -> pd.Series:
         if (name, how) == (leader, extrapolation):

@@ -10,9 +10,9 @@ from bayeshf.core.arrays import evenly
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.rows import Panel
-from bayeshf.fit import Fit, Seed, fitted_of
+from bayeshf.fit import Fit, Seed, estimation_of
 from bayeshf.likelihood.draws import Draws
-from bayeshf.model import Model, problem_of
+from bayeshf.model import Model, spec_of
 from bayeshf.results import periods, replicates
 from bayeshf.results.predictive import replicate
 
@@ -54,9 +54,11 @@ def holdout(
     >>> hf.checks.holdout(fit, later, random_seed=1).index[0]
     'total claims'
     """
-    beliefs, new = fitted_of(fit).beliefs(extrapolation), as_table(new)
-    count = outcomes(beliefs.history.schema, new)
-    simulated = beliefs.ahead(new, as_reported=True).simulate(np.random.default_rng(random_seed))
+    forecaster, new = estimation_of(fit).forecaster(extrapolation), as_table(new)
+    count = outcomes(forecaster.history.schema, new)
+    simulated = forecaster.project(new, as_reported=True).simulate(
+        np.random.default_rng(random_seed)
+    )
     return replicates.features(count, (counts for _, counts in simulated), level)
 
 
@@ -83,7 +85,7 @@ def period_totals(fit: Fit, level: float = 0.9) -> pd.DataFrame:
     >>> hf.checks.period_totals(fit).index.tolist()
     [2006, 2007, 2008, 2009, 2010]
     """
-    return periods.period_totals(fitted_of(fit).beliefs(), level)
+    return periods.period_totals(estimation_of(fit).forecaster(), level)
 
 
 def replicated(
@@ -114,7 +116,7 @@ def replicated(
     >>> bool(0.05 < table.loc["total claims", "p_above"] < 0.95)
     True
     """
-    return _whole_histories(fitted_of(fit).history, _thinned(fit, draws), level, random_seed)
+    return _whole_histories(estimation_of(fit).history, _thinned(fit, draws), level, random_seed)
 
 
 def prior_predictive(
@@ -141,15 +143,15 @@ def prior_predictive(
     """
     import pymc as pm
 
-    problem, rng = problem_of(model), np.random.default_rng(random_seed)
-    names = list(problem.parameters.declared)
+    spec, rng = spec_of(model), np.random.default_rng(random_seed)
+    names = list(spec.parameters.declared)
     tree = pm.sample_prior_predictive(draws, model.pymc_model, var_names=names, random_seed=rng)
-    prior = problem.draws(problem.parameters.pool(tree["prior"]))
-    return _whole_histories(problem.source.panel, prior, level, rng)
+    prior = spec.draws(spec.parameters.pool(tree["prior"]))
+    return _whole_histories(spec.source.panel, prior, level, rng)
 
 
 def _thinned(fit: Fit, draws: int) -> Draws:
-    every = fitted_of(fit).beliefs().draws
+    every = estimation_of(fit).forecaster().draws
     return every.take(np.resize(evenly(len(every), draws), draws))
 
 
@@ -190,7 +192,9 @@ def serial_dependence(
     [0, 1, 2]
     """
     rng = np.random.default_rng(random_seed)
-    return replicates.autocovariance(fitted_of(fit).history, _thinned(fit, draws), lags, level, rng)
+    return replicates.autocovariance(
+        estimation_of(fit).history, _thinned(fit, draws), lags, level, rng
+    )
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
@@ -216,13 +220,13 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """
     import arviz as az
 
-    fitted = fitted_of(fit)
-    if fitted.point:
+    estimation = estimation_of(fit)
+    if estimation.point:
         raise ValueError(f"A fit by {fit.method} uses no priors. Fit with NUTS or Laplace.")
-    problem, posterior = fitted.problem, fitted.tree["posterior"].to_dataset()
+    spec, posterior = estimation.spec, estimation.tree["posterior"].to_dataset()
     totals = {
-        "log_prior": problem.posterior.stated_prior(fitted.draws.values),
-        "log_likelihood": problem.loglik(fitted.draws),
+        "log_prior": spec.posterior.stated_prior(estimation.draws.values),
+        "log_likelihood": spec.loglik(estimation.draws),
     }
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
     groups = {
@@ -232,4 +236,4 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     tree = xr.DataTree.from_dict({"posterior": posterior, **groups})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*DataTree.ds")  # about ArviZ's own use of xarray
-        return az.psense_summary(tree, var_names=[p.name for p in problem.parameters.free if p.row])
+        return az.psense_summary(tree, var_names=[p.name for p in spec.parameters.free if p.row])

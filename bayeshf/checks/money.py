@@ -10,7 +10,7 @@ from bayeshf.data.columns import as_table, find, finite, numbers
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.preparation import prepare
 from bayeshf.errors import DataError, about, collected
-from bayeshf.fit import Fit, Seed, fitted_of
+from bayeshf.fit import Fit, Seed, estimation_of
 from bayeshf.pricing import changes, outcomes
 
 
@@ -69,7 +69,7 @@ def holdout_costs(
     """
     if not isinstance(severity, SeverityFit):
         raise DataError("`severity` is the result of hf.Severity(...).fit(), on earlier claims.")
-    new, roles = as_table(new), fitted_of(fit).history.schema.roles
+    new, roles = as_table(new), estimation_of(fit).history.schema.roles
     premiums = fit.premiums(new, severity, extrapolation=extrapolation)
     rows = np.arange(len(new))
     entity = roles.ids(new).to_numpy() if roles.entity else rows
@@ -80,7 +80,7 @@ def holdout_costs(
         raise DataError("A single series has no ids for a listing. Give a column of actual costs.")
     else:
         model = cost_model(severity)
-        design = model.problem.listing.design
+        design = model.spec.listing.design
         layout = Layout(
             roles.entity,
             time=roles.time,

@@ -8,15 +8,15 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, find
-from bayeshf.fit import Fit, Seed, fitted_of
+from bayeshf.fit import Fit, Seed, estimation_of
 from bayeshf.results import rowchecks
-from bayeshf.results.distributions import Columns, Piece, tails
+from bayeshf.results.distributions import Columns, RowForecasts, tails
 
 
 def _rows(
-    fit: Fit, new: Any, extrapolation: str, function: Callable[[Piece, Array], Columns]
+    fit: Fit, new: Any, extrapolation: str, function: Callable[[RowForecasts, Array], Columns]
 ) -> pd.DataFrame:
-    return rowchecks.rows(fitted_of(fit).beliefs(extrapolation), new, function)
+    return rowchecks.rows(estimation_of(fit).forecaster(extrapolation), new, function)
 
 
 def _means(fit: Fit, new: Any, extrapolation: str) -> pd.DataFrame:
@@ -94,7 +94,7 @@ def coverage(
     levels = list(levels)
     ends = [end for level in levels for end in tails(level)]
 
-    def judge(piece: Piece, count: Array) -> Columns:
+    def judge(piece: RowForecasts, count: Array) -> Columns:
         bounds, out = piece.counts.quantiles(ends)[0].reshape(len(levels), 2, -1), {}
         for level, (lower, upper) in zip(levels, bounds, strict=True):
             out[f"held {level}"] = (lower <= count) & (count <= upper)
@@ -174,7 +174,7 @@ def actual_vs_expected(
     >>> hf.checks.actual_vs_expected(fit, later, by="EntityType").index[0]
     'City'
     """
-    data = fitted_of(fit).history.to_frame() if new is None else as_table(new)
+    data = estimation_of(fit).history.to_frame() if new is None else as_table(new)
     segment = find(data, by, "the segment")
     return rowchecks.by_segment(_means(fit, new, extrapolation), segment)
 

@@ -19,7 +19,7 @@ BUCKET_ROWS = 500_000
 """Larger buckets need more memory to check; more of them cost a task each for every gradient."""
 
 
-class Piece(NamedTuple):
+class Shard(NamedTuple):
     """The rows that one partition gives to one bucket, and where they were in the partition."""
 
     rows: pd.DataFrame
@@ -50,10 +50,10 @@ def bucket_of(ids: pd.Series | pd.Index, buckets: int) -> Array:
     return (pd.util.hash_array(np.array(keys, object), categorize=False) % buckets)[codes]
 
 
-def _split(roles: Roles, buckets: int, data: pd.DataFrame) -> list[Piece]:
+def _split(roles: Roles, buckets: int, data: pd.DataFrame) -> list[Shard]:
     bucket = bucket_of(roles.ids(data), buckets) if len(data) else np.zeros(0)
     positions = [np.flatnonzero(bucket == number) for number in range(buckets)]
-    return [Piece(data.iloc[position], position) for position in positions]
+    return [Shard(data.iloc[position], position) for position in positions]
 
 
 def split(partitions: Sequence[Any], roles: Roles, buckets: int) -> list[list[Any]]:
@@ -79,7 +79,7 @@ def stack(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(filled)
 
 
-def join(*pieces: Piece) -> pd.DataFrame:
+def join(*pieces: Shard) -> pd.DataFrame:
     return stack([piece.rows for piece in pieces])
 
 

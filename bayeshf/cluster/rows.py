@@ -13,32 +13,34 @@ import pandas as pd
 from distributed import Client
 
 from bayeshf.cluster import buckets
-from bayeshf.cluster.buckets import Buckets, Piece
+from bayeshf.cluster.buckets import Buckets, Shard
 from bayeshf.cluster.source import OnCluster
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.book import from_distinct
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.data.panel.future import Newcomers, identify
-from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import DataError
-from bayeshf.results.fitted import Fitted
-from bayeshf.results.predictive import Beliefs, clip_to
+from bayeshf.results.estimation import Estimation
+from bayeshf.results.predictive import Forecaster, clip_to
 
 type Function = Callable[..., pd.DataFrame]
 
 
-def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *args: Any) -> Any:
-    """`function(beliefs, new, *args)` by bucket, with `new`'s kind, partitions and row order."""
-    source, summary = fitted.problem.source, fitted.problem.summary
+def by_row(
+    estimation: Estimation, extrapolation: str, function: Function, new: Any, *args: Any
+) -> Any:
+    """`function(forecaster, new, *args)` by bucket, with `new`'s kind, partitions and row order."""
+    source, summary = estimation.spec.source, estimation.spec.summary
     if isinstance(source, OnCluster):
         source.panels.check_open()
         client, count = source.panels.client, source.count
         panels = dict(zip(source.numbers, source.panels.parts, strict=True))
-        schema, span, draws = source.schema, summary.span, fitted.draws
+        schema, span, draws = source.schema, summary.span, estimation.draws
     else:
-        local, running = fitted.beliefs(extrapolation), buckets.running_client()
+        local, running = estimation.forecaster(extrapolation), buckets.running_client()
         if running is None:
             return _in_this_process(function, local, new, args)
         client, count = running, buckets.bucket_count(running, len(local.history) + len(new))
@@ -58,8 +60,10 @@ def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *ar
     gathered = gathered.only(numbers)
     schema, newcomers = _survey(schema, gathered.keep(_table), histories)
     clip = clip_to(summary.ranges, extrapolation)
-    beliefs = partial(Beliefs, span=span, draws=draws, summary=summary, clip=clip, partial=True)
-    done = gathered.keep(_apply, schema, beliefs, function, args, beside=histories)
+    forecaster = partial(
+        Forecaster, span=span, draws=draws, summary=summary, clip=clip, partial=True
+    )
+    done = gathered.keep(_apply, schema, forecaster, function, args, beside=histories)
     empty = done.only([0])(lambda result: result[0].rows.head(0))[0]
     results = [
         dask.delayed(_restore)(empty, *(dask.delayed(_piece)(part, number) for part in done.parts))
@@ -72,14 +76,16 @@ def by_row(fitted: Fitted, extrapolation: str, function: Function, new: Any, *ar
     return result
 
 
-def _in_this_process(function: Function, beliefs: Beliefs, new: Any, args: tuple[Any, ...]) -> Any:
+def _in_this_process(
+    function: Function, forecaster: Forecaster, new: Any, args: tuple[Any, ...]
+) -> Any:
     """The result as a step that follows `new`, which is what keeps their rows together.
 
     Dask joins unrelated tables by their index, and without a cluster it leaves rows with the same
     label in any order. It may also merge partitions, so a row finds its result by its values.
     """
     tables = dask.compute(*new.to_delayed())
-    result = function(beliefs, as_table(buckets.stack(tables)), *args)
+    result = function(forecaster, as_table(buckets.stack(tables)), *args)
     digests = pd.Index(np.concatenate([_digests(table) for table in tables]))
     by_digest = result.set_axis(digests)[~digests.duplicated()]
     return new.map_partitions(_look_up, dask.delayed(by_digest), meta=result.head(0))
@@ -113,22 +119,22 @@ def _survey(schema: Schema, tables: Buckets, histories: list[Any]) -> tuple[Sche
     schema = replace(
         schema, calendar=calendar, exact_case=any(tables(_exact_case, roles, calendar))
     )
-    found, fitted = zip(*tables.keep(_newcomers, schema, beside=histories)(tuple), strict=True)
+    found, estimation = zip(*tables.keep(_newcomers, schema, beside=histories)(tuple), strict=True)
     ids, new, examples = zip(*found, strict=True)
     total = Newcomers(sum(ids), sum(new), [each for part in examples for each in part])
-    total.warn_if_many(roles.entity, fitted[0])
+    total.warn_if_many(roles.entity, estimation[0])
     return schema, total.new
 
 
-def _rows(pieces: list[Piece]) -> int:
+def _rows(pieces: list[Shard]) -> int:
     return sum(len(piece.position) for piece in pieces)
 
 
-def _table(pieces: list[Piece]) -> pd.DataFrame:
+def _table(pieces: list[Shard]) -> pd.DataFrame:
     return buckets.join(*pieces)
 
 
-def _exact_case(data: pd.DataFrame, roles: Roles, calendar: Calendar) -> bool:
+def _exact_case(data: pd.DataFrame, roles: Roles, calendar: TimeAxis) -> bool:
     return labels.case_tells_apart(
         *labels.as_labels(roles.ids(data)), calendar.steps(roles.periods(data))
     )
@@ -141,26 +147,26 @@ def _newcomers(data: pd.DataFrame, history: Panel, schema: Schema) -> tuple[Newc
 
 
 def _apply(
-    pieces: list[Piece],
+    pieces: list[Shard],
     history: Panel,
     schema: Schema,
-    beliefs: Callable[[Panel], Beliefs],
+    forecaster: Callable[[Panel], Forecaster],
     function: Function,
     args: tuple[Any, ...],
-) -> list[Piece]:
+) -> list[Shard]:
     """The result for one bucket, cut again by the partition that each row came from."""
-    result = function(beliefs(replace(history, schema=schema)), _table(pieces), *args)
+    result = function(forecaster(replace(history, schema=schema)), _table(pieces), *args)
     result.attrs.clear()
     edges = pairwise(np.cumsum([0, *(len(piece.position) for piece in pieces)]))
     return [
-        Piece(result.iloc[a:b], piece.position) for piece, (a, b) in zip(pieces, edges, strict=True)
+        Shard(result.iloc[a:b], piece.position) for piece, (a, b) in zip(pieces, edges, strict=True)
     ]
 
 
-def _piece(result: list[Piece], partition: int) -> Piece:
+def _piece(result: list[Shard], partition: int) -> Shard:
     return result[partition]
 
 
-def _restore(empty: pd.DataFrame, *pieces: Piece) -> pd.DataFrame:
+def _restore(empty: pd.DataFrame, *pieces: Shard) -> pd.DataFrame:
     position = np.concatenate([piece.position for piece in pieces])
     return buckets.join(*pieces).iloc[np.argsort(position)] if len(position) else empty

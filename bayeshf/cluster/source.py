@@ -15,7 +15,7 @@ from bayeshf.data.columns import as_table, find, fold
 from bayeshf.data.panel.learning import Request, learn_panel, learn_schema, observed_rows, unsettled
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import DataError
-from bayeshf.inference.problem import InMemory, Source
+from bayeshf.inference.counts import InMemory, Source
 from bayeshf.likelihood.blocks import Coding
 from bayeshf.likelihood.kernel import Kernel
 

@@ -212,14 +212,14 @@ def _below_floors(counts: Array, rates: Array, periods: list[Period]) -> Array:
 
     The chance of a claim is proportional to α once α is tiny, so only log α needs mending.
     """
-    mend = np.zeros(rates.shape)
+    correction = np.zeros(rates.shape)
     log_alpha, log_beta = np.log(periods[0].predicted)
     with np.errstate(divide="ignore"):
         for t, (predicted, _, p, q) in enumerate(periods):
             claimed = counts[t] > 0
-            mend[t, claimed] = (log_alpha - np.log(predicted.alpha))[claimed]
+            correction[t, claimed] = (log_alpha - np.log(predicted.alpha))[claimed]
             log_alpha = np.logaddexp(log_alpha, np.log(counts[t, :, None]))
             log_beta = np.logaddexp(log_beta, np.log(rates[t]))
             log_alpha = np.log(q) + np.logaddexp(np.log(p) + log_alpha, np.log1p(-p) + log_beta)
             log_beta = np.log(q) + log_beta
-    return mend
+    return correction

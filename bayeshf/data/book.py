@@ -33,7 +33,7 @@ def from_distinct[R](book: Partitions, name: str, decide: Callable[[pd.Series], 
         return decide(column)
     except DataError as error:
         if (fault := error.fault) is not None:
-            book(_refuse_values, name, fault.values, fault.problem, fault.mend)
+            book(_refuse_values, name, fault.values, fault.problem, fault.fix)
         raise
 
 
@@ -41,6 +41,6 @@ def _distinct(data: pd.DataFrame, name: str) -> pd.Series:
     return find(data, name, "in the model").drop_duplicates()
 
 
-def _refuse_values(data: pd.DataFrame, name: str, values: Any, problem: str, mend: str) -> None:
+def _refuse_values(data: pd.DataFrame, name: str, values: Any, problem: str, fix: str) -> None:
     column = find(data, name, "in the model")
-    refuse(column, column.isin(values).to_numpy(), problem, mend)
+    refuse(column, column.isin(values).to_numpy(), problem, fix)

@@ -70,7 +70,7 @@ class Fault(NamedTuple):
     """What is wrong with some rows of a column. The faults of a book's partitions add up."""
 
     problem: str
-    mend: str
+    fix: str
     first: pd.Series
     number: int
     values: Any
@@ -78,7 +78,7 @@ class Fault(NamedTuple):
 
     def error(self) -> DataError:
         rows = _described(self.first, self.number)
-        error = DataError(f"Column {self.first.name!r} {self.problem} in {rows}. {self.mend}")
+        error = DataError(f"Column {self.first.name!r} {self.problem} in {rows}. {self.fix}")
         error.fault = self
         return error
 
@@ -96,15 +96,15 @@ def merged(errors: Sequence[DataError]) -> DataError:
     return lead._replace(first=first.head(EXAMPLES), number=sum(f.number for f in same)).error()
 
 
-def fail(column: pd.Series, wrong: Array, problem: str, mend: str) -> NoReturn:
+def fail(column: pd.Series, wrong: Array, problem: str, fix: str) -> NoReturn:
     rows = _each_line_once(column[np.asarray(wrong)])
-    raise Fault(problem, mend, rows.head(EXAMPLES), len(rows), rows.unique()).error()
+    raise Fault(problem, fix, rows.head(EXAMPLES), len(rows), rows.unique()).error()
 
 
-def refuse(column: pd.Series, wrong: Array, problem: str, mend: str) -> None:
+def refuse(column: pd.Series, wrong: Array, problem: str, fix: str) -> None:
     """Raise `DataError` if any row is `wrong`."""
     if np.any(wrong):
-        fail(column, wrong, problem, mend)
+        fail(column, wrong, problem, fix)
 
 
 def is_lazy(data: Any) -> bool:
@@ -181,12 +181,12 @@ def find(data: pd.DataFrame, name: str, role: str) -> pd.Series:
         raise DataError(f"Column {name!r} ({role}) matches {twins}. Rename or drop all but one.")
     by_fold = {fold(label): label for label in labels}
     if name in data.index.names:
-        mend = "It is in the index: call reset_index() on the table."
+        fix = "It is in the index: call reset_index() on the table."
     elif near := get_close_matches(fold(name), by_fold, 1):
-        mend = f"Did you mean {by_fold[near[0]]!r}?"
+        fix = f"Did you mean {by_fold[near[0]]!r}?"
     else:
-        mend = f"Add it, or choose from {listing(map(repr, labels), 20)}."
-    raise DataError(f"Column {name!r} ({role}) is not in the table. {mend}")
+        fix = f"Add it, or choose from {listing(map(repr, labels), 20)}."
+    raise DataError(f"Column {name!r} ({role}) is not in the table. {fix}")
 
 
 def has(data: pd.DataFrame, name: str) -> bool:
@@ -208,14 +208,14 @@ def numbers(column: pd.Series) -> Array:
     text = pd.Series([fold(value) for value in values], dtype=object)
     parsed = pd.to_numeric(text.replace({"true": "1", "false": "0"}), errors="coerce")
     wrong = np.r_[parsed.isna() & ~text.isin(MISSING_NUMBERS), False][codes]
-    mend = "Write plain numbers, without units, symbols such as % or $, or error values."
-    refuse(column, wrong, "is not a number", mend)
+    fix = "Write plain numbers, without units, symbols such as % or $, or error values."
+    refuse(column, wrong, "is not a number", fix)
     return np.r_[parsed.to_numpy(dtype=float), np.nan][codes]
 
 
-def finite(column: pd.Series, mend: str = "Fill in the values, or remove those rows.") -> Array:
+def finite(column: pd.Series, fix: str = "Fill in the values, or remove those rows.") -> Array:
     values = numbers(column)
-    refuse(column, ~np.isfinite(values), "is missing or infinite", mend)
+    refuse(column, ~np.isfinite(values), "is missing or infinite", fix)
     return values
 
 

@@ -1,4 +1,4 @@
-"""Labels that are probably not what they seem: null marks, totals and slips of the hand."""
+"""Labels that are probably not what they seem: null marks, totals and typos."""
 
 import re
 from collections.abc import Sequence
@@ -62,20 +62,20 @@ def warn_of_levels(name: str, rows: pd.Series) -> None:
         )
     if len(rows) > _MOST_COMPARED:  # among so many names, near pairs occur by chance
         return
-    slips = [
+    typos = [
         f"{rare!r} ({few:,}) beside {common!r} ({rows[common]:,})"
         for rare, few in rows[rows <= _RARE_ROWS].items()
         for common in rows.index[rows * _RARE_SHARE >= few]
-        if is_slip(rare, common)
+        if is_typo(rare, common)
     ]
-    if slips:
+    if typos:
         warn(
-            f"Column {name!r} has a rare label that is one slip from a common one, with these "
-            f"numbers of rows: {listing(slips)}. Correct it, or it is priced as its own level."
+            f"Column {name!r} has a rare label that is a probable typo of a common one, with these "
+            f"numbers of rows: {listing(typos)}. Correct it, or it is priced as its own level."
         )
 
 
-def is_slip(rare: str, common: str) -> bool:
+def is_typo(rare: str, common: str) -> bool:
     """Whether two labels differ by stray punctuation, or by one keystroke in a long word.
 
     Digits, single letters and short words tell real levels apart: `Usage1` and `Usage11`,

@@ -52,7 +52,7 @@ def as_labels(column: pd.Series) -> tuple[Array, pd.Index]:
     if values.dtype.kind not in "iu":
         values = pd.Index([as_text(value) for value in values.tolist()], dtype="str")
         broken = np.r_[values.str.fullmatch(ERROR_VALUES), False][codes]
-        refuse(column, broken, "has a spreadsheet's error value", "Mend those cells.")
+        refuse(column, broken, "has a spreadsheet's error value", "Correct those cells.")
     empty = np.r_[values == "", True][codes]
     refuse(column, empty, "is missing", "Fill in the values, or remove those rows.")
     merged, labels = pd.factorize(values, sort=True)
@@ -62,12 +62,12 @@ def as_labels(column: pd.Series) -> tuple[Array, pd.Index]:
 def refuse_placeholders(column: pd.Series, codes: Array, ids: pd.Index) -> None:
     """Refuse ids that stand for none or were rounded: each would join strangers in one history."""
     if ids.dtype.kind not in "iu":
-        mend = "Give each of those rows its own id, or remove them."
+        fix = "Give each of those rows its own id, or remove them."
         marks = ids.str.casefold().isin(NULL_MARKS)
-        refuse(column, marks[codes], "has a mark for a missing id", mend)
+        refuse(column, marks[codes], "has a mark for a missing id", fix)
         shortened = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d\d")
-        mend = "Export it again from its source, with the column formatted as text."
-        refuse(column, shortened[codes], "has ids that a spreadsheet has rounded", mend)
+        fix = "Export it again from its source, with the column formatted as text."
+        refuse(column, shortened[codes], "has ids that a spreadsheet has rounded", fix)
 
 
 def commonest_spellings(frequency: pd.Series) -> dict[str, str]:

@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from bayeshf.estimators import laplace, nuts, point
-from bayeshf.inference.problem import Problem
+from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import Specification
 from bayeshf.inference.whitening import Whitened
 
@@ -19,15 +19,15 @@ def check_method(method: str, known: tuple[str, ...] = METHODS) -> None:
         raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(known)}.")
 
 
-def estimate(problem: Problem, method: str, options: dict[str, Any]) -> xr.DataTree:
+def estimate(spec: CountSpecification, method: str, options: dict[str, Any]) -> xr.DataTree:
     """A DataTree with the posterior, whose attributes name the method and its own results."""
     check_method(method)
     if method in POINT_METHODS:
         _refuse_options(method, options)
-        return point.joint(problem) if method == "mle" else point.two_step(problem)
+        return point.joint(spec) if method == "mle" else point.two_step(spec)
     if method == "nuts":
-        problem.source.require_local()
-    return draw(problem, method, options)
+        spec.source.require_local()
+    return draw(spec, method, options)
 
 
 def draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:

@@ -10,8 +10,8 @@ from bayeshf.core.optimise import Optimum, maximise
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
+from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.parameters import POSITIVE, SHARE, Parameter
-from bayeshf.inference.problem import Problem
 from bayeshf.likelihood.draws import Draws, entity_loglik
 
 _STARTS = ((0.9, 0.3), (0.4, 1.0))
@@ -25,16 +25,16 @@ class _Loglik:
     A share keeps its own scale, so that an estimate can lie exactly on a boundary.
     """
 
-    def __init__(self, problem: Problem, variance: VarianceClass) -> None:
-        self.problem, self.variance = problem, variance
-        self.parameters = parameters = problem.unpooled(variance)
+    def __init__(self, spec: CountSpecification, variance: VarianceClass) -> None:
+        self.spec, self.variance = spec, variance
+        self.parameters = parameters = spec.unpooled(variance)
         if scales := [block.scale for block in parameters.pooled]:
             raise DataError(
                 f"Maximum likelihood cannot learn the scale of a pooled term ({listing(scales)}): "
                 'it would be 0. Use method="nuts" or "laplace", or leave out the calendar walk, '
                 "s(), (1 | ) of anything but the entity, and the slopes of a model with lines."
             )
-        self.likelihood = problem.likelihood(parameters, variance)
+        self.likelihood = spec.likelihood(parameters, variance)
         self.width = len(self.likelihood.places.get("eta", ()))
         by_coordinate = [parameter for parameter in parameters.free for _ in range(parameter.size)]
         self.permanent = np.array([each.feeds == "permanent_sd" for each in by_coordinate])
@@ -55,11 +55,11 @@ class _Loglik:
         return values[0], gradients[0]
 
     def draws(self, xs: Array) -> Draws:
-        return self.problem.draws(self.parameters.values(self.raw(xs)), self.variance)
+        return self.spec.draws(self.parameters.values(self.raw(xs)), self.variance)
 
     def maximise(self, coefficients: Array | None = None) -> Optimum:
         """Over everything, or over the dynamics alone with `coefficients` held."""
-        guess, width = self.problem.guess(self.likelihood), self.width
+        guess, width = self.spec.guess(self.likelihood), self.width
         start, scale = guess.start, guess.scale()
         lower, upper = self.bounds.copy()
         if coefficients is not None:
@@ -79,27 +79,27 @@ def _bounds(parameter: Parameter) -> tuple[float, float]:
     return lower if parameter.closed[0] else lower + 1e-6, upper
 
 
-def joint(problem: Problem) -> xr.DataTree:
+def joint(spec: CountSpecification) -> xr.DataTree:
     """Maximum likelihood. Standard errors come from the observed information."""
-    loglik = _Loglik(problem, problem.variance)
+    loglik = _Loglik(spec, spec.variance)
     best = loglik.maximise()
-    if problem.refine_quadrature(loglik.draws(best.x[None])):
-        return joint(problem)
+    if spec.refine_quadrature(loglik.draws(best.x[None])):
+        return joint(spec)
     return _tree(loglik, best, best.root @ best.root.T, "mle")
 
 
-def two_step(problem: Problem) -> xr.DataTree:
+def two_step(spec: CountSpecification) -> xr.DataTree:
     """η from a negative binomial GLM, then the dynamics with η held.
 
     The GLM ignores that an entity's counts are dependent, and the second step ignores that η was
     estimated. A sandwich over entities, of both steps' scores, corrects the errors for both.
     """
-    if problem.schema.design.permanent or problem.schema.design.lines:
+    if spec.schema.design.permanent or spec.schema.design.lines:
         raise DataError(
             "The two-step method is the paper's, and has no permanent factor and no lines. Use "
             'method="mle", "laplace" or "nuts".'
         )
-    glm, loglik = _Loglik(problem, CLASSES["independent"]), _Loglik(problem, problem.variance)
+    glm, loglik = _Loglik(spec, CLASSES["independent"]), _Loglik(spec, spec.variance)
     width = loglik.width
     first = glm.maximise()
     second = loglik.maximise(first.x[:width])
@@ -113,9 +113,9 @@ def two_step(problem: Problem) -> xr.DataTree:
     directions = [(glm, first.x, root1), (loglik, second.x, root2)]
     change = _derivatives(loglik.many(_around(loglik, second.x, moved))[1], moved)
     influence = np.hstack([moved + root2 @ root2.T @ change.T, root2])
-    if problem.summary.entities > 2 * influence.shape[1]:
+    if spec.summary.entities > 2 * influence.shape[1]:
         points = [(each.draws(_around(each, x, root)), root) for each, x, root in directions]
-        spread = np.sum(problem.source.each(_score_products, points), axis=0)
+        spread = np.sum(spec.source.each(_score_products, points), axis=0)
     else:  # too few entities for a sandwich
         spread = np.eye(influence.shape[1])
     return _tree(loglik, second, influence @ spread @ influence.T, "two-step")
@@ -141,7 +141,7 @@ def _score_products(panel: Panel, points: list[tuple[Draws, Array]]) -> Array:
 
 
 def _tree(loglik: _Loglik, best: Optimum, covariance: Array, method: str) -> xr.DataTree:
-    problem, parameters = loglik.problem, loglik.parameters
+    spec, parameters = loglik.spec, loglik.parameters
     draws = loglik.draws(best.x[None])
     bases = [np.eye(each.size) if each.basis is None else each.basis for each in parameters.free]
     to_user = block_diag(*bases) * np.where(loglik.logged, loglik.raw(best.x), 1)
@@ -159,7 +159,7 @@ def _tree(loglik: _Loglik, best: Optimum, covariance: Array, method: str) -> xr.
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {
         "method": method,
-        "loglik": float(problem.loglik(draws)[0]),
+        "loglik": float(spec.loglik(draws)[0]),
         "parameters": len(best.x),
         "optimum_found": int(best.converged),
     }

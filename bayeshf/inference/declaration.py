@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import VarianceClass, pooled_q
 from bayeshf.data.formula.design import Design
-from bayeshf.data.formula.moments import Moments
+from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Schema
 from bayeshf.data.panel.summary import LineMeans, Summary
@@ -61,8 +61,8 @@ class Choices:
         for key in self.given:
             if key not in options:
                 near = get_close_matches(str(key), options, 1)
-                mend = f"Did you mean {near[0]!r}?" if near else f"Choose from {options}."
-                raise DataError(f"There is a prior for {key!r}, but no such parameter. {mend}")
+                fix = f"Did you mean {near[0]!r}?" if near else f"Choose from {options}."
+                raise DataError(f"There is a prior for {key!r}, but no such parameter. {fix}")
 
 
 def declare(
@@ -106,7 +106,7 @@ def declare(
 
 
 def regression(
-    design: Design, moments: Moments, means: LineMeans, choose: Choices
+    design: Design, moments: ColumnMoments, means: LineMeans, choose: Choices
 ) -> list[Parameter]:
     """η, the smooths and pooled factors, and then what η is made of if there are lines.
 
@@ -137,7 +137,7 @@ def regression(
 
 def _eta_by_line(
     design: Design,
-    moments: Moments,
+    moments: ColumnMoments,
     priors: Sequence[tuple[Prior, ...]],
     eta: dict[str, Any],
     choose: Choices,
@@ -203,7 +203,7 @@ def _coefficients(
     return tuple(priors), standardise @ np.linalg.inv(seen_by_priors)
 
 
-def _dispersion(design: Design, moments: Moments, choose: Choices) -> Parameter:
+def _dispersion(design: Design, moments: ColumnMoments, choose: Choices) -> Parameter:
     """γ. Its columns are centred, so that beta0 is that of the average entity."""
     labels = design.traits[1:]
     slope = choose("dispersion", Prior("Normal", mu=0, sigma=1))

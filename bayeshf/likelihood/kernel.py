@@ -93,7 +93,7 @@ def add_loglik(
         first += len(block.sharing)
 
         rates, beta0 = inputs.rates_of(given, block), inputs.beta0_of(given, block)
-        lanes = passes.Lanes(
+        lanes = passes.PassInput(
             block.claims.reshape(shape),
             block.carry.reshape(shape),
             spread(beta0, block.history).reshape(shape),

@@ -10,14 +10,19 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.quadrature import STENCIL, Placement, log_factor
 from bayeshf.likelihood.blocks import Block
 from bayeshf.likelihood.inputs import KernelInput, exp, filled, gather_back, inner
-from bayeshf.likelihood.passes import ByCell, Lanes, one_pass
+from bayeshf.likelihood.passes import ByCell, PassInput, one_pass
 
 _one_pass = one_pass.call
 
 
 @inner
 def integrated(
-    block: Block, lanes: Lanes, rate: Array, beta0: Array, given: KernelInput, slope: KernelInput
+    block: Block,
+    lanes: PassInput,
+    rate: Array,
+    beta0: Array,
+    given: KernelInput,
+    slope: KernelInput,
 ) -> tuple[ByCell, Array]:
     """With U integrated out: the gradients by cell, and the log-likelihood by entity.
 
@@ -61,7 +66,7 @@ def integrated(
 
 @inner
 def _place_nodes(
-    block: Block, lanes: Lanes, rate: Array, beta0: Array, sigma: float
+    block: Block, lanes: PassInput, rate: Array, beta0: Array, sigma: float
 ) -> tuple[Array, Array, Array]:
     """Each entity's claims, and the centre and the scale of its nodes."""
     histories, entities = len(block.entity), len(block.sharing)
@@ -102,7 +107,13 @@ def _shifted(centre: Array, scale: Array, point: float) -> Array:
 
 @inner
 def _at_node(
-    block: Block, lanes: Lanes, rate: Array, claims: Array, sigma: float, z: Array, gradient: bool
+    block: Block,
+    lanes: PassInput,
+    rate: Array,
+    claims: Array,
+    sigma: float,
+    z: Array,
+    gradient: bool,
 ) -> tuple[Array, Array, ByCell]:
     """Given each entity's z: its log-likelihood, its U, and the pass that gave them."""
     logged, scaled, loglik = np.empty(len(z)), np.empty(len(rate)), filled(len(z), 0.0)

@@ -25,7 +25,7 @@ class ByCell(NamedTuple):
     by_q: Array
 
 
-class Lanes(NamedTuple):
+class PassInput(NamedTuple):
     """What a pass takes besides the rates. The first four are (depth, width); see `Block`."""
 
     claims: Array
@@ -41,7 +41,7 @@ class Lanes(NamedTuple):
 @Linked
 @compiled_for_callers
 @made_from(*SOURCES)
-def one_pass(lanes: Lanes, rate: Array, gradient: bool) -> ByCell:
+def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
     """Without `gradient`, only the terms mean anything."""
     shape = lanes.claims.shape
     cells = (
@@ -68,13 +68,13 @@ def one_pass(lanes: Lanes, rate: Array, gradient: bool) -> ByCell:
 def load() -> None:
     grid, scalar, flat = np.empty((1, 1)), np.empty(()), np.empty(1)
     one_pass.load(
-        Lanes(grid, grid, grid, grid, scalar, scalar, flat, flat.astype("uint32")), flat, True
+        PassInput(grid, grid, grid, grid, scalar, scalar, flat, flat.astype("uint32")), flat, True
     )
 
 
 @register_jitable(error_model="numpy")
 def _terms(
-    lanes: Lanes, alpha: Array, beta: Array, rate: Array, gradient: bool
+    lanes: PassInput, alpha: Array, beta: Array, rate: Array, gradient: bool
 ) -> tuple[Array, Array, Array, Array]:
     """The weighted negative binomial terms, and their derivatives in α, β and the rate."""
     size, weight, claims = len(rate), lanes.weight, lanes.claims.ravel()

@@ -20,8 +20,8 @@ def current_premiums(new: pd.DataFrame, name: str) -> Array:
     """NaN where a row has none, as new business has not."""
     column = find(new, name, "the current premium")
     current = numbers(column)
-    mend = "Give what is charged now, or leave it empty for new business."
-    refuse(column, (current < 0) | np.isinf(current), "is negative or infinite", mend)
+    fix = "Give what is charged now, or leave it empty for new business."
+    refuse(column, (current < 0) | np.isinf(current), "is negative or infinite", fix)
     if (none := ~(current > 0)).any():
         warn(
             f"Column {name!r} is empty or 0 in {examples(column, none)}. Those count as new "

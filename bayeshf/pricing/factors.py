@@ -12,7 +12,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.lines import BAND, BANDS
 from bayeshf.pricing.rating import Rating, Table, by_line, fewest_points, rate
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.predictive import Forecaster
 
 PERIOD, LIMIT, SCALED_LIMIT = "Period of cover", "Limit", "Limit over scale"
 _DRAWS = 1000
@@ -46,14 +46,14 @@ def _in_line(rows: pd.DataFrame, columns: tuple[str, ...], line: tuple[str, ...]
 
 
 def rate_factors(
-    beliefs: Beliefs, new: pd.DataFrame | None = None, step: Array | None = None
+    forecaster: Forecaster, new: pd.DataFrame | None = None, step: Array | None = None
 ) -> Factors:
     """With each level's exposure and claims. Given the `step` of rows, at the walk's level then."""
-    history, draws = beliefs.history, beliefs.draws.thinned(_DRAWS)
+    history, draws = forecaster.history, forecaster.draws.thinned(_DRAWS)
     design, ratings = history.schema.design, {}
 
     def means(rows: pd.DataFrame) -> dict[str, Array]:
-        covariates = design.encode(rows, beliefs.clip)
+        covariates = design.encode(rows, forecaster.clip)
         linear = draws.linear(covariates, np.arange(len(covariates.table)))
         return {"relativity": np.exp(linear + covariates.offset[:, None])[covariates.pattern]}
 
@@ -63,15 +63,15 @@ def rate_factors(
         rows = None if new is None else new[_in_line(new, design.line_columns, line)]
         ratings[line] = rate(design, history.covariates.of_rows(own), means, sums, rows)
         if step is not None and draws.walks:
-            ratings[line] = _at_levels(ratings[line], beliefs, np.unique(step), number)
+            ratings[line] = _at_levels(ratings[line], forecaster, np.unique(step), number)
     return Factors(design.line_columns, ratings)
 
 
-def _at_levels(rating: Rating, beliefs: Beliefs, steps: Array, line: int) -> Rating:
+def _at_levels(rating: Rating, forecaster: Forecaster, steps: Array, line: int) -> Rating:
     """With the walk's level in the first period to price, and a table of the others' against it."""
-    draws = beliefs.draws
+    draws = forecaster.draws
     level = np.exp(draws.levels(steps[-1])[line, steps - draws.first_step]).mean(axis=1)
-    labels = beliefs.history.schema.calendar.labels(steps).astype(str).rename(PERIOD)
+    labels = forecaster.history.schema.calendar.labels(steps).astype(str).rename(PERIOD)
     periods = Table(PERIOD, (PERIOD,), None, pd.DataFrame({"relativity": level / level[0]}, labels))
     tables = rating.tables + [periods] * (len(steps) > 1)
     return Rating(rating.base * float(level[0]), rating.reference, tables)
@@ -87,7 +87,7 @@ def cost_factors(
     `by_chance` makes a band's cost that of every claim, in it or not.
     """
     model = costs.model
-    listing, sizes = model.problem.listing, model.problem.sizes
+    listing, sizes = model.spec.listing, model.spec.sizes
     design, ratings, curves = listing.design, {}, {}
     banded = costs.band is not None
     columns = (*design.line_columns, *[BAND] * banded)
@@ -118,7 +118,7 @@ def cost_factors(
 
 def fitted_cost_factors(model: CostModel) -> Factors:
     """Those that the fitted claims' own rows need."""
-    listing = model.problem.listing
+    listing = model.spec.listing
     costs = FittedCosts(
         model, listing.covariates, listing.limits, np.zeros(len(listing.limits), bool)
     )
@@ -135,7 +135,7 @@ def _costs_of(
     limit: Array | float,
 ) -> FittedCosts:
     """Of rows whose `limit` is given in the money of a typical row."""
-    covariates = design.encode(rows, model.problem.listing.ranges(time) if clip else None)
+    covariates = design.encode(rows, model.spec.listing.ranges(time) if clip else None)
     bands = None if band is None else np.full(len(rows), band)
     costs = FittedCosts(model, covariates, np.ones(len(rows)), np.zeros(len(rows), bool), bands)
     return replace(costs, limits=limit * costs.relativity)

@@ -16,9 +16,9 @@ from bayeshf.data.columns import column_name, find, has, non_negative, refuse, w
 from bayeshf.data.panel.lines import BAND, BANDS, ByLine, for_all_lines, in_bands
 from bayeshf.errors import DataError, check_choice
 from bayeshf.pricing import changes
-from bayeshf.results.distributions import Columns, Piece, tails
+from bayeshf.results.distributions import Columns, RowForecasts, tails
 from bayeshf.results.forecast import by_row, describe
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.predictive import Forecaster
 
 LINE_FACTOR = "count_factor_of_line_"
 PRINCIPLES = ("expected-value", "standard-deviation", "quantile")
@@ -112,10 +112,10 @@ class Pricing:
     def gross(self, loaded: Array, covered: Array) -> Array:
         return (loaded + self.expense * covered) / (1 - self.commission)
 
-    def cover(self, beliefs: Beliefs, new: pd.DataFrame) -> Cover:
-        design, roles = beliefs.history.schema.design, beliefs.history.schema.roles
+    def cover(self, forecaster: Forecaster, new: pd.DataFrame) -> Cover:
+        design, roles = forecaster.history.schema.design, forecaster.history.schema.roles
         lines = for_all_lines(design, new, sized=self.model is not None)
-        rows, costs = lines.rows, self.costs(lines.rows, beliefs.clip is not None, roles.time)
+        rows, costs = lines.rows, self.costs(lines.rows, forecaster.clip is not None, roles.time)
         sized = isinstance(costs, FittedCosts) and in_bands(design)
         by_chance = sized and not has(new, BAND) and roles.exposure is not None
         exposure = np.ones(len(rows))
@@ -127,8 +127,8 @@ class Pricing:
             if by_chance:
                 chance, name = costs.chances(), str(roles.exposure)
                 problem = "has claims of a size that the fit of the counts has not seen"
-                mend = "Fit the bands again, with a lower threshold."
-                refuse(roles.ids(new), lines.summed(chance) < 0.999, problem, mend)
+                fix = "Fit the bands again, with a lower threshold."
+                refuse(roles.ids(new), lines.summed(chance) < 0.999, problem, fix)
                 lines = lines._replace(rows=with_values(rows, name, exposure * chance))
         return Cover(lines, costs, exposure, by_chance)
 
@@ -143,19 +143,23 @@ class Pricing:
 
 
 def price(
-    beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, level: float, with_counts: bool = False
+    forecaster: Forecaster,
+    new: pd.DataFrame,
+    pricing: Pricing,
+    level: float,
+    with_counts: bool = False,
 ) -> pd.DataFrame:
     """Each row's premium, before any rebalancing.
 
     `with_counts` adds the forecast's columns, each line's capped factor, and the cost at a factor
     of 1.
     """
-    (lines, costs, *_), levels = pricing.cover(beliefs, new), tails(level)
+    (lines, costs, *_), levels = pricing.cover(forecaster, new), tails(level)
     current = None if pricing.current is None else changes.current_premiums(new, pricing.current)
-    design = beliefs.history.schema.design
+    design = forecaster.history.schema.design
     line = design.line_of(design.clean(lines.rows)) if design.lines else np.zeros(len(new), int)
 
-    def columns(piece: Piece) -> Columns:
+    def columns(piece: RowForecasts) -> Columns:
         by_line, total = piece.moments(), piece.summed()
         counts = (
             describe(total, levels)
@@ -174,7 +178,7 @@ def price(
         factors["count_prior_cost"] = prior_cost
         return {f"count_{name}": values for name, values in counts.items()} | factors | money
 
-    table = by_row(beliefs, new, lines, columns, costs.extrapolated)
+    table = by_row(forecaster, new, lines, columns, costs.extrapolated)
     shown = list(_PARTS) if pricing.model else []
     if pricing.current or pricing.rebalance:
         shown.append("unlimited_premium")
@@ -190,9 +194,9 @@ def price(
 
 
 def _money(
-    piece: Piece,
+    piece: RowForecasts,
     by_line: Columns,
-    total: Piece,
+    total: RowForecasts,
     counts: Columns,
     costs: Costs,
     pricing: Pricing,
@@ -241,7 +245,7 @@ def _money(
     }
 
 
-def _loss_variance(piece: Piece, counts: Columns, claim: ClaimMoments) -> Array:
+def _loss_variance(piece: RowForecasts, counts: Columns, claim: ClaimMoments) -> Array:
     """The claims of a row share the draw of their mean cost, and are independent given it."""
     expected, cost, summed = counts["mean"], claim.cost.mean(axis=1), piece.over_lines
     of_rate = np.maximum(counts["sd"] ** 2 - expected, 0)
@@ -255,7 +259,7 @@ def _loss_variance(piece: Piece, counts: Columns, claim: ClaimMoments) -> Array:
     return summed(expected * claim.square.mean(axis=1)) + of_risk + of_cost
 
 
-def _interval(piece: Piece, cost: Array, covered: Array, levels: list[float]) -> Array:
+def _interval(piece: RowForecasts, cost: Array, covered: Array, levels: list[float]) -> Array:
     """Of the true expected loss, with each component beside one draw of the `cost`."""
     components, draws = piece.rate.shape[1], cost.shape[1]
     if components < draws:  # a point estimate of the counts still meets every draw of the costs

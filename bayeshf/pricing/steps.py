@@ -12,7 +12,7 @@ from bayeshf.data import labels
 from bayeshf.pricing.rating import Table
 
 
-class Cells(Protocol):
+class Addresses(Protocol):
     """Where things lie in a workbook, as seen from the cell that is being written."""
 
     def __call__(self, step: "Step") -> str: ...
@@ -34,7 +34,7 @@ class Step:
     title: str
     scope: str
     values: Any
-    formula: Callable[[Cells], str] | None = None
+    formula: Callable[[Addresses], str] | None = None
     style: str = "ratio"
     inner: bool = False
 
@@ -111,7 +111,7 @@ class Calculation:
             number = number or self.input(table.number)
             rows = rows.assign(**{table.number: self.by_line(number)})
 
-        def place(at: Cells) -> str:
+        def place(at: Addresses) -> str:
             # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
             tests = [
                 f'EXACT({at.column(table, name)},{at(key)}&"")'
@@ -130,7 +130,7 @@ class Calculation:
         )
         line = self.add(f"{title}: line", "line", lines, place, "whole", inner=True)
 
-        def value(name: str, at: Cells) -> str:
+        def value(name: str, at: Addresses) -> str:
             def read(column: str) -> str:
                 return f"INDEX({at.column(table, column)},{at(line)})"
 

@@ -17,9 +17,9 @@ from bayeshf.pricing import changes, workbook
 from bayeshf.pricing.factors import LIMIT, PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
 from bayeshf.pricing.premiums import LINE_FACTOR, Cover, Pricing
 from bayeshf.pricing.rating import Table
-from bayeshf.pricing.steps import Calculation, Cells, Step
+from bayeshf.pricing.steps import Addresses, Calculation, Step
 from bayeshf.results import views
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.predictive import Forecaster
 
 _EXPOSURE, _FACTOR, _SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 
@@ -119,7 +119,7 @@ class _Product(NamedTuple):
 
 
 def tariff(
-    beliefs: Beliefs,
+    forecaster: Forecaster,
     new: pd.DataFrame,
     pricing: Pricing,
     premiums: pd.DataFrame,
@@ -130,14 +130,14 @@ def tariff(
         raise DataError(
             "A tariff multiplies its factors, so it takes the expected-value principle."
         )
-    schema, cover = beliefs.history.schema, pricing.cover(beliefs, new)
+    schema, cover = forecaster.history.schema, pricing.cover(forecaster, new)
     rows, design = cover.lines.rows, schema.design
     source = np.arange(len(new)) if cover.lines.source is None else cover.lines.source
     step = schema.calendar.steps(schema.roles.periods(rows))
     of_rate = design.clean(rows).reset_index(drop=True)
     of_rate[PERIOD] = schema.calendar.labels(step).astype(str)
-    rates = rate_factors(beliefs, of_rate, step)
-    of_cost, costs, by_limit = _cost_tables(beliefs, cover, of_rate)
+    rates = rate_factors(forecaster, of_rate, step)
+    of_cost, costs, by_limit = _cost_tables(forecaster, cover, of_rate)
 
     by_line = premiums.filter(like=LINE_FACTOR).to_numpy()
     own = {_EXPOSURE: cover.exposure, _FACTOR: by_line[source, design.line_of(of_rate)]}
@@ -198,17 +198,17 @@ def _gap(premium: Array, posterior: Array) -> dict[str, float]:
 
 
 def _cost_tables(
-    beliefs: Beliefs, cover: Cover, of_rate: pd.DataFrame
+    forecaster: Forecaster, cover: Cover, of_rate: pd.DataFrame
 ) -> tuple[pd.DataFrame, Factors | None, Table | None]:
     """The cleaned columns that the cost uses, and for a fitted severity its tables."""
     costs = cover.costs
     if not isinstance(costs, FittedCosts):
         return pd.DataFrame({_SEVERITY: costs.mean}), None, None
-    rows = costs.model.problem.listing.design.clean(cover.lines.rows).reset_index(drop=True)
+    rows = costs.model.spec.listing.design.clean(cover.lines.rows).reset_index(drop=True)
     rows[LIMIT + " of a claim"] = costs.limits
     if costs.band is not None:
         rows[BAND] = of_rate[BAND]
-    clip, time = beliefs.clip is not None, beliefs.history.schema.roles.time
+    clip, time = forecaster.clip is not None, forecaster.history.schema.roles.time
     return rows, *cost_factors(costs, rows, clip, time, cover.by_chance)
 
 
@@ -256,7 +256,7 @@ def _cost(
     limit = sheet.input(LIMIT + " of a claim", "money")
     values = sheet.by_line(limit) / scale.values
 
-    def formula(at: Cells) -> str:
+    def formula(at: Addresses) -> str:
         return f"IF(ISNUMBER({at(limit)}),{at(limit)}/{at(scale)},NA())"
 
     scaled = sheet.add(SCALED_LIMIT, "line", values, formula, "money", inner=True)
@@ -317,7 +317,7 @@ def _price(
     )
     exposure = sheet.given[_EXPOSURE]
 
-    def before_caps(at: Cells) -> str:
+    def before_caps(at: Addresses) -> str:
         net = f"{at(total)}*{at(loading)}+{at(expense)}*({at(exposure)}>0)"
         whole = "*".join([f"({net})/(1-{at(commission)})", *map(at, factors)])
         numbers = [
@@ -331,7 +331,7 @@ def _price(
     if pricing.max_change is not None:
         move, free = setting("Largest change", pricing.max_change, "share"), held
 
-        def within(at: Cells) -> str:
+        def within(at: Addresses) -> str:
             ends = f"{at(now)}*(1-{at(move)}),{at(now)}*(1+{at(move)})"
             return f"IF({at(now)}>0,MEDIAN({at(free)},{ends}),{at(free)})"
 
@@ -340,7 +340,7 @@ def _price(
             "Premium within the largest change", "risk", values, within, "money", inner=True
         )
 
-    def at_least(at: Cells) -> str:
+    def at_least(at: Addresses) -> str:
         return f"MAX({at(held)},{at(least)}*({at(exposure)}>0))"
 
     return sheet.add("Premium", "risk", premium, at_least, "money"), balance

@@ -13,7 +13,7 @@ from bayeshf.errors import warn
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results import periods, views
 from bayeshf.results.distributions import tails
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.predictive import Forecaster
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,30 +75,38 @@ class Totals:
 
 
 def totals(
-    beliefs: Beliefs, new: pd.DataFrame, pricing: Pricing, by: str | None, rng: np.random.Generator
+    forecaster: Forecaster,
+    new: pd.DataFrame,
+    pricing: Pricing,
+    by: str | None,
+    rng: np.random.Generator,
 ) -> Totals:
-    (new, _), costs, *_ = pricing.cover(beliefs, new)
-    ahead = beliefs.ahead(new)
+    (new, _), costs, *_ = pricing.cover(forecaster, new)
+    projection = forecaster.project(new)
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:
         segment, names = as_labels(find(new, by, "the segment"))
-    ordinary, large = np.zeros((2, len(names), len(ahead.draws) * ahead.copies))
-    for position, counts in ahead.simulate(rng):
+    attritional, large = np.zeros((2, len(names), len(projection.draws) * projection.copies))
+    for position, counts in projection.simulate(rng):
         present, which = np.unique(segment[position], return_inverse=True)
         membership = (which == np.arange(len(present))[:, None]) * 1.0
-        for sums, losses in zip((ordinary, large), costs.draw(rng, position, counts), strict=True):
+        for sums, losses in zip(
+            (attritional, large), costs.draw(rng, position, counts), strict=True
+        ):
             sums[present] += membership @ losses
-    notes = (*periods.swings(beliefs), *_assumptions(pricing))
+    notes = (*periods.swings(forecaster), *_assumptions(pricing))
     for note in notes:
         warn(note)
-    draws, excess = (pd.DataFrame(v.T, columns=names.rename(by)) for v in (ordinary + large, large))
+    draws, excess = (
+        pd.DataFrame(v.T, columns=names.rename(by)) for v in (attritional + large, large)
+    )
     return Totals(draws, None if pricing.model is None else excess, notes)
 
 
 def _assumptions(pricing: Pricing) -> Iterator[str]:
     if pricing.model is not None:
-        if pricing.model.problem.listing.limit is None:
-            yield assumed_limit(pricing.model.problem.listing)
+        if pricing.model.spec.listing.limit is None:
+            yield assumed_limit(pricing.model.spec.listing)
     elif pricing.severity != 1 and not pricing.severity_cv:
         yield (
             "Every claim has a fixed cost here, so this total leaves out the spread of amounts, "

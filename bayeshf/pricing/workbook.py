@@ -12,7 +12,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
 from bayeshf.pricing.factors import Factors
 from bayeshf.pricing.rating import Table
-from bayeshf.pricing.steps import FROM, PLACE, Calculation, Cells, Step, slope_of
+from bayeshf.pricing.steps import FROM, PLACE, Addresses, Calculation, Step, slope_of
 from bayeshf.results.files import replacing
 
 EXCEL_ROWS = 1_048_575
@@ -68,7 +68,7 @@ def _letter(column: int) -> str:
 
 @dataclass(frozen=True)
 class _View:
-    """`Cells` for one `line` of a risk that has the `lines`. `address` places a step for a line."""
+    """`Addresses` for one `line` of a risk that has the `lines`."""
 
     writer: "_Writer"
     address: Callable[[Step, int], str]
@@ -136,7 +136,7 @@ class _Writer:
             - 1
         )
 
-        def distance(at: Cells) -> str:
+        def distance(at: Addresses) -> str:
             return f"IF({at(model)}>0,{at(premium)}/{at(model)}-1,0)"
 
         gaps = Step("Gap", "risk", gap, distance, "share", inner=True)

@@ -15,29 +15,29 @@ from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.rows import Traits
 from bayeshf.results.distributions import Columns
 from bayeshf.results.forecast import table
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.predictive import Forecaster
 
 
-def explain(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
+def explain(forecaster: Forecaster, new: pd.DataFrame) -> pd.DataFrame:
     """One line for each past period of each row of `new`, and one for what Θ returns to.
 
     U Θ is a credibility average of the past periods' count / λ and of U, which is 1 unless the
     model has the permanent factor.
     """
-    schema = beliefs.history.schema
+    schema = forecaster.history.schema
     new = for_all_lines(schema.design, new).rows
-    ahead = beliefs.ahead(new)
-    future = ahead.future
+    projection = forecaster.project(new)
+    future = projection.future
 
     def run(entities: Array) -> list[Columns]:
-        members, mixture = ahead.mixture(entities)
-        past, window = ahead.past(members)
+        members, mixture = projection.mixture(entities)
+        past, window = projection.past(members)
         counts, rates, dynamics = mixture.given(window)
         periods = list(run_filter(counts[..., None], rates, dynamics))
         weights, on_prior = credibility_weights(periods[:-1] or periods)
         when, who = np.nonzero(past.seen)
         weights, seen = weights[when, who], mixture.tiled(window.rates[when, who])
-        grid, rates, dynamics, _ = ahead.start(members, mixture)
+        grid, rates, dynamics, _ = projection.start(members, mixture)
         p, out = dynamics.p[0], []
         for t in range(len(grid.step)):
             part, column = grid.period(t)
@@ -66,25 +66,27 @@ def explain(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
             out += [lines, dict.fromkeys(lines, position * np.nan) | rest]
         return out
 
-    parts = [part for parts in threaded(run, ahead.chunks()) for part in parts]
+    parts = [part for parts in threaded(run, projection.chunks()) for part in parts]
     lines = pd.DataFrame({k: np.concatenate([part[k] for part in parts]) for k in parts[0]})
     lines = lines.sort_values(["position", "step"], na_position="first")
     source = np.full(len(lines), "permanent" if schema.design.permanent else "prior", object)
     dated = lines["step"].notna().to_numpy()
-    source[dated] = beliefs.history.schema.calendar.labels(lines["step"][dated].to_numpy("int64"))
+    source[dated] = forecaster.history.schema.calendar.labels(
+        lines["step"][dated].to_numpy("int64")
+    )
     columns = {"source": source} | {name: lines[name].to_numpy() for name in lines.columns[2:]}
     return table(schema, new.iloc[lines["position"]], columns)
 
 
 def bonus_malus(
-    beliefs: Beliefs,
+    forecaster: Forecaster,
     rate: float | None,
     claims: Iterable[int],
     periods: int,
     claim_free: int,
     line: Any,
 ) -> pd.DataFrame:
-    claims, history = list(claims), beliefs.history
+    claims, history = list(claims), forecaster.history
     number = history.schema.design.line_number(line)
     if rate is None:
         counted = history.count[~history.added & (history.line == number)]
@@ -93,10 +95,10 @@ def bonus_malus(
         raise ValueError("Use rate > 0, periods >= 1 and claim_free >= 0.")
     if not claims or any(n < 0 or n != int(n) for n in claims):
         raise ValueError(f"`claims` lists whole numbers of 0 or more, not {claims}.")
-    depth, draws = claim_free + 1 + periods, beliefs.draws.for_mixing()
+    depth, draws = claim_free + 1 + periods, forecaster.draws.for_mixing()
     counts = np.zeros((depth, len(claims)))
     counts[claim_free] = claims
-    step = beliefs.span.stop - claim_free + np.arange(depth)[:, None]
+    step = forecaster.span.stop - claim_free + np.arange(depth)[:, None]
     rates = np.full((depth, len(claims), len(draws)), rate)
     dynamics = draws.dynamics(step, Traits(draws.centre[[number], :1], np.array([number])))
     factors = []

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayeshf.core.quadrature import TOLERANCE
 from bayeshf.data.columns import listing
-from bayeshf.results.fitted import Fitted
+from bayeshf.results.estimation import Estimation
 from bayeshf.results.summaries import summary
 
 _CHECKED_DRAWS = 12
@@ -14,9 +14,9 @@ _LARGEST_ERROR = 5 * TOLERANCE
 """At the worst entity in the worst draw. The rule was chosen to meet the tolerance at the mode."""
 
 
-def weaknesses(fitted: Fitted) -> Iterator[str]:
-    problem, draws = fitted.problem, fitted.draws
-    data, point = problem.summary, fitted.point
+def weaknesses(estimation: Estimation) -> Iterator[str]:
+    spec, draws = estimation.spec, estimation.draws
+    data, point = spec.summary, estimation.point
     result = "the estimate is arbitrary" if point else "the prior decides"
     if data.claims == 0:
         yield f"The data has no claims, so it cannot identify any parameter: {result}."
@@ -27,7 +27,7 @@ def weaknesses(fitted: Fitted) -> Iterator[str]:
                 f"Column {name!r} has no claims in {listing(map(repr, empty.tolist()))}, so the "
                 f"data cannot identify how low that rate is: {result}. Merge it with another level."
             )
-    moving = " and ".join(problem.variance.free[1:])
+    moving = " and ".join(spec.variance.free[1:])
     if not data.repeated:
         what = moving or "how much one period says about the next"
         yield f"No entity has more than one period, so the data cannot identify {what}: {result}."
@@ -36,7 +36,7 @@ def weaknesses(fitted: Fitted) -> Iterator[str]:
             "There is one entity, so the data can barely identify beta0, or tell the intercept "
             "from that entity's own risk factor."
         )
-    if (error := problem.quadrature_error(draws.thinned(_CHECKED_DRAWS))) > _LARGEST_ERROR:
+    if (error := spec.quadrature_error(draws.thinned(_CHECKED_DRAWS))) > _LARGEST_ERROR:
         yield (
             f"The permanent factor is integrated with an error of up to {error:.2g} in an entity's "
             "log-likelihood, since its scale is very large. Give that scale a firmer prior, or add "
@@ -49,14 +49,14 @@ def weaknesses(fitted: Fitted) -> Iterator[str]:
         pair[name][1] = 0.0
     if "q" in pair:
         pair["q"][1] = 1.0
-    spread, poisson = problem.loglik(problem.draws(pair))
+    spread, poisson = spec.loglik(spec.draws(pair))
     if spread - poisson < 1:
         yield (
             "The counts show no overdispersion beyond a Poisson GLM, so the data cannot identify "
             f"how large beta0 is{f', nor {moving}' if moving else ''}. Experience adds little here."
         )
     if point:
-        table = summary(fitted.tree, fitted.parameters, 0.9)
+        table = summary(estimation.tree, estimation.parameters, 0.9)
         for name, value in table.loc[table["on_boundary"], "estimate"].items():
             yield (
                 f"{name} = {value:g} lies on its boundary, so it has no standard error. "

@@ -13,7 +13,7 @@ from bayeshf.core.recursion import State
 type Columns = dict[str, Array]
 
 
-class Piece(NamedTuple):
+class RowForecasts(NamedTuple):
     """Some rows, each array being (row, component).
 
     Attributes
@@ -65,7 +65,7 @@ class Piece(NamedTuple):
         order = np.argsort(self.group, kind="stable")
         return by_entity(values[order], self.group[order], self.group.max() + 1)
 
-    def summed(self) -> "Piece":
+    def summed(self) -> "RowForecasts":
         """For each of the user's rows, all its lines as one.
 
         Given U the lines are independent. Their mean Θ is taken as gamma, with its exact moments.
@@ -76,7 +76,7 @@ class Piece(NamedTuple):
         share = rate / self.over_lines(rate)[self.group]
         part = share * self.state.mean
         mean, spread = self.over_lines(part), self.over_lines(part * share / self.state.beta)
-        return Piece(
+        return RowForecasts(
             position=self.position[first],
             rate=self.over_lines(self.rate),
             state=State(mean**2 / spread, mean / spread),

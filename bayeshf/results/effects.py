@@ -95,8 +95,8 @@ def regression_effects(
             )
             return _by_line(design, [relativities(*curve, level) for curve in curves])
     known = listing(map(repr, terms(design, draws)), 20)
-    mend = f"Choose from {known}." if known else "It has no calendar walk, s() or (1 | )."
-    raise DataError(f"The model has no pooled term {term!r}. {mend}")
+    fix = f"Choose from {known}." if known else "It has no calendar walk, s() or (1 | )."
+    raise DataError(f"The model has no pooled term {term!r}. {fix}")
 
 
 def _values_of(part: Any, design: Design, smooth: Pooled) -> pd.DataFrame:

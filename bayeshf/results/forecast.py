@@ -17,8 +17,8 @@ from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.lines import ByLine, for_all_lines
 from bayeshf.data.panel.rows import Schema
 from bayeshf.errors import DataError
-from bayeshf.results.distributions import Columns, Piece, tails
-from bayeshf.results.predictive import Beliefs
+from bayeshf.results.distributions import Columns, RowForecasts, tails
+from bayeshf.results.predictive import Forecaster
 
 
 def table(schema: Schema, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
@@ -32,34 +32,34 @@ def table(schema: Schema, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 
 
 def by_row(
-    beliefs: Beliefs,
+    forecaster: Forecaster,
     new: pd.DataFrame,
     lines: ByLine,
-    function: Callable[[Piece], Columns],
+    function: Callable[[RowForecasts], Columns],
     flagged: Array | bool = False,
     alike: bool = False,
 ) -> pd.DataFrame:
     """A table of `function` of each row's distribution, flagged where it is extrapolated."""
-    ahead = beliefs.ahead(*lines)
-    outside = lines.summed(beliefs.extrapolated(ahead.future) | flagged) > 0
-    columns = ahead.map(function, alike) | {"extrapolated": outside}
-    result = table(beliefs.history.schema, new, columns)
-    result.attrs["new_entities"] = int((ahead.future.known < 0).sum())
+    projection = forecaster.project(*lines)
+    outside = lines.summed(forecaster.extrapolated(projection.future) | flagged) > 0
+    columns = projection.map(function, alike) | {"extrapolated": outside}
+    result = table(forecaster.history.schema, new, columns)
+    result.attrs["new_entities"] = int((projection.future.known < 0).sum())
     return result
 
 
-def describe(piece: Piece, levels: list[float]) -> Columns:
+def describe(piece: RowForecasts, levels: list[float]) -> Columns:
     piece = piece.summed()
     (lower, upper), p_zero = piece.counts.quantiles(levels)
     return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero}
 
 
-def forecast(beliefs: Beliefs, new: pd.DataFrame, level: float) -> pd.DataFrame:
-    lines = for_all_lines(beliefs.history.schema.design, new)
-    return by_row(beliefs, new, lines, partial(describe, levels=tails(level)), alike=True)
+def forecast(forecaster: Forecaster, new: pd.DataFrame, level: float) -> pd.DataFrame:
+    lines = for_all_lines(forecaster.history.schema.design, new)
+    return by_row(forecaster, new, lines, partial(describe, levels=tails(level)), alike=True)
 
 
-def judge(piece: Piece, count: Array) -> Columns:
+def judge(piece: RowForecasts, count: Array) -> Columns:
     mean, counts = piece.moments()["mean"], piece.counts
     return {
         "squared_error": (count - mean) ** 2,
@@ -70,9 +70,14 @@ def judge(piece: Piece, count: Array) -> Columns:
     }
 
 
-def row_scores(beliefs: Beliefs, new: pd.DataFrame) -> pd.DataFrame:
-    count, ahead = outcomes(beliefs.history.schema, new), beliefs.ahead(new, as_reported=True)
-    return pd.DataFrame(ahead.map(lambda piece: judge(piece, count[piece.position])), new.index)
+def row_scores(forecaster: Forecaster, new: pd.DataFrame) -> pd.DataFrame:
+    count, projection = (
+        outcomes(forecaster.history.schema, new),
+        forecaster.project(new, as_reported=True),
+    )
+    return pd.DataFrame(
+        projection.map(lambda piece: judge(piece, count[piece.position])), new.index
+    )
 
 
 def overall(totals: pd.Series, rows: int) -> pd.Series:
@@ -83,20 +88,20 @@ def overall(totals: pd.Series, rows: int) -> pd.Series:
 
 
 def predictions(
-    beliefs: Beliefs, new: pd.DataFrame, name: str, chains: int, rng: np.random.Generator
+    forecaster: Forecaster, new: pd.DataFrame, name: str, chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Predictive draws as ArviZ's two groups for out-of-sample rows."""
-    ahead = beliefs.ahead(new, every_draw=True)
-    paths = len(beliefs.draws) * ahead.copies
+    projection = forecaster.project(new, every_draw=True)
+    paths = len(forecaster.draws) * projection.copies
     counts: Array = np.empty((paths, len(new)), np.int64)
-    for position, values in ahead.simulate(rng):
+    for position, values in projection.simulate(rng):
         counts[:, position] = values.T
-    if len(beliefs.draws) > 1:  # one path for each posterior draw, so that the groups align
-        counts = counts[:: ahead.copies]
+    if len(forecaster.draws) > 1:  # one path for each posterior draw, so that the groups align
+        counts = counts[:: projection.copies]
     counts = counts.reshape(chains, -1, len(new))
     coords = {"chain": range(chains), "draw": range(counts.shape[1]), "row": range(len(new))}
-    roles, design = beliefs.history.schema.roles, beliefs.history.schema.design
-    line = ahead.future.in_table_order(ahead.future.line)
+    roles, design = forecaster.history.schema.roles, forecaster.history.schema.design
+    line = projection.future.in_table_order(projection.future.line)
     return {
         "predictions": xr.Dataset({name: (tuple(coords), counts)}, coords),
         "predictions_constant_data": row_keys(roles.ids(new), roles.periods(new), design, line),

@@ -14,7 +14,7 @@ from bayeshf.core.arrays import Array, threaded
 from bayeshf.data.labels import plain
 from bayeshf.estimators.importance import GOOD_K, leave_out
 from bayeshf.estimators.methods import estimate
-from bayeshf.inference.problem import Problem
+from bayeshf.inference.counts import CountSpecification
 from bayeshf.likelihood.draws import (
     Draws,
     chunk_loglik,
@@ -22,7 +22,7 @@ from bayeshf.likelihood.draws import (
     entity_loglik,
     loglik_chunks,
 )
-from bayeshf.results.fitted import Fitted
+from bayeshf.results.estimation import Estimation
 
 CORRECTIONS = ("moment-match", "refit")
 
@@ -37,23 +37,25 @@ def _efficiency(tree: xr.DataTree) -> float:
     return float(mean / posterior.sizes["chain"] / posterior.sizes["draw"])
 
 
-def psis_loo(result: Fitted) -> az.ELPDData:
+def psis_loo(result: Estimation) -> az.ELPDData:
     """What `az.loo` gives, without holding draws times entities in memory."""
     if result.point:
         raise ValueError(
             f"LOO needs posterior draws, and this fit is by {result.method}. "
             'Compare its aic or bic, or fit with method="nuts" or "laplace".'
         )
-    panel, draws, efficiency = result.problem.source.panel, result.draws, _efficiency(result.tree)
+    panel, draws, efficiency = result.spec.source.panel, result.draws, _efficiency(result.tree)
     examples, inverse = distinct_histories(panel, draws)
-    elpd, fitted, k = scores = np.empty((3, len(examples)))
+    elpd, estimation, k = scores = np.empty((3, len(examples)))
 
     def fill(members: Array) -> None:
         scores[:, members] = leave_out(chunk_loglik(panel, draws, examples[members]), efficiency)
 
     list(threaded(fill, loglik_chunks(panel, draws, examples)))
     coords = {"entity": plain(panel.ids)}
-    elpd_i, penalty, pareto_k = (xr.DataArray(x[inverse], coords) for x in (elpd, fitted - elpd, k))
+    elpd_i, penalty, pareto_k = (
+        xr.DataArray(x[inverse], coords) for x in (elpd, estimation - elpd, k)
+    )
     return _result(elpd_i, penalty, pareto_k, len(draws))
 
 
@@ -80,9 +82,9 @@ def unreliable(loo: az.ELPDData) -> list[Any]:
     return k[k > loo.good_k].sort_values(ascending=False).index.tolist()
 
 
-def corrected(result: Fitted, loo: az.ELPDData, how: str, random_seed: Any) -> az.ELPDData:
+def corrected(result: Estimation, loo: az.ELPDData, how: str, random_seed: Any) -> az.ELPDData:
     """`loo` with its unreliable entities computed again, by ArviZ."""
-    problem, tree, draws = result.problem, result.tree, result.draws
+    spec, tree, draws = result.spec, result.tree, result.draws
     if how not in CORRECTIONS:
         raise ValueError(f"Unknown correction {how!r}. Use one of {CORRECTIONS}.")
     if loo.n_data_points < 2:
@@ -90,7 +92,7 @@ def corrected(result: Fitted, loo: az.ELPDData, how: str, random_seed: Any) -> a
     bad = np.flatnonzero(loo.pareto_k > loo.good_k)
     if not len(bad):
         return loo
-    wrapper = _Refits(problem, tree, bad, draws, np.random.default_rng(random_seed))
+    wrapper = _Refits(spec, tree, bad, draws, np.random.default_rng(random_seed))
     with warnings.catch_warnings(action="ignore"):  # the caller reports what is still too high
         part = az.loo(wrapper.idata_orig, pointwise=True, reff=_efficiency(tree))
         part.pareto_k[:] = loo.pareto_k.values[bad]
@@ -105,9 +107,9 @@ class _Refits(az.SamplingWrapper):
     """The few entities to correct, as ArviZ wants them. Refits keep the design and the priors."""
 
     def __init__(
-        self, problem: Problem, tree: xr.DataTree, bad: Array, draws: Draws, rng: Any
+        self, spec: CountSpecification, tree: xr.DataTree, bad: Array, draws: Draws, rng: Any
     ) -> None:
-        self.problem, self.bad, self.draws, self.rng = problem, bad, draws, rng
+        self.spec, self.bad, self.draws, self.rng = spec, bad, draws, rng
         self.method, posterior = tree.attrs["method"], tree["posterior"].to_dataset()
         self.coords = {name: posterior[name].values for name in ("chain", "draw")}
         loglik = xr.concat([self._loglik(i, draws) for i in range(len(bad))], "entity")
@@ -119,14 +121,14 @@ class _Refits(az.SamplingWrapper):
         return xr.DataArray(values.reshape(len(self.coords["chain"]), -1), self.coords)
 
     def _loglik(self, i: int, draws: Draws) -> xr.DataArray:
-        panel = self.problem.source.panel
+        panel = self.spec.source.panel
         return self._labelled(entity_loglik(panel.select(panel.entity == self.bad[i]), draws))
 
-    def sel_observations(self, idx: Any) -> tuple[Problem, int]:
-        panel = self.problem.source.panel
-        return self.problem.on(panel.select(panel.entity != self.bad[idx])), int(idx)
+    def sel_observations(self, idx: Any) -> tuple[CountSpecification, int]:
+        panel = self.spec.source.panel
+        return self.spec.on(panel.select(panel.entity != self.bad[idx])), int(idx)
 
-    def sample(self, modified_observed_data: Problem) -> xr.DataTree:
+    def sample(self, modified_observed_data: CountSpecification) -> xr.DataTree:
         options = {"draws": len(self.coords["draw"]), "random_seed": self.rng}
         if self.method == "nuts":
             options |= {"chains": len(self.coords["chain"]), "progressbar": False}
@@ -136,10 +138,10 @@ class _Refits(az.SamplingWrapper):
         return fitted_model
 
     def log_likelihood__i(self, excluded_obs: int, idata__i: xr.DataTree) -> xr.DataArray:
-        return self._loglik(excluded_obs, Fitted(self.problem, idata__i, []).draws)
+        return self._loglik(excluded_obs, Estimation(self.spec, idata__i, []).draws)
 
     def match(self, part: az.ELPDData) -> az.ELPDData:
-        posterior, parameters = self.problem.posterior, self.problem.parameters
+        posterior, parameters = self.spec.posterior, self.spec.parameters
 
         def flat(points: xr.DataArray) -> Array:
             return points.transpose("chain", "draw", ...).values.reshape(-1, parameters.size)
@@ -148,7 +150,7 @@ class _Refits(az.SamplingWrapper):
             return self._labelled(posterior.many(flat(points))[0])
 
         def log_lik(points: xr.DataArray, i: int) -> xr.DataArray:
-            return self._loglik(i, self.problem.draws(parameters.constrain(flat(points))))
+            return self._loglik(i, self.spec.draws(parameters.constrain(flat(points))))
 
         points = parameters.unconstrain(self.draws.values)
         points = points.reshape(len(self.coords["chain"]), -1, parameters.size)

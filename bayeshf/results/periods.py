@@ -9,20 +9,20 @@ from scipy.stats import chi2
 from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import Counts
 from bayeshf.core.quadrature import by_entity
-from bayeshf.results.distributions import Piece, tails
-from bayeshf.results.predictive import RETRACED_DRAWS, Beliefs, in_turn
+from bayeshf.results.distributions import RowForecasts, tails
+from bayeshf.results.predictive import RETRACED_DRAWS, Forecaster, in_turn
 
 _RARE = 0.01
 
 
-def _moments(beliefs: Beliefs) -> tuple[Array, Array, Array]:
+def _moments(forecaster: Forecaster) -> tuple[Array, Array, Array]:
     """The steps that have rows, and the mean and variance of their totals as (step, draw).
 
     Each entity is forecast from its earlier periods. Under the walk a period's own step is taken
     as unknown, as it would have been beforehand.
     """
-    history = beliefs.history
-    draws, steps = beliefs.draws.thinned(RETRACED_DRAWS), np.unique(history.step)
+    history = forecaster.history
+    draws, steps = forecaster.draws.thinned(RETRACED_DRAWS), np.unique(history.step)
     period = np.searchsorted(steps, history.step)
     change = np.ones((draws.wiring.lines, len(steps), len(draws)))
     if draws.walks:
@@ -32,7 +32,7 @@ def _moments(beliefs: Beliefs) -> tuple[Array, Array, Array]:
             fresh = sum(draws.fresh_step(walk, step).T for walk in draws.walks)
             change[:, at + 1] = np.exp(fresh * np.sqrt(length) - fitted[:, at])
 
-    def run(piece: Piece) -> Array:
+    def run(piece: RowForecasts) -> Array:
         when = period[piece.position]
         shape = len(when), -1, len(draws)  # with the permanent factor's nodes in the middle
         rate = piece.rate.reshape(shape) * change[history.line[piece.position], when, None]
@@ -65,10 +65,10 @@ def _summed(values: Array, key: Array) -> tuple[Array, Array]:
     return by_entity(values[order], group[order], len(first)), first
 
 
-def period_totals(beliefs: Beliefs, level: float) -> pd.DataFrame:
+def period_totals(forecaster: Forecaster, level: float) -> pd.DataFrame:
     """The total of one draw is taken as negative binomial, with its exact mean and variance."""
-    history = beliefs.history
-    steps, mean, variance = _moments(beliefs)
+    history = forecaster.history
+    steps, mean, variance = _moments(forecaster)
     odds = np.maximum(variance / mean - 1, 1e-9)
     counts = Counts(mean / odds, odds)
     observed = np.bincount(np.searchsorted(steps, history.step), history.count)
@@ -85,12 +85,12 @@ def period_totals(beliefs: Beliefs, level: float) -> pd.DataFrame:
     )
 
 
-def swings(beliefs: Beliefs) -> Iterator[str]:
+def swings(forecaster: Forecaster) -> Iterator[str]:
     """For a model without the walk: whether the totals vary more than it allows."""
-    history = beliefs.history
-    if beliefs.draws.walk is not None or len(history.ids) < 2 or len(history.span) < 2:
+    history = forecaster.history
+    if forecaster.draws.walk is not None or len(history.ids) < 2 or len(history.span) < 2:
         return
-    steps, mean, variance = _moments(beliefs)
+    steps, mean, variance = _moments(forecaster)
     observed = np.bincount(np.searchsorted(steps, history.step), history.count)
     statistic = ((observed - mean.mean(axis=1)) ** 2 / variance.mean(axis=1)).sum()
     if chi2.sf(statistic, len(steps) - 1) < _RARE:

@@ -23,7 +23,7 @@ from bayeshf.core.recursion import (
     update,
 )
 from bayeshf.core.simulation import draw_counts
-from bayeshf.data import limits
+from bayeshf.data import largest
 from bayeshf.data.columns import refuse
 from bayeshf.data.formula.design import Covariates, Design, Ranges
 from bayeshf.data.panel.future import Future, Newcomers
@@ -31,7 +31,7 @@ from bayeshf.data.panel.rows import Panel, Traits
 from bayeshf.data.panel.summary import Summary
 from bayeshf.errors import check_choice
 from bayeshf.likelihood.draws import Draws
-from bayeshf.results.distributions import Columns, Piece, collect
+from bayeshf.results.distributions import Columns, RowForecasts, collect
 
 RETRACED_DRAWS = 200
 """With the permanent factor, what goes back over every fitted period uses at most so many draws."""
@@ -47,7 +47,7 @@ def clip_to(ranges: Ranges, extrapolation: str) -> Ranges | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Beliefs:
+class Forecaster:
     """What a fit knows: the rows it has seen over the steps `span`, and the parameter draws.
 
     `clip` holds the ranges to keep new rows within. A `partial` history is one of a cluster's.
@@ -60,13 +60,13 @@ class Beliefs:
     clip: Ranges | None = None
     partial: bool = False
 
-    def ahead(
+    def project(
         self,
         new: pd.DataFrame,
         source: Array | None = None,
         as_reported: bool = False,
         every_draw: bool = False,
-    ) -> "Ahead":
+    ) -> "Projection":
         """Rows to forecast: all their claims, or only those that will have been reported."""
         history = self.history
         future = Future.read(history, self.span, new, self.clip)
@@ -76,7 +76,9 @@ class Beliefs:
             found = Newcomers.among(future.ids, future.known)
             found.warn_if_many(history.schema.roles.entity, history.ids[:3].tolist())
         self._refuse_wild_rates(future, new.index)
-        return Ahead(history, self.draws if every_draw else self.draws.for_mixing(), future, source)
+        return Projection(
+            history, self.draws if every_draw else self.draws.for_mixing(), future, source
+        )
 
     def extrapolated(self, future: Future) -> Array:
         """In the order of the user's table."""
@@ -87,7 +89,7 @@ class Beliefs:
         covariates, ranges = future.covariates, self.summary.ranges
         patterns = np.arange(len(covariates.table))
         linear = self.draws.at_mean().linear(covariates, patterns)
-        wild = linear[:, 0] + covariates.offset > np.log(limits.RATE)
+        wild = linear[:, 0] + covariates.offset > np.log(largest.RATE)
         if wild.any():
             table, pattern = covariates.table, future.in_table_order(covariates.pattern)
 
@@ -96,13 +98,13 @@ class Beliefs:
                 return np.abs(table[name] - low).max() / (high - low or 1)
 
             name = max(table.select_dtypes("number"), key=distance)
-            problem = f"gives more than {limits.RATE:g} expected claims"
-            mend = "Check that it has the same units as in the fitted data."
+            problem = f"gives more than {largest.RATE:g} expected claims"
+            fix = "Check that it has the same units as in the fitted data."
             refuse(
                 pd.Series(table[name].to_numpy()[pattern], index, name=name),
                 wild[pattern],
                 problem,
-                mend,
+                fix,
             )
 
 
@@ -119,7 +121,7 @@ def extrapolated(design: Design, covariates: Covariates, ranges: Ranges) -> Arra
     return outside[covariates.pattern]
 
 
-def in_turn[R](history: Panel, draws: Draws, function: Callable[[Piece], R]) -> Iterator[R]:
+def in_turn[R](history: Panel, draws: Draws, function: Callable[[RowForecasts], R]) -> Iterator[R]:
     """`function` of the fitted rows' distributions, each given its entity's earlier periods."""
 
     def at_once(entities: Array) -> R:
@@ -130,7 +132,7 @@ def in_turn[R](history: Panel, draws: Draws, function: Callable[[Piece], R]) -> 
         state = State(*(values.reshape(grid.step.size, -1)[grid.cell] for values in states))
         owners = history.histories.history[grid.row], history.entity[grid.row]
         return function(
-            Piece(grid.row, rates, state, state.mean, state.mean / state.beta, None, *owners)
+            RowForecasts(grid.row, rates, state, state.mean, state.mean / state.beta, None, *owners)
         )
 
     if draws.permanent_sd is None:
@@ -138,16 +140,18 @@ def in_turn[R](history: Panel, draws: Draws, function: Callable[[Piece], R]) -> 
         return
     for step in np.unique(history.step):  # what is known of U, and so its nodes, differ by period
         earlier = history.select(history.step < step)
-        ahead = Ahead(earlier, draws, Future.within(history, history.step == step, earlier))
-        for found in threaded(partial(ahead.apply, function), ahead.chunks()):
+        projection = Projection(
+            earlier, draws, Future.within(history, history.step == step, earlier)
+        )
+        for found in threaded(partial(projection.apply, function), projection.chunks()):
             yield from found
 
 
-def one_step(beliefs: Beliefs, function: Callable[[Piece], Columns]) -> Columns:
+def one_step(forecaster: Forecaster, function: Callable[[RowForecasts], Columns]) -> Columns:
     """`in_turn`, in the order of the fitted rows."""
-    draws = beliefs.draws.for_mixing(RETRACED_DRAWS)
+    draws = forecaster.draws.for_mixing(RETRACED_DRAWS)
     return collect(
-        in_turn(beliefs.history, draws, lambda piece: [(piece.position, function(piece))])
+        in_turn(forecaster.history, draws, lambda piece: [(piece.position, function(piece))])
     )
 
 
@@ -178,7 +182,7 @@ class Start(NamedTuple):
     state: State
 
 
-class Ahead:
+class Projection:
     """The rows of a `future`, each starting from its state at the end of the `history`.
 
     `source` is as in `ByLine`.
@@ -232,17 +236,17 @@ class Ahead:
         rates = self.draws.rates(future, grid.row)
         return Start(grid, mixture.tiled(rates), mixture.tiled_dynamics(dynamics), state)
 
-    def apply[R](self, function: Callable[[Piece], R], entities: Array) -> list[R]:
+    def apply[R](self, function: Callable[[RowForecasts], R], entities: Array) -> list[R]:
         return [function(piece) for piece in self._pieces(entities)]
 
-    def map(self, function: Callable[[Piece], Columns], alike: bool = False) -> Columns:
+    def map(self, function: Callable[[RowForecasts], Columns], alike: bool = False) -> Columns:
         """`function` of every row's distribution, in the order of the user's table.
 
         Where rows stand for all lines, it gives one result for each `group` of a piece. If it
         treats `alike` all rows of one distribution, equal entities are worked out once.
         """
 
-        def placed(piece: Piece) -> tuple[Array, Columns]:
+        def placed(piece: RowForecasts) -> tuple[Array, Columns]:
             if self.source is None:
                 return piece.position, function(piece)
             position, group = np.unique(self.source[piece.position], return_inverse=True)
@@ -264,7 +268,7 @@ class Ahead:
         place = np.unique(future.in_table_order(future.position[twin_row]), return_inverse=True)[1]
         return {name: values[place] for name, values in found.items()}
 
-    def _pieces(self, entities: Array) -> Iterator[Piece]:
+    def _pieces(self, entities: Array) -> Iterator[RowForecasts]:
         members, mixture = self.mixture(entities)
         grid, rates, dynamics, state = self.start(members, mixture)
         factor, weight, future = mixture.factor, mixture.weight, self.future
@@ -278,7 +282,7 @@ class Ahead:
                     lasting = factor[column]
                     beta, now, variance = beta / lasting, now * lasting, variance * lasting**2
                 rows = grid.row[part]
-                yield Piece(
+                yield RowForecasts(
                     position=future.position[rows],
                     rate=rates[part],
                     state=State(alpha, beta),

@@ -10,27 +10,32 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table
 from bayeshf.data.labels import as_labels
 from bayeshf.data.panel.future import outcomes
-from bayeshf.results.distributions import Columns, Piece
-from bayeshf.results.predictive import Beliefs, one_step
+from bayeshf.results.distributions import Columns, RowForecasts
+from bayeshf.results.predictive import Forecaster, one_step
 
 
-def rows(beliefs: Beliefs, new: Any, function: Callable[[Piece, Array], Columns]) -> pd.DataFrame:
+def rows(
+    forecaster: Forecaster, new: Any, function: Callable[[RowForecasts, Array], Columns]
+) -> pd.DataFrame:
     """`function(piece, counts)` of `new` or else of the fitted rows, with the count as `actual`."""
-    history = beliefs.history
+    history = forecaster.history
     new = None if new is None else as_table(new)
     count = history.count if new is None else outcomes(history.schema, new)
 
-    def run(piece: Piece) -> Columns:
+    def run(piece: RowForecasts) -> Columns:
         return function(piece, count[piece.position])
 
     if new is None:
-        return pd.DataFrame(one_step(beliefs, run) | {"actual": count}, history.source)
-    ahead = beliefs.ahead(new, as_reported=True)
-    columns = ahead.map(run) | {"actual": count, "extrapolated": beliefs.extrapolated(ahead.future)}
+        return pd.DataFrame(one_step(forecaster, run) | {"actual": count}, history.source)
+    projection = forecaster.project(new, as_reported=True)
+    columns = projection.map(run) | {
+        "actual": count,
+        "extrapolated": forecaster.extrapolated(projection.future),
+    }
     return pd.DataFrame(columns, new.index)
 
 
-def steps(piece: Piece, count: Array) -> Columns:
+def steps(piece: RowForecasts, count: Array) -> Columns:
     """The predictive distribution function just below the count, and its step there."""
     return {"below": piece.counts.cdf(count - 1), "mass": np.exp(piece.counts.logpmf(count))}
 
@@ -41,7 +46,7 @@ def pit(rows: pd.DataFrame, random_seed: Any) -> pd.Series:
     return values.clip(0, 1).rename("pit")
 
 
-def masses(piece: Piece, largest: int) -> Columns:
+def masses(piece: RowForecasts, largest: int) -> Columns:
     table = piece.counts.table(0.0, largest)
     table = np.pad(table, ((0, 0), (0, largest + 1 - table.shape[1])), constant_values=1)
     return {str(k): mass for k, mass in enumerate(np.diff(table, prepend=0).T)}
@@ -57,7 +62,7 @@ def rootogram(rows: pd.DataFrame, largest: int) -> pd.DataFrame:
 
 
 def by_segment(rows: pd.DataFrame, segment: pd.Series) -> pd.DataFrame:
-    """From `Piece.moments`, as are `lift` and `lorenz`."""
+    """From `RowForecasts.moments`, as are `lift` and `lorenz`."""
     codes, names = as_labels(segment)
     return _by_group(rows, codes).set_axis(names.rename(segment.name))
 

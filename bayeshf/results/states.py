@@ -18,7 +18,7 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.results.distributions import Columns, collect, tails
 from bayeshf.results.forecast import table
-from bayeshf.results.predictive import RETRACED_DRAWS, Beliefs
+from bayeshf.results.predictive import RETRACED_DRAWS, Forecaster
 
 KINDS = ("predicted", "filtered", "smoothed")
 SMOOTHED_PATHS = 2000
@@ -38,11 +38,19 @@ def codes(history: Panel, entities: Iterable[Any]) -> Array:
 
 
 def states(
-    beliefs: Beliefs, kind: str, level: float, entities: Iterable[Any] | None, random_seed: Any
+    forecaster: Forecaster,
+    kind: str,
+    level: float,
+    entities: Iterable[Any] | None,
+    random_seed: Any,
 ) -> pd.DataFrame:
     if kind not in KINDS:
         raise ValueError(f"Unknown kind of state {kind!r}. Use one of {KINDS}.")
-    history, draws, levels = beliefs.history, beliefs.draws.for_mixing(RETRACED_DRAWS), tails(level)
+    history, draws, levels = (
+        forecaster.history,
+        forecaster.draws.for_mixing(RETRACED_DRAWS),
+        tails(level),
+    )
     chosen = np.arange(len(history.ids)) if entities is None else codes(history, entities)
     histories, rng = history.histories, np.random.default_rng(random_seed)
     offset = np.cumsum(histories.span) - histories.span

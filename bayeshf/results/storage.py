@@ -10,24 +10,26 @@ import pandas as pd
 from bayeshf.core.classes import variance_class
 from bayeshf.core.quadrature import NODES
 from bayeshf.data.formula.design import Design
-from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import about, collected
-from bayeshf.inference.problem import InMemory, Problem
+from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.results import netcdf
-from bayeshf.results.fitted import Fitted
+from bayeshf.results.estimation import Estimation
 from bayeshf.results.netcdf import Contents
 
 _BY_ROW = ("entity", "step", "count", "exposure", "added")
 
 
-def contents(fitted: Fitted) -> Contents:
-    problem = fitted.problem
-    history = problem.source.gather() if fitted.updated is None else fitted.updated
+def contents(estimation: Estimation) -> Contents:
+    spec = estimation.spec
+    history = spec.source.gather() if estimation.updated is None else estimation.updated
     schema = history.schema
-    arrays, settings = netcdf.regression_parts(schema.design, history.covariates, problem.given)
+    arrays, settings = netcdf.regression_parts(schema.design, history.covariates, spec.given)
     arrays |= {name: ("row", getattr(history, name)) for name in _BY_ROW}
-    arrays |= {f"later_{name}": (("sample", f"{name}_all"), v) for name, v in fitted.later.items()}
+    arrays |= {
+        f"later_{name}": (("sample", f"{name}_all"), v) for name, v in estimation.later.items()
+    }
     settings |= {
         "kind": "counts",
         "roles": schema.roles._asdict(),
@@ -36,22 +38,22 @@ def contents(fitted: Fitted) -> Contents:
         "zone": schema.calendar.zone,
         "shared": schema.shared,
         "traits_by_row": schema.traits_by_row,
-        "nodes": problem.nodes,
+        "nodes": spec.nodes,
         "reported": list(schema.reported.items()),
-        "variance": problem.variance.name,
-        "calendar": problem.calendar,
+        "variance": spec.variance.name,
+        "calendar": spec.calendar,
         "ids": history.ids.tolist(),
-        "warnings": fitted.notes,
+        "warnings": estimation.notes,
     }
-    return Contents(fitted.idata, arrays, settings)
+    return Contents(estimation.idata, arrays, settings)
 
 
-def restore(stored: Contents, version: int) -> Fitted:
+def restore(stored: Contents, version: int) -> Estimation:
     stored = _from_format_1(stored) if version == 1 else stored
     stored = _from_format_2(stored) if version <= 2 else stored
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
-    notes = settings["warnings"] + (_mend_state(design, stored) if version == 1 else [])
-    calendar = Calendar(settings["frequency"], settings["period"], settings["zone"])
+    notes = settings["warnings"] + (_migrate_state(design, stored) if version == 1 else [])
+    calendar = TimeAxis(settings["frequency"], settings["period"], settings["zone"])
     roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
     history = Panel(
@@ -67,18 +69,18 @@ def restore(stored: Contents, version: int) -> Fitted:
     panel = history if updated is None else history.select(~history.added)
     variance, priors = variance_class(settings["variance"]), netcdf.stored_priors(settings)
     with collected():  # these were given when the model was made
-        problem = Problem(InMemory(panel), variance, priors, settings["calendar"])
-    problem.nodes = settings["nodes"]
+        spec = CountSpecification(InMemory(panel), variance, priors, settings["calendar"])
+    spec.nodes = settings["nodes"]
     later = {
         name.removeprefix("later_"): v for name, v in arrays.items() if name.startswith("later_")
     }
-    fitted = Fitted(problem, stored.tree, notes, updated, later)
+    estimation = Estimation(spec, stored.tree, notes, updated, later)
     with about("it is damaged"):
-        fitted.parameters.check(stored.tree["posterior"])
-        problem.check_origin(stored.tree)
+        estimation.parameters.check(stored.tree["posterior"])
+        spec.check_origin(stored.tree)
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise ValueError("some of its values are not finite")
-    return fitted
+    return estimation
 
 
 def _from_format_2(stored: Contents) -> Contents:
@@ -97,7 +99,7 @@ def _from_format_1(stored: Contents) -> Contents:
     return Contents(stored.tree, stored.arrays | {"added": ("row", added)}, settings | new)
 
 
-def _mend_state(design: Design, stored: Contents) -> list[str]:
+def _migrate_state(design: Design, stored: Contents) -> list[str]:
     """Bring format 1's transforms to today's keys, and say if its fit rests on a faulty design.
 
     It keyed a name in backticks by a Python alias. A transform or a quoted name that occurred

@@ -16,37 +16,40 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import warn
 from bayeshf.estimators.importance import effective_size, smooth
 from bayeshf.likelihood.draws import Draws, total_loglik
-from bayeshf.results.distributions import Piece
-from bayeshf.results.fitted import Fitted
-from bayeshf.results.predictive import Beliefs, one_step
+from bayeshf.results.distributions import RowForecasts
+from bayeshf.results.estimation import Estimation
+from bayeshf.results.predictive import Forecaster, one_step
 
 _DUE = "A refit is due"
 _LARGEST_SHIFT = 0.01
 
 
 def update(
-    fitted: Fitted, rows: pd.DataFrame, extrapolation: str, reported: Mapping[Any, float] | None
-) -> Fitted:
-    before = fitted.beliefs(extrapolation)
+    estimation: Estimation,
+    rows: pd.DataFrame,
+    extrapolation: str,
+    reported: Mapping[Any, float] | None,
+) -> Estimation:
+    before = estimation.forecaster(extrapolation)
     history = extend(before.history, rows, before.clip, reported)
-    later, log_ratio = _learn_steps(history, fitted.draws, fitted.problem.summary.span)
-    updated = replace(fitted, tree=fitted.tree.copy(), updated=history, later=later)
-    due = list(_staleness(updated.beliefs(), fitted, log_ratio))
+    later, log_ratio = _learn_steps(history, estimation.draws, estimation.spec.summary.span)
+    updated = replace(estimation, tree=estimation.tree.copy(), updated=history, later=later)
+    due = list(_staleness(updated.forecaster(), estimation, log_ratio))
     for note in due:
         warn(note)
-    kept = [note for note in fitted.notes if not note.startswith(_DUE)]
+    kept = [note for note in estimation.notes if not note.startswith(_DUE)]
     return replace(updated, notes=kept + due)
 
 
-def _learn_steps(history: Panel, draws: Draws, fitted: range) -> tuple[dict[str, Array], Array]:
+def _learn_steps(history: Panel, draws: Draws, estimation: range) -> tuple[dict[str, Array], Array]:
     """The walks' steps through the added periods, and the log of prior over proposal for each draw.
 
     Given a draw, a period's rows say one thing about each line's level, and so many of them that
     the posterior is close to normal. Periods without rows share the move to the next that has some.
     """
-    steps = {walk: draws.steps(walk, len(fitted) - 1) for walk in draws.walks}
+    steps = {walk: draws.steps(walk, len(estimation) - 1) for walk in draws.walks}
     log_ratio = np.zeros(len(draws))
-    periods = np.unique(history.step[history.step >= fitted.stop]).tolist() if steps else []
+    periods = np.unique(history.step[history.step >= estimation.stop]).tolist() if steps else []
     for period in periods:
         known = next(iter(steps.values())).shape[2]
         unknown = range(known, period - draws.first_step)
@@ -125,9 +128,9 @@ def _score(panel: Panel, draws: Draws, period: int) -> Array:
     return np.sum(list(threaded(run, chunks(panel.load, draws.components))), axis=0)
 
 
-def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[str]:
+def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array) -> Iterator[str]:
     """Signs that rows taken in after the fit would move the parameters."""
-    history, draws, rows = beliefs.history, beliefs.draws, fitted.problem.summary.rows
+    history, draws, rows = forecaster.history, forecaster.draws, estimation.spec.summary.rows
     for levels, group in zip(history.covariates.groups, history.schema.design.groups, strict=True):
         if len(unseen := levels.categories[len(group.labels) :]):
             yield (
@@ -140,10 +143,10 @@ def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[s
             "the parameters were estimated from."
         )
     elif len(draws) > 1:
-        loglik = total_loglik(history, draws) - fitted.problem.loglik(draws)
+        loglik = total_loglik(history, draws) - estimation.spec.loglik(draws)
         log_weights, k = smooth(loglik + log_ratio)
         share = effective_size(log_weights) / len(draws)
-        if (shift := _shift_of_level(beliefs, np.exp(log_weights))) > _LARGEST_SHIFT:
+        if (shift := _shift_of_level(forecaster, np.exp(log_weights))) > _LARGEST_SHIFT:
             yield (
                 f"{_DUE}: the level has moved further than the fitted periods led the model to "
                 f"expect. A new fit would follow it more closely, by {shift:.1%} or more."
@@ -154,7 +157,7 @@ def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[s
                 f"by them leaves {share:.1%} effective, with Pareto k {k:.2f}."
             )
     else:
-        moments, new = one_step(beliefs, Piece.moments), history.added
+        moments, new = one_step(forecaster, RowForecasts.moments), history.added
         actual, expected = history.count[new].sum(), moments["mean"][new].sum()
         if abs(actual - expected) > 3 * np.sqrt((moments["sd"][new] ** 2).sum()):
             yield (
@@ -163,11 +166,11 @@ def _staleness(beliefs: Beliefs, fitted: Fitted, log_ratio: Array) -> Iterator[s
             )
 
 
-def _shift_of_level(beliefs: Beliefs, weight: Array) -> float:
+def _shift_of_level(forecaster: Forecaster, weight: Array) -> float:
     """How far reweighting the draws moves the latest step of the walk, beyond the noise in that."""
-    if not beliefs.draws.walks:
+    if not forecaster.draws.walks:
         return 0.0
-    levels = beliefs.draws.levels(beliefs.span[-1])
-    step = levels[:, -1] - levels[:, beliefs.summary.span[-1] - beliefs.span[0]]
+    levels = forecaster.draws.levels(forecaster.span[-1])
+    step = levels[:, -1] - levels[:, forecaster.summary.span[-1] - forecaster.span[0]]
     shift = np.abs(step @ weight - step.mean(axis=1))
     return float(np.where(shift > 3 * step.std(axis=1) * np.linalg.norm(weight), shift, 0).max())

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import bayeshf as hf
-from bayeshf.data.doubts import is_slip
+from bayeshf.data.doubts import is_typo
 
 pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")
 on_both = pytest.mark.usefixtures("both_back_ends")
@@ -163,8 +163,8 @@ def test_what_only_looks_doubtful_passes_without_a_word(train, price):
         "NewYork|New York",
     ],
 )
-def test_slips(pair):
-    assert is_slip(*pair.split("|"))
+def test_typos(pair):
+    assert is_typo(*pair.split("|"))
 
 
 @pytest.mark.parametrize(
@@ -182,8 +182,8 @@ def test_slips(pair):
         "North|South",
     ],
 )
-def test_levels_that_are_no_slips(pair):
-    assert not is_slip(*pair.split("|"))
+def test_levels_that_are_no_typos(pair):
+    assert not is_typo(*pair.split("|"))
 
 
 def test_the_public_data_gives_no_warning(data_folder):

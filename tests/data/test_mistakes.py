@@ -1,4 +1,4 @@
-"""Each mistake is a `DataError` that names the column, the rows and the mend."""
+"""Each mistake is a `DataError` that names the column, the rows and the fix."""
 
 import numpy as np
 import oracles
@@ -30,7 +30,7 @@ def spoiled(data, row=7, **values):
         ({"years": 0, "y": 1}, r"'years' is zero although 'y' has claims in row 7.* Give"),
         ({"x": np.nan}, r"'x' is missing or infinite in row 7 \(empty\)\. Fill in"),
         ({"x": -np.inf}, r"'x' is missing or infinite in row 7"),
-        ({"x": "12 km"}, r"'x' holds numbers, but text in row 7 \('12 km'\)\. Mend"),
+        ({"x": "12 km"}, r"'x' holds numbers, but text in row 7 \('12 km'\)\. Correct"),
         ({"kind": " "}, r"'kind' is missing in row 7"),
         ({"id": ""}, r"'id' is missing in row 7"),
         ({"year": np.nan}, r"'year' is missing in row 7"),

@@ -48,7 +48,7 @@ def test_spellings(price, name):
     np.testing.assert_allclose(price(lambda d: d.assign(year=SPELLINGS[name](d))), price(), 1e-6)
 
 
-def test_a_few_slipped_dates_leave_years_as_years(price, train):
+def test_a_few_mistyped_dates_leave_years_as_years(price, train):
     def dated(rows):
         return rows.assign(year=dates(rows, 1 + rows.index.isin(train.index[:4])))
 

@@ -19,9 +19,9 @@ from pytensor.link.numba.dispatch import numba_funcify
 import bayeshf as hf
 from bayeshf.estimators import nutpie_bridge
 from bayeshf.inference.whitening import Whitened
-from bayeshf.model import problem_of
+from bayeshf.model import spec_of
 
-NUTPIE = "nutpie has changed: mend bayeshf/estimators/nutpie_bridge.py."
+NUTPIE = "nutpie has changed: fix bayeshf/estimators/nutpie_bridge.py."
 FIT = """
 import sys, bayeshf as hf
 data = hf.datasets.simulated_portfolio(77)
@@ -42,8 +42,8 @@ def test_nutpies_compiled_model_has_the_fields_that_we_fill():
 def test_nutpie_sees_the_density_that_python_does():
     import nutpie
 
-    problem = problem_of(oracles.full_model(oracles.rich()))
-    posterior = Whitened(problem.posterior, problem.gaussian)
+    spec = spec_of(oracles.full_model(oracles.rich()))
+    posterior = Whitened(spec.posterior, spec.gaussian)
     model = nutpie_bridge.model(posterior)
     assert isinstance(model, CompiledPyMCModel)
     options = {"draws": 5, "tune": 20, "chains": 1, "seed": 1, "progress_bar": False}
@@ -58,7 +58,7 @@ def test_nutpie_sees_the_density_that_python_does():
 def test_pytensor_hands_over_a_graph_as_a_python_function():
     x = pt.dvector()
     compiled = numba_funcify(function([x], [x[::-1]], mode="NUMBA").maker.fgraph)
-    changed = "PyTensor has changed: mend bayeshf/likelihood/numba_bridge.py."
+    changed = "PyTensor has changed: fix bayeshf/likelihood/numba_bridge.py."
     assert numba.njit(compiled.py_func)(np.arange(3.0))[0].tolist() == [2, 1, 0], changed
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import bayeshf as hf
-from bayeshf.model import problem_of
+from bayeshf.model import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 BY_HAND = {
@@ -78,11 +78,11 @@ def test_the_kernel_has_the_value_of_the_filter_and_its_own_gradient(variance):
     model = oracles.model(
         oracles.covers(40), variance, formula, line="cover", dispersion="~ x", **terms
     )
-    problem, rng = problem_of(model), np.random.default_rng(0)
-    x = problem.gaussian.centre + rng.normal(0, 0.05, problem.parameters.size)
-    posterior, step = problem.posterior, 1e-4 * np.eye(len(x))
+    spec, rng = spec_of(model), np.random.default_rng(0)
+    x = spec.gaussian.centre + rng.normal(0, 0.05, spec.parameters.size)
+    posterior, step = spec.posterior, 1e-4 * np.eye(len(x))
     slopes = (posterior.many(x + step)[0] - posterior.many(x - step)[0]) / 2e-4
     np.testing.assert_allclose(posterior(x)[1], slopes, 0.005, 0.03)  # the error of the quadrature
-    by_filter = problem.loglik(problem.draws(problem.parameters.constrain(x[None])))[0]
-    by_prior = posterior.prior.of(list(problem.parameters.place))(x)[0]
+    by_filter = spec.loglik(spec.draws(spec.parameters.constrain(x[None])))[0]
+    by_prior = posterior.prior.of(list(spec.parameters.place))(x)[0]
     assert posterior(x)[0] - by_prior == pytest.approx(by_filter, abs=0.01)

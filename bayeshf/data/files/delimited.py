@@ -55,16 +55,16 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n")
         text = raw.decode("cp1252", errors="replace")
-        mend = "Name its encoding with --encoding or encoding=, or save it as UTF-8."
+        fix = "Name its encoding with --encoding or encoding=, or save it as UTF-8."
         # It is UTF-8 with stray bytes if valid accents come first, or outnumber those bytes.
         valid = raw.decode(errors="ignore")
         accents = len(valid.encode()) - len(valid)
         stray = len(raw) - len(valid.encode())
         mixed = not raw[: error.start].isascii() or accents > stray
         if encoding or mixed or "\ufffd" in text or "\0" in text:
-            raise DataError(f"Line {line + 1} is not {error.encoding} text. {mend}") from None
+            raise DataError(f"Line {line + 1} is not {error.encoding} text. {fix}") from None
         sample = text.split("\n", line + 1)[line].strip()[:80]
-        warn(f"{path} is not UTF-8, and was read as Windows-1252: {sample!r}. If wrong: {mend}")
+        warn(f"{path} is not UTF-8, and was read as Windows-1252: {sample!r}. If wrong: {fix}")
         return text
 
 

@@ -123,13 +123,13 @@ class _Column:
 
     def doubt(self, refuse: bool) -> None:
         problem = "could have a decimal mark or a thousands separator"
-        mend = "Say which mark is the decimal one, with --decimal or decimal=."
+        fix = "Say which mark is the decimal one, with --decimal or decimal=."
         if refuse:
-            fail(self.column, self._marked, problem, mend)
+            fail(self.column, self._marked, problem, fix)
         where = examples(self.column, self._marked)
         warn(
             f"Column {self.column.name!r} {problem} in {where}. A full stop was taken for the "
-            f"decimal mark. {mend}"
+            f"decimal mark. {fix}"
         )
 
     def numbers(self, mark: str) -> Array:

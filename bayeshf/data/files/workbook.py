@@ -69,5 +69,5 @@ def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[Any]]) -> None:
     if found:
         warn(
             f"Sheet {sheet!r} has error cells or formulas that were never calculated: "
-            f"{listing(found)}. Mend them, or calculate and save the workbook in a spreadsheet."
+            f"{listing(found)}. Correct them, or calculate and save the workbook in a spreadsheet."
         )

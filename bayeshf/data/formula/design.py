@@ -15,10 +15,10 @@ from formulaic import Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import labels, limits
+from bayeshf.data import labels, largest
 from bayeshf.data.columns import examples, find, finite, fold, listing, refuse
 from bayeshf.data.formula import smooths
-from bayeshf.data.formula.expressions import GROUP, Evaluator, unwrapped
+from bayeshf.data.formula.expressions import GROUP, Interpreter, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
@@ -238,8 +238,8 @@ class Design:
 
     def _refuse_line(self, column: pd.Series, unseen: Array) -> None:
         known = listing(map(repr, self.line_labels), 12)
-        mend = f"The fitted lines are {known}. Fit again with the new line's own history."
-        refuse(column, unseen, "has a line that the fit has not seen", mend)
+        fix = f"The fitted lines are {known}. Fit again with the new line's own history."
+        refuse(column, unseen, "has a line that the fit has not seen", fix)
 
     def encode(self, data: pd.DataFrame, clip: Ranges | None = None) -> Covariates:
         """Check `data` and build its design, once for each distinct row.
@@ -250,10 +250,10 @@ class Design:
 
     def encode_clean(self, table: pd.DataFrame, clip: Ranges | None = None) -> Covariates:
         distinct, pattern = distinct_rows(table)
-        if len(distinct) * len(self.coefficients) > limits.DESIGN_VALUES:
+        if len(distinct) * len(self.coefficients) > largest.DESIGN_VALUES:
             raise DataError(
                 f"{len(distinct):,} distinct rows of {len(self.coefficients):,} coefficients pass "
-                f"the limit of {limits.DESIGN_VALUES:,} values. Round or group the covariates."
+                f"the limit of {largest.DESIGN_VALUES:,} values. Round or group the covariates."
             )
         try:
             values = self.values(distinct, clip)
@@ -316,7 +316,7 @@ class Design:
         columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
         try:
             with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                return Evaluator(columns, self.state, self.logical_sums)(node)
+                return Interpreter(columns, self.state, self.logical_sums)(node)
         except _FAILURES as error:
             failure = error
         raise DataError(self._explain(factor, table, failure)) from failure
@@ -330,8 +330,8 @@ class Design:
         if factor.function == "offset" and numeric.shape[1] != 1:
             raise DataError(self._explain(factor, table, TypeError("it is not one number a row")))
         wrong = ~np.isfinite(numeric.to_numpy(float)).all(axis=1)
-        mend = "Remove those rows, or choose a transform that is defined there, such as log1p."
-        refuse(table[factor.columns[0]], wrong, f"makes {factor.text} infinite or undefined", mend)
+        fix = "Remove those rows, or choose a transform that is defined there, such as log1p."
+        refuse(table[factor.columns[0]], wrong, f"makes {factor.text} infinite or undefined", fix)
         return value
 
     def _explain(self, factor: Factor, table: pd.DataFrame, error: Exception) -> str:
@@ -352,7 +352,9 @@ class Design:
                 f"{factor.text} needs numbers, but column {text[0]!r} holds text "
                 f"({listing(map(repr, self.levels[text[0]]), 3)}). Write plain numbers in it."
             )
-        return f"{factor.text} cannot be computed from column {name!r}: {error}. Mend the formula."
+        return (
+            f"{factor.text} cannot be computed from column {name!r}: {error}. Correct the formula."
+        )
 
     def materialise(
         self, parsed: Parsed, values: dict[str, Any], rows: int
@@ -389,11 +391,11 @@ def _with_unseen(values: pd.Series, known: list[str]) -> pd.Categorical:
 
 
 def _refuse_unseen(column: pd.Series, unseen: Array, known: list[Any]) -> None:
-    mend = (
+    fix = (
         f"Map it to a fitted level ({listing(map(repr, known), 8)}), or refit with "
         f"(1 | {column.name}), which prices a new level from the others. For the effect of a "
         'period, use calendar="random-walk".'
     )
     if any(re.fullmatch(r"0\d+", str(label)) for label in known):
-        mend += " If it is a number, drop its leading zeros, which make it a category."
-    refuse(column, unseen, "has a category that the fitted data does not have", mend)
+        fix += " If it is a number, drop its leading zeros, which make it a category."
+    refuse(column, unseen, "has a category that the fitted data does not have", fix)

@@ -139,7 +139,7 @@ def _check_call(node: ast.Call) -> None:
 
 
 @dataclass(frozen=True)
-class Evaluator:
+class Interpreter:
     """Gives a checked expression its value.
 
     Attributes

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import doubts, labels, limits
+from bayeshf.data import doubts, labels, largest
 from bayeshf.data.book import Partitions, Whole, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
 from bayeshf.data.formula.design import Design, distinct_rows
@@ -105,8 +105,8 @@ def _holds_numbers(column: pd.Series, computed: bool) -> bool:
     name, values = column.name, column.dropna()
     category = f"C({name})" if str(name).isidentifier() else f"C(`{name}`)"
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        mend = f"Use a number such as the year, or {category} for one level a date."
-        refuse(column, np.ones(len(column), bool), "holds dates, which are not a covariate,", mend)
+        fix = f"Use a number such as the year, or {category} for one level a date."
+        refuse(column, np.ones(len(column), bool), "holds dates, which are not a covariate,", fix)
     if len(values) and not any(isinstance(value, str | bytes) for value in values):
         return True
     text = pd.Series([tidy(value) for value in values], dtype=object)
@@ -120,8 +120,8 @@ def _holds_numbers(column: pd.Series, computed: bool) -> bool:
             warn(f"{holds}. Some have leading zeros, so it is read as a category. {confirm}")
         return False
     if numeric.sum() > max(2, 2 * (~numeric).sum()):
-        mend = f"Mend those values, or write {category} if the column is a category."
-        refuse(values, ~numeric, "holds numbers, but text", mend)
+        fix = f"Correct those values, or write {category} if the column is a category."
+        refuse(values, ~numeric, "holds numbers, but text", fix)
         warn(f"{holds}, which is read as numbers, with one slope. {confirm}")
         return True
     written = text[~text.str.casefold().isin(MISSING_NUMBERS)]
@@ -218,10 +218,10 @@ def _in_order(seen: set[Any], declared: list[str]) -> list[Any]:
 
 def _named(draft: Design, row: pd.DataFrame) -> Design:
     """The finished design, which knows its coefficients."""
-    if (levels := sum(len(group.labels) for group in draft.groups)) > limits.POOLED_LEVELS:
+    if (levels := sum(len(group.labels) for group in draft.groups)) > largest.POOLED_LEVELS:
         raise DataError(
             f"The pooled factors ({listing(group.name for group in draft.groups)}) have "
-            f"{levels:,} levels, and the limit is {limits.POOLED_LEVELS:,}. Use coarser levels."
+            f"{levels:,} levels, and the limit is {largest.POOLED_LEVELS:,}. Use coarser levels."
         )
     names = []
     for parsed in (draft.parsed, draft.parsed_dispersion):
@@ -234,13 +234,13 @@ def _named(draft: Design, row: pd.DataFrame) -> Design:
 
 
 def _refuse_width(draft: Design, width: float, slack: int = 1) -> None:
-    if width > slack * limits.COEFFICIENTS:
+    if width > slack * largest.COEFFICIENTS:
         plain = [factor for factor in draft.factors if factor.function != GROUP]
         plain += [Factor(name, (name,)) for name in draft.line_columns]
         widest = max(plain, key=lambda factor: len(draft.levels_of(factor.text)))
         name, found = widest.columns[0], draft.levels_of(widest.text)
         raise DataError(
             f"The formula gives about {width:,.0f} coefficients, and the limit is "
-            f"{limits.COEFFICIENTS:,}. Column {name!r} has {len(found):,} levels "
+            f"{largest.COEFFICIENTS:,}. Column {name!r} has {len(found):,} levels "
             f"({listing(found, 3)}). Pool them with (1 | {name}), group them, or leave it out."
         )

@@ -18,14 +18,14 @@ type Weighted = Callable[[Any], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
+class ColumnMoments:
     mean: Array
     low: Array
     high: Array
     covariance: Array
 
     @classmethod
-    def of(cls, book: Partitions, weighted: Weighted, names: tuple[str, ...]) -> "Moments":
+    def of(cls, book: Partitions, weighted: Weighted, names: tuple[str, ...]) -> "ColumnMoments":
         """Describe the columns in two passes, and refuse any that follows from the others."""
         sizes, sums, lows, highs = zip(*book(_sums, weighted), strict=True)
         low, high = np.min(lows, axis=0), np.max(highs, axis=0)

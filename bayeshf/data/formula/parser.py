@@ -11,7 +11,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
-from bayeshf.data import limits
+from bayeshf.data import largest
 from bayeshf.data.columns import fold
 from bayeshf.data.formula import expressions
 from bayeshf.errors import DataError, warn
@@ -86,8 +86,8 @@ def parse(formula: str) -> Parsed:
         _refuse(formula, "must have the form `count ~ a + b`")
     named = [factor for term in left for factor in term.factors]
     if len(named) != 1 or named[0].eval_method.value != "lookup":
-        mend = f"For a ratio, give its top there, and name the divisor as {expressions.WEIGHTS}"
-        _refuse(formula, f"must have one column, untransformed, before the `~`. {mend}")
+        fix = f"For a ratio, give its top there, and name the divisor as {expressions.WEIGHTS}"
+        _refuse(formula, f"must have one column, untransformed, before the `~`. {fix}")
     parsed = _terms(formula, named[0].expr, right)
     if parsed.response in parsed.columns:
         _refuse(formula, f"has {parsed.response!r} on both sides. Remove it on the right")
@@ -185,19 +185,19 @@ def _read(formula: str) -> Any:
     if "|" in left:
         _refuse(formula, f"has options before the `~`. Name weights as {expressions.WEIGHTS}")
     if "|" in right:
-        mend = "A pooled factor is `(1 | a)`, and a nested one `(1 | a) + (1 | a:b)`"
-        _refuse(formula, f"has random slopes or several parts, which are not supported. {mend}")
+        fix = "A pooled factor is `(1 | a)`, and a nested one `(1 | a) + (1 | a:b)`"
+        _refuse(formula, f"has random slopes or several parts, which are not supported. {fix}")
     if re.search(r"(?<![\w.])\.(?![\w.])", right):
         _refuse(formula, "has `.` for all other columns. Name them, as in `Region + Age`")
-    if _most_terms(right) > limits.TERMS:
-        mend = "Name the interactions that you need, and write powers as I(x ** 5)"
-        _refuse(formula, f"expands to more than the limit of {limits.TERMS:,} terms. {mend}")
+    if _most_terms(right) > largest.TERMS:
+        fix = "Name the interactions that you need, and write powers as I(x ** 5)"
+        _refuse(formula, f"expands to more than the limit of {largest.TERMS:,} terms. {fix}")
     try:
         return Formula(_grouped(formula))
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         cause = str(error).splitlines()[0].rstrip(".")
-        mend = "Put arithmetic and comparisons inside I(), and names with spaces in `backticks`"
-        _refuse(formula, f"cannot be read: {cause}. {mend}")
+        fix = "Put arithmetic and comparisons inside I(), and names with spaces in `backticks`"
+        _refuse(formula, f"cannot be read: {cause}. {fix}")
 
 
 def _most_terms(outline: str) -> float:

@@ -11,24 +11,24 @@ from bayeshf.data import labels
 from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import examples, fail, find
 from bayeshf.data.panel import spellings
-from bayeshf.data.panel.periods import FREQUENCIES, MONTHS, Calendar, check_span, numbered_periods
+from bayeshf.data.panel.periods import FREQUENCIES, MONTHS, TimeAxis, check_span, numbered_periods
 from bayeshf.errors import DataError, check_choice, warn
 
 type Ids = Callable[[pd.DataFrame], pd.Series]
 
-_SLIPS = 0.2
-"""The largest share of dates that can be off their entity's usual month and still be slips."""
+_TYPOS = 0.2
+"""The largest share of dates that can be off their entity's usual month and still be typos."""
 _DAY_NUMBERS = (7_000, 70_000)
 """Days since 1900, 1960 or 1970, as spreadsheets, SAS and R count them."""
 
 
-def learn_calendar(book: Partitions, time: str, ids: Ids, period: str | None = None) -> Calendar:
+def learn_calendar(book: Partitions, time: str, ids: Ids, period: str | None = None) -> TimeAxis:
     """The calendar of a book, settled on the values that it holds."""
     check_choice("period", period, (None, *FREQUENCIES))
     return from_distinct(book, time, partial(_learn, book=book, ids=ids, period=period))
 
 
-def _learn(distinct: pd.Series, book: Partitions, ids: Ids, period: str | None) -> Calendar:
+def _learn(distinct: pd.Series, book: Partitions, ids: Ids, period: str | None) -> TimeAxis:
     _, readings, zone = spellings.read(distinct, yearly=period == "year" if period else None)
     values = readings[0]
 
@@ -53,7 +53,7 @@ def _learn(distinct: pd.Series, book: Partitions, ids: Ids, period: str | None) 
         frequency = FREQUENCIES[_of_dates(distinct, months, spacing(months))]
     if zone is not None:
         _warn_of_another_zone(distinct, values, zone)
-    calendar = Calendar(frequency, period, zone).settle(distinct)
+    calendar = TimeAxis(frequency, period, zone).settle(distinct)
     check_span(distinct, calendar.steps(distinct))
     return calendar
 
@@ -70,7 +70,7 @@ def _spacing(data: pd.DataFrame, time: str, ids: Ids, lookup: pd.Series) -> pd.D
 
 
 def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
-    """The longest period that fits the spacing of the dates, but for a few slips."""
+    """The longest period that fits the spacing of the dates, but for a few typos."""
     pairs = pairs[pairs["after"] > pairs["before"]]
     before, after, rows = pairs[["before", "after", "rows"]].to_numpy().T
     for period in ("year", "quarter"):
@@ -78,22 +78,22 @@ def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
         off = (after - before) % length != 0
         if not off.any():
             return period
-        # One slipped date spoils the gap before it and the gap after it.
-        few = rows[off].sum() <= max(2 * _SLIPS * rows.sum(), 2) and rows[~off].sum() >= 2
+        # One mistyped date spoils the gap before it and the gap after it.
+        few = rows[off].sum() <= max(2 * _TYPOS * rows.sum(), 2) and rows[~off].sum() >= 2
         crowded = before // length == after // length
         if not few or rows[crowded].sum() > max(0.02 * rows.sum(), 1):
             continue
-        # Of the two ends of an odd gap, the slip is the month that fewer regular gaps touch.
+        # Of the two ends of an odd gap, the typo is the month that fewer regular gaps touch.
         ends, weights = np.r_[before[~off], after[~off]], np.tile(rows[~off], 2)
         regular = np.bincount(ends, weights, minlength=after.max() + 1)
         rarer = np.where(regular[before] < regular[after], before, after)
-        slipped = np.isin(months, rarer[off])
+        mistyped = np.isin(months, rarer[off])
         settle = f'Correct them, or say which it is with period="{period}" or period="month".'
         if crowded.any():
-            fail(distinct, slipped, f"is mostly by {period}, but has dates in between", settle)
+            fail(distinct, mistyped, f"is mostly by {period}, but has dates in between", settle)
         warn(
             f"Column {distinct.name!r} is read by {period}, although some dates are off their "
-            f"entity's usual month, such as in {examples(distinct, slipped)}. {settle}"
+            f"entity's usual month, such as in {examples(distinct, mistyped)}. {settle}"
         )
         return period
     return "month"
@@ -113,8 +113,8 @@ def _of_integers(
         pairs = spacing(integers)
         apart = (pairs["after"] - pairs["before"]).to_numpy()
         if pairs["rows"][apart >= 28].sum() > pairs["rows"][apart > 0].sum() / 2:
-            mend = "Format the column as dates and save again, or number the periods 1, 2, 3."
-            fail(distinct, everywhere, "looks like a spreadsheet's day numbers", mend)
+            fix = "Format the column as dates and save again, or number the periods 1, 2, 3."
+            fail(distinct, everywhere, "looks like a spreadsheet's day numbers", fix)
     wanted = FREQUENCIES[period or "month"]
     periods = numbered_periods(values, distinct, np.arange(len(values)), wanted)
     if not isinstance(periods, pd.PeriodIndex):
@@ -123,7 +123,7 @@ def _of_integers(
         return None
     if period is not None:
         return wanted
-    unit = Calendar(periods.freqstr).unit
+    unit = TimeAxis(periods.freqstr).unit
     if unit == "month" and periods.month.max() <= 4 and len(periods.year.unique()) > 1:
         raise DataError(
             f"Column {name!r} could be quarters or months: {integers.min()} to {integers.max()}, "

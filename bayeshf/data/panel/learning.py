@@ -14,7 +14,7 @@ from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.frequency import learn_calendar
-from bayeshf.data.panel.periods import FREQUENCIES, Calendar
+from bayeshf.data.panel.periods import FREQUENCIES, TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema, warn_of_gaps
 from bayeshf.errors import DataError, check_choice, warn
 
@@ -123,7 +123,7 @@ def unsettled(schema: Schema) -> Schema:
 
 
 def _check_ids(
-    data: pd.DataFrame, roles: Roles, calendar: Calendar
+    data: pd.DataFrame, roles: Roles, calendar: TimeAxis
 ) -> tuple[bool, doubts.DoubtfulIds]:
     """Whether letter case tells ids apart, and the ids that may be none."""
     codes, ids = labels.as_labels(roles.ids(data))
@@ -132,5 +132,5 @@ def _check_ids(
     return exact, doubts.DoubtfulIds.among(ids)
 
 
-def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], calendar: Calendar) -> Array:
+def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], calendar: TimeAxis) -> Array:
     return np.unique(calendar.steps(periods(data)))

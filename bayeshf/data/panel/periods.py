@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import limits
+from bayeshf.data import largest
 from bayeshf.data.columns import fail, refuse
 from bayeshf.data.panel import spellings
 
@@ -19,7 +19,7 @@ _UNITS |= {"D": ("day", 365), "B": ("working day", 261)}
 
 
 @dataclass(frozen=True)
-class Calendar:
+class TimeAxis:
     """A step is a plain integer itself, the year for calendar years, or else a period's ordinal.
 
     Attributes
@@ -53,7 +53,7 @@ class Calendar:
         letter = (self.frequency or self.period or "?")[0].upper()
         return _UNITS.get(letter, ("period", 1))
 
-    def settle(self, distinct: pd.Series) -> "Calendar":
+    def settle(self, distinct: pd.Series) -> "TimeAxis":
         """Decide once, from all of a book's values, how they are to be read."""
         steps = replace(self, settled=None).steps(distinct)
         return replace(self, settled=pd.Series(steps, pd.Index(distinct.to_numpy(object))))
@@ -80,15 +80,15 @@ class Calendar:
         if isinstance(values, pd.DatetimeIndex):
             values = values.to_period(frequency)
         if isinstance(values, pd.PeriodIndex):
-            if self.period and Calendar(values.freqstr).per_year > self.per_year:
+            if self.period and TimeAxis(values.freqstr).per_year > self.per_year:
                 values = values.asfreq(frequency)
             if values.freqstr == frequency:
                 return values.year.to_numpy("int64") if frequency == YEAR else values.asi8
         elif frequency == YEAR:
             return values.to_numpy("int64")
         example = 2011 if frequency == YEAR else pd.Period("2011-01-01", frequency)
-        mend = f"Write them as dates, or as the model counts them, such as {example}."
-        fail(column, codes >= 0, "is in another unit than the model's periods", mend)
+        fix = f"Write them as dates, or as the model counts them, such as {example}."
+        fail(column, codes >= 0, "is in another unit than the model's periods", fix)
 
     def labels(self, steps: Array) -> pd.Index:
         """The periods that `steps` stand for."""
@@ -123,12 +123,12 @@ def numbered_periods(values: pd.Index, column: pd.Series, codes: Array, frequenc
 def check_span(column: pd.Series, step: Array, first: int | None = None) -> None:
     """Refuse periods too far apart, naming those far from the middle. `first` is a fit's start."""
     first = int(step.min()) if first is None else first
-    if step.max() - first >= limits.SPAN:
+    if step.max() - first >= largest.SPAN:
         middle = np.median(np.r_[step, first]) if first == step.min() else first
         fail(
             column,
-            np.abs(step - middle) >= limits.SPAN / 2,
-            f"spans {step.max() - first + 1:,} periods, and the limit is {limits.SPAN:,}: see",
+            np.abs(step - middle) >= largest.SPAN / 2,
+            f"spans {step.max() - first + 1:,} periods, and the limit is {largest.SPAN:,}: see",
             "Correct any typing errors, format a spreadsheet's day numbers as dates, or number "
             "the periods 1, 2, 3.",
         )

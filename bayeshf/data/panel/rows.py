@@ -11,11 +11,11 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.layout import Histories, Runs
-from bayeshf.data import labels, limits
+from bayeshf.data import labels, largest
 from bayeshf.data.columns import column_name, fail, find, fold, non_negative, numbers, refuse
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.parser import parse
-from bayeshf.data.panel.periods import Calendar, check_span
+from bayeshf.data.panel.periods import TimeAxis, check_span
 from bayeshf.errors import DataError, warn
 
 SINGLE_SERIES = "series"
@@ -59,18 +59,18 @@ class Roles(NamedTuple):
         count = numbers(column)
         given = ~np.isnan(count)
         refuse(column, count < 0, "is negative", "Counts are 0 or more: net any reversals first.")
-        problem = f"is above the limit of {limits.COUNT:,}"
-        refuse(column, count > limits.COUNT, problem, "Check that it counts claims.")
-        mend = "Use the number of claims, not an amount or a rate."
-        refuse(column, given & (count != np.round(count)), "is not a whole number", mend)
+        problem = f"is above the limit of {largest.COUNT:,}"
+        refuse(column, count > largest.COUNT, problem, "Check that it counts claims.")
+        fix = "Use the number of claims, not an amount or a rate."
+        refuse(column, given & (count != np.round(count)), "is not a whole number", fix)
         exposure = np.ones(len(data))
         if self.exposure is not None:
             covered = find(data, self.exposure, "the exposure")
             needed = given | ~np.isnan(numbers(covered))
             exposure[needed] = non_negative(covered[needed])
             problem = f"is zero although {self.claims!r} has claims"
-            mend = "Give those rows their exposure, or move the claims to a covered period."
-            refuse(covered, (exposure == 0) & (count > 0), problem, mend)
+            fix = "Give those rows their exposure, or move the claims to a covered period."
+            refuse(covered, (exposure == 0) & (count > 0), problem, fix)
         return count, exposure, given & (exposure > 0)
 
     def require_observed(self, any_observed: bool | np.bool_) -> None:
@@ -82,7 +82,7 @@ class Roles(NamedTuple):
 
     def refuse_repeats(self, data: pd.DataFrame, entity: Array, step: Array) -> None:
         """`entity` has a code for each entity, or for each entity and line."""
-        key = pd.Series(entity * limits.SPAN + (step - step.min()))
+        key = pd.Series(entity * largest.SPAN + (step - step.min()))
         if (repeated := key.duplicated(keep=False).to_numpy()).any():
             order = np.flatnonzero(repeated)[np.argsort(key[repeated].to_numpy(), kind="stable")]
             periods, ids = self.periods(data).iloc[order], self.ids(data).iloc[order]
@@ -115,7 +115,7 @@ class Schema:
     """
 
     roles: Roles
-    calendar: Calendar
+    calendar: TimeAxis
     design: Design
     shared: bool = False
     reported: Mapping[int, float] = field(default_factory=dict)
@@ -148,8 +148,8 @@ class Schema:
             raise DataError(f"`reported` gives shares by period, as {{2024: 0.8}}, not {shares!r}.")
         given = pd.Series(dict(shares.items()), name="reported")
         values = numbers(given)
-        mend = "Give the part of each period's claims that is known, such as 0.8."
-        refuse(given, ~((values > 0) & (values <= 1)), "is not above 0 and at most 1", mend)
+        fix = "Give the part of each period's claims that is known, such as 0.8."
+        refuse(given, ~((values > 0) & (values <= 1)), "is not above 0 and at most 1", fix)
         steps = self.calendar.steps(given.index.to_series(name="reported")).tolist()
         return replace(self, reported={**self.reported, **dict(zip(steps, values, strict=True))})
 
@@ -264,10 +264,10 @@ class Panel(Rows):
             source=data.index[keep],
             added=keep >= (len(data) if fitted is None else fitted),
         )
-        if (cells := panel.histories.span.sum()) > limits.CELLS:
+        if (cells := panel.histories.span.sum()) > largest.CELLS:
             raise DataError(
                 f"Column {roles.time!r} gives {cells:,} entity-periods, gaps included, and the "
-                f"limit is {limits.CELLS:,}. Use longer periods, or a Dask cluster."
+                f"limit is {largest.CELLS:,}. Use longer periods, or a Dask cluster."
             )
         return panel
 
@@ -327,7 +327,7 @@ class Panel(Rows):
 
 
 def warn_of_gaps(schema: Schema, steps: Array) -> None:
-    """Point out stretches without any row that look more like a slip than like a gap."""
+    """Point out stretches without any row that look more like a typo than like a gap."""
     apart = np.diff(steps)
     if len(apart) and (apart.min() > 1 or apart.max() > max(20, len(steps))):
         at = int(apart.argmax())

@@ -11,7 +11,7 @@ from bayeshf.data.book import Partitions
 from bayeshf.data.columns import refuse
 from bayeshf.data.formula.design import Covariates, Design, Ranges
 from bayeshf.data.formula.expressions import GROUP
-from bayeshf.data.formula.moments import Moments
+from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.errors import warn
 
@@ -30,7 +30,7 @@ class LineMeans(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Moments of the design, and totals of the counts.
+    """ColumnMoments of the design, and totals of the counts.
 
     Attributes
     ----------
@@ -45,8 +45,8 @@ class Summary:
     entities: int
     repeated: bool
     periods: pd.DataFrame
-    design: Moments
-    traits: Moments
+    design: ColumnMoments
+    traits: ColumnMoments
     lines: LineMeans
     ranges: Ranges
     claims_by_level: dict[str, pd.Series]
@@ -76,8 +76,8 @@ def summarise(schema: Schema, book: Partitions) -> Summary:
         entities=int(parts["entities"].sum()),
         repeated=bool(parts["repeated"].any()),
         periods=by_step.sum().assign(largest=by_step["largest"].max()),
-        design=Moments.of(book, _design, schema.design.coefficients),
-        traits=Moments.of(book, _traits, schema.design.traits),
+        design=ColumnMoments.of(book, _design, schema.design.coefficients),
+        traits=ColumnMoments.of(book, _traits, schema.design.traits),
         lines=_line_means(schema.design, book),
         ranges=ranges_by_line(pd.concat(list(parts["bounds"]))),
         claims_by_level={

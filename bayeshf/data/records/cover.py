@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, ranges
-from bayeshf.data import limits
+from bayeshf.data import largest
 from bayeshf.data.columns import examples, refuse
 from bayeshf.data.records.dates import NO_DAY, Periods, day_of_month, seconds_of_day
 from bayeshf.data.records.keys import Keys
@@ -31,11 +31,11 @@ def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: A
     records end on an anniversary of their start.
     """
     refuse(starts, first == NO_DAY, "is missing", "Give every record its first day.")
-    mend = (
+    fix = (
         "Correct the dates. Cover that never began ends on the day before it starts, and an open "
         "end is empty."
     )
-    refuse(ends, last < first - 1, f"is before {starts.name!r}", mend)
+    refuse(ends, last < first - 1, f"is before {starts.name!r}", fix)
     order = np.lexsort((last, first, risk))
     order = order[last[order] >= first[order]]
     before, after = order[:-1], order[1:]
@@ -56,11 +56,11 @@ def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: A
 def check_overlaps(ids: pd.Series, first: Array, stop: Array, key: Array, risk: Array) -> None:
     """Refuse overlaps that a claim could not tell apart by its `key`, and point out any others."""
     problem = "has records that cover the same days"
-    mend = (
+    fix = (
         "End each record when the next begins. If they are separate risks, such as a fleet's "
         "vehicles, name the column that tells them apart as `on`."
     )
-    refuse(ids, _overlapping(key, first, stop), problem, mend)
+    refuse(ids, _overlapping(key, first, stop), problem, fix)
     if risk is not key and (twice := _overlapping(risk, first, stop)).any():
         warn(f"Column {ids.name!r} {problem} in {examples(ids, twice)}. Those days count twice.")
 
@@ -79,16 +79,16 @@ def _overlapping(group: Array, first: Array, stop: Array) -> Array:
 def cut(ends: pd.Series, first: Array, stop: Array, periods: Periods) -> Pieces:
     """In the order of the records, and then of time."""
     covered = stop > first
-    mend = "Give the date of the extract as `as_of`, and check the record's start."
-    refuse(ends, covered & (stop - first > 100 * 366), "is open, or over a century on,", mend)
+    fix = "Give the date of the extract as `as_of`, and check the record's start."
+    refuse(ends, covered & (stop - first > 100 * 366), "is open, or over a century on,", fix)
     opening = periods.number(first)
     number = np.where(covered, periods.number(np.maximum(stop - 1, first)) - opening + 1, 0)
-    if number.sum() > limits.CELLS:
+    if number.sum() > largest.CELLS:
         refuse(
             ends,
             number == number.max(),
-            f"gives more than {limits.CELLS:,} rows, most of all",
-            mend,
+            f"gives more than {largest.CELLS:,} rows, most of all",
+            fix,
         )
     record = np.repeat(np.arange(len(first)), number)
     period = ranges(opening, number)

@@ -59,13 +59,13 @@ def _readings(column: pd.Series, zone: str | None) -> tuple[dict[str, Array], st
     given = ~np.r_[empty, True].astype(bool)[codes]
     if not given.any():
         return {"plain": np.full(len(column), NO_DAY)}, None
-    mend = f"{_WRITE_DATES} Leave an open end empty."
+    fix = f"{_WRITE_DATES} Leave an open end empty."
     try:
         written = spellings.read(column[given], zone)
     except DataError as error:
-        raise error.fault._replace(problem="is not a date", mend=mend).error() from None
+        raise error.fault._replace(problem="is not a date", fix=fix).error() from None
     if not all(isinstance(reading, pd.DatetimeIndex) for reading in written.readings):
-        fail(column, given, "is not a date", mend)
+        fail(column, given, "is not a date", fix)
     options = {}
     for reading in written.readings:
         days = np.full(len(column), NO_DAY)

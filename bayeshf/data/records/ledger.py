@@ -40,8 +40,8 @@ def netted(
     for name in same:
         column = find(lines, name, "in the claims")
         value = pd.factorize(column)[0]
-        mend = "Give every line of a claim the date and the risk of the loss, not of the payment."
-        refuse(column, value != value[first][group], f"differs within one {claim!r}", mend)
+        fix = "Give every line of a claim the date and the risk of the loss, not of the payment."
+        refuse(column, value != value[first][group], f"differs within one {claim!r}", fix)
     claims = lines.iloc[first]
     if amount is None:
         return claims

@@ -22,7 +22,7 @@ from bayeshf.data.columns import (
 )
 from bayeshf.data.panel import spellings
 from bayeshf.data.panel.frequency import learn_calendar
-from bayeshf.data.panel.periods import MONTHS, Calendar
+from bayeshf.data.panel.periods import MONTHS, TimeAxis
 from bayeshf.data.records import cover, dates, ledger, silence
 from bayeshf.data.records.dates import NO_DAY, as_date, as_days
 from bayeshf.data.records.keys import LATER, UNMATCHED, Keys, combine
@@ -185,7 +185,7 @@ def _by_period(
 
 
 def _by_date(
-    layout: Layout, calendar: Calendar, periods: pd.Series, when: pd.Series, keys: Keys
+    layout: Layout, calendar: TimeAxis, periods: pd.Series, when: pd.Series, keys: Keys
 ) -> Array | None:
     """Where periods are given by their first or last day, the one that has each claim's date."""
     if not (dates.are_dates(periods) and dates.are_dates(when)) or calendar.unit not in MONTHS:
@@ -199,7 +199,7 @@ def _by_date(
     return keys.covering(np.arange(len(first)), first, dates.months_later(first, months), days)
 
 
-def _steps_of(layout: Layout, calendar: Calendar, periods: pd.Series, when: pd.Series) -> Array:
+def _steps_of(layout: Layout, calendar: TimeAxis, periods: pd.Series, when: pd.Series) -> Array:
     if layout.date is not None and calendar.per_year == 1 and dates.are_dates(when):
         if layout.year_start is not None:
             return layout.periods.number(as_days([when])[0]) + 1970
@@ -297,12 +297,12 @@ def _only_row(layout: Layout, own: Array, theirs: Array, claims: pd.DataFrame) -
     distinct, place, number = np.unique(own, return_index=True, return_counts=True)
     found = pd.Index(distinct).get_indexer(theirs)
     if (several := (found >= 0) & (number[found] > 1)).any():
-        mend = "Give the claims' `date`, or name further columns that both tables have as `on`."
+        fix = "Give the claims' `date`, or name further columns that both tables have as `on`."
         refuse(
             find(claims, layout.entity, "the entity"),
             several,
             "has claims that fit several rows",
-            mend,
+            fix,
         )
     return np.where(found >= 0, place[found], UNMATCHED)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import examples, find, has, numbers, refuse, with_values
-from bayeshf.data.panel.periods import Calendar
+from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.records import dates
 from bayeshf.data.records.dates import NO_DAY, as_date
 from bayeshf.data.records.keys import Keys
@@ -64,7 +64,7 @@ class Renewal:
     """
 
     layout: Layout
-    calendar: Calendar
+    calendar: TimeAxis
     step: int
     end: int | None
     current: str | None
@@ -75,7 +75,7 @@ class Renewal:
 
     @classmethod
     def after(
-        cls, layout: Layout, terms: Terms | None, calendar: Calendar, step: int, *premiums: Any
+        cls, layout: Layout, terms: Terms | None, calendar: TimeAxis, step: int, *premiums: Any
     ) -> "Renewal":
         """For the period `step`, which follows the fitted records and their `terms`."""
         end = None
@@ -112,8 +112,8 @@ class Renewal:
         chosen = np.flatnonzero(later | (renewed & ~np.isin(risk, risk[later])))
         if not len(chosen):
             ends = find(records, str(layout.end), "a record's date")
-            mend = f"Give records that are in force on {as_date(self.end - 1)}, or begin after it."
-            refuse(ends, np.ones(len(ends), bool), "leaves nothing to price", mend)
+            fix = f"Give records that are in force on {as_date(self.end - 1)}, or begin after it."
+            refuse(ends, np.ones(len(ends), bool), "leaves nothing to price", fix)
         (first, stop), later = (each[chosen] for each in terms[:2]), later[chosen]
         length = _years(first, stop)
         # A later record is priced for its own term, in the period where that begins.
@@ -134,8 +134,8 @@ class Renewal:
         step = self.calendar.steps(find(records, time, "the time"))
         later, last = step >= self.step, step == self.step - 1
         if not (later | last).any():
-            mend = f"Give records of {self.calendar.label(self.step - 1)} or later."
-            refuse(find(records, time, "the time"), ~later, "leaves nothing to price", mend)
+            fix = f"Give records of {self.calendar.label(self.step - 1)} or later."
+            refuse(find(records, time, "the time"), ~later, "leaves nothing to price", fix)
         if later.any() and not (last & ~np.isin(risk, risk[later])).any():
             return records[later]
         chosen = later | (last & ~np.isin(risk, risk[later]))
@@ -190,10 +190,8 @@ class Renewal:
     def annual(self, premiums: pd.Series, length: Array, priced: Any) -> Array:
         """Premiums for a year, from those of records whose terms have this `length` in years."""
         if self.basis == "term":
-            mend = 'Give those records their end, or annual premiums with current_basis="annual".'
-            refuse(
-                premiums, np.isnan(length) & (numbers(premiums) > 0), "is for an open term", mend
-            )
+            fix = 'Give those records their end, or annual premiums with current_basis="annual".'
+            refuse(premiums, np.isnan(length) & (numbers(premiums) > 0), "is for an open term", fix)
         for_term = self.basis == "term" or (
             self.basis is None and np.isclose(length, priced, rtol=0.01)
         )

@@ -41,17 +41,17 @@ def warn_of_silent_days(pieces: Pieces, claim_days: Array) -> None:
         if not silent[gap] or due <= _FEWEST_DUE + in_the_middle * np.log(len(silent)):
             continue
         before, after = (as_date(origin + edge) for edge in edges[gap : gap + 2])
-        where, mend = f"between {before} and {after}", "Add the claims that the listing lacks."
+        where, fix = f"between {before} and {after}", "Add the claims that the listing lacks."
         if gap == 0:
             where = f"before {after}"
-            mend = (
+            fix = (
                 f"Start the records when the listing starts: the first begins on {as_date(origin)}."
             )
         elif not in_the_middle:
-            where, mend = f"after {before}", "Give the last day that the listing covers as `as_of`."
+            where, fix = f"after {before}", "Give the last day that the listing covers as `as_of`."
         warn(
             f"No claim is dated {where}, although {silent[gap] / covered[-1]:.0%} of the cover is, "
-            f"where about {due:,.0f} would be expected. {_COUNTS_AS_FREE} {mend}",
+            f"where about {due:,.0f} would be expected. {_COUNTS_AS_FREE} {fix}",
             stake=due / len(claim_days),
         )
 

@@ -11,29 +11,29 @@ from bayeshf.data.book import Whole
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Panel
 from bayeshf.estimators.methods import POINT_METHODS
+from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.inference.parameters import Parameters
-from bayeshf.inference.problem import InMemory, Problem
 from bayeshf.likelihood.draws import Draws, entity_loglik
 from bayeshf.results.effects import effects
 from bayeshf.results.forecast import row_keys
-from bayeshf.results.predictive import Beliefs, clip_to
+from bayeshf.results.predictive import Forecaster, clip_to
 
 MOST_LOGLIK_VALUES = 25_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """An estimator's result for a problem.
+class Estimation:
+    """An estimator's result for a specification.
 
     Attributes
     ----------
     updated
-        The rows of the problem with those of later updates, if there were any.
+        The fitted rows with those of later updates, if there were any.
     later
         By parameter, the draws that those updates have extended to their periods.
     """
 
-    problem: Problem
+    spec: CountSpecification
     tree: xr.DataTree
     notes: list[str]
     updated: Panel | None = None
@@ -49,16 +49,16 @@ class Fitted:
 
     @cached_property
     def parameters(self) -> Parameters:
-        return self.problem.unpooled() if self.point else self.problem.parameters
+        return self.spec.unpooled() if self.point else self.spec.parameters
 
     @cached_property
     def draws(self) -> Draws:
         """The posterior with its chains end to end."""
-        return self.problem.draws(self.parameters.pool(self.tree["posterior"]))
+        return self.spec.draws(self.parameters.pool(self.tree["posterior"]))
 
     @property
     def history(self) -> Panel:
-        return self.problem.source.panel if self.updated is None else self.updated
+        return self.spec.source.panel if self.updated is None else self.updated
 
     @property
     def latest(self) -> Draws:
@@ -66,27 +66,27 @@ class Fitted:
         draws = self.draws
         return replace(draws, values={**draws.values, **self.later}) if self.later else draws
 
-    def beliefs(self, extrapolation: str = "flag") -> Beliefs:
-        summary = self.problem.summary
+    def forecaster(self, extrapolation: str = "flag") -> Forecaster:
+        summary = self.spec.summary
         clip = clip_to(summary.ranges, extrapolation)
-        return Beliefs(self.history, self.history.span, self.latest, summary, clip)
+        return Forecaster(self.history, self.history.span, self.latest, summary, clip)
 
     def effects(self, term: str, level: float) -> pd.DataFrame:
-        problem, updated = self.problem, self.updated
-        each = problem.source.each if updated is None else Whole(updated)
-        span = problem.summary.span if updated is None else updated.span
-        return effects(problem.schema, each, span, self.latest, term, level)
+        spec, updated = self.spec, self.updated
+        each = spec.source.each if updated is None else Whole(updated)
+        span = spec.summary.span if updated is None else updated.span
+        return effects(spec.schema, each, span, self.latest, term, level)
 
     @cached_property
     def idata(self) -> xr.DataTree:
         """The tree, with the groups that follow from the data and the draws."""
-        tree, problem = self.tree, self.problem
-        if not isinstance(problem.source, InMemory):
+        tree, spec = self.tree, self.spec
+        if not isinstance(spec.source, InMemory):
             return tree
-        panel, name = problem.source.panel, problem.observed_name
+        panel, name = spec.source.panel, spec.observed_name
         periods = panel.schema.calendar.labels(panel.step)
         keys = row_keys(panel.ids[panel.entity], periods, panel.schema.design, panel.line)
-        tree["constant_data"] = keys.merge(problem.checksums())
+        tree["constant_data"] = keys.merge(spec.checksums())
         tree["observed_data"] = xr.Dataset(
             {name: ("row", panel.count.astype("int64"))}, keys.coords
         )

@@ -11,7 +11,7 @@ import xarray as xr
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import VarianceClass
-from bayeshf.data import limits
+from bayeshf.data import largest
 from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
 from bayeshf.errors import DataError, check_choice, warn
@@ -72,7 +72,7 @@ class InMemory:
         return Kernel(self.panel, coding)
 
 
-class Problem(Specification):
+class CountSpecification(Specification):
     """`nodes` is the size of the permanent factor's quadrature, which grows if a fit needs it."""
 
     other_data = "covariate values, exposures or periods, or in another class"
@@ -98,10 +98,10 @@ class Problem(Specification):
         """The steps between the fitted periods. A single period has the one that follows it."""
         if variance.constant_rate:
             source.each(refuse_changing_rate)
-        if (variance.by_step or calendar) and len(self.steps) > limits.STEPS:
+        if (variance.by_step or calendar) and len(self.steps) > largest.STEPS:
             raise DataError(
                 f"Column {self.schema.roles.time!r} has {len(self.steps):,} steps, and the "
-                f"time-varying class and the walk allow {limits.STEPS:,}. Use longer periods."
+                f"time-varying class and the walk allow {largest.STEPS:,}. Use longer periods."
             )
         choices = Choices(given)
         self.parameters = self._declare(variance, choices, pool_q=True)
@@ -114,7 +114,7 @@ class Problem(Specification):
         declared = declare(self.schema, self.summary, variance, self.steps, walk, choices, pool_q)
         return Parameters(declared, self.schema.design.line_count)
 
-    def on(self, panel: Panel) -> "Problem":
+    def on(self, panel: Panel) -> "CountSpecification":
         """The same design, scaling and priors, with only some of the rows."""
         other = copy(self)
         other.source = InMemory(panel)

@@ -22,8 +22,16 @@ def assert_executed(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_executed_and_runs_again(path, tmp_path, request):
+def test_a_notebook_is_saved_as_it_ran(path):
     assert_executed(path)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.slow) for path in NOTEBOOKS[1:])],
+    ids=lambda path: path.stem,
+)
+def test_a_notebook_runs_again(path, tmp_path, request):
     if "load_lgpif" in path.read_text("utf-8"):
         request.getfixturevalue("data_folder")
     command = [sys.executable, ROOT / "scripts/run_notebooks.py", path, "--draws=60"]

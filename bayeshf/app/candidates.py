@@ -105,12 +105,13 @@ def in_bands(
     """The claims before a step by size, as lines that the permanent factor links."""
     assert inputs.claims is not None
     formula = with_permanent_factor(definition.formula, str(definition.entity))
+    # The large claims are too few to tell a dispersion of their own, which would spoil Laplace.
+    request = replace(inputs.request, formula=formula, dispersion=None)
     with collected():  # the rows have given these warnings
-        panel = inputs.claims.in_bands(replace(inputs.request, formula=formula), severity, before)
+        panel = inputs.claims.in_bands(request, severity, before)
     # A prior for all claims' intercept or beta0 does not hold for those of one size.
-    priors = {
-        k: p for k, p in definition.priors.items() if k not in ("Intercept", "beta0", "q", "q_sd")
-    }
+    unused = "Intercept", "beta0", "q", "q_sd", "dispersion"
+    priors = {k: p for k, p in definition.priors.items() if k.partition("[")[0] not in unused}
     return model_of(
         CountSpecification(
             InMemory(panel), variance_class("constant"), priors, _calendar(definition, inputs)

@@ -206,13 +206,17 @@ def _costs(found: Findings, costs: HoldoutCosts) -> dict[str, Any]:
 def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
     test, rows = found.inputs.test, holdout.rows
     assert test is not None
-    segments = {s.name: rowchecks.by_segment(rows, s) for s in _segments(found, test)}
-    return {
+    tables = {
         "periods": found.periods(test),
         "scores": holdout.scores,
         "check": holdout.check,
         "flagged": flagged_share(rows),
         "plotted": len(rows) >= _FEWEST_TO_PLOT,
+    }
+    if not tables["plotted"]:
+        return tables
+    segments = {s.name: rowchecks.by_segment(rows, s) for s in _segments(found, test)}
+    return tables | {
         "pit": _picture(plots.pit, rowchecks.pit(rows, found.definition.seed)),
         "rootogram": _picture(plots.rootogram, rowchecks.rootogram(rows, LARGEST_COUNT)),
         "lift": _picture(plots.lift, rowchecks.lift(rows, 5)),

@@ -27,6 +27,7 @@ from bayeshf.inference.counts import WALK
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results import forecast, rowchecks
 from bayeshf.results.distributions import Columns, RowForecasts
+from bayeshf.results.summaries import USE_NUTS
 
 type Progress = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
@@ -182,7 +183,12 @@ class _Run:
     def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
         """By Laplace, whatever the method: NUTS would take longer than the rest of the study."""
         model = candidates.in_bands(self.definition, self.inputs, severity, before)
-        return model.fit("laplace", draws=_BAND_DRAWS, **self.quick)
+        with collected() as notes:
+            fit = model.fit("laplace", draws=_BAND_DRAWS, **self.quick)
+        for note in notes:
+            advice = "This bears on the intervals more than on the prices. `bands` turns them off."
+            warn(note.replace(USE_NUTS, advice))
+        return fit
 
     def pricer_before_the_holdout(self, fit: Fit) -> Pricer:
         """It has seen neither the holdout's counts nor its amounts."""

@@ -33,6 +33,12 @@ def running_client() -> Client | None:
         return None
 
 
+def digests(rows: pd.DataFrame) -> Array:
+    """A hash of each row's values."""
+    as_text = {name: "str" for name, dtype in rows.dtypes.items() if dtype.kind == "O"}  # lists too
+    return pd.util.hash_pandas_object(rows.astype(as_text), index=False).to_numpy()
+
+
 def bucket_count(client: Client, rows: int) -> int:
     """The same number for each worker thread."""
     threads = max(sum(client.nthreads().values()), 1)

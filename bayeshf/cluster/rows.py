@@ -15,7 +15,6 @@ from distributed import Client
 from bayeshf.cluster import buckets
 from bayeshf.cluster.buckets import Buckets, Shard
 from bayeshf.cluster.source import OnCluster
-from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.book import from_distinct
 from bayeshf.data.columns import as_table, is_lazy
@@ -86,18 +85,13 @@ def _in_this_process(
     """
     tables = dask.compute(*new.to_delayed())
     result = function(forecaster, as_table(buckets.stack(tables)), *args)
-    digests = pd.Index(np.concatenate([_digests(table) for table in tables]))
+    digests = pd.Index(np.concatenate([buckets.digests(table) for table in tables]))
     by_digest = result.set_axis(digests)[~digests.duplicated()]
     return new.map_partitions(_look_up, dask.delayed(by_digest), meta=result.head(0))
 
 
-def _digests(rows: pd.DataFrame) -> Array:
-    as_text = {name: "str" for name, dtype in rows.dtypes.items() if dtype.kind == "O"}  # lists too
-    return pd.util.hash_pandas_object(rows.astype(as_text), index=False).to_numpy()
-
-
 def _look_up(rows: pd.DataFrame, by_digest: pd.DataFrame) -> pd.DataFrame:
-    position = by_digest.index.get_indexer(_digests(rows))
+    position = by_digest.index.get_indexer(buckets.digests(rows))
     if (position < 0).any():
         raise DataError("The new rows have changed since they were forecast. Forecast them again.")
     return by_digest.iloc[position].set_axis(rows.index)

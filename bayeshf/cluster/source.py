@@ -52,7 +52,7 @@ def open_source(request: Request, data: Any) -> Source:
 
 
 def _digest(data: pd.DataFrame) -> str:
-    return f"{len(data)} {pd.util.hash_pandas_object(data, index=False).to_numpy().sum()}"
+    return f"{len(data)} {buckets.digests(data).sum()}"
 
 
 def _unchanged(data: pd.DataFrame, digest: str) -> pd.DataFrame:

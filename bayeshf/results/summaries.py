@@ -16,6 +16,8 @@ from bayeshf.results.distributions import tails
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 
+USE_NUTS = 'Use method="nuts".'
+
 
 def _flatten(group: Group, chosen: Iterable[Parameter]) -> Array:
     """Values as (chain, draw, parameter)."""
@@ -75,14 +77,14 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
         if results["misfit"] > POOR_MISFIT:
             yield (
                 f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} "
-                f'standard deviations (good is up to {POOR_MISFIT}). Use method="nuts".'
+                f"standard deviations (good is up to {POOR_MISFIT}). {USE_NUTS}"
             )
     elif results["method"] == "laplace":
         k, size = results["pareto_k"], results["importance_ess"]
         if k > GOOD_K or size < 0.1 * tree["posterior"].sizes["draw"]:
             yield (
                 f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to {GOOD_K}) "
-                f'and {size:.0f} draws are effective. Use method="nuts".'
+                f"and {size:.0f} draws are effective. {USE_NUTS}"
             )
     elif not results["optimum_found"]:
         yield "The optimiser has not converged. Try a simpler formula or class, or NUTS."

@@ -64,6 +64,20 @@ def test_results_equal_those_in_memory(client, book, method):
     assert_same(fit, oracles.quiet_fit(data, method=method, formula=FORMULA), new)
 
 
+def test_lines_and_the_permanent_factor_equal_those_in_memory(client):
+    data, options = oracles.covers(80), {"formula": "y ~ x + (1 | id)", "line": "cover"}
+    past, new = data[data["year"] < 2005], data[data["year"] == 2005]
+    remote, local = (
+        oracles.model(rows, **options).fit("laplace", draws=100, random_seed=1)
+        for rows in (dd.from_pandas(past, npartitions=3), past)
+    )
+    pd.testing.assert_frame_equal(remote.summary(), local.summary(), rtol=0.01, atol=0.01)
+    pd.testing.assert_frame_equal(remote.effects("id"), local.effects("id"), atol=0.02)
+    risks = new.drop_duplicates("id").drop(columns="cover")
+    lazy = remote.premiums(dd.from_pandas(risks, npartitions=2, sort=False), 10).compute()
+    np.testing.assert_allclose(lazy["premium"], local.premiums(risks, 10)["premium"], 0.01)
+
+
 def test_a_dask_table_is_forecast_in_its_own_order(client, book, tmp_path):
     folder, data, new = book
     lazy = dd.from_pandas(new, npartitions=3, sort=False)

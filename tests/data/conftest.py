@@ -11,6 +11,17 @@ import bayeshf as hf
 from bayeshf.cluster import buckets
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A fit on the cluster takes seconds, so by default only its refusals are tried there."""
+    for item in items:
+        on_cluster = (
+            hasattr(item, "callspec") and item.callspec.params.get("both_back_ends") == "dask"
+        )
+        if on_cluster and "price" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="module")
 def client():
     options = {

@@ -3,6 +3,7 @@
 import gc
 import subprocess
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.graph import rewrite_graph
+from pytensor.graph import ancestors, rewrite_graph
 from scipy import stats
 
 import bayeshf as hf
@@ -87,6 +88,21 @@ def test_whitening_leaves_the_stated_priors_alone(train):
     assert np.median(counts.mean(axis=-1)) < 1e4
 
 
+def test_independent_priors_are_independent_in_the_graph():
+    data = oracles.rich()
+    model = oracles.model(data, formula=oracles.FULL + " + (1 | id)", **oracles.TERMS).pymc_model
+    free = set(model.free_RVs)
+    parents = {rv.name: {each.name for each in (free & set(ancestors([rv]))) - {rv}} for rv in free}
+    assert {name: found for name, found in parents.items() if found} == {
+        "area_effect": {"area_sd"},
+        "calendar_step": {"calendar_sd"},
+        "s(x, k=5)_effect": {"s(x, k=5)_sd"},
+    }
+    with warnings.catch_warnings(action="error"):
+        held = pm.do(model, {"area_effect": np.zeros(7)})
+    assert "area_effect" not in [rv.name for rv in held.free_RVs]
+
+
 def test_the_plain_pymc_workflow(train, test, fit):
     model = oracles.model(train)
     with model.pymc_model:
@@ -99,6 +115,7 @@ def test_the_plain_pymc_workflow(train, test, fit):
     np.testing.assert_allclose(
         idata.log_likelihood["y"], other.idata.log_likelihood["y"], atol=1e-9
     )
+    assert idata.log_likelihood["y_dim_0"].values.tolist() == sorted(set(train["id"]))
     assert idata.posterior_predictive["y"].shape == (2, 500, len(train))
     agree(other, fit)
     assert other.score(test)["log_score"] == pytest.approx(fit.score(test)["log_score"], abs=0.3)
@@ -120,6 +137,7 @@ def agree(found, fit):
     assert ((ours["estimate"] - theirs["estimate"]).abs() < 4 * noise).all()
 
 
+@pytest.mark.slow
 def test_pymcs_own_sampler_and_optimisers_work(train, fit):
     model, means = oracles.model(train), fit.summary()
     with model.pymc_model:

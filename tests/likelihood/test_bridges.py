@@ -1,4 +1,4 @@
-"""Guards on the two modules that lean on what a library does not document."""
+"""Guards on the modules that lean on what a library does not document."""
 
 import dataclasses
 import os
@@ -17,6 +17,7 @@ from pytensor import function
 from pytensor.link.numba.dispatch import numba_funcify
 
 import bayeshf as hf
+from bayeshf.core.linking import Linked
 from bayeshf.estimators import nutpie_bridge
 from bayeshf.inference.whitening import Whitened
 from bayeshf.model import spec_of
@@ -60,6 +61,22 @@ def test_pytensor_hands_over_a_graph_as_a_python_function():
     compiled = numba_funcify(function([x], [x[::-1]], mode="NUMBA").maker.fgraph)
     changed = "PyTensor has changed: fix bayeshf/likelihood/numba_bridge.py."
     assert numba.njit(compiled.py_func)(np.arange(3.0))[0].tolist() == [2, 1, 0], changed
+
+
+def test_a_function_that_is_called_by_its_address_returns_and_raises():
+    @Linked
+    @numba.njit
+    def halves(values):
+        if not len(values):
+            raise ValueError("empty")
+        return values / 2
+
+    halves.load(np.empty(1))
+    call = halves.call
+    caller = numba.njit(lambda values: call((values,)).sum())
+    assert caller(np.arange(4.0)) == 3, "Numba has changed: fix bayeshf/core/linking.py."
+    with pytest.raises(ValueError, match="empty"):
+        caller(np.empty(0))
 
 
 def run(folder, **environment):

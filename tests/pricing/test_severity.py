@@ -70,6 +70,7 @@ def test_the_fit_matches_statsmodels_and_scipy(method):
     assert np.isin(tail["observed"], oracles.drawn(hf.plots.tail(tail))).all()
 
 
+@pytest.mark.slow
 def test_the_pymc_model_has_the_same_posterior(tmp_path):
     claims = listing(500).assign(area=lambda d: d.index % 9, size=2.0)
     model = hf.Severity("amount ~ s(x, k=4) + (1 | area) + offset(log(size))", claims, limit=2e5)
@@ -85,7 +86,7 @@ def test_the_pymc_model_has_the_same_posterior(tmp_path):
     pd.testing.assert_frame_equal(loaded.costs(new), fit.costs(new), check_exact=True)
     assert loaded.costs(new)["extrapolated"].tolist() == [False] * 9 + [True] * 11
     assert repr(loaded) == repr(fit)
-    assert len(loaded.effects("area")) == 9
+    pd.testing.assert_frame_equal(loaded.effects("area"), fit.effects("area"))
 
 
 def test_amounts_of_zero_or_less_are_refused_or_counted():

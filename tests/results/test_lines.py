@@ -194,6 +194,15 @@ def agrees(fit, idata):
     return ((ours["estimate"] - theirs["estimate"]).abs() < 0.5 * ours["std_error"]).all()
 
 
+def test_the_pymc_model_has_the_same_likelihood(linked):
+    idata = linked.idata.isel(draw=slice(3), missing_dims="ignore").drop_nodes("log_likelihood")
+    options = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    found = pm.compute_log_likelihood(idata, model=linked.model.pymc_model, **options)
+    expected = linked.idata["log_likelihood/y"][:, :3]
+    np.testing.assert_allclose(found["log_likelihood/y"], expected, atol=1e-3)
+
+
+@pytest.mark.slow
 def test_pymc_samples_it_and_draws_from_it():
     model = oracles.model(PAST, formula=LINKED, line="cover")
     with model.pymc_model:

@@ -131,7 +131,7 @@ def test_the_terms_recover_what_was_simulated():
         - (0.7 * size + 0.5 * np.sin(size)).mean()
     )
     assert (np.abs(curve["effect"] - true) < 3.5 * curve["sd"]).all()
-    assert len(fit.effects("County")) == len(fit.effects("(1 | County)")) == 72
+    pd.testing.assert_frame_equal(fit.effects("County"), fit.effects("(1 | County)"))
 
 
 @pytest.mark.parametrize("variance", [name for name in CLASSES if name != "converging"])
@@ -145,7 +145,8 @@ def test_everything_works_in_every_class(tmp_path, variance):
         )
         total = fit.total(later, random_seed=1).draws["total"]
         assert total.mean() == pytest.approx(forecast["mean"].sum(), abs=4 * total.std() / 60)
-        assert len(fit.states("smoothed")) >= PAST.groupby(["id", "year"]).ngroups
+        counted = fit.states("smoothed").dropna(subset="count").set_index(["id", "year"])["count"]
+        assert counted.to_dict() == PAST.groupby(["id", "year"])["y"].sum().to_dict()
         assert fit.loo().elpd_i.shape == (PAST["id"].nunique(),)
         updated = fit.update(NEXT.assign(area=NEXT["area"].replace("A1", "new")))
         updated.save(tmp_path / "fit.nc")
@@ -176,8 +177,11 @@ def test_checks_backtests_and_plots_take_all_terms(full):
         full.score(NEXT)["log_score"], 1e-6
     )
     for term in ("calendar", "area", "s(x, k=5)"):
-        assert hf.plots.effects(full.effects(term)).has_data()
-    assert hf.plots.history(full, NEXT["id"].iloc[0], NEXT).has_data()
+        ax, table = hf.plots.effects(full.effects(term)), full.effects(term)
+        assert set(table["relativity"]) <= set(ax.lines[-1].get_xydata().ravel())
+    own = NEXT[NEXT["id"] == NEXT["id"].iloc[0]]
+    path = hf.plots.history(full, own["id"].iloc[0], NEXT).lines[0].get_ydata()
+    assert path[-1] == pytest.approx(full.forecast(own)["mean"].sum())
     assert "calendar_sd" in full._repr_html_()
     assert "HalfNormal" in full.model._repr_html_()
 

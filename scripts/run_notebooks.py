@@ -31,6 +31,7 @@ def main() -> None:
         "--output", type=Path, help="a folder to write to, in place of the originals"
     )
     arguments = parser.parse_args()
+    os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # no progress bar is drawn here
     if arguments.draws:
         os.environ["BAYESHF_DRAWS"] = str(arguments.draws)
     for path in arguments.notebooks:

@@ -83,9 +83,7 @@ def has_bands(definition: Definition, inputs: Inputs) -> bool:
     used = [*inputs.panel.schema.design.columns, *map(str, inputs.request.roles)]
     used += Design(definition.amounts["severity_formula"]).columns if definition.amounts else []
     needs = {
-        "a listing of `claims` with a `severity_formula`": bool(
-            definition.amounts and definition.records
-        ),
+        "a `severity_formula`": bool(definition.amounts),
         "the method nuts or laplace": definition.bayesian,
         "policies with two periods or more": inputs.summary.repeated,
         f"the name {BAND!r}, so rename that column": fold(BAND) not in map(fold, used),

@@ -11,13 +11,13 @@ from bayeshf.amounts.listing import positive_amounts
 from bayeshf.amounts.severity import Severity, SeverityFit, cost_model
 from bayeshf.app.definition import Definition
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import find, finite, fold, has, numbers
+from bayeshf.data.columns import find, finite, fold, has, numbers, with_values
 from bayeshf.data.formula.parser import parse
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel
-from bayeshf.data.records.layout import EXPOSURE
+from bayeshf.data.records.layout import CLAIMS, EXPOSURE
 from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
@@ -90,6 +90,8 @@ class Claims:
     def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
         """The rows before a step, with their claims counted by size."""
         found = self.found.only(self.found.step < before)
+        if "count" in self.definition.amounts:
+            found = self._split_up(found, severity)
         own = [name for name in found.rows if fold(name) == fold(BAND)]
         exposure = request.roles.exposure or f"{EXPOSURE} of the band"
         sized = by_size(
@@ -99,7 +101,15 @@ class Claims:
             request.roles.time,
         )
         roles = request.roles._replace(exposure=exposure)
-        return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), sized.rows)
+        rows = with_values(sized.rows, roles.claims, sized.rows[CLAIMS].to_numpy())
+        return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), rows)
+
+    def _split_up(self, totals: Prepared, severity: SeverityFit) -> Prepared:
+        """With the claims that a severity of these `totals` has split them into."""
+        listing, name = cost_model(severity).spec.listing, str(self.definition.amount)
+        source = np.flatnonzero(numbers(find(totals.claims, name, "the amount")) > 0)[listing.total]
+        claims = with_values(totals.claims.iloc[source], name, listing.amount)
+        return replace(totals, claims=claims, row=totals.row[source])
 
     def _risks(self) -> tuple[Array, Array]:
         """One row for each record and period, whatever the listing's lines, and each row's own."""

@@ -148,7 +148,7 @@ def scores(costs: pd.DataFrame, level: float, random_seed: Any) -> pd.DataFrame:
     found = _with_interval(
         costs, lambda w: [each(w) for each in statistics.values()], level, random_seed
     )
-    return found.set_axis(pd.Index(list(statistics), name="score"))
+    return found.set_axis(pd.Index(list(statistics), name="score")).dropna(subset="estimate")
 
 
 def double_lift(costs: pd.DataFrame, bins: int, level: float, random_seed: Any) -> pd.DataFrame:

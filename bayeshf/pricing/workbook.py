@@ -258,16 +258,24 @@ class _Writer:
     ) -> None:
         sheet.freeze_panes(1, 1)
         sheet.fit_to_pages(1, 0)
-        sheet.set_column(0, len(steps) - 1, 15)
         views = [view(row) for row in range(audited)]
         for column, step in enumerate(steps):
             heading = self.styles["title" if step.style == "text" else "title of numbers"]
             sheet.write_string(0, column, step.title, heading)
-            for row, value in enumerate(
-                np.asarray(step.values)[: audited if step.inner else rows].tolist()
-            ):
-                formula = step.formula(views[row]) if step.formula and row < audited else None
+            values = np.asarray(step.values)[: audited if step.inner else rows]
+            for row, value in enumerate(values[:audited].tolist()):
+                formula = step.formula(views[row]) if step.formula else None
                 self._cell(sheet, row + 1, column, value, formula, step.style)
+            self._values(sheet, audited + 1, column, values[audited:], step.style)
+
+    def _values(self, sheet: Any, first: int, column: int, values: Array, style: str) -> None:
+        """Down a column. They take its style, which is quicker than one for each cell."""
+        sheet.set_column(column, column, 15, self.styles[style])
+        for row, value in enumerate(values.tolist(), first):
+            if isinstance(value, str):
+                sheet.write_string(row, column, value)
+            elif value == value:  # NaN stays blank
+                sheet.write_number(row, column, value)
 
     def _cell(
         self, sheet: Any, row: int, column: int, value: Any, formula: str | None, style: str
@@ -279,7 +287,7 @@ class _Writer:
                 row, column, value, self.styles[style if "text" in style else "text"]
             )
         elif value == value:  # NaN stays blank
-            sheet.write_number(row, column, float(f"{value:.15g}"), self.styles[style])
+            sheet.write_number(row, column, value, self.styles[style])
         elif "input" in style:
             sheet.write_blank(row, column, None, self.styles[style])
 

@@ -84,7 +84,7 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
         if k > GOOD_K or size < 0.1 * tree["posterior"].sizes["draw"]:
             yield (
                 f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to {GOOD_K}) "
-                f"and {size:.0f} draws are effective. {USE_NUTS}"
+                f"and {size:.0f} draws are effective (good is a tenth or more). {USE_NUTS}"
             )
     elif not results["optimum_found"]:
         yield "The optimiser has not converged. Try a simpler formula or class, or NUTS."

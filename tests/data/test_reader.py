@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayeshf as hf
+from bayeshf.data import largest
 from bayeshf.data.files.reader import read_by_line
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252")

@@ -110,7 +110,10 @@ def test_a_study_of_yearly_totals(tmp_path):
     settings = {"formula": "Claims ~ Area", "entity": "Policy", "time": "Period", "renewals": NEW}
     result = hf.study(rows, **settings, **amounts, method="laplace", variance="shared", draws=200)
     assert result.forecast["severity"].mean() == pytest.approx(books.MEAN_CLAIM, 0.12)
+    assert result.bands.states().groupby("Band")["count"].sum().sum() == len(BOOK.claims)
     result.save(tmp_path)
+    again = hf.load(tmp_path).price(NEW.drop(columns="Exposure"))
+    np.testing.assert_allclose(again["premium"], result.forecast["premium"])
     assert "capped, that is" not in Page(tmp_path / "report.html").text
 
 

@@ -35,7 +35,7 @@ def compare(
     -------
     DataFrame
         `az.compare`'s table, best first: `elpd`, its difference from the best (`elpd_diff`) with
-        that one's standard error (`dse`), and stacking `weight`s. `high_k` lists the entities
+        that one's standard error (`dse`), and a stacking `weight`. `high_k` lists the entities
         whose terms are still unreliable.
 
     Examples

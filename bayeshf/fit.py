@@ -560,9 +560,10 @@ class Fit[Model](Estimates):
         Returns
         -------
         DataFrame
-            One line for each `source`, indexed like the row that it explains. A row's `weight`s add
-            up to 1, and its `contribution`s add up to the forecast's `factor`. With a permanent
-            factor, the source `"permanent"` is what lasts, and the periods are what is recent.
+            One line for each `source`, indexed like the row that it explains. A row's weights add
+            up to 1, and its `contribution` values add up to the forecast's `factor`. With a
+            permanent factor, the source `"permanent"` is what lasts, and the periods are what is
+            recent.
 
         Examples
         --------

@@ -64,9 +64,9 @@ class Model:
         How Var(Θ) moves over time: `"independent"`, `"shared"`, `"increasing"`, `"decreasing"`,
         `"bounded"`, `"converging"`, `"constant"` or `"time-varying"`.
     priors : dict, optional
-        `Prior`s by name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each standard
-        deviation of its covariate), a coefficient's name (on the user's scale), `"dispersion"`, or
-        a learned scale as the summary names it, such as `"calendar_sd"`.
+        A `Prior` for each name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each
+        standard deviation of its covariate), a coefficient's name (on the user's scale),
+        `"dispersion"`, or a learned scale as the summary names it, such as `"calendar_sd"`.
     calendar : "random-walk", optional
         Adds a level for each period that all entities share. Without it, the intervals of a book's
         total are too narrow if anything hits all policies at once.

@@ -37,8 +37,9 @@ def public(owner, prefix):
 
 
 def arguments(value):
-    # A fit is made by a model or by `load`, so its own arguments are not public.
-    if not callable(value) or any(value is each for each in (hf.Fit, hf.DataError, hf.FitWarning)):
+    # Users get results and do not make them, so their own arguments are not public.
+    results = hf.Backtest, hf.Fit, SeverityFit, Study, Tariff, Totals, hf.DataError, hf.FitWarning
+    if not callable(value) or any(value is each for each in results):
         return []
     found = inspect.signature(value).parameters.values()
     return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
@@ -63,7 +64,13 @@ def priced_tables():
     new = rows[rows["Period"] == 2011].assign(Period=2012)
     premiums = fit.premiums(new, severity, current="Premium", max_change=0.2)
     tariff = fit.tariff(new, severity)
+    costs = hf.checks.holdout_costs(fit, new, "Claims", severity, current="Premium")
     return {
+        "holdout_costs": costs,
+        "cost_by_decile": hf.checks.cost_by_decile(costs),
+        "cost_scores": hf.checks.cost_scores(costs),
+        "double_lift": hf.checks.double_lift(costs),
+        "tariff steps": tariff.explain(),
         "from_records": rows,
         "reconciliation": rows.attrs["reconciliation"],
         "simulated claims": claims,

@@ -61,8 +61,8 @@ class Severity:
     nonpositive : {"refuse", "drop"}
         What to do with amounts of 0 or less. Dropped ones are counted in a warning.
     priors : dict, optional
-        `Prior`s by name: `"shape"`, `"tail_share"`, `"tail_scale"`, `"tail_shape"`, and those of
-        the regression as for a `Model`.
+        A `Prior` for each name: `"shape"`, `"tail_share"`, `"tail_scale"`, `"tail_shape"`, and
+        those of the regression as for a `Model`.
     entity : str, optional
         The column of policy ids. Each of a policy's n claims then weighs 1 / (1 + (n − 1) / 2), so
         that no one policy dictates the regressions.

@@ -103,6 +103,17 @@ def test_format_2_still_opens():
     assert fit.loo().elpd == pytest.approx(expected["elpd"], 1e-3)
 
 
+def test_format_3_still_opens():
+    """Lines, the permanent factor, an update, and a study with bands. Never write these again."""
+    expected = json.loads((FIXTURES / "format-3.json").read_text())
+    fit, severity = (hf.load(FIXTURES / f"format-3{part}.nc") for part in ("", "-severity"))
+    premiums = fit.premiums(pd.DataFrame(expected["new"]), severity)
+    assert premiums["premium"].tolist() == pytest.approx(expected["premium"], 1e-4)
+    assert fit.effects("id")["effect"].tolist() == pytest.approx(expected["factors"], abs=1e-6)
+    quotes = hf.load(FIXTURES / "format-3-study").price(pd.DataFrame(expected["records"]))
+    assert quotes["premium"].tolist() == pytest.approx(expected["quotes"], 1e-4)
+
+
 @pytest.fixture
 def saved(tmp_path, three_draws):
     three_draws[0].save(tmp_path / "fit.nc")

@@ -193,7 +193,8 @@ class Draws(Regression):
         )
         if self.variance.by_step:
             steps, where = np.unique(step, return_inverse=True)
-            q = np.stack([self._q_at(s) for s in steps])[where.reshape(step.shape)]
+            by_step = np.reshape([self._q_at(s) for s in steps], (len(steps), len(self)))
+            q = by_step[where.reshape(step.shape)]
         else:
             q = np.reshape(q, (1, 1, -1))
         if self.variance.q is None and started is not None and not started.all():

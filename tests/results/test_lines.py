@@ -147,6 +147,14 @@ def test_a_saved_fit_gives_the_same(linked, tmp_path):
     pd.testing.assert_frame_equal(loaded.effects("id"), updated.effects("id"))
 
 
+@pytest.mark.parametrize("variance", [*oracles.FREE, "time-varying"])
+def test_every_class_has_no_experience_of_a_new_entity(variance):
+    rows = PAST[(PAST["cover"] == "glass") & (PAST["id"] < "P060")]
+    fit = oracles.quiet_fit(rows, variance, "laplace", LINKED, draws=60)
+    assert fit.forecast(rows[:1].assign(id="new", year=2005))["factor"].item() == pytest.approx(1, 0.01)
+    assert hf.checks.period_totals(fit)["mean"].sum() == pytest.approx(rows["y"].sum(), 0.1)
+
+
 def test_a_backtest_scores_the_holdout_as_a_fit_does(known):
     model = oracles.model(DATA, formula="y ~ (1 | id)", line="cover")
     found = hf.backtest({"linked": model}, 1, "mle").scores["log_score"].item()

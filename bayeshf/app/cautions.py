@@ -15,7 +15,8 @@ from bayeshf.errors import DataError, collected, warn
 
 EXTREME_FACTOR = 4
 FLAGGED_SHARE = 0.1
-"""Extrapolated rows are pointed out if they hold more of the total than this, moved or not."""
+"""Extrapolated rows that matter open the report if they hold more of the total than this."""
+EXTRAPOLATED = "A covariate is outside its fitted range, or a level is new"
 _MANY_CLAIMS = 30
 _MATTERS_FOR_A_ROW, _MATTERS_IN_TOTAL = 0.25, 0.002
 _CLEAR_TREND, _SMALLEST_TREND = 3.5, 0.02
@@ -35,7 +36,7 @@ def warn_of_extrapolation(table: pd.DataFrame, keys: pd.Series, extrapolation: s
             else "Check them before use, or set extrapolation to clip."
         )
         warn(
-            f"A covariate is outside its fitted range, or a level is new, for {keys.name} "
+            f"{EXTRAPOLATED}, for {keys.name} "
             f"{listing(keys[outside].drop_duplicates())}. Those rows are flagged as extrapolated, "
             f"and hold {table['mean'][outside].sum():,.1f} of {table['mean'].sum():,.1f} expected "
             f"claims. {fix}",
@@ -46,7 +47,7 @@ def warn_of_extrapolation(table: pd.DataFrame, keys: pd.Series, extrapolation: s
 def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, table: pd.DataFrame) -> None:
     """Only of rows whose price would move a good deal if they were clipped, or were not."""
     outside, roles = table["extrapolated"].to_numpy(), pricer.schema.roles
-    if outside.any() and flagged_share(table) <= FLAGGED_SHARE:
+    if outside.any():
         column = "pure_premium" if "pure_premium" in table else "mean"
         other = replace(
             pricer.bare(), extrapolation="flag" if pricer.extrapolation == "clip" else "clip"

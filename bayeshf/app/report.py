@@ -16,7 +16,7 @@ import bayeshf
 from bayeshf import checks, plots
 from bayeshf.amounts.severity import SeverityFit, cost_model
 from bayeshf.app import exhibits
-from bayeshf.app.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
+from bayeshf.app.cautions import EXTRAPOLATED, EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
 from bayeshf.app.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
 from bayeshf.app.previous import REASONS
 from bayeshf.core.arrays import Array
@@ -175,6 +175,12 @@ def _movements(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def _flagged(found: Findings, subject: str, table: pd.DataFrame) -> float:
+    """The share of the total in extrapolated rows, if the study has found that they matter."""
+    warned = any(subject in c.subject and c.text.startswith(EXTRAPOLATED) for c in found.cautions)
+    return flagged_share(table) if warned else 0.0
+
+
 def _segments(found: Findings, rows: pd.DataFrame) -> list[pd.Series]:
     design = found.inputs.panel.schema.design
     names = [
@@ -210,7 +216,7 @@ def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
         "periods": found.periods(test),
         "scores": holdout.scores,
         "check": holdout.check,
-        "flagged": flagged_share(rows),
+        "flagged": _flagged(found, "Holdout", rows),
         "plotted": len(rows) >= _FEWEST_TO_PLOT,
     }
     if not tables["plotted"]:
@@ -253,7 +259,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
         "tariff": prices.tariff,
         "table": table,
         "sums": table.select_dtypes("number").sum(),
-        "flagged": flagged_share(table),
+        "flagged": _flagged(found, "Forecast", table),
         "range": np.quantile(totals, [0.05, 0.95]),
         "risk": prices.totals.summary().iloc[0],
         "plot": _picture(plots.total, prices.totals, wide=True),

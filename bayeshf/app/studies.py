@@ -186,8 +186,7 @@ class _Run:
         with collected() as notes:
             fit = model.fit("laplace", draws=_BAND_DRAWS, **self.quick)
         for note in notes:
-            advice = "This bears on the intervals more than on the prices. `bands` turns them off."
-            warn(note.replace(USE_NUTS, advice))
+            warn(note.replace(USE_NUTS, "That bears on the intervals more than on the prices."))
         return fit
 
     def pricer_before_the_holdout(self, fit: Fit) -> Pricer:

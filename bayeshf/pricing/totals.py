@@ -10,6 +10,7 @@ from bayeshf.amounts.severity import assumed_limit
 from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import warn
+from bayeshf.likelihood.draws import MIXED_DRAWS
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results import periods, views
 from bayeshf.results.distributions import tails
@@ -82,7 +83,7 @@ def totals(
     rng: np.random.Generator,
 ) -> Totals:
     (new, _), costs, *_ = pricing.cover(forecaster, new)
-    projection = forecaster.project(new)
+    projection = forecaster.project(new, most_draws=MIXED_DRAWS)
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:
         segment, names = as_labels(find(new, by, "the segment"))

@@ -91,7 +91,7 @@ def predictions(
     forecaster: Forecaster, new: pd.DataFrame, name: str, chains: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Predictive draws as ArviZ's two groups for out-of-sample rows."""
-    projection = forecaster.project(new, every_draw=True)
+    projection = forecaster.project(new, most_draws=len(forecaster.draws))
     paths = len(forecaster.draws) * projection.copies
     counts: Array = np.empty((paths, len(new)), np.int64)
     for position, values in projection.simulate(rng):

@@ -30,7 +30,7 @@ from bayeshf.data.panel.future import Future, Newcomers
 from bayeshf.data.panel.rows import Panel, Traits
 from bayeshf.data.panel.summary import Summary
 from bayeshf.errors import check_choice
-from bayeshf.likelihood.draws import Draws
+from bayeshf.likelihood.draws import MIXED_DRAWS, Draws
 from bayeshf.results.distributions import Columns, RowForecasts, collect
 
 RETRACED_DRAWS = 200
@@ -38,6 +38,7 @@ RETRACED_DRAWS = 200
 PATHS = 4000
 """Simulations repeat the parameter draws until there are about this many paths."""
 _WORTH_A_PASS = 20
+_BUDGET, _FEWEST_DRAWS = 10_000_000, 150
 EXTRAPOLATIONS = ("flag", "clip")
 
 
@@ -65,9 +66,16 @@ class Forecaster:
         new: pd.DataFrame,
         source: Array | None = None,
         as_reported: bool = False,
-        every_draw: bool = False,
+        most_draws: int | None = None,
     ) -> "Projection":
-        """Rows to forecast: all their claims, or only those that will have been reported."""
+        """Rows to forecast: all their claims, or only those that will have been reported.
+
+        With the permanent factor, a large book by default mixes over fewer draws, as its
+        parameters are well known.
+        """
+        most_draws = most_draws or int(
+            np.clip(_BUDGET / self.summary.rows, _FEWEST_DRAWS, MIXED_DRAWS)
+        )
         history = self.history
         future = Future.read(history, self.span, new, self.clip)
         if not as_reported:
@@ -76,9 +84,7 @@ class Forecaster:
             found = Newcomers.among(future.ids, future.known)
             found.warn_if_many(history.schema.roles.entity, history.ids[:3].tolist())
         self._refuse_wild_rates(future, new.index)
-        return Projection(
-            history, self.draws if every_draw else self.draws.for_mixing(), future, source
-        )
+        return Projection(history, self.draws.for_mixing(most_draws), future, source)
 
     def extrapolated(self, future: Future) -> Array:
         """In the order of the user's table."""

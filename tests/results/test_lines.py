@@ -151,7 +151,9 @@ def test_a_saved_fit_gives_the_same(linked, tmp_path):
 def test_every_class_has_no_experience_of_a_new_entity(variance):
     rows = PAST[(PAST["cover"] == "glass") & (PAST["id"] < "P060")]
     fit = oracles.quiet_fit(rows, variance, "laplace", LINKED, draws=60)
-    assert fit.forecast(rows[:1].assign(id="new", year=2005))["factor"].item() == pytest.approx(1, 0.01)
+    assert fit.forecast(rows[:1].assign(id="new", year=2005))["factor"].item() == pytest.approx(
+        1, 0.01
+    )
     assert hf.checks.period_totals(fit)["mean"].sum() == pytest.approx(rows["y"].sum(), 0.1)
 
 

@@ -11,10 +11,11 @@ import typer
 from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app import console, export, screen, studies
 from bayeshf.app.cautions import warn_of_extrapolation
-from bayeshf.app.definition import KEYS, READING, SAMPLER, Definition, check_sampler
+from bayeshf.app.definition import Definition
 from bayeshf.app.folder import FILES
 from bayeshf.app.pricer import Pricer, forecast_table
 from bayeshf.app.result import load, study_of
+from bayeshf.app.settings import KEYS, READING, SAMPLER, check_sampler
 from bayeshf.core.classes import variance_class
 from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line

@@ -1,22 +1,19 @@
-"""Model definitions: what a study fits, read from TOML. Nothing in one is run as code."""
+"""A study's definition: its checked settings, and the tables that they name."""
 
-import operator
 import os
-import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import date
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.app.conditions import holds
+from bayeshf.app.settings import KEYS, READING, SAMPLER, SOURCES, check_sampler, section_of, take
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
-from bayeshf.data.columns import as_table, column_names, find, finite, fold, refuse
+from bayeshf.data.columns import as_table, column_names, fold
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.formula.parser import parse, with_permanent_factor
 from bayeshf.data.panel.learning import Request
@@ -25,75 +22,14 @@ from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.renewal import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
-from bayeshf.estimators.methods import POINT_METHODS, check_method
+from bayeshf.estimators.methods import POINT_METHODS
 from bayeshf.inference.counts import WALK
 from bayeshf.inference.priors import Prior
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.predictive import EXTRAPOLATIONS
 
+_DATASETS = ("lgpif", "lgpif-covers")
 SIX_CLASSES = ("independent", "shared", "increasing", "decreasing", "bounded", "constant")
-_TEXT, _NUMBER = (str,), (int, float)
-KEYS: dict[str, dict[str, tuple[type, ...]]] = {
-    "": {
-        **dict.fromkeys(("title", "formula", "calendar", "dispersion", "extrapolation"), _TEXT),
-        "previous": _TEXT,
-        "permanent": (bool,),
-        "classes": (list,),
-        "holdout": (int, str, date),
-    },
-    "data": {
-        **dict.fromkeys(("file", "dataset", "renewals", "entity", "time", "exposure"), _TEXT),
-        **dict.fromkeys(("repeats", "period", "sheet", "encoding", "decimal"), _TEXT),
-        "renewals_sheet": _TEXT,
-        "keep": (str, list),
-        "line": (str, list),
-        "reported": (dict,),
-    },
-    "records": {
-        **dict.fromkeys(("claims", "start", "end", "date", "unmatched"), _TEXT),
-        **dict.fromkeys(("claim", "amount", "claims_sheet", "year_start"), _TEXT),
-        "on": (str, list),
-        "advance": (str, list),
-        "as_of": (str, date),
-    },
-    "amounts": {
-        **dict.fromkeys(("severity_formula", "nonpositive", "count"), _TEXT),
-        "bands": (bool,),
-        "limit": (*_NUMBER, str),
-        "threshold": (*_NUMBER, dict),
-    },
-    "fit": {
-        **dict.fromkeys(("method", "correct"), _TEXT),
-        **dict.fromkeys(("draws", "tune", "chains", "seed"), (int,)),
-        "target_accept": _NUMBER,
-    },
-    "premium": {
-        "severity": (*_NUMBER, str),
-        **dict.fromkeys(("principle", "current", "current_basis"), _TEXT),
-        **dict.fromkeys(("expense", "commission", "min_premium"), _NUMBER),
-        **dict.fromkeys(("severity_cv", "loading", "quantile"), _NUMBER),
-        **dict.fromkeys(("min_factor", "max_factor", "max_change"), _NUMBER),
-        "rebalance": (bool, str),
-    },
-}
-SAMPLER = ("draws", "tune", "chains", "target_accept")
-_SOURCES = ("file", "claims", "renewals", "previous")
-READING = ("sheet", "encoding", "decimal")
-_KINDS = {str: "text in quotes", list: "a list", int: "a whole number", float: "a decimal number"}
-_KINDS |= {bool: "true or false", dict: "a table such as { 2024 = 0.8 }"}
-_DATA, _DATASETS = "$BAYESHF_DATA/", ("lgpif", "lgpif-covers")
-_COMPARISONS = {
-    ">=": operator.ge,
-    "<=": operator.le,
-    "==": operator.eq,
-    "!=": operator.ne,
-    ">": operator.gt,
-    "<": operator.lt,
-}
-_CONDITION = re.compile(
-    rf"\s*(?:`(?P<quoted>[^`]+)`|(?P<name>[^`<>=!]+?))\s*(?P<how>{'|'.join(_COMPARISONS)})\s*"
-    r"""(?:(?P<number>[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)|'(?P<a>[^']*)'|"(?P<b>[^"]*)")\s*"""
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +79,8 @@ class Definition:
         """Check settings given by key, without their sections, before any data is read."""
         given = dict(settings)
         for key in given.keys() - {"priors", "download"}:
-            _home(key)
-        plain = {key: _plain(value) for key, value in given.items() if key not in _SOURCES}
+            section_of(key)
+        plain = {key: _plain(value) for key, value in given.items() if key not in SOURCES}
         given["line"] = column_names(given.get("line"), "line")
         records = _records(given)
         for name in ("formula", "time"):
@@ -160,7 +96,7 @@ class Definition:
         }
         if given["line"] and given.get("entity") is not None and given.get("permanent", True):
             given["formula"] = with_permanent_factor(given["formula"], given["entity"])
-        grouped = {name: _take(given, keys) for name, keys in groups.items()}
+        grouped = {name: take(given, keys) for name, keys in groups.items()}
         for name in ("keep", "classes"):
             if name in given:
                 values = [given[name]] if isinstance(given[name], str) else given[name]
@@ -266,7 +202,7 @@ class Definition:
         """Which rows meet every condition of `keep`."""
         kept = np.ones(len(data), bool)
         for condition in self.keep:
-            kept[kept] = _holds(condition, data[kept])
+            kept[kept] = holds(condition, data[kept])
             if not kept.any():
                 raise DataError(f"No row meets the condition {condition!r}. Check its value.")
         return kept
@@ -290,13 +226,9 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _take(settings: dict[str, Any], names: Any) -> dict[str, Any]:
-    return {name: settings.pop(name) for name in names if name in settings}
-
-
 def _records(given: dict[str, Any]) -> Layout | None:
     """Take the settings of raw records out of `given`, and put in the columns that they give."""
-    settings = _take(given, set(KEYS["records"]) - {"claims", "claims_sheet"})
+    settings = take(given, set(KEYS["records"]) - {"claims", "claims_sheet"})
     if "claims" not in given:
         if settings:
             raise DataError(
@@ -314,92 +246,3 @@ def _records(given: dict[str, Any]) -> Layout | None:
     if layout.time is None or layout.on:
         given.setdefault("repeats", "shared")
     return layout
-
-
-def _home(key: str) -> str:
-    """The section of a setting."""
-    homes = {name: section for section, names in KEYS.items() for name in names}
-    if key not in homes:
-        near = get_close_matches(key, [*homes, *KEYS, "priors"], 1)
-        fix = f"Did you mean {near[0]!r}?" if near else f"Use {', '.join(homes)}."
-        raise DataError(f"There is no setting {key!r}. {fix}")
-    return homes[key]
-
-
-def check_sampler(method: str, options: Mapping[str, Any]) -> None:
-    check_method(method)
-    allowed = {"nuts": list(options), "laplace": ["draws"]}.get(method, [])
-    if unused := [name for name in options if name not in allowed]:
-        raise DataError(f"The method {method} takes no {' or '.join(unused)}. Leave it out.")
-
-
-def _holds(condition: str, data: pd.DataFrame) -> Any:
-    parts = _CONDITION.fullmatch(condition)
-    if not parts or (parts["number"] is None and parts["how"] not in ("==", "!=")):
-        raise DataError(
-            f"The condition {condition!r} cannot be read. Compare one column with one value, as "
-            'in "Coverage > 0" or "Region != \'North\'", and give several conditions as a list.'
-        )
-    column = find(data, parts["quoted"] or parts["name"], "in a condition")
-    compare = _COMPARISONS[parts["how"]]
-    fix = f"Fill in the values, so that {condition!r} can be decided."
-    if parts["number"] is not None:
-        return compare(finite(column, fix), float(parts["number"]))
-    refuse(column, column.isna().to_numpy(), "is missing", fix)
-    return compare(
-        np.array([fold(value) for value in column]), fold(parts["a"] or parts["b"] or "")
-    )
-
-
-def read_settings(path: Path) -> dict[str, Any]:
-    """A definition's settings by key. Its files are relative to its own folder."""
-    if not path.is_file():
-        raise DataError(f"There is no file {path}. Check the name and the folder.")
-    raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        document = tomllib.loads(text)
-        settings = {"priors": _priors(document.pop("priors", {}))}
-        for section in filter(None, KEYS):
-            settings |= _checked(section, document.pop(section, {}))
-        settings |= _checked("", document)
-    except UnicodeDecodeError:
-        raise DataError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise DataError(f"{path} is not valid TOML: {error}.") from None
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
-    files = _take(settings, _SOURCES)
-    return settings | {key: _place(name, path.parent) for key, name in files.items()}
-
-
-def _place(name: str, folder: Path) -> Path:
-    """A name is in `folder`, unless it starts with `$BAYESHF_DATA/` and that is set."""
-    if name.startswith(_DATA):
-        name, folder = name.removeprefix(_DATA), Path(os.environ.get("BAYESHF_DATA") or folder)
-    return folder / Path(name).expanduser()
-
-
-def _checked(section: str, table: Any) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise DataError(f"{section} must be a section, headed [{section}].")
-    for key, value in table.items():
-        if (home := _home(key)) != section:
-            place = f"under [{home}]" if home else "at the top, above every section"
-            raise DataError(f"The setting {key!r} belongs {place}.")
-        kinds = KEYS[section][key]
-        if (isinstance(value, bool) and bool not in kinds) or not isinstance(value, kinds):
-            wanted = " or ".join(_KINDS.get(kind, "a date") for kind in kinds)
-            raise DataError(f"The setting {key!r} must be {wanted}, not {value!r}.")
-    return table
-
-
-def _priors(table: Any) -> dict[str, Prior]:
-    if not isinstance(table, dict) or not all(
-        isinstance(prior, dict) and isinstance(prior.get("distribution"), str)
-        for prior in table.values()
-    ):
-        raise DataError(
-            'Write each prior under [priors] as p = { distribution = "Beta", alpha = 8, beta = 2 }.'
-        )
-    return {name: Prior(**prior) for name, prior in table.items()}

@@ -13,9 +13,10 @@ import pandas as pd
 
 from bayeshf.app import folder as folders
 from bayeshf.app.cautions import warn_if_extrapolation_matters
-from bayeshf.app.definition import KEYS, read_records
+from bayeshf.app.definition import read_records
 from bayeshf.app.findings import Findings
 from bayeshf.app.pricer import Pricer
+from bayeshf.app.settings import KEYS
 from bayeshf.data.columns import has
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit

@@ -14,12 +14,13 @@ from bayeshf import checks
 from bayeshf.amounts.severity import SeverityFit
 from bayeshf.app import candidates, cautions
 from bayeshf.app.claims import EVER, Claims
-from bayeshf.app.definition import SAMPLER, Definition, read_settings
+from bayeshf.app.definition import Definition
 from bayeshf.app.findings import LARGEST_COUNT, Caution, Findings, Holdout, HoldoutCosts, Prices
 from bayeshf.app.inputs import read_inputs
 from bayeshf.app.pricer import Pricer
 from bayeshf.app.ranking import rank
 from bayeshf.app.result import Study, load, pricer_of, study_of
+from bayeshf.app.settings import SAMPLER, read_settings
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.fit import Fit, estimation_of

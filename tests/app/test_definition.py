@@ -2,8 +2,9 @@ import pandas as pd
 import pytest
 
 import bayeshf as hf
-from bayeshf.app.definition import Definition, read_settings
+from bayeshf.app.definition import Definition
 from bayeshf.app.ranking import judge
+from bayeshf.app.settings import read_settings
 
 TEXT = """
 formula = "y ~ x"

@@ -48,9 +48,10 @@ def draw(specification: Specification, method: str, options: dict[str, Any]) -> 
     }
     given = {name: value for name, value in options.items() if value is not None}
     if set(given) <= nuts.OPTIONS:
+        defaults["maxdepth"] = specification.deepest_tree
         if "target_accept" in given:
             return nuts.sample(posterior, **defaults | given)
-        return _until_none_diverge(posterior, defaults, given)
+        return _until_none_diverge(specification, defaults, given)
     import pymc as pm
 
     from bayeshf.inference.pymc_model import build
@@ -64,17 +65,19 @@ def draw(specification: Specification, method: str, options: dict[str, Any]) -> 
 
 
 def _until_none_diverge(
-    posterior: Whitened, defaults: dict[str, Any], given: dict[str, Any]
+    specification: Specification, defaults: dict[str, Any], given: dict[str, Any]
 ) -> xr.DataTree:
     """Run again with smaller steps. A stray divergence seldom needs the smallest and slowest."""
     settings, spent = dict(defaults), 0.0
     while True:
+        posterior = Whitened(specification.posterior, specification.gaussian)
         tree = nuts.sample(posterior, **settings | given)
         spent += tree["posterior"].attrs["sampling_time"]
         divergences = int(tree["sample_stats/diverging"].sum())
         if not divergences or settings["target_accept"] >= 0.99:
             tree["posterior"].attrs["sampling_time"] = spent
             return tree
+        specification.refine(tree)
         stray = divergences <= _FEW_DIVERGENCES and settings["target_accept"] < 0.95
         settings |= {"target_accept": 0.95} if stray else {"target_accept": 0.99, "tune": 500}
 

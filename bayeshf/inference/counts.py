@@ -93,6 +93,9 @@ class CountSpecification(Specification):
         # The pooled q make a funnel, and a level without claims has a wall on one side only.
         levels = self.summary.claims_by_level.values()
         self.hard_to_sample = variance.by_step or any((claims == 0).any() for claims in levels)
+        if self.schema.design.permanent:
+            # No step is small enough to undo the quadrature's error, so tuning can run away.
+            self.deepest_tree = 6
         span = self.summary.span
         self.steps = range(span.start, max(span[-1], span.start + 1))
         """The steps between the fitted periods. A single period has the one that follows it."""
@@ -166,6 +169,9 @@ class CountSpecification(Specification):
         self.nodes = finer[0]
         vars(self).pop("posterior", None)
         return True
+
+    def refine(self, tree: xr.DataTree) -> None:
+        self.refine_quadrature(self.draws(self.parameters.pool(tree["posterior"])).thinned(50))
 
     def guess(self, likelihood: Likelihood) -> Guess:
         """Start from a constant rate in each line."""

@@ -29,6 +29,8 @@ class Specification(ABC):
     other_data: str
     """What would differ if draws did not match the `checksums`."""
     hard_to_sample = False
+    deepest_tree = 10
+    """NUTS takes at most 2 to this power steps for a draw."""
     _CACHES = ("kernel", "posterior", "gaussian")
 
     def __getstate__(self) -> dict[str, Any]:
@@ -58,6 +60,9 @@ class Specification(ABC):
 
     def approximate(self) -> Gaussian:
         return approximate(self.posterior, self.guess(self.posterior.likelihood))
+
+    def refine(self, tree: xr.DataTree) -> None:  # noqa: B027 (most likelihoods are exact)
+        """Make the likelihood more exact, if it is too rough where these draws lie."""
 
     def check_origin(self, tree: xr.DataTree) -> None:
         """Refuse draws whose tree shows that they came from another model."""

@@ -199,6 +199,14 @@ def test_a_large_class_that_has_always_been_good_is_not_forgotten():
     assert mean == pytest.approx(data["y"][:8].mean(), 0.1)
 
 
+def test_nuts_cannot_run_away_on_the_error_of_the_quadrature():
+    rows = PAST[(PAST["cover"] == "glass") & (PAST["id"] < "P020")]
+    fit = oracles.quiet_fit(
+        rows, "constant", "nuts", LINKED, draws=20, chains=1, target_accept=1 - 1e-9
+    )
+    assert fit.idata["sample_stats/n_steps"].max() < 64
+
+
 def agrees(fit, idata):
     ours, theirs = fit.summary(), fit.model.from_idata(idata).summary()
     return ((ours["estimate"] - theirs["estimate"]).abs() < 0.5 * ours["std_error"]).all()

@@ -19,6 +19,7 @@ from bayeshf.data import labels
 from bayeshf.data.book import from_distinct
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.data.panel.future import Newcomers, identify
+from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import DataError
@@ -135,6 +136,7 @@ def _exact_case(data: pd.DataFrame, roles: Roles, calendar: TimeAxis) -> bool:
 
 
 def _newcomers(data: pd.DataFrame, history: Panel, schema: Schema) -> tuple[Newcomers, list[Any]]:
+    data = for_all_lines(schema.design, data, sized=True).rows
     step = schema.calendar.steps(schema.roles.periods(data))
     _, ids, known = identify(replace(history, schema=schema), data, step)
     return Newcomers.among(ids, known), history.ids[:3].tolist()

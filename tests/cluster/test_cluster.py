@@ -3,6 +3,7 @@
 import os
 import signal
 
+import books
 import dask.dataframe as dd
 import numpy as np
 import oracles
@@ -76,6 +77,21 @@ def test_lines_and_the_permanent_factor_equal_those_in_memory(client):
     risks = new.drop_duplicates("id").drop(columns="cover")
     lazy = remote.premiums(dd.from_pandas(risks, npartitions=2, sort=False), 10).compute()
     np.testing.assert_allclose(lazy["premium"], local.premiums(risks, 10)["premium"], 0.01)
+
+
+def test_size_bands_are_priced_as_in_memory(client):
+    book, layout = books.july_book(300), books.RECORDS | {"year_start": "07-01"}
+    quick = {"draws": 100, "random_seed": 1}
+    severity = hf.Severity("Amount ~ 1", book.claims, limit=books.LIMIT).fit("laplace", **quick)
+    rows = hf.from_records(book.records, book.claims, **layout, bands=severity)
+    roles = {"entity": "Policy", "time": "Period", "exposure": "Exposure", "repeats": "shared"}
+    remote, local = (
+        hf.Model("Claims ~ Area + (1 | Policy)", data, **roles, line="Band").fit("laplace", **quick)
+        for data in (dd.from_pandas(rows, npartitions=3), rows)
+    )
+    risks = book.risks.reset_index().assign(Period=2024, Exposure=1.0)
+    lazy = remote.premiums(dd.from_pandas(risks, npartitions=2, sort=False), severity).compute()
+    np.testing.assert_allclose(lazy["premium"], local.premiums(risks, severity)["premium"], 0.01)
 
 
 def test_a_dask_table_is_forecast_in_its_own_order(client, book, tmp_path):

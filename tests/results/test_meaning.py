@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import bayeshf as hf
+from bayeshf.data.formula.smooths import straight_part
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 
@@ -27,7 +28,14 @@ def test_values_that_differ_by_rounding_make_one_knot(train, test):
 
         return means(coarse(train), coarse(test), "y ~ s(x)", "laplace")
 
-    np.testing.assert_allclose(rates(3e-16), rates(0), 0.01)
+    for rounding in (3e-16, 6e-8):
+        np.testing.assert_allclose(rates(rounding), rates(0), 0.01)
+
+
+def test_a_dense_column_keeps_its_knots_at_the_quantiles():
+    x, state = np.random.default_rng(0).lognormal(size=100_000), {}
+    straight_part(x, _state=state)
+    np.testing.assert_allclose(state["knots"], np.quantile(x, np.linspace(0, 1, 10)), 1e-4)
 
 
 @pytest.mark.parametrize("name", ["Sum", "Poly", "Treatment"])

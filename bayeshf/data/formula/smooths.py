@@ -7,21 +7,32 @@ from scipy.interpolate import CubicSpline
 
 from bayeshf.core.arrays import Array
 
-_ROUNDING = 1e-6
-"""Values closer than this share of the range are one, as 0.1 and 1 − 0.9 are."""
+_SAME_VALUE, _SAME_KNOT = 1e-12, 1e-6
+"""Shares of the range. Values as close as 0.1 and 1 − 0.9 are one. Knots must lie further apart,
+by more than single precision rounds, or the curve between them goes flat."""
 
 
 def straight_part(x: Any, k: int = 10, *, _state: dict[str, Any]) -> Array:
     """x itself. On its first call it places `k` knots at quantiles of the distinct values."""
     x = np.asarray(x, float)
     if "knots" not in _state:
-        distinct = np.unique(x)
-        apart = np.diff(distinct, prepend=-np.inf) > _ROUNDING * np.ptp(distinct)
-        distinct = distinct[apart]
-        if not isinstance(k, int) or min(k, len(distinct)) < 3:
-            raise ValueError("a smooth needs at least 3 knots and 3 distinct values")
-        _state["knots"] = np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct))))
+        distinct = _apart(np.unique(x), _SAME_VALUE)
+        knots = _knots(distinct, k)
+        if len(_apart(knots, _SAME_KNOT)) < len(knots):
+            knots = _knots(_apart(distinct, _SAME_KNOT), k)
+        _state["knots"] = knots
     return x
+
+
+def _knots(distinct: Array, k: int) -> Array:
+    if not isinstance(k, int) or min(k, len(distinct)) < 3:
+        raise ValueError("a smooth needs at least 3 knots and 3 distinct values")
+    return np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct))))
+
+
+def _apart(rising: Array, share: float) -> Array:
+    """The values that exceed the one before by more than this share of the range."""
+    return rising[np.diff(rising, prepend=-np.inf) > share * np.ptp(rising)]
 
 
 def curved_part(x: Array, knots: Array) -> Array:

@@ -25,6 +25,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.fit import Fit, estimation_of
 from bayeshf.inference.counts import WALK
+from bayeshf.model import Model, spec_of
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results import forecast, rowchecks
 from bayeshf.results.distributions import Columns, RowForecasts
@@ -32,7 +33,7 @@ from bayeshf.results.summaries import USE_NUTS
 
 type Progress = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
-_BAND_DRAWS = 300
+_BAND_DRAWS, _SHORT_RUN = 300, 500
 _UNMEASURED = 0.01
 """Where a warning ranks whose stake is not known."""
 
@@ -143,16 +144,26 @@ class _Run:
         fits = {}
         for number, (name, model) in enumerate(self.models.items(), 1):
             with self.log(f"Fitting {name} ({number} of {len(self.models)})", name):
-                fits[name] = model.fit(self.definition.method, **self.options)
+                fits[name] = self._fit(model)
         return fits
+
+    def _fit(self, model: Model) -> Fit:
+        """The permanent factor makes a draw six times as dear, so a short run is tried first."""
+        method, permanent = self.definition.method, spec_of(model).schema.design.permanent
+        if method == "nuts" and permanent and "draws" not in self.options:
+            with collected() as notes:
+                fit = model.fit(method, draws=_SHORT_RUN, **self.options)
+            if fit.converged:
+                for note in notes:
+                    warn(note)
+                return fit
+        return model.fit(method, **self.options)
 
     def fit_all_periods(self, name: str) -> Fit:
         with self.log(f"Fitting {name} to all periods", f"{name} on all periods"):
             with collected():
-                model = candidates.models(self.definition, self.inputs, self.inputs.panel, (name,))[
-                    name
-                ]
-            return model.fit(self.definition.method, **self.options)
+                models = candidates.models(self.definition, self.inputs, self.inputs.panel, (name,))
+            return self._fit(models[name])
 
     def pricer(self, fit: Fit) -> Pricer:
         """With the amounts and their bands, from all periods."""

@@ -16,7 +16,9 @@ from numba.extending import intrinsic, register_jitable
 from bayeshf.core.arrays import Array
 from bayeshf.core.compiling import callback, made_from
 from bayeshf.inference.posterior import log_prior
-from bayeshf.inference.whitening import Skew, Whitened, place, pull_back
+from bayeshf.inference.ridge import curve, straighten
+from bayeshf.inference.skew import Skew
+from bayeshf.inference.whitening import Whitened, place, pull_back
 from bayeshf.likelihood import kernel
 
 _add_loglik = kernel.add_loglik.call
@@ -24,8 +26,8 @@ _DOUBLES = types.CPointer(types.double)
 _BAD_POINT = 4
 """nutpie takes a positive status as a point to step back from."""
 _NUMBERS, _PRIORS, _TEMPLATE, _SOURCES, _TARGETS, _WEIGHTS, _EDGES = range(7)
-_REALS, _INDICES, _BOUNDS, _DEPTHS = range(7, 11)
-_FIXED, _PER_STAGE = _DEPTHS + 1, 8
+_REALS, _INDICES, _BOUNDS, _DEPTHS, _SLOPES, _RIDGE = range(7, 13)
+_FIXED, _PER_STAGE = _RIDGE + 1, 8
 """The table starts with those arrays, and then has so many for each stage."""
 
 
@@ -54,6 +56,8 @@ def model(posterior: Whitened) -> Any:
     numbers = np.array([len(posterior.stages), likelihood.evaluator.constant])
     arrays = [numbers, prior.table, likelihood.template, likelihood.sources, likelihood.targets]
     arrays += [likelihood.weights, likelihood.edges, *likelihood.evaluator.packed]
+    ridge = posterior.ridge
+    arrays += [ridge.slopes, np.array([ridge.at, ridge.mode, ridge.sd, *ridge.skew, *ridge.bounds])]
     for stage in posterior.stages:
         arrays += [*stage[:7], np.array([stage.scale, *stage.skew, *stage.bounds])]
     held = {str(i): np.ascontiguousarray(array) for i, array in enumerate(arrays)}
@@ -110,11 +114,19 @@ def _stage(data: Any, number: int) -> tuple[Any, ...]:
     )
 
 
+@register_jitable
+def _ridge(data: Any) -> tuple[Any, ...]:
+    """The fields of a `Ridge`."""
+    slopes, rest = _array(data, _SLOPES, np.float64), _array(data, _RIDGE, np.float64)
+    skew = Skew(rest[3], rest[4], rest[5])
+    return slopes, np.int64(rest[0]), rest[1], rest[2], skew, (rest[6], rest[7])
+
+
 @cache
 def _callbacks() -> tuple[Any, Any]:
-    @made_from(
-        *kernel.SOURCES, *(f"inference/{m}" for m in ("posterior", "transforms", "whitening"))
-    )
+    steps = "posterior", "ridge", "skew", "transforms", "whitening"
+
+    @made_from(*kernel.SOURCES, *(f"inference/{module}" for module in steps))
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Whitened`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64
@@ -126,6 +138,9 @@ def _callbacks() -> tuple[Any, Any]:
         x, out = np.empty(n), np.empty((3, n))
         for number in range(stages):
             total[0] += place(z, x, *_stage(data, number))
+        ridge = _ridge(data)
+        if ridge[1] >= 0:
+            total[0] += curve(x, *ridge)
         total[0] += log_prior(x, _array(data, _PRIORS, real).reshape((n, -1)), out)
         theta = _array(data, _TEMPLATE, real).copy()
         sources, targets = _array(data, _SOURCES, whole), _array(data, _TARGETS, whole)
@@ -144,6 +159,8 @@ def _callbacks() -> tuple[Any, Any]:
             gradient[i] = out[2, i]
         for i in range(len(sources)):
             gradient[sources[i]] += weights[i] * out[1, sources[i]] * by_theta[targets[i]]
+        if ridge[1] >= 0:
+            straighten(x, gradient, *ridge)
         for number in range(stages - 1, -1, -1):
             pull_back(z, x, gradient, *_stage(data, number))
         value_out[0] = total[0]

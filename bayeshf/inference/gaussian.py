@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.optimise import maximise
 from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.posterior import Posterior
+from bayeshf.inference.skew import normal_quantiles
 
 _GRID = np.linspace(-16, 8, 2401)
 """Values of a scale's unconstrained coordinate."""
@@ -85,7 +85,7 @@ def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
     parameters, x = posterior.parameters, guess.start.copy()
     scales = [str(block.scale) for block in parameters.pooled]
     free = np.setdiff1d(np.arange(parameters.size), parameters.coordinates(*scales))
-    priors = {name: _prior_on_grid(posterior, name) for name in scales}
+    priors = {name: posterior.prior.on_grid(name, _GRID) for name in scales}
     marginals = {name: _summarise(*prior) for name, prior in priors.items()}
     rivals = [_changes(parameters, rival) for rival in guess.rivals]
     for _ in range(_ROUNDS):
@@ -122,16 +122,8 @@ def _tightness(parameters: Parameters, scales: dict[str, float]) -> Array:
     return precision
 
 
-def _prior_on_grid(posterior: Posterior, name: str) -> tuple[Array, Array]:
-    """A scale's values on the grid, and its log prior there."""
-    log_prior, outs = zip(*map(posterior.prior.of([name]), _GRID[:, None]), strict=True)
-    return np.array(outs)[:, 0, 0], np.array(log_prior)
-
-
 def _summarise(sigma: Array, log_density: Array) -> Marginal:
-    mass = np.nan_to_num(np.exp(log_density - np.nanmax(log_density)))
-    below = (np.cumsum(mass) - mass / 2) / mass.sum()
-    quantiles = np.interp(ndtr([-2, 0, 2]), below, _GRID)
+    quantiles = normal_quantiles(_GRID, log_density)
     return Marginal(quantiles, float(np.interp(quantiles[1], _GRID, sigma)))
 
 

@@ -146,6 +146,11 @@ class LogPrior:
     def of(self, names: Sequence[str]) -> "LogPrior":
         return LogPrior(Parameters([self.parameters.declared[name] for name in names]))
 
+    def on_grid(self, name: str, grid: Array) -> tuple[Array, Array]:
+        """A scalar's values on a grid of its coordinate, and its log prior there."""
+        densities, outs = zip(*map(self.of([name]), grid[:, None]), strict=True)
+        return np.array(outs)[:, 0, 0], np.array(densities)
+
 
 class Posterior:
     """The log posterior, up to a constant, with its gradient."""

@@ -18,8 +18,9 @@ from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.parameters import Combined, Parameter, Parameters
 from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.priors import Prior, density, family
+from bayeshf.inference.skew import Skew, skewed, unskewed
 from bayeshf.inference.specification import Specification
-from bayeshf.inference.whitening import Skew, Stage, conditional, skewed, stages, unskewed
+from bayeshf.inference.whitening import Stage, conditional, stages
 
 
 def build(specification: Specification) -> pm.Model:

@@ -11,25 +11,13 @@ import numpy as np
 from numba.extending import register_jitable
 
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.core.compiling import compiled
+from bayeshf.core.compiling import compiled, made_from
 from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.posterior import Posterior
+from bayeshf.inference.ridge import curve, find_ridge, straighten
+from bayeshf.inference.skew import Skew, log_slope_gradient, skewed
 from bayeshf.inference.transforms import transform
-
-
-class Skew(NamedTuple):
-    """x = middle + slope z + bend (√(z² + 1) − 1): a line whose slope differs on its two sides."""
-
-    middle: float
-    slope: float
-    bend: float
-
-    @classmethod
-    def through(cls, quantiles: Array) -> "Skew":
-        low, middle, high = quantiles.tolist()
-        slope, bend = (high - low) / 4, ((high + low) / 2 - middle) / (5**0.5 - 1)
-        return cls(middle, slope, min(max(bend, -0.75 * slope), 0.75 * slope))
 
 
 class Stage(NamedTuple):
@@ -53,18 +41,6 @@ class Stage(NamedTuple):
 
 
 @register_jitable
-def skewed(skew: Skew, z: Tensor) -> tuple[Tensor, Tensor]:
-    """x and its slope."""
-    root = (z * z + 1) ** 0.5
-    return skew.middle + skew.slope * z + skew.bend * (root - 1), skew.slope + skew.bend * z / root
-
-
-def unskewed(skew: Skew, x: Tensor) -> Tensor:
-    gap, room = x - skew.middle + skew.bend, skew.slope**2 - skew.bend**2
-    return (skew.slope * gap - skew.bend * (gap * gap + room) ** 0.5) / room
-
-
-@register_jitable
 def conditional(stage: Stage, earlier: Tensor, tightness: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the standard deviation along each axis, where `tightness` is 1 / σ²."""
     variance = 1 / (stage.information + tightness)
@@ -81,6 +57,7 @@ def _sigma(stage: Stage, z: float) -> tuple[float, float]:
 
 
 @compiled
+@made_from("inference/skew", "inference/transforms")
 def place(z: Array, x: Array, *fields: Tensor) -> float:
     """Fill in a stage's part of x, and return the log Jacobian."""
     stage, tightness, log_jacobian = Stage(*fields), 0.0, 0.0
@@ -96,6 +73,7 @@ def place(z: Array, x: Array, *fields: Tensor) -> float:
 
 
 @compiled
+@made_from("inference/skew", "inference/transforms")
 def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
     """Turn a stage's part of `gradient` from x to z, and pass on what belongs to earlier ones."""
     stage = Stage(*fields)
@@ -113,9 +91,8 @@ def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
         noise, by_tightness, at = z[stage.own] @ stage.turn, 0.0, z[stage.scale]
         for i in range(len(noise)):
             by_tightness -= sd[i] ** 2 * (along[i] * (mean[i] + sd[i] * noise[i] / 2) + 0.5)
-        slope = skewed(stage.skew, at)[1]
-        of_jacobian = stage.skew.bend / (at * at + 1) ** 1.5 / slope
-        gradient[stage.scale] *= slope
+        of_jacobian = log_slope_gradient(stage.skew, at)
+        gradient[stage.scale] *= skewed(stage.skew, at)[1]
         gradient[stage.scale] += of_jacobian - 2 * by_tightness * by_z / sigma**3
 
 
@@ -196,6 +173,7 @@ class Whitened:
         blocks = [[block.name] for block in self.parameters.pooled]
         rest = [p.name for p in self.parameters.free if not p.scale and p.name not in gaussian.held]
         self.stages = stages(self.parameters, gaussian, [*blocks, rest])
+        self.ridge = find_ridge(posterior, gaussian)
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         x, log_jacobian = self._position(z)
@@ -218,9 +196,13 @@ class Whitened:
         x, log_jacobian = np.empty(len(z)), 0.0
         for stage in self.stages:
             log_jacobian += place(z, x, *stage)
+        if self.ridge.at >= 0:
+            log_jacobian += curve(x, *self.ridge)
         return x, log_jacobian
 
     def _gradient(self, z: Array, x: Array, gradient: Array) -> Array:
+        if self.ridge.at >= 0:
+            straighten(x, gradient, *self.ridge)
         for stage in reversed(self.stages):
             pull_back(z, x, gradient, *stage)
         return gradient

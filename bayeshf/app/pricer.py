@@ -103,8 +103,8 @@ class Pricer:
         return changes.rebalanced(table, *rules, factor=self.rebalancing)
 
     def expected_costs(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Without the counts' own columns, which take most of the time."""
-        return price(self.forecaster, self._without_band(rows), self.pricing, 0.9)
+        """Without intervals and the counts' own columns, which take most of the time."""
+        return price(self.forecaster, self._without_band(rows), self.pricing, None)
 
     def _shown(self, rows: pd.DataFrame, taken: pd.DataFrame) -> list[str]:
         """The columns that tell an entity's risks apart."""

@@ -9,6 +9,7 @@ import xarray as xr
 from bayeshf.core import arrays
 from bayeshf.estimators import nutpie_bridge
 from bayeshf.inference.whitening import Whitened
+from bayeshf.likelihood.kernel import Kernel
 
 OPTIONS = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
 """The arguments of `pm.sample` that `sample` takes too."""
@@ -30,6 +31,8 @@ def sample(
     if min(draws, chains) < 1 or tune < 0 or not 0 < target_accept < 1:
         raise ValueError("Use draws >= 1, chains >= 1, tune >= 0 and 0 < target_accept < 1.")
     model = nutpie_bridge.model(posterior)
+    # Chains that call a likelihood in NumPy only queue for the GIL, and take longer side by side.
+    threads_help = isinstance(posterior.posterior.likelihood.evaluator, Kernel)
     started = time.perf_counter()
     with arrays.serial_blas():
         sampler = nutpie.sample(
@@ -37,7 +40,7 @@ def sample(
             draws=draws,
             tune=max(tune, 1),
             chains=chains,
-            cores=cores or min(chains, arrays.cores()),
+            cores=cores or (min(chains, arrays.cores()) if threads_help else 1),
             seed=int(np.random.default_rng(random_seed).integers(2**62)),
             target_accept=target_accept,
             maxdepth=maxdepth,

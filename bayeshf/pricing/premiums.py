@@ -146,15 +146,16 @@ def price(
     forecaster: Forecaster,
     new: pd.DataFrame,
     pricing: Pricing,
-    level: float,
+    level: float | None,
     with_counts: bool = False,
 ) -> pd.DataFrame:
-    """Each row's premium, before any rebalancing.
+    """Each row's premium, before any rebalancing. Without a `level`, its interval is left empty.
 
     `with_counts` adds the forecast's columns, each line's capped factor, and the cost at a factor
     of 1.
     """
-    (lines, costs, *_), levels = pricing.cover(forecaster, new), tails(level)
+    lines, costs, *_ = pricing.cover(forecaster, new)
+    levels = [] if level is None else tails(level)
     current = None if pricing.current is None else changes.current_premiums(new, pricing.current)
     design = forecaster.history.schema.design
     line = design.line_of(design.clean(lines.rows)) if design.lines else np.zeros(len(new), int)
@@ -261,6 +262,8 @@ def _loss_variance(piece: RowForecasts, counts: Columns, claim: ClaimMoments) ->
 
 def _interval(piece: RowForecasts, cost: Array, covered: Array, levels: list[float]) -> Array:
     """Of the true expected loss, with each component beside one draw of the `cost`."""
+    if not levels:
+        return np.full((2, len(covered)), np.nan)
     components, draws = piece.rate.shape[1], cost.shape[1]
     if components < draws:  # a point estimate of the counts still meets every draw of the costs
         copies = -(-draws // components)

@@ -40,10 +40,15 @@ def test_nutpies_compiled_model_has_the_fields_that_we_fill():
     assert required <= ours <= {field.name for field in fields}, NUTPIE
 
 
-def test_nutpie_sees_the_density_that_python_does():
+@pytest.mark.parametrize("permanent", [False, True])
+def test_nutpie_sees_the_density_that_python_does(permanent):
     import nutpie
 
-    spec = spec_of(oracles.full_model(oracles.rich()))
+    rows = oracles.rich()
+    linked = oracles.model(
+        rows, formula="y ~ x + (1 | id)", calendar="random-walk", repeats="shared"
+    )
+    spec = spec_of(linked if permanent else oracles.full_model(rows))
     posterior = Whitened(spec.posterior, spec.gaussian)
     model = nutpie_bridge.model(posterior)
     assert isinstance(model, CompiledPyMCModel)

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import bayeshf as hf
+from bayeshf.inference.whitening import Whitened
 from bayeshf.model import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
@@ -86,3 +87,42 @@ def test_the_kernel_has_the_value_of_the_filter_and_its_own_gradient(variance):
     by_filter = spec.loglik(spec.draws(spec.parameters.constrain(x[None])))[0]
     by_prior = posterior.prior.of(list(spec.parameters.place))(x)[0]
     assert posterior(x)[0] - by_prior == pytest.approx(by_filter, abs=0.01)
+
+
+def drifting_only(**options):
+    """A book without a permanent factor, so that σ is uncertain and trades off against beta0."""
+    counts = hf.simulate(np.ones((300, 5)), 0.7, variance="constant", p=0.6, random_seed=5).counts
+    keys = pd.MultiIndex.from_product([range(300), range(5)], names=["id", "t"])
+    rows = keys.to_frame(index=False).assign(y=counts.ravel())
+    return hf.Model("y ~ (1 | id)", rows, entity="id", time="t", **options)
+
+
+@pytest.mark.parametrize("priors", [{}, {"id_sd": hf.Prior("Uniform", lower=0, upper=2)}])
+def test_the_ridge_has_the_jacobian_and_the_gradient_that_it_claims(priors):
+    spec = spec_of(drifting_only(priors=priors, calendar="random-walk"))
+    whitened, parameters = Whitened(spec.posterior, spec.gaussian), spec.parameters
+
+    def position(z):
+        return parameters.unconstrain(whitened.values(z[None]))[0]
+
+    def derivatives(function, z):
+        steps = 1e-5 * np.eye(len(z))
+        return np.array([(function(z + h) - function(z - h)) / 2e-5 for h in steps])
+
+    for z in np.random.default_rng(0).normal(0, 1, (3, parameters.size)):
+        value, gradient = whitened(z)
+        log_jacobian = np.linalg.slogdet(derivatives(position, z))[1]
+        # The whitening leaves out the part of its Jacobian that is the same everywhere.
+        gap = value - spec.posterior(position(z))[0] - log_jacobian
+        at_zero = whitened(0 * z)[0] - spec.posterior(position(0 * z))[0]
+        assert gap == pytest.approx(
+            at_zero - np.linalg.slogdet(derivatives(position, 0 * z))[1], abs=1e-5
+        )
+        assert gradient == pytest.approx(derivatives(lambda z: whitened(z)[0], z), abs=5e-3)
+
+
+def test_nuts_mixes_well_where_the_factor_is_not_needed():
+    """In the Gaussian's straight coordinates, such a book has an ESS of about 1,000."""
+    fit = drifting_only().fit(random_seed=1, progressbar=False)
+    assert fit.converged
+    assert fit.summary()["ess_bulk"].min() > 2000

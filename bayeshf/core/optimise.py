@@ -11,8 +11,10 @@ from bayeshf.core.arrays import Array, serial_blas
 _STEP = 1e-4
 _FLATTEST = 1e-9
 _NEAR = 0.1
-_MOST_FOR_CENTRAL = 200
+_MOST_FOR_CENTRAL = 100
 """With more coordinates, the curvature comes from one-sided differences, at half the cost."""
+_SAME_CURVATURE = 1e-3
+"""A step that gains less, a thirtieth of a standard error, keeps the curvature that it had."""
 
 
 class Objective(Protocol):
@@ -89,7 +91,7 @@ def maximise(
         gain, held = np.inf, np.zeros(len(u), bool)
         for _ in range(40):
             bound = ((u <= low) & (gradient >= 0)) | ((u >= high) & (gradient <= 0))
-            if gain > 1e-6 or not np.array_equal(bound, held):
+            if gain > _SAME_CURVATURE or not np.array_equal(bound, held):
                 root, held = curvature(u, ~bound), bound
             direction = -root @ (root.T @ gradient)
             previous, gain = gain, -direction @ gradient

@@ -13,33 +13,34 @@ from scipy.special import gammaln, xlogy
 
 from bayeshf.core.arrays import Array, stacked
 from bayeshf.core.compiling import compiled_for_threads, made_from, uncollected
-from bayeshf.core.linking import Linked
+from bayeshf.core.linking import linked
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood import inputs, nodes, passes
-from bayeshf.likelihood.blocks import Block, Coding, pack_panel
+from bayeshf.likelihood.blocks import Block, Coding, Packed, pack_panel
 from bayeshf.likelihood.inputs import KernelInput, gather_back, inner, spread
+from bayeshf.likelihood.passes import ANY_INDICES, ANY_REALS
 
-SOURCES = (
-    *(f"core/{name}" for name in ("classes", "linking", "quadrature", "vectormath")),
-    *(f"likelihood/{name}" for name in ("blocks", "inputs", "kernel", "nodes", "passes")),
-)
+SOURCES = (*nodes.SOURCES, "likelihood/kernel")
 """The modules that the machine code is made from."""
-_one_pass = passes.one_pass.call
+_ANY_PLACES = np.zeros(0, "int64")
+_ANY_PACKED = Packed(ANY_REALS, ANY_INDICES, np.zeros((0, 0, 0), "int64"), _ANY_PLACES)
+_one_pass, _integrated = passes.one_pass.call, nodes.integrated.call
 
 
 class Kernel:
     """The log-likelihood of a panel in this process. `edges` divide θ into a `KernelInput`."""
 
     def __init__(self, panel: Panel, coding: Coding) -> None:
-        load()
+        self.permanent = bool(panel.schema.design.permanent)
+        _load(self.permanent)
         self.packed, self.place = pack_panel(panel, coding)
         fixed = xlogy(panel.count, panel.at_risk) - gammaln(panel.count + 1)
         self.constant = float(np.sort(fixed).sum())
         self.constants = np.bincount(panel.entity, fixed)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        load()  # in the process that it has come to
         vars(self).update(state)
+        _load(self.permanent)  # in the process that it has come to
 
     def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
         """The total and its gradient."""
@@ -58,17 +59,16 @@ class Kernel:
 
 
 @cache
-def load() -> None:
-    """Read the machine code from disk, or make it."""
-    reals, indices = np.empty(0), np.empty(0, "uint32")
-    edges = np.zeros(len(KernelInput._fields) + 1, "int64")
-    bounds, depths = np.empty((0, 1, 2), "int64"), np.empty(0, "int64")
+def _load(permanent: bool) -> None:
+    """Read the machine code from disk, or make it. The quadrature's waits until it is needed."""
     with uncollected():
-        passes.load()
-        add_loglik.load(reals, edges, reals, indices, bounds, depths, reals, reals)
+        passes.one_pass.load()
+        add_loglik.load()
+        if permanent:
+            nodes.integrated.load()
 
 
-@Linked
+@linked(ANY_REALS, _ANY_PLACES, *_ANY_PACKED, ANY_REALS, ANY_REALS)
 @compiled_for_threads
 @made_from(*SOURCES)
 def add_loglik(
@@ -104,7 +104,7 @@ def add_loglik(
             block.claimed,
         )
         if len(given.permanent_sd):
-            cells, by_entity = nodes.integrated(block, lanes, rates.cell, beta0, given, slope)
+            cells, by_entity = _integrated((block, lanes, rates.cell, beta0, given, slope))
             for e in range(len(by_entity)):
                 own[min(e, len(own) - 1)] += by_entity[e]
         else:

@@ -7,15 +7,42 @@ from numba.extending import register_jitable
 
 from bayeshf.core import quadrature, vectormath
 from bayeshf.core.arrays import Array
+from bayeshf.core.compiling import compiled_for_callers, made_from
+from bayeshf.core.linking import linked
 from bayeshf.core.quadrature import STENCIL, Placement, log_factor
-from bayeshf.likelihood.blocks import Block
+from bayeshf.likelihood.blocks import REALS, Block
 from bayeshf.likelihood.inputs import KernelInput, exp, filled, gather_back, inner
-from bayeshf.likelihood.passes import ByCell, PassInput, one_pass
+from bayeshf.likelihood.passes import (
+    ANY_CELLS,
+    ANY_INDICES,
+    ANY_LANES,
+    ANY_REALS,
+    ByCell,
+    PassInput,
+    one_pass,
+)
 
+SOURCES = (
+    *(f"core/{name}" for name in ("classes", "linking", "quadrature", "vectormath")),
+    *(f"likelihood/{name}" for name in ("blocks", "inputs", "nodes", "passes")),
+)
+"""The modules that the machine code is made from."""
+_ANY_BLOCK = Block(*[ANY_REALS] * REALS, *[ANY_INDICES] * (len(Block._fields) - REALS))
+_ANY_INPUT = KernelInput(*[ANY_REALS] * len(KernelInput._fields))
 _one_pass = one_pass.call
 
 
-@inner
+@linked(
+    _ANY_BLOCK,
+    ANY_LANES,
+    ANY_REALS,
+    ANY_REALS,
+    _ANY_INPUT,
+    _ANY_INPUT,
+    result=(ANY_CELLS, ANY_REALS),
+)
+@compiled_for_callers
+@made_from(*SOURCES)
 def integrated(
     block: Block,
     lanes: PassInput,

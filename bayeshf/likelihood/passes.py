@@ -9,7 +9,7 @@ from numba.extending import overload, register_jitable
 from bayeshf.core import vectormath
 from bayeshf.core.arrays import Array
 from bayeshf.core.compiling import compiled_for_callers, made_from
-from bayeshf.core.linking import Linked
+from bayeshf.core.linking import linked
 
 SOURCES = ("core/recursion", "core/vectormath", "likelihood/scan", "likelihood/numba_bridge")
 """The other modules that the machine code is made from."""
@@ -38,7 +38,14 @@ class PassInput(NamedTuple):
     claimed: Array
 
 
-@Linked
+_GRID, _SCALAR = np.zeros((0, 0)), np.zeros(())
+ANY_REALS, ANY_INDICES = np.zeros(0), np.zeros(0, "uint32")
+ANY_LANES = PassInput(_GRID, _GRID, _GRID, _GRID, _SCALAR, _SCALAR, ANY_REALS, ANY_INDICES)
+ANY_CELLS = ByCell(*[ANY_REALS] * len(ByCell._fields))
+"""Examples, which give linked functions their types."""
+
+
+@linked(ANY_LANES, ANY_REALS, True, result=ANY_CELLS)
 @compiled_for_callers
 @made_from(*SOURCES)
 def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
@@ -63,13 +70,6 @@ def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
     for i in range(len(direct)):
         direct[i] += through_states[i]
     return ByCell(terms, direct, by_beta0.ravel(), by_p.ravel(), by_q.ravel())
-
-
-def load() -> None:
-    grid, scalar, flat = np.empty((1, 1)), np.empty(()), np.empty(1)
-    one_pass.load(
-        PassInput(grid, grid, grid, grid, scalar, scalar, flat, flat.astype("uint32")), flat, True
-    )
 
 
 @register_jitable(error_model="numpy")

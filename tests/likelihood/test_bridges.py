@@ -17,7 +17,7 @@ from pytensor import function
 from pytensor.link.numba.dispatch import numba_funcify
 
 import bayeshf as hf
-from bayeshf.core.linking import Linked
+from bayeshf.core.linking import linked
 from bayeshf.estimators import nutpie_bridge
 from bayeshf.inference.whitening import Whitened
 from bayeshf.model import spec_of
@@ -45,10 +45,10 @@ def test_nutpie_sees_the_density_that_python_does(permanent):
     import nutpie
 
     rows = oracles.rich()
-    linked = oracles.model(
+    lasting = oracles.model(
         rows, formula="y ~ x + (1 | id)", calendar="random-walk", repeats="shared"
     )
-    spec = spec_of(linked if permanent else oracles.full_model(rows))
+    spec = spec_of(lasting if permanent else oracles.full_model(rows))
     posterior = Whitened(spec.posterior, spec.gaussian)
     model = nutpie_bridge.model(posterior)
     assert isinstance(model, CompiledPyMCModel)
@@ -69,16 +69,18 @@ def test_pytensor_hands_over_a_graph_as_a_python_function():
 
 
 def test_a_function_that_is_called_by_its_address_returns_and_raises():
-    @Linked
+    @linked(np.empty(1), result=np.empty(1))
     @numba.njit
     def halves(values):
         if not len(values):
             raise ValueError("empty")
         return values / 2
 
-    halves.load(np.empty(1))
     call = halves.call
     caller = numba.njit(lambda values: call((values,)).sum())
+    with pytest.raises(RuntimeError, match="is not loaded"):
+        caller(np.arange(4.0))
+    halves.load()
     assert caller(np.arange(4.0)) == 3, "Numba has changed: fix bayeshf/core/linking.py."
     with pytest.raises(ValueError, match="empty"):
         caller(np.empty(0))

@@ -86,11 +86,15 @@ def outputs(run: Runner) -> None:
 
 
 def waiting(run: Runner) -> None:
-    waits = {}
-    for kind in ("bayeshf", "regression"):
-        cold, later = (
-            run("jobs.waiting", run.folder, kind, cache=f"wait-{kind}") for _ in range(2)
-        )
+    """From empty caches the two take turns three times, since a machine's speed drifts."""
+    kinds, waits = ("bayeshf", "regression"), {}
+    turns = [
+        {kind: run("jobs.waiting", run.folder, kind, cache=f"wait-{kind}-{n}") for kind in kinds}
+        for n in range(3)
+    ]
+    for kind in kinds:
+        cold = pd.DataFrame([turn[kind] for turn in turns]).median()
+        later = run("jobs.waiting", run.folder, kind, cache=f"wait-{kind}-0")
         waits[kind] = {"empty caches": cold["first"], "new process": later["first"]}
         waits[kind] |= {"warm": later["again"], "another model": cold.get("another")}
         if kind == "bayeshf":

@@ -18,6 +18,14 @@ type Tensor = Any
 """A number, a NumPy array or a PyTensor variable: anything with plain arithmetic."""
 
 _IMPORTING = threading.Lock()
+_SMALL_MATRIX = 2500
+
+
+def times(vector: Tensor, matrix: Array) -> Tensor:
+    """`vector @ matrix`. In a graph, a small one is as fast without BLAS and compiles sooner."""
+    if isinstance(vector, np.ndarray) or matrix.size > _SMALL_MATRIX:
+        return vector @ matrix
+    return (vector[..., None] * matrix).sum(axis=-2)
 
 
 def cores() -> int:

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import erfc, erfcinv
 
-from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
 from bayeshf.inference import transforms
@@ -77,7 +77,7 @@ class Parameter:
     def to_raw(self, value: Tensor) -> Tensor:
         if self.dim is None:
             return value[..., None]
-        return value if self.basis is None else value @ np.linalg.inv(self.basis).T
+        return value if self.basis is None else times(value, np.linalg.inv(self.basis).T)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

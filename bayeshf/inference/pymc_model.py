@@ -12,7 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.inference import checksums, transforms
 from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.parameters import Combined, Parameter, Parameters
@@ -89,7 +89,7 @@ class Whiten(Transform):
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(inputs)
         if self.stage.scale < 0:  # `sd` and `turn` are the identity
-            return mean @ self.axes + value @ self.axes
+            return mean @ self.axes + times(value, self.axes)
         return (mean + sd * (value @ self.stage.turn)) @ self.axes
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -143,7 +143,7 @@ def _vector(parameter: Parameter, whiten: Whiten, inputs: list[Tensor]) -> Tenso
     def logp(value: Tensor) -> Tensor:
         to_raw = np.linalg.inv(basis)
         pairs = zip(parts(), groups.values(), strict=True)
-        terms = [pm.logp(part, value @ to_raw[rows].T).sum(axis=-1) for part, rows in pairs]
+        terms = [pm.logp(part, times(value, to_raw[rows].T)).sum(axis=-1) for part, rows in pairs]
         return sum(terms) + np.linalg.slogdet(to_raw)[1]
 
     return pm.CustomDist(

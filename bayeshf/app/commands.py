@@ -21,7 +21,7 @@ from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, collected
 from bayeshf.fit import Fit, estimation_of, priced
 from bayeshf.model import Model
 from bayeshf.pricing.premiums import Pricing
@@ -117,7 +117,7 @@ def forecast(given: dict[str, Any]) -> None:
         _refuse_overwrite(target, *map(given.get, ("saved", "new", "update", "severity_fit")), *own)
     table = _from_study(given) if given["saved"].is_dir() else _from_fit(given)
     if newcomers := table.attrs.get("new_entities"):
-        console.say(f"{newcomers:,} ids are new, and are forecast without experience.")
+        console.say(f"New ids, which are forecast without experience: {newcomers:,}.")
     if output is None:
         typer.echo(export.as_csv(table), nl=False)
         return
@@ -138,7 +138,8 @@ def _from_study(given: dict[str, Any]) -> pd.DataFrame:
     )
     with console.stage("Pricing"):
         if "explain" in given:
-            export.write_table(saved.explain(given["new"], **options), given["explain"])
+            with collected():  # the prices give the same warnings
+                export.write_table(saved.explain(given["new"], **options), given["explain"])
         return saved.price(given["new"], given["level"], **options)
 
 
@@ -170,7 +171,8 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
     warn_of_extrapolation(table, table[roles.entity or roles.time], extrapolation)
     if "explain" in given:
         pricer = Pricer(result, None, None, vars(pricing or Pricing()), extrapolation, None)
-        export.write_table(pricer.tariff(new, pricer.premiums(new)).explain(), given["explain"])
+        with collected():  # the prices gave the same warnings
+            export.write_table(pricer.explain(new), given["explain"])
     return table
 
 

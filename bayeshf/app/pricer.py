@@ -135,11 +135,16 @@ class Pricer:
             np.random.default_rng(seed),
         )
 
-    def tariff(self, rows: pd.DataFrame, premiums: pd.DataFrame) -> Tariff:
+    def tariff(self, rows: pd.DataFrame, premiums: pd.DataFrame, balanced: bool = True) -> Tariff:
         return tariff(
             self.forecaster,
             self._without_band(rows),
             self.pricing,
             premiums,
             self._shown(rows, premiums),
+            balanced,
         )
+
+    def explain(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Each row's steps, which are the same whatever is priced beside it."""
+        return self.tariff(rows, self.premiums(rows), balanced=False).explain()

@@ -20,17 +20,21 @@ FEWEST_ENTITIES = 30
 
 
 class Ranking(NamedTuple):
-    """`leader` prices. The `verdict` calls it the best only if it leads beyond noise."""
+    """`leader` prices. The `verdict` calls it the best only if it leads beyond noise.
+
+    `unreliable` is, by class, how many entities have a high Pareto k.
+    """
 
     table: pd.DataFrame
     measure: str
     leader: str
     verdict: str
+    unreliable: pd.Series | None
 
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
     first = estimation_of(next(iter(fits.values())))
-    entities = first.spec.summary.entities
+    entities, unreliable = first.spec.summary.entities, None
     if first.point or entities == 1:
         if correct:
             warn(f"LOO needs draws and several entities, so the correction {correct} is not used.")
@@ -46,12 +50,13 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
                 f"LOO is unreliable for {listing(doubtful, 8)}: leaving one out moves the fit too "
                 f'far (high Pareto k). To compute those terms again, use correct="{how}".'
             )
+        unreliable = table["high_k"].map(len)
         table["high_k"] = [" ".join(map(str, ids)) for ids in table["high_k"]]
     shown = [c for c in ("elpd", "se", "elpd_diff", "dse", "weight", "high_k") if c in table]
     shown = [c for c in shown if entities > 1 or c.startswith("elpd")]
     table = table[shown].round({"weight": 3}).rename_axis("class")
     converged = {name: fit.converged for name, fit in fits.items()}
-    return Ranking(table, measure, *judge(table, converged, entities))
+    return Ranking(table, measure, *judge(table, converged, entities), unreliable)
 
 
 def _penalised(fit: Fit) -> Array:

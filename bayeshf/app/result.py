@@ -145,7 +145,7 @@ class Study:
         'Base rate and cost'
         """
         pricer, rows = self._quoting(records, options)
-        return pricer.tariff(rows, pricer.premiums(rows)).explain()
+        return pricer.explain(rows)
 
     def _quoting(self, records: Any, options: dict[str, Any]) -> tuple[Pricer, pd.DataFrame]:
         options, pricer = dict(options), self._pricer

@@ -17,7 +17,10 @@ def show(found: Findings) -> None:
     console.show("Estimates and diagnostics", found.diagnostics())
     if found.truth is not None:
         console.show("True parameters of the simulation, and their estimates", found.recovery())
-    console.show(f"Comparison by {ranking.measure}", ranking.table)
+    comparison = ranking.table
+    if ranking.unreliable is not None:  # the ids would not fit on a line, and a warning names them
+        comparison = comparison.assign(high_k=ranking.unreliable)
+    console.show(f"Comparison by {ranking.measure}", comparison)
     typer.echo(f"\n{ranking.verdict}")
     if found.holdout is not None and inputs.test is not None:
         periods = found.periods(inputs.test)

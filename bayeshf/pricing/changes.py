@@ -23,10 +23,10 @@ def current_premiums(new: pd.DataFrame, name: str) -> Array:
     fix = "Give what is charged now, or leave it empty for new business."
     refuse(column, (current < 0) | np.isinf(current), "is negative or infinite", fix)
     if (none := ~(current > 0)).any():
-        warn(
-            f"Column {name!r} is empty or 0 in {examples(column, none)}. Those count as new "
-            "business: they have no change, and no limit on it."
-        )
+        found = f"Column {name!r} is empty or 0 in {examples(column, none)}"
+        if none.all():
+            found = f"No row has a current premium in a column {name!r}"
+        warn(f"{found}. Those count as new business: they have no change, and no limit on it.")
     return np.where(none, np.nan, current)
 
 

@@ -124,8 +124,12 @@ def tariff(
     pricing: Pricing,
     premiums: pd.DataFrame,
     shown: Sequence[str] = (),
+    balanced: bool = True,
 ) -> Tariff:
-    """`premiums` are the posterior's for `new`, with counts. `shown` are further keys."""
+    """`premiums` are the posterior's for `new`, with counts. `shown` are further keys.
+
+    Unless it is `balanced` to their total, no row's steps depend on the other rows.
+    """
     if pricing.principle != "expected-value":
         raise DataError(
             "A tariff multiplies its factors, so it takes the expected-value principle."
@@ -166,7 +170,7 @@ def tariff(
         running["Exposure" if multiplier is exposure else multiplier.title] = np.bincount(
             source, amount
         )
-    premium, balance = _price(sheet, loss, pricing, premiums, running)
+    premium, balance = _price(sheet, loss, pricing, premiums, running, balanced)
 
     posterior = premiums["premium"].to_numpy()
     running["From the tariff to the model's premium"] = posterior
@@ -270,6 +274,7 @@ def _price(
     pricing: Pricing,
     premiums: pd.DataFrame,
     running: dict[str, Array],
+    balanced: bool,
 ) -> tuple[Step, float]:
     """From each line's expected cost to the premium, with the amounts so far put into `running`."""
     covered, floor = (
@@ -284,7 +289,8 @@ def _price(
     )
     loaded = pure * (1 + pricing.loading)
     gross = pricing.gross(loaded, covered)
-    balance = changes.scale_to(premiums["premium"].sum(), rebalancing * gross, *bounds)
+    target = premiums["premium"].sum()
+    balance = changes.scale_to(target, rebalancing * gross, *bounds) if balanced else 1.0
     wanted = gross * rebalancing * balance
     premium = np.clip(wanted, *bounds)
     later = {
@@ -292,7 +298,7 @@ def _price(
         "Fixed expense": (pricing.expense, loaded + pricing.expense * covered),
         "Commission": (pricing.commission, gross),
         "Rebalancing": (pricing.rebalance, gross * rebalancing),
-        "Off-balance factor": (True, wanted),
+        "Off-balance factor": (balanced, wanted),
         "Largest change and minimum premium": (
             pricing.max_change is not None or pricing.min_premium,
             premium,

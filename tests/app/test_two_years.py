@@ -80,7 +80,8 @@ def test_a_quote_keeps_the_loading_and_is_explained(folder):
     quotes = pd.DataFrame({"Policy": ["new", "half"], "Area": "Town", "Age": 40})
     quotes.assign(From="2023-09-01", To=["2024-08-31", "2024-02-29"]).to_csv(folder / "quotes.csv")
     files = ["-o", folder / "prices.csv", "--explain", folder / "steps.csv"]
-    run("forecast", folder / "2023", folder / "quotes.csv", *files)
+    said = run("forecast", folder / "2023", folder / "quotes.csv", *files)
+    assert said.output.count("No row has a current premium") == 1
     prices, steps = (pd.read_csv(folder / name) for name in ("prices.csv", "steps.csv"))
     np.testing.assert_allclose(prices["exposure"], [1, 0.5], 0.01)
     np.testing.assert_allclose(prices["premium"], 1.4 * prices["pure_premium"] + 30)
@@ -88,6 +89,14 @@ def test_a_quote_keeps_the_loading_and_is_explained(folder):
     by_policy = steps.groupby("Policy", sort=False)
     np.testing.assert_allclose(by_policy["change"].sum(), prices["premium"])
     assert steps.query("step == 'Loading'")["factor"].tolist() == pytest.approx([1.4, 1.4])
+
+
+def test_a_quotes_steps_are_the_same_whatever_is_quoted_beside_it(folder):
+    quotes = BOOK.records.drop_duplicates("Area").assign(From="2023-09-01", To="2024-08-31")
+    study = hf.load(folder / "2023")
+    alone, together = study.explain(quotes.head(1)), study.explain(quotes)
+    assert len(together) > len(alone)
+    np.testing.assert_allclose(alone["amount"], together["amount"].head(len(alone)), 1e-9)
 
 
 def test_a_saved_study_prices_its_own_records_as_it_did(folder):

@@ -21,7 +21,7 @@ from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
-from bayeshf.errors import DataError, collected
+from bayeshf.errors import DataError
 from bayeshf.fit import Fit, estimation_of, priced
 from bayeshf.model import Model
 from bayeshf.pricing.premiums import Pricing
@@ -138,8 +138,7 @@ def _from_study(given: dict[str, Any]) -> pd.DataFrame:
     )
     with console.stage("Pricing"):
         if "explain" in given:
-            with collected():  # the prices give the same warnings
-                export.write_table(saved.explain(given["new"], **options), given["explain"])
+            export.write_table(saved.explain(given["new"], **options), given["explain"])
         return saved.price(given["new"], given["level"], **options)
 
 
@@ -171,8 +170,7 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
     warn_of_extrapolation(table, table[roles.entity or roles.time], extrapolation)
     if "explain" in given:
         pricer = Pricer(result, None, None, vars(pricing or Pricing()), extrapolation, None)
-        with collected():  # the prices gave the same warnings
-            export.write_table(pricer.explain(new), given["explain"])
+        export.write_table(pricer.explain(new), given["explain"])
     return table
 
 

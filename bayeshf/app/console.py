@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import typer
@@ -70,7 +71,8 @@ def plain_errors(options: Iterable[str]) -> Iterator[None]:
     _options.update(options)
     with warnings.catch_warnings():
         warnings.simplefilter("default", FitWarning)
-        warnings.showwarning = lambda message, *_, **__: caution(message)
+        once = cache(caution)  # by its text, wherever it comes from
+        warnings.showwarning = lambda message, *_, **__: once(str(message))
         try:
             yield
         except BrokenPipeError:  # the reader has had enough, and Typer ends quietly

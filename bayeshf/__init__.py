@@ -35,7 +35,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
-    from bayeshf.amounts.severity import Severity, SeverityFit
+    from bayeshf.amounts.fit import SeverityFit
+    from bayeshf.amounts.severity import Severity
     from bayeshf.app.result import Study, load
     from bayeshf.app.studies import study
     from bayeshf.comparison import Backtest, backtest, compare
@@ -90,7 +91,7 @@ _HOMES = {
     "Paths": "process",
     "Prior": "inference.priors",
     "Severity": "amounts.severity",
-    "SeverityFit": "amounts.severity",
+    "SeverityFit": "amounts.fit",
     "Study": "app.result",
     "Tariff": "pricing.tariff",
     "Totals": "pricing.totals",

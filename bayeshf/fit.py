@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.amounts.severity import SeverityFit
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.errors import DataError
 from bayeshf.inference.counts import InMemory

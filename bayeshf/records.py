@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bayeshf.amounts.bands import by_size
-from bayeshf.amounts.severity import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit, cost_model
 from bayeshf.data.columns import find, finite
 from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.preparation import prepare

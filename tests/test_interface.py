@@ -15,7 +15,7 @@ import typer
 from typer.testing import CliRunner
 
 import bayeshf as hf
-from bayeshf.amounts.severity import SeverityFit
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.app.cli import app
 from bayeshf.app.result import Study
 from bayeshf.pricing.tariff import Tariff

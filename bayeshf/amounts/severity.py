@@ -1,4 +1,4 @@
-"""The severity: the model of claim amounts, and its fit."""
+"""The severity: the model of claim amounts."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -8,29 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.amounts.costs import CostModel
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, check_amount
 from bayeshf.amounts.specification import AmountSpecification, log_scales
-from bayeshf.core import pareto
-from bayeshf.core.arrays import Array, evenly
-from bayeshf.data.book import Whole
+from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, column_names
 from bayeshf.data.formula.design import Design
 from bayeshf.data.records.ledger import netted
 from bayeshf.errors import about, warn
 from bayeshf.estimators import methods
-from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.priors import Prior
-from bayeshf.results import effects, netcdf, summaries
-from bayeshf.results.distributions import tails
-from bayeshf.results.estimates import Estimates, adopted
-from bayeshf.results.predictive import clip_to
+from bayeshf.results import netcdf, summaries
+from bayeshf.results.estimates import adopted
 
 if TYPE_CHECKING:
     import pymc as pm
 
 _FEW_LARGE = 10
-_TAIL_POINTS = 200
 
 
 class Severity:
@@ -147,7 +141,7 @@ class Severity:
 
         return build(self._spec)
 
-    def fit(self, method: str = "nuts", **kwargs: Any) -> "SeverityFit":
+    def fit(self, method: str = "nuts", **kwargs: Any) -> "SeverityFit[Severity]":
         """Draw from the posterior.
 
         Parameters
@@ -169,7 +163,7 @@ class Severity:
         methods.check_method(method, ("nuts", "laplace"))
         return self.from_idata(methods.draw(self._spec, method, kwargs))
 
-    def from_idata(self, idata: xr.DataTree) -> "SeverityFit":
+    def from_idata(self, idata: xr.DataTree) -> "SeverityFit[Severity]":
         """A fit from draws of `pymc_model`.
 
         Parameters
@@ -188,7 +182,7 @@ class Severity:
         notes = [*summaries.failures(tree, spec.parameters), *_assumptions(spec)]
         for note in notes:
             warn(note)
-        return SeverityFit(self, tree, notes)
+        return SeverityFit(self, spec, tree, notes)
 
 
 def _thresholds(design: Design, given: Any) -> Array:
@@ -226,145 +220,6 @@ def assumed_limit(listing: Listing) -> str:
     )
 
 
-class SeverityFit(Estimates):
-    """The result of `Severity.fit`, which `Fit.premiums`, `total` and `tariff` take as `severity`.
-
-    In its `summary`, `shape` is the gamma's, and `tail_share` the chance of passing the threshold.
-
-    Attributes
-    ----------
-    model : Severity
-    idata : xarray.DataTree
-        The draws, for ArviZ.
-    warnings : list of str
-        What to know before relying on the fit.
-    """
-
-    def __init__(self, model: Severity, idata: xr.DataTree, notes: list[str]) -> None:
-        self.model, self.idata, self.warnings = model, idata, notes
-        spec = model._spec
-        self._costs = CostModel(spec, spec.draws(spec.parameters.pool(idata["posterior"])))
-
-    def _posterior(self) -> tuple[xr.DataTree, Parameters]:
-        return self.idata, self._costs.spec.parameters
-
-    def effects(self, term: str, level: float = 0.9) -> pd.DataFrame:
-        """What a smooth or a random effect multiplies the scale by.
-
-        Parameters
-        ----------
-        term : str
-            Such as `"s(Age)"`, or `"County"` for `(1 | County)`.
-        level : float
-            The probability that each interval holds.
-
-        Returns
-        -------
-        DataFrame
-            As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`,
-            `sd`.
-        """
-        listing, draws = self._costs.spec.listing, self._costs.every_draw
-        return effects.regression_effects(listing.design, Whole(listing), draws, term, level)
-
-    def costs(
-        self, new: pd.DataFrame, *, extrapolation: str = "flag", level: float = 0.9
-    ) -> pd.DataFrame:
-        """The expected amount of one claim of each row, within its limit.
-
-        Parameters
-        ----------
-        new : DataFrame
-            Rows with the formula's columns, and any limit and line.
-        extrapolation : {"flag", "clip"}
-            Whether to hold each number within its fitted range.
-        level : float
-            The probability that each interval holds.
-
-        Returns
-        -------
-        DataFrame
-            `ordinary` (the attritional part, up to the row's threshold), `large_loading`, their sum
-            `severity`, whether the row is `extrapolated`, and the sum's `lower` and `upper` ends.
-
-        Examples
-        --------
-        >>> costs = severity.costs(renewals)
-        >>> bool((costs.severity < renewals.Limit).all())
-        True
-        """
-        new, levels = as_table(new), tails(level)
-        costs = self._costs.of(new, clip_to({}, extrapolation) is not None)
-        means, (lower, upper) = costs.means(), costs.intervals(levels)
-        columns = {"ordinary": means.attritional, "large_loading": means.large}
-        columns |= {"severity": means.cost, "extrapolated": costs.extrapolated}
-        return pd.DataFrame(columns | {"lower": lower, "upper": upper}, new.index)
-
-    def tail(self, level: float = 0.9, *, line: Any = None) -> pd.DataFrame:
-        """The large claims beside the fitted tail, for `hf.plots.tail`.
-
-        Parameters
-        ----------
-        level : float
-            The probability that each interval holds.
-        line : str, optional
-            Which line, if the model has several.
-
-        Returns
-        -------
-        DataFrame
-            By amount, as for a row of typical scale: the share of claims that reach it, `observed`,
-            and by the model as `mean`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> severity.tail().columns.tolist()
-        ['observed', 'mean', 'lower', 'upper']
-        """
-        listing, sizes = self._costs.spec.listing, self._costs.spec.sizes
-        number = listing.design.line_number(line)
-        own, tail = listing.line == number, self._costs.lines[number]
-        size, threshold = sizes.size[own], tail.law.threshold
-        large = np.unique(size[size > threshold])[::-1]
-        ranks = np.geomspace(1, max(len(large), 1), _TAIL_POINTS).round().astype(int) - 1
-        amounts = np.unique(np.r_[threshold * (1 + 1e-9), large[ranks] if len(large) else large])
-
-        # The model's curve is the mean over some of the claims' rows, from low limits to high.
-        limits = (listing.limits / sizes.relativity)[own]
-        rows = np.argsort(limits)[evenly(len(limits), min(len(limits), _TAIL_POINTS))]
-        matrix = listing.covariates.matrix[listing.covariates.pattern[own][rows]]
-        beyond, scale = tail.shares(matrix)[-1], tail.tail_scales(matrix)
-
-        def reaching(amount: float) -> Array:
-            chance = beyond * np.exp(-pareto.hazard(amount - threshold, scale, tail.tail_shape))
-            able = limits[rows] >= min(amount, limits[rows].max())
-            return chance[able].mean(axis=0) * (limits >= amount).mean()
-
-        share = np.array([reaching(amount) for amount in amounts])
-        lower, upper = np.quantile(share, tails(level), axis=1)
-        observed = 1 - np.searchsorted(np.sort(size), amounts) / len(size)
-        columns = {"observed": observed, "mean": share.mean(axis=1)}
-        return pd.DataFrame(
-            columns | {"lower": lower, "upper": upper}, pd.Index(amounts, name="amount")
-        )
-
-    def _contents(self) -> netcdf.Contents:
-        spec = self._costs.spec
-        listing = spec.listing
-        arrays, settings = netcdf.regression_parts(listing.design, listing.covariates, spec.given)
-        arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits", "weight")}
-        arrays["log_scale"] = "distinct", spec.log_scale
-        settings |= {name: getattr(listing, name) for name in ("limit", "time", "dropped")}
-        settings |= {"kind": "severity", "warnings": self.warnings}
-        settings["thresholds"] = spec.sizes.thresholds.tolist()
-        return netcdf.Contents(self.idata, arrays, settings)
-
-
-def cost_model(fit: SeverityFit) -> CostModel:
-    """For the package's own use."""
-    return fit._costs
-
-
 def check_rows(model: Severity, rows: pd.DataFrame, clip: bool) -> None:
     """Refuse rows that the model will not be able to price, before it is fitted."""
     listing = model._start.listing
@@ -372,7 +227,7 @@ def check_rows(model: Severity, rows: pd.DataFrame, clip: bool) -> None:
     listing.limits_of(rows)
 
 
-def restore(stored: netcdf.Contents, version: int) -> SeverityFit:
+def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
     """Format 2 has one threshold and no scales, which then follow from its draws."""
     settings, arrays = stored.settings, {name: v for name, (_, v) in stored.arrays.items()}
     if version == 2:
@@ -399,4 +254,4 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit:
         spec = AmountSpecification(listing, priors, log_scales(listing, draws), thresholds)
     model = Severity.__new__(Severity)
     model._spec = spec
-    return SeverityFit(model, stored.tree, settings["warnings"])
+    return SeverityFit(model, spec, stored.tree, settings["warnings"])

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from bayeshf.amounts.severity import SeverityFit
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.app.claims import EVER
 from bayeshf.app.definition import SIX_CLASSES, Definition
 from bayeshf.app.inputs import Inputs

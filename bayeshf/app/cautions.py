@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.severity import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit, cost_model
 from bayeshf.app.pricer import Pricer
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing

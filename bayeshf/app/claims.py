@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.bands import by_size
+from bayeshf.amounts.fit import SeverityFit, cost_model
 from bayeshf.amounts.listing import positive_amounts
-from bayeshf.amounts.severity import Severity, SeverityFit, cost_model
+from bayeshf.amounts.severity import Severity
 from bayeshf.app.definition import Definition
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, finite, fold, has, numbers, with_values

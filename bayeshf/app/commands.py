@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import typer
 
-from bayeshf.amounts.severity import SeverityFit
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.app import console, export, screen, studies
 from bayeshf.app.cautions import warn_of_extrapolation
 from bayeshf.app.definition import Definition

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.severity import cost_model
+from bayeshf.amounts.fit import cost_model
 from bayeshf.app.pricer import Pricer
 from bayeshf.data import labels
 from bayeshf.errors import DataError, collected

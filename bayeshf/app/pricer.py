@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.severity import SeverityFit
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import find, fold, has, non_negative
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema

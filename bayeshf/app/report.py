@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import bayeshf
 from bayeshf import checks, plots
-from bayeshf.amounts.severity import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit, cost_model
 from bayeshf.app import exhibits
 from bayeshf.app.cautions import EXTRAPOLATED, EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
 from bayeshf.app.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices

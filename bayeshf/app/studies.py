@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf import checks
-from bayeshf.amounts.severity import SeverityFit
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.app import candidates, cautions
 from bayeshf.app.claims import EVER, Claims
 from bayeshf.app.definition import Definition

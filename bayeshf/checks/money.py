@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.severity import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit, cost_model
 from bayeshf.data.columns import as_table, find, finite, numbers
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.preparation import prepare

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.costs import ClaimMoments, CostModel, Costs, FittedCosts, GivenCosts
-from bayeshf.amounts.severity import Severity, SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit, cost_model
+from bayeshf.amounts.severity import Severity
 from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import gamma_quantiles, of_rows
 from bayeshf.core.recursion import State

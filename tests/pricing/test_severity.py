@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayeshf as hf
-from bayeshf.amounts.severity import cost_model
+from bayeshf.amounts.fit import cost_model
 from bayeshf.core import pareto
 
 pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")

@@ -121,7 +121,8 @@ def _curve(
         order = np.argsort(fitted)
         spaced = np.interp(np.linspace(knots[0], knots[-1], _POINTS), fitted[order], values[order])
         index = pd.Index(np.unique(spaced), name=name)
-        x = np.asarray(unwrapped(design.evaluate(factor, factor.arguments[0], index.to_frame())))
+        argument = design.evaluator.evaluate(factor, factor.arguments[0], index.to_frame())
+        x = np.asarray(unwrapped(argument))
     else:
         x = np.linspace(knots[0], knots[-1], _POINTS)
         index = pd.Index(x, name=smooth.name[2:-1])

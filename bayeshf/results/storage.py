@@ -114,7 +114,7 @@ def _migrate_state(design: Design, stored: Contents) -> list[str]:
         design.state.update({key: old[alias] for key, alias in aliased.items() if alias in old})
         if len(aliased) < len(keys) or not all(key in design.state for key in keys):
             assert factor.tree is not None
-            design.evaluate(factor, factor.tree, table)
+            design.evaluator.evaluate(factor, factor.tree, table)
             notes.append(
                 f"The release that made this fit did not apply {factor.text} in the same way to "
                 "every table. It does so now, but fit the model again before you rely on it."

@@ -23,7 +23,7 @@ Where to go from here:
 - `Severity`: claim amounts. `from_records`: a model's rows from dated records and a listing.
 - `study`: all of it in one call, with a report. `load` opens what was saved.
 - `compare`, `backtest`, `checks`, `plots`: which model, and whether to believe it.
-- `HarveyFernandes`: the distribution, for a PyMC model of your own.
+- `HarveyFernandes`: the distribution, for a PyMC model of your own. `conditional`: its forecasts.
 
 The names in `__all__` are the public interface. They load on first use, so that importing the
 package, and `bayeshf --help`, take no time.
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from bayeshf.errors import DataError, FitWarning
     from bayeshf.fit import Fit
     from bayeshf.inference.priors import Prior
+    from bayeshf.likelihood.conditional import conditional
     from bayeshf.likelihood.distribution import HarveyFernandes
     from bayeshf.model import Model
     from bayeshf.pricing.tariff import Tariff
@@ -69,6 +70,7 @@ __all__ = [
     "backtest",
     "checks",
     "compare",
+    "conditional",
     "datasets",
     "from_records",
     "load",
@@ -97,6 +99,7 @@ _HOMES = {
     "Totals": "pricing.totals",
     "backtest": "comparison",
     "compare": "comparison",
+    "conditional": "likelihood.conditional",
     "from_records": "records",
     "load": "app.result",
     "moments": "process",

@@ -1,6 +1,6 @@
 """A fitted model, and everything that can be asked of it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,8 @@ from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.errors import DataError
 from bayeshf.inference.counts import InMemory
 from bayeshf.inference.parameters import Parameters
-from bayeshf.pricing import changes, tariff
+from bayeshf.pricing import changes, predictions, tariff
+from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.pricing.premiums import Pricing, price
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results import (
@@ -224,37 +225,63 @@ class Fit[Model](Estimates):
         return forecast.overall(sums, sums["rows"])
 
     def predict(
-        self, new: pd.DataFrame, random_seed: Seed = None, *, extrapolation: str = "flag"
+        self,
+        new: pd.DataFrame | None = None,
+        random_seed: Seed = None,
+        *,
+        observed: bool = False,
+        var_names: str | Sequence[str] | None = None,
+        severity: float | str | SeverityFit | None = None,
+        severity_cv: float = 0.0,
+        extrapolation: str = "flag",
     ) -> xr.DataTree:
-        """A copy of `idata` with joint draws of `new`'s counts in its `predictions` groups.
+        """A copy of `idata` with joint draws of rows, one for each draw of the posterior.
 
         Parameters
         ----------
-        new : DataFrame
-            Rows of later periods, for known or new entities, with covariates and exposure. Counts
-            are not read.
+        new : DataFrame, optional
+            Rows of later periods, for known or new entities, with covariates and exposure. By
+            default the fitted rows, each given its entity's earlier periods.
         random_seed : int or Generator, optional
             Makes the result repeatable.
+        observed : bool
+            Put the rows' own counts in `observed_data` and their draws in `posterior_predictive`,
+            for `az.plot_ppc_*`. Those are then draws of the claims that have been reported.
+        var_names : str or list of str, optional
+            Any of the count's name, `"mean"`, `"factor"`, `"pure_premium"` and `"loss"`. The count
+            and the loss are simulated, and the others are expectations given the draw. By default
+            the count, and with a `severity` the two in money.
+        severity : float, str or SeverityFit, optional
+            The mean cost of a claim: a number, a column of `new`, or a fitted `Severity`.
+        severity_cv : float
+            With a number or a column, the coefficient of variation of gamma claims.
         extrapolation : {"flag", "clip"}
             Whether to hold each numeric covariate within its fitted range.
 
         Returns
         -------
         xarray.DataTree
-            For ArviZ's plots of predictions.
+            With the draws in `predictions`, by chain, draw and row. Rows have their `entity`,
+            `period` and any `line` as coordinates.
 
         Examples
         --------
-        >>> "predictions" in fit.predict(renewals, random_seed=1)
-        True
+        >>> tree = fit.predict(renewals, severity=severity, var_names="pure_premium")
+        >>> tree.predictions["pure_premium"].sel(entity="SIM0001").dims
+        ('chain', 'draw')
         """
-        name = self._estimation.spec.observed_name
-        chains = self._estimation.tree["posterior"].sizes["chain"]
-        rng = np.random.default_rng(random_seed)
-        groups = forecast.predictions(
-            self._estimation.forecaster(extrapolation), as_table(new), name, chains, rng
+        count = self._estimation.spec.observed_name
+        names = predictions.variables(count, var_names, priced=severity is not None)
+        names |= {count: "count"} if observed else {}
+        return predictions.predict(
+            self.idata,
+            self._estimation.forecaster(extrapolation),
+            None if new is None else as_table(new),
+            Pricing(1.0 if severity is None else severity, severity_cv),
+            names,
+            observed,
+            np.random.default_rng(random_seed),
         )
-        return self.idata.assign({name: xr.DataTree(data) for name, data in groups.items()})
 
     def premiums(
         self,
@@ -348,7 +375,16 @@ class Fit[Model](Estimates):
             commission,
             min_premium,
         )
-        return priced(self, new, pricing, extrapolation, level)
+        table = priced(self, new, pricing, extrapolation, level)
+        if isinstance(table, pd.DataFrame):
+            self._warn_if_far_outside(new, pricing, extrapolation, table)
+        return table
+
+    def _warn_if_far_outside(
+        self, new: Any, pricing: Pricing, extrapolation: str, table: pd.DataFrame | None = None
+    ) -> None:
+        if extrapolation == "flag" and isinstance(self._estimation.spec.source, InMemory):
+            warn_if_it_matters(self._estimation.forecaster(), as_table(new), pricing, table)
 
     def total(
         self,
@@ -393,7 +429,9 @@ class Fit[Model](Estimates):
         ['mean', 'sd', 'VaR', 'TVaR']
         """
         pricing, rng = Pricing(severity, severity_cv), np.random.default_rng(random_seed)
-        return totals(self._estimation.forecaster(extrapolation), as_table(new), pricing, by, rng)
+        found = totals(self._estimation.forecaster(extrapolation), as_table(new), pricing, by, rng)
+        self._warn_if_far_outside(new, pricing, extrapolation)
+        return found
 
     def tariff(
         self,
@@ -466,9 +504,9 @@ class Fit[Model](Estimates):
             commission=commission,
             min_premium=min_premium,
         )
-        return tariff.tariff(
-            forecaster, new, pricing, priced(self, new, pricing, extrapolation, 0.9, True)
-        )
+        table = priced(self, new, pricing, extrapolation, 0.9, True)
+        self._warn_if_far_outside(new, pricing, extrapolation, table)
+        return tariff.tariff(forecaster, new, pricing, table)
 
     def update(
         self,

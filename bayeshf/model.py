@@ -24,7 +24,7 @@ from bayeshf.inference.counts import CountSpecification, InMemory, Source
 from bayeshf.inference.declaration import DYNAMICS
 from bayeshf.inference.priors import Prior
 from bayeshf.results import diagnostics, netcdf, storage, summaries, views
-from bayeshf.results.estimates import adopted
+from bayeshf.results.estimates import adopted, as_tree
 from bayeshf.results.estimation import Estimation
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class Model:
         A one-sided formula, such as `"~ log(Coverage)"`, for log beta0 by entity.
     repeats : {"refuse", "shared"}
         `"shared"` lets several rows of an entity in one period share its Θ.
-    period : {"year", "quarter", "month"}, optional
+    period : {"year", "quarter", "month", "week", "day"}, optional
         By default it is found from the data.
     reported : dict, optional
         By period, the share of its claims that is reported so far, to allow for IBNR claims. It
@@ -190,7 +190,8 @@ class Model:
 
         Its rows are the observed ones, sorted by entity, line and period, and its log-likelihood
         has one term for each entity. The covariates are compiled in, so `pm.set_data` cannot change
-        them: for new rows use `from_idata`, and then `Fit.predict` or `Fit.forecast`.
+        them: for new rows use `from_idata`, and then `Fit.predict` or `Fit.forecast`. The
+        `constant_data` of its draws has each row's entity and period.
         """
         from bayeshf.inference.pymc_model import build
 
@@ -290,7 +291,8 @@ class Model:
         Parameters
         ----------
         idata : xarray.DataTree
-            What `pm.sample()` has returned. Draws of another model are refused.
+            What `pm.sample()` has returned, or its posterior: also thinned, sliced, stacked or one
+            chain. Draws of another model are refused.
 
         Returns
         -------
@@ -302,7 +304,8 @@ class Model:
         True
         """
         spec, fix = self._spec, "Sample this model's own pymc_model."
-        posterior = getattr(idata, "children", {}).get("posterior", {})
+        idata = as_tree(idata)
+        posterior = idata["posterior"]
         wanted = list(spec.parameters.declared)
         found = [name for name in dict.fromkeys([*wanted, *DYNAMICS]) if name in posterior]
         if found != wanted:

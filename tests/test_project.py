@@ -63,7 +63,8 @@ def test_environment_yml_is_in_step_with_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     expected = [f"python{project['requires-python']}", *project["dependencies"]]
-    assert listed[:-2] == [*expected, *project["optional-dependencies"]["dask"]]
+    expected += [*project["optional-dependencies"]["dask"], "pip", "--editable ."]
+    assert sorted([*listed[:-1], *listed[-1]["pip"]]) == sorted(expected)
 
 
 def test_each_layer_imports_only_those_before_it():

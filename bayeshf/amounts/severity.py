@@ -19,7 +19,7 @@ from bayeshf.errors import about, warn
 from bayeshf.estimators import methods
 from bayeshf.inference.priors import Prior
 from bayeshf.results import netcdf, summaries
-from bayeshf.results.estimates import adopted
+from bayeshf.results.estimates import adopted, as_tree
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -175,8 +175,8 @@ class Severity:
         -------
         SeverityFit
         """
-        spec = self._spec
-        spec.parameters.check(getattr(idata, "children", {}).get("posterior", {}))
+        spec, idata = self._spec, as_tree(idata)
+        spec.parameters.check(idata["posterior"])
         tree = adopted(spec, idata)
         tree["constant_data"] = spec.checksums()
         notes = [*summaries.failures(tree, spec.parameters), *_assumptions(spec)]

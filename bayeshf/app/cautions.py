@@ -1,8 +1,5 @@
 """What a study warns of in its own results. A `stake` is the share of the cost that is in doubt."""
 
-from contextlib import suppress
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -11,14 +8,13 @@ from bayeshf.app.pricer import Pricer
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.periods import TimeAxis
-from bayeshf.errors import DataError, collected, warn
+from bayeshf.errors import warn
+from bayeshf.pricing.extrapolation import warn_if_it_matters
 
 EXTREME_FACTOR = 4
 FLAGGED_SHARE = 0.1
 """Extrapolated rows that matter open the report if they hold more of the total than this."""
-EXTRAPOLATED = "A covariate is outside its fitted range, or a level is new"
 _MANY_CLAIMS = 30
-_MATTERS_FOR_A_ROW, _MATTERS_IN_TOTAL = 0.25, 0.002
 _CLEAR_TREND, _SMALLEST_TREND = 3.5, 0.02
 
 
@@ -28,41 +24,10 @@ def flagged_share(table: pd.DataFrame) -> float:
     return float(weight[table["extrapolated"].to_numpy()].sum() / (weight.sum() or 1))
 
 
-def warn_of_extrapolation(table: pd.DataFrame, keys: pd.Series, extrapolation: str) -> None:
-    if (outside := table["extrapolated"].to_numpy()).any():
-        fix = (
-            "Their covariates were held at the fitted range."
-            if extrapolation == "clip"
-            else "Check them before use, or set extrapolation to clip."
-        )
-        warn(
-            f"{EXTRAPOLATED}, for {keys.name} "
-            f"{listing(keys[outside].drop_duplicates())}. Those rows are flagged as extrapolated, "
-            f"and hold {table['mean'][outside].sum():,.1f} of {table['mean'].sum():,.1f} expected "
-            f"claims. {fix}",
-            stake=flagged_share(table),
-        )
-
-
 def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, table: pd.DataFrame) -> None:
-    """Only of rows whose price would move a good deal if they were clipped, or were not."""
-    outside, roles = table["extrapolated"].to_numpy(), pricer.schema.roles
-    if outside.any():
-        column = "pure_premium" if "pure_premium" in table else "mean"
-        other = replace(
-            pricer.bare(), extrapolation="flag" if pricer.extrapolation == "clip" else "clip"
-        )
-        with collected(), suppress(DataError):  # a row that cannot be priced unclipped matters
-            otherwise = other.premiums(rows[outside])[
-                "pure_premium" if column == "pure_premium" else "count_mean"
-            ]
-            price, total = table[column].to_numpy()[outside], table[column].sum()
-            move = np.abs(otherwise.to_numpy() - price)
-            matters = (move > _MATTERS_FOR_A_ROW * price) & (move > _MATTERS_IN_TOTAL * total)
-            outside = outside.copy()
-            outside[outside] = move > 0 if move.sum() > 5 * _MATTERS_IN_TOTAL * total else matters
-    keys = roles.ids(rows) if roles.entity else roles.periods(rows)
-    warn_of_extrapolation(table.assign(extrapolated=outside), keys, pricer.extrapolation)
+    cost = table["pure_premium" if "pure_premium" in table else "mean"]
+    table = table.assign(expected_claims=table["mean"], pure_premium=cost)
+    warn_if_it_matters(pricer.forecaster, pricer.without_band(rows), pricer.pricing, table)
 
 
 def warn_of_extremes(table: pd.DataFrame, premiums: pd.DataFrame) -> None:

@@ -10,7 +10,6 @@ import typer
 
 from bayeshf.amounts.fit import SeverityFit
 from bayeshf.app import console, export, screen, studies
-from bayeshf.app.cautions import warn_of_extrapolation
 from bayeshf.app.definition import Definition
 from bayeshf.app.folder import FILES
 from bayeshf.app.pricer import Pricer, forecast_table
@@ -24,6 +23,7 @@ from bayeshf.datasets import simulated_records
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit, estimation_of, priced
 from bayeshf.model import Model
+from bayeshf.pricing.extrapolation import warn_of_extrapolation
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
@@ -167,7 +167,9 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
         else:
             table = forecast_table(priced(result, new, pricing, extrapolation, level, True))
         table = table.compute() if "scheduler" in given else table
-    warn_of_extrapolation(table, table[roles.entity or roles.time], extrapolation)
+    claims, keys = table["mean"].to_numpy(), table[roles.entity or roles.time]
+    outside = table["extrapolated"].to_numpy()
+    warn_of_extrapolation(keys, outside, claims, claims, clipped=extrapolation == "clip")
     if "explain" in given:
         pricer = Pricer(result, None, None, vars(pricing or Pricing()), extrapolation, None)
         export.write_table(pricer.explain(new), given["explain"])

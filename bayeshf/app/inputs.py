@@ -17,7 +17,7 @@ from bayeshf.data.columns import has, listing
 from bayeshf.data.panel.future import Future
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import for_all_lines
-from bayeshf.data.panel.periods import FREQUENCIES
+from bayeshf.data.panel.periods import PERIODS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
 from bayeshf.data.records.preparation import Prepared, prepare
@@ -140,7 +140,7 @@ def _claims(
 def _like(request: Request, panel: Panel) -> Request:
     """Fewer rows must not change the length of a period."""
     calendar = panel.schema.calendar
-    named = calendar.frequency in FREQUENCIES.values()
+    named = calendar.frequency in PERIODS.values()
     return replace(request, period=calendar.unit) if named else request
 
 

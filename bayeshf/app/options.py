@@ -34,7 +34,9 @@ Repeats = Annotated[
 Line = Annotated[
     list[str] | None, model("The column of each row's or claim's line of cover.", metavar="COLUMN")
 ]
-Period = Annotated[str | None, model("year, quarter or month. Default: found from the data.")]
+Period = Annotated[
+    str | None, model("year, quarter, month, week or day. Default: found from the data.")
+]
 Reported = Annotated[
     list[str] | None,
     model("The share of a period's claims that is reported, as 2024=0.8.", metavar="PERIOD=SHARE"),

@@ -89,13 +89,13 @@ class Pricer:
             return records
         return records.assign(**{schema.roles.time: schema.calendar.label(following)})
 
-    def _without_band(self, rows: pd.DataFrame) -> pd.DataFrame:
+    def without_band(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A column of the user's own must not be taken for the size band."""
         return rows.loc[:, [fold(name) != fold(BAND) for name in rows]] if self.bands else rows
 
     def premiums(self, rows: pd.DataFrame, level: float = 0.9) -> pd.DataFrame:
         """With counts. Once the `rebalancing` is known, no row's price depends on the others."""
-        pricing, rows = self.pricing, self._without_band(rows)
+        pricing, rows = self.pricing, self.without_band(rows)
         if self.rebalancing is None:
             return priced(self.bands or self.fit, rows, pricing, self.extrapolation, level, True)
         table = price(self.forecaster, rows, pricing, level, with_counts=True)
@@ -104,7 +104,7 @@ class Pricer:
 
     def expected_costs(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Without intervals and the counts' own columns, which take most of the time."""
-        return price(self.forecaster, self._without_band(rows), self.pricing, None)
+        return price(self.forecaster, self.without_band(rows), self.pricing, None)
 
     def _shown(self, rows: pd.DataFrame, taken: pd.DataFrame) -> list[str]:
         """The columns that tell an entity's risks apart."""
@@ -129,7 +129,7 @@ class Pricer:
     def totals(self, rows: pd.DataFrame, seed: int) -> Totals:
         return totals(
             self.forecaster,
-            self._without_band(rows),
+            self.without_band(rows),
             self.pricing,
             None,
             np.random.default_rng(seed),
@@ -138,7 +138,7 @@ class Pricer:
     def tariff(self, rows: pd.DataFrame, premiums: pd.DataFrame, balanced: bool = True) -> Tariff:
         return tariff(
             self.forecaster,
-            self._without_band(rows),
+            self.without_band(rows),
             self.pricing,
             premiums,
             self._shown(rows, premiums),

@@ -16,7 +16,7 @@ import bayeshf
 from bayeshf import checks, plots
 from bayeshf.amounts.fit import SeverityFit, cost_model
 from bayeshf.app import exhibits
-from bayeshf.app.cautions import EXTRAPOLATED, EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
+from bayeshf.app.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
 from bayeshf.app.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
 from bayeshf.app.previous import REASONS
 from bayeshf.core.arrays import Array
@@ -24,6 +24,7 @@ from bayeshf.data.columns import find, has
 from bayeshf.data.formula.design import Covariates
 from bayeshf.fit import estimation_of
 from bayeshf.pricing import changes, outcomes
+from bayeshf.pricing.extrapolation import EXTRAPOLATED
 from bayeshf.pricing.factors import Factors
 from bayeshf.results import rowchecks
 

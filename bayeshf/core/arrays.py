@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ type Tensor = Any
 
 _IMPORTING = threading.Lock()
 _SMALL_MATRIX = 2500
+_ASSUMED_MEMORY = 16 * 10**9
 
 
 def times(vector: Tensor, matrix: Array) -> Tensor:
@@ -32,6 +34,17 @@ def cores() -> int:
     """How many threads to use. The cap keeps the chunks in flight within a memory budget."""
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(usable or 1, 8)
+
+
+def memory() -> int:
+    """The bytes that this process may use: the machine's, or less in a container."""
+    if not hasattr(os, "sysconf"):
+        return _ASSUMED_MEMORY
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # there is no container, or it has no limit
+        return physical
 
 
 @cache

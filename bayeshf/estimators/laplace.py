@@ -10,6 +10,8 @@ from bayeshf.estimators.importance import GOOD_K, effective_size, smooth
 from bayeshf.inference.whitening import Whitened
 
 POOR_MISFIT = 0.25
+RESULTS = ("method", "pareto_k", "importance_ess", "optimum_found", "misfit")
+"""The attributes of the tree. Its posterior has them too, in case it is taken out on its own."""
 _ROUNDS = 4
 _WIDEN = 1.15
 _MANY_POOLED = 50
@@ -50,6 +52,7 @@ def laplace(posterior: Whitened, draws: int = 1000, random_seed: Any = None) -> 
     values = posterior.values(proposals[rng.permutation(chosen)][None])
     tree = xr.DataTree.from_dict({"posterior": parameters.dataset(values)})
     tree.attrs = {"method": "laplace", **results}
+    tree["posterior"].attrs = dict(tree.attrs)
     return tree
 
 

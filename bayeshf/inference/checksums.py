@@ -21,13 +21,6 @@ def of(covariates: Covariates, by_row: Sequence[Array], setting: float) -> xr.Da
     return xr.Dataset({"checksums": ("checksum", sums)})
 
 
-def add_to_model(sums: xr.Dataset) -> None:
-    import pymc as pm
-
-    for name, values in sums.items():
-        pm.Data(name, values.to_numpy(), dims=values.dims)
-
-
 def differ(sums: xr.Dataset, tree: xr.DataTree) -> bool:
     """A tree without checksums gets the benefit of the doubt."""
     for name, ours in sums.items():

@@ -12,6 +12,7 @@ from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import VarianceClass
 from bayeshf.data import largest
+from bayeshf.data.panel.keys import panel_keys
 from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
 from bayeshf.errors import DataError, check_choice, warn
@@ -215,6 +216,9 @@ class CountSpecification(Specification):
         panel = self.source.panel
         by_row = [panel.at_risk, panel.step - self.steps.start]
         return checksums.of(panel.covariates, by_row, self.variance.steady)
+
+    def constant_data(self) -> xr.Dataset:
+        return panel_keys(self.source.panel).merge(self.checksums())
 
     def check_origin(self, tree: xr.DataTree) -> None:
         observed = tree.children.get("observed_data", xr.DataTree()).get(self.observed_name)

@@ -5,7 +5,6 @@ which changes what a sampler sees and not the model.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,7 +12,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayeshf.core.arrays import Array, Tensor, times
-from bayeshf.inference import checksums, transforms
+from bayeshf.inference import transforms
+from bayeshf.inference.annotated import AnnotatedModel
 from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.parameters import Combined, Parameter, Parameters
 from bayeshf.inference.posterior import Likelihood
@@ -25,10 +25,10 @@ from bayeshf.inference.whitening import Stage, conditional, stages
 
 def build(specification: Specification) -> pm.Model:
     parameters, gaussian = specification.parameters, specification.gaussian
-    with pm.Model(coords=parameters.coords, model=None) as model:
+    with AnnotatedModel(coords=parameters.coords, model=None) as model:
         raw = _add_variables(parameters, gaussian)
         specification.observe(_theta(specification.posterior.likelihood, raw))
-        checksums.add_to_model(specification.checksums())
+        model.annotate(specification.constant_data())
     return model
 
 
@@ -134,25 +134,26 @@ def _vector(parameter: Parameter, whiten: Whiten, inputs: list[Tensor]) -> Tenso
     for j, prior in enumerate(parameter.priors):
         groups.setdefault(prior, []).append(j)
 
-    def parts() -> list[Tensor]:
-        return [family(p).dist(**p.parameters, shape=len(rows)) for p, rows in groups.items()]
+    parts = [family(p).dist(**p.parameters, shape=len(rows)) for p, rows in groups.items()]
 
-    def draw(_size: Any) -> Tensor:
-        return basis[:, np.concatenate(list(groups.values()))] @ pt.concatenate(parts())
+    def draw(*parts_and_size: Tensor) -> Tensor:
+        return basis[:, np.concatenate(list(groups.values()))] @ pt.concatenate(parts_and_size[:-1])
 
-    def logp(value: Tensor) -> Tensor:
+    def logp(value: Tensor, *parts: Tensor) -> Tensor:
         to_raw = np.linalg.inv(basis)
-        pairs = zip(parts(), groups.values(), strict=True)
+        pairs = zip(parts, groups.values(), strict=True)
         terms = [pm.logp(part, times(value, to_raw[rows].T)).sum(axis=-1) for part, rows in pairs]
         return sum(terms) + np.linalg.slogdet(to_raw)[1]
 
+    # The priors are the variable's arguments, so that the printed model shows them.
     return pm.CustomDist(
         parameter.name,
+        *parts,
         dist=draw,
         logp=logp,
-        support_point=lambda _, *given: whiten.centre(*given),
-        signature="->(n)",
+        support_point=lambda *_: whiten.centre(),
+        signature=",".join(f"(k{i})" for i in range(len(parts))) + "->(n)",
         default_transform=whiten,
         dims=parameter.dim,
-        class_name="Coefficients",
+        class_name="Standardised",
     )

@@ -46,6 +46,10 @@ class Specification(ABC):
     def checksums(self) -> xr.Dataset:
         """Sums that tell this model's draws from those of other data."""
 
+    def constant_data(self) -> xr.Dataset:
+        """What travels with the draws."""
+        return self.checksums()
+
     @abstractmethod
     def observe(self, theta: Tensor) -> None:
         """Add the observed variables to the current PyMC model, given the likelihood's argument."""

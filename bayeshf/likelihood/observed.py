@@ -4,6 +4,7 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -12,9 +13,10 @@ from bayeshf.core.classes import VarianceClass, pooled_q
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood.blocks import Coding
-from bayeshf.likelihood.distribution import HarveyFernandes
+from bayeshf.likelihood.distribution import OnRows, checked_inputs
 from bayeshf.likelihood.inputs import KernelInput
 from bayeshf.likelihood.kernel import Kernel
+from bayeshf.likelihood.keys import RowKeys
 from bayeshf.likelihood.op import Compiled, EntityLoglik
 
 
@@ -39,7 +41,7 @@ def observe_counts(
     # The log-likelihood is not by row, so ArviZ gives its axis this default name.
     coords = {"row": np.arange(len(panel)), f"{name}_dim_0": plain(panel.ids)}
     pm.modelcontext(None).add_coords(coords)
-    pm.CustomDist(
+    variable = pm.CustomDist(
         name,
         theta,
         dist=lambda theta, _: counts(theta),
@@ -50,6 +52,7 @@ def observe_counts(
         dims="row",
         class_name="HarveyFernandes",
     )
+    variable.owner.op.written_out = counts  # for `conditional`
 
 
 def _counts(
@@ -70,18 +73,25 @@ def _counts(
     if size.dispersion:
         beta0 *= pt.exp(coding.traits(panel.traits) @ given.dispersion)
     q = pooled_q(given.q[0], given.q_sd[0], given.q_offset) if size.q_offset else given.q[0]
-    return HarveyFernandes.dist(
-        rate,
-        beta0,
+    p = given.p[0] if variance.p is None else variance.p
+    q = q if variance.q is None else variance.q
+    sigma = given.permanent_sd[0] if size.permanent_sd else None
+    keys = _keys(panel)
+    inputs = checked_inputs(keys, rate, beta0, p, q, variance.steady, sigma, int(size.rule) // 2)
+    return OnRows.dist(inputs, keys)
+
+
+def _keys(panel: Panel) -> RowKeys:
+    schema = panel.schema
+    return RowKeys(
         entity=panel.entity,
-        time=step,
-        variance=variance.name,
-        p=given.p[0] if variance.p is None else None,
-        q=q if variance.q is None else None,
-        repeats="shared",
         line=panel.line,
-        permanent_sd=given.permanent_sd[0] if size.permanent_sd else None,
-        nodes=int(size.rule) // 2,
+        step=panel.step,
+        first_step=panel.span.start,
+        ids=None if schema.roles.entity is None else panel.ids,
+        lines=pd.Index(schema.design.line_labels) if schema.design.lines else None,
+        calendar=schema.calendar,
+        shared=schema.shared,
     )
 
 

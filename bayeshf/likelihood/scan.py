@@ -1,26 +1,24 @@
 """The likelihood as a PyTensor graph: a scan over periods, vectorised across entities.
 
-Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.layout.pack`.
+Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.layout.pack`. Read
+`paper.py` first: it is the same model without the lanes and the hand-written reverse pass.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 
-from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
-from bayeshf.core.quadrature import Rule
 from bayeshf.core.recursion import State, advance
 
 SINGLE_CLAIMS = 8
 """Γ(α + y) / Γ(α) is a product. Its first factors cost a `log` each; `gammaln` does the rest."""
 
 
-class Claims(NamedTuple):
+class PositiveCounts(NamedTuple):
     """Where the positive counts are: cell and rank of each early claim; cells that have more."""
 
     cell: Tensor
@@ -28,11 +26,12 @@ class Claims(NamedTuple):
     large: Tensor
 
 
-def find_claims(count: Tensor) -> Claims:
+def find_claims(count: Tensor) -> PositiveCounts:
     """Index a flat vector of counts."""
     positive = pt.nonzero(count > 0)[0]
     which, rank = pt.nonzero(count[positive][:, None] > pt.arange(SINGLE_CLAIMS))
-    return Claims(positive[which], rank.astype("float64"), pt.nonzero(count > SINGLE_CLAIMS)[0])
+    large = pt.nonzero(count > SINGLE_CLAIMS)[0]
+    return PositiveCounts(positive[which], rank.astype("float64"), large)
 
 
 class Cells(NamedTuple):
@@ -88,43 +87,6 @@ def log_terms(cells: Cells) -> Tensor:
     )
     ways = pt.gammaln(alpha[large] + count[large]) - pt.gammaln(alpha[large] + SINGLE_CLAIMS)
     return terms[large].inc(ways - (count[large] - SINGLE_CLAIMS) * pt.log(after[large]))
-
-
-def integrated(cells: Cells, history: Tensor, owner: Tensor, sigma: Tensor, rule: Rule) -> Tensor:
-    """The sum of `log_terms` by entity, with its permanent factor integrated out.
-
-    `history` is each cell's, and `owner` each history's entity. Each node is one more set of lanes.
-    """
-    histories, entities, entity = owner.shape[0], owner.max() + 1, owner[history]
-
-    def by_history(values: Tensor) -> Tensor:
-        return pt.zeros(histories)[history.ravel()].inc(values.ravel())
-
-    def by_entity(values: Tensor) -> Tensor:
-        return pt.zeros(entities)[owner].inc(values)
-
-    claims, expected = by_history(cells.claims), by_history(cells.rate)
-
-    def loglik(z: Tensor, nodes: int) -> Tensor:
-        """From z as (node, entity), in the same shape."""
-        log_factor = quadrature.log_factor(sigma, z)
-        lanes = Cells(*(pt.tile(x, (1, nodes)) if x.ndim else x for x in cells))
-        place = pt.concatenate([entity + node * entities for node in range(nodes)], axis=1)
-        terms = log_terms(lanes._replace(rate=lanes.rate * pt.exp(log_factor).ravel()[place]))
-        sums = pt.zeros(nodes * entities)[place.ravel()].inc(terms)
-        return sums.reshape((nodes, -1)) + by_entity(claims) * log_factor
-
-    beta0 = by_history(cells.beta0 * cells.rate) / (expected + 1e-300) + 1e-300
-    readings = quadrature.evidence(claims, expected, beta0, pt)
-    now = quadrature.first_guess(sigma, *map(by_entity, readings))
-    for _ in range(quadrature.NEWTON_STEPS):
-        at = loglik(now.centre + now.scale * np.array(quadrature.STENCIL)[:, None], 3)
-        now = quadrature.newton_step(now, sigma, at[0], at[1], at[2], pt)
-    centre, scale = map(pytensor.gradient.disconnected_grad, now)  # the integral is free of them
-    z = centre + scale * rule.point[:, None]
-    nodes = rule.point.type.shape[0]
-    masses = quadrature.log_mass(loglik(z, nodes), z, scale, rule.log_weight[:, None], pt)
-    return pt.logsumexp(masses, axis=0)
 
 
 def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:

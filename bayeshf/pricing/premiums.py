@@ -110,6 +110,10 @@ class Pricing:
         loaded = self.loading or self.expense or self.commission or self.principle == "quantile"
         return not loaded and self.rebalance != "current"
 
+    def bare(self) -> "Pricing":
+        """For pure premiums alone."""
+        return Pricing(self.severity, self.severity_cv)
+
     def gross(self, loaded: Array, covered: Array) -> Array:
         return (loaded + self.expense * covered) / (1 - self.commission)
 

@@ -9,6 +9,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import Counts, average, variance
 from bayeshf.core.quadrature import by_entity
 from bayeshf.core.recursion import State
+from bayeshf.core.simulation import poisson
 
 type Columns = dict[str, Array]
 
@@ -27,6 +28,8 @@ class RowForecasts(NamedTuple):
         Of each component, unless they all weigh the same.
     history, entity
         By row. Rows of one history share their Θ, and rows of one entity their U.
+    branches
+        Components run over the nodes of U, then over draws, then over so many simulated paths.
     group
         If the rows are the lines of fewer rows of the user's, which of those each belongs to.
     """
@@ -40,6 +43,7 @@ class RowForecasts(NamedTuple):
     history: Array
     entity: Array
     group: Array | None = None
+    branches: int = 1
 
     @property
     def counts(self) -> Counts:
@@ -57,6 +61,31 @@ class RowForecasts(NamedTuple):
         )
         sd = np.sqrt(mean + within + variance(means, self.weight))
         return {"prior_mean": prior_mean, "factor": factor, "mean": mean, "sd": sd}
+
+    def by_draw(self, draws: int) -> tuple[Array, Array]:
+        """λ and the mean of U Θ, each as (row, draw)."""
+        shape = len(self.position), -1, draws, self.branches
+        weight = np.ones(self.rate.shape) if self.weight is None else self.weight
+        weighted = (weight * self.theta_mean).reshape(shape).sum(axis=(1, 3))
+        factor = weighted / weight.reshape(shape).sum(axis=(1, 3))
+        return self.rate.reshape(shape)[:, 0, :, 0], factor
+
+    def drawn(self, rng: np.random.Generator, step: Array, draws: int, copies: int) -> Array:
+        """Counts (row, path) one step ahead, with so many paths for each draw.
+
+        An entity's rows share their node of U, and a history's rows at one `step` their Θ.
+        """
+        draw = np.repeat(np.arange(draws), copies)
+        component = np.broadcast_to(draw, (len(step), len(draw)))
+        if self.weight is not None:
+            entities, entity = np.unique(self.entity, return_inverse=True)
+            level = rng.random((len(entities), len(draw)))[entity] / draws
+            below = np.cumsum(self.weight.reshape(len(step), -1, draws), axis=1)[:, :-1]
+            component = draw + draws * (level[:, None] > below[..., draw]).sum(axis=1)
+        rate, alpha, beta = (np.take_along_axis(x, component, 1) for x in (self.rate, *self.state))
+        keys = np.column_stack([self.history, step])
+        _, first, cell = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return poisson(rng, rate * rng.standard_gamma(alpha[first])[cell] / beta)
 
     def over_lines(self, values: Array) -> Array:
         """Sums for each of the user's rows."""

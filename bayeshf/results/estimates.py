@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
+from bayeshf.estimators import laplace
 from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.specification import Specification
 from bayeshf.results import netcdf, summaries, views
@@ -84,12 +87,50 @@ class Estimates(ABC):
         netcdf.write(path, self._contents())
 
 
-def adopted(specification: Specification, idata: xr.DataTree) -> xr.DataTree:
-    """A copy of a user's draws, once they are known to be of this model."""
+def as_tree(draws: Any) -> xr.DataTree:
+    """A tree whose posterior is by chain and draw, from what ArviZ makes of one.
+
+    That can be the posterior group alone, one chain without its dimension, or stacked samples.
+    """
+    if isinstance(draws, xr.DataTree) and "posterior" in draws.children:
+        groups = {name: node.to_dataset() for name, node in draws.children.items()}
+        attrs = draws.attrs
+    elif isinstance(draws, xr.Dataset | xr.DataTree) and draws.data_vars:
+        groups = {"posterior": draws.to_dataset() if isinstance(draws, xr.DataTree) else draws}
+        attrs = {key: draws.attrs[key] for key in laplace.RESULTS if key in draws.attrs}
+    else:
+        raise DataError(
+            f"This {type(draws).__name__} has no posterior group. Give what pm.sample() returns, "
+            "or its posterior."
+        )
+    tree = xr.DataTree.from_dict({name: _by_chain(group) for name, group in groups.items()})
+    tree.attrs = dict(attrs)
+    return tree
+
+
+def _by_chain(group: xr.Dataset) -> xr.Dataset:
+    if "sample" in group.dims:
+        whole = {"chain", "draw"} <= set(group.xindexes)
+        if whole and group.sizes["sample"] == np.prod(list(map(len, _levels(group)))):
+            return group.unstack("sample").transpose("chain", "draw", ...)
+        # Samples that were picked at random form no chains, and stand as one.
+        group = group.drop_vars(["sample", "chain", "draw"], errors="ignore").rename(sample="draw")
+        group = group.assign_coords(draw=np.arange(group.sizes["draw"]), chain=0)
+    for dim in ("draw", "chain"):
+        if dim not in group.dims and (dim in group.coords or "draw" in group.dims):
+            group = group.expand_dims(dim if dim in group.coords else {dim: [0]})
+    return group
+
+
+def _levels(stacked: xr.Dataset) -> list[Array]:
+    return [np.unique(stacked[dim]) for dim in ("chain", "draw")]
+
+
+def adopted(specification: Specification, tree: xr.DataTree) -> xr.DataTree:
+    """A user's draws `as_tree`, once they are known to be of this model."""
     try:
-        specification.check_origin(idata)
+        specification.check_origin(tree)
     except DataError as error:
         raise DataError(f"{error} Sample this model's own pymc_model.") from None
-    tree = idata.copy()
     tree.attrs = {"method": "nuts", **tree.attrs}
     return tree

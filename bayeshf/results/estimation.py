@@ -9,13 +9,13 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
 from bayeshf.data.labels import plain
+from bayeshf.data.panel.keys import as_coords, panel_keys
 from bayeshf.data.panel.rows import Panel
 from bayeshf.estimators.methods import POINT_METHODS
 from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.inference.parameters import Parameters
 from bayeshf.likelihood.draws import Draws, entity_loglik
 from bayeshf.results.effects import effects
-from bayeshf.results.forecast import row_keys
 from bayeshf.results.predictive import Forecaster, clip_to
 
 MOST_LOGLIK_VALUES = 25_000_000
@@ -84,12 +84,12 @@ class Estimation:
         if not isinstance(spec.source, InMemory):
             return tree
         panel, name = spec.source.panel, spec.observed_name
-        periods = panel.schema.calendar.labels(panel.step)
-        keys = row_keys(panel.ids[panel.entity], periods, panel.schema.design, panel.line)
-        tree["constant_data"] = keys.merge(spec.checksums())
-        tree["observed_data"] = xr.Dataset(
-            {name: ("row", panel.count.astype("int64"))}, keys.coords
-        )
+        tree["constant_data"] = spec.constant_data()
+        counts = {name: ("row", panel.count.astype("int64"))}
+        tree["observed_data"] = xr.Dataset(counts, as_coords(panel_keys(panel)))
+        for group in {"posterior_predictive", "prior_predictive"} & set(tree.children):
+            if tree[group].sizes.get("row") == len(panel):
+                tree[group] = tree[group].to_dataset().assign_coords(as_coords(panel_keys(panel)))
         if "log_likelihood" not in tree and len(self.draws) * len(panel.ids) <= MOST_LOGLIK_VALUES:
             coords = {dim: tree["posterior"].coords[dim].values for dim in ("chain", "draw")}
             values = entity_loglik(panel, self.draws).T.reshape(

@@ -2,17 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.special import xlogy
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, has
-from bayeshf.data.formula.design import Design
-from bayeshf.data.labels import plain
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.lines import ByLine, for_all_lines
 from bayeshf.data.panel.rows import Schema
@@ -85,31 +81,3 @@ def overall(totals: pd.Series, rows: int) -> pd.Series:
     means = totals / rows
     scores = {"rmse": np.sqrt(means["squared_error"]), **means[["mae", "poisson_deviance"]]}
     return pd.Series(scores | {"log_score": totals["log_score"], "crps": means["crps"]})
-
-
-def predictions(
-    forecaster: Forecaster, new: pd.DataFrame, name: str, chains: int, rng: np.random.Generator
-) -> dict[str, xr.Dataset]:
-    """Predictive draws as ArviZ's two groups for out-of-sample rows."""
-    projection = forecaster.project(new, most_draws=len(forecaster.draws))
-    paths = len(forecaster.draws) * projection.copies
-    counts: Array = np.empty((paths, len(new)), np.int64)
-    for position, values in projection.simulate(rng):
-        counts[:, position] = values.T
-    if len(forecaster.draws) > 1:  # one path for each posterior draw, so that the groups align
-        counts = counts[:: projection.copies]
-    counts = counts.reshape(chains, -1, len(new))
-    coords = {"chain": range(chains), "draw": range(counts.shape[1]), "row": range(len(new))}
-    roles, design = forecaster.history.schema.roles, forecaster.history.schema.design
-    line = projection.future.in_table_order(projection.future.line)
-    return {
-        "predictions": xr.Dataset({name: (tuple(coords), counts)}, coords),
-        "predictions_constant_data": row_keys(roles.ids(new), roles.periods(new), design, line),
-    }
-
-
-def row_keys(entity: Any, period: Any, design: Design, line: Array) -> xr.Dataset:
-    keys = {"entity": plain(pd.Index(entity)), "period": plain(pd.Index(period))}
-    if design.lines:
-        keys["line"] = plain(pd.Index(design.line_labels)[line])
-    return xr.Dataset({k: ("row", v) for k, v in keys.items()}, {"row": range(len(entity))})

@@ -67,6 +67,7 @@ class Forecaster:
         source: Array | None = None,
         as_reported: bool = False,
         most_draws: int | None = None,
+        copies: int | None = None,
     ) -> "Projection":
         """Rows to forecast: all their claims, or only those that will have been reported.
 
@@ -84,7 +85,7 @@ class Forecaster:
             found = Newcomers.among(future.ids, future.known)
             found.warn_if_many(history.schema.roles.entity, history.ids[:3].tolist())
         self._refuse_wild_rates(future, new.index)
-        return Projection(history, self.draws.for_mixing(most_draws), future, source)
+        return Projection(history, self.draws.for_mixing(most_draws), future, source, copies)
 
     def extrapolated(self, future: Future) -> Array:
         """In the order of the user's table."""
@@ -149,8 +150,7 @@ def in_turn[R](history: Panel, draws: Draws, function: Callable[[RowForecasts], 
         projection = Projection(
             earlier, draws, Future.within(history, history.step == step, earlier)
         )
-        for found in threaded(partial(projection.apply, function), projection.chunks()):
-            yield from found
+        yield from projection.each(function)
 
 
 def one_step(forecaster: Forecaster, function: Callable[[RowForecasts], Columns]) -> Columns:
@@ -195,7 +195,12 @@ class Projection:
     """
 
     def __init__(
-        self, history: Panel, draws: Draws, future: Future, source: Array | None = None
+        self,
+        history: Panel,
+        draws: Draws,
+        future: Future,
+        source: Array | None = None,
+        copies: int | None = None,
     ) -> None:
         self.history, self.draws, self.future, self.source = history, draws, future, source
         self.known = history.history_of(future.known[future.owner], future.traits.line)
@@ -208,7 +213,7 @@ class Projection:
         self.traits = Traits(traits, future.traits.line)
         oldest = np.maximum.reduceat(self.age, future.holdings.start) * future.holdings.size
         self.load = np.maximum(oldest, np.r_[history.load, 0][future.known])
-        self.copies = max(round(PATHS / len(draws)), 1)
+        self.copies = copies or max(round(PATHS / len(draws)), 1)
         """How many paths of a simulation each draw has."""
         self._branches = self.copies if draws.permanent_sd is None else -(-self.copies // 4)
 
@@ -245,6 +250,17 @@ class Projection:
     def apply[R](self, function: Callable[[RowForecasts], R], entities: Array) -> list[R]:
         return [function(piece) for piece in self._pieces(entities)]
 
+    def each[R](self, function: Callable[[RowForecasts], R]) -> Iterator[R]:
+        """`function` of every piece, in no particular order."""
+        for found in threaded(partial(self.apply, function), self.chunks(self._width)):
+            yield from found
+
+    @property
+    def _width(self) -> int:
+        """How many values a row's distribution has."""
+        several = self.future.histories.span.max() > 1
+        return self.draws.components * (self._branches if several else 1)
+
     def map(self, function: Callable[[RowForecasts], Columns], alike: bool = False) -> Columns:
         """`function` of every row's distribution, in the order of the user's table.
 
@@ -258,8 +274,7 @@ class Projection:
             position, group = np.unique(self.source[piece.position], return_inverse=True)
             return position, function(piece._replace(group=group))
 
-        future, run = self.future, partial(self.apply, placed)
-        width = self.draws.components * (self._branches if future.histories.span.max() > 1 else 1)
+        future, run, width = self.future, partial(self.apply, placed), self._width
         # Telling histories apart takes a pass over them all, which a few rows do not repay.
         few = self.draws.components * len(future.ids) < _WORTH_A_PASS * len(self.history)
         if not alike or few or self.source is not None:
@@ -297,6 +312,7 @@ class Projection:
                     weight=of_rows(weight, column),
                     history=members[column],
                     entity=future.entity[rows],
+                    branches=self._branches if t else 1,
                 )
             if t + 1 == len(grid.step):
                 return

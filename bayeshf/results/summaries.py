@@ -55,8 +55,11 @@ def _mixing(values: Array) -> dict[str, Array]:
     from arviz_stats.base import array_stats
 
     by_parameter = np.moveaxis(values, 2, 0)
+    chains, half = by_parameter, values.shape[1] // 2
+    if len(values) == 1 and half:  # split R-hat holds the parts of one chain against each other
+        chains = by_parameter[..., : 2 * half].reshape(-1, 2, half)
     with np.errstate(all="ignore"):
-        return {"ess_bulk": array_stats.ess(by_parameter), "r_hat": array_stats.rhat(by_parameter)}
+        return {"ess_bulk": array_stats.ess(by_parameter), "r_hat": array_stats.rhat(chains)}
 
 
 def divergences(tree: xr.DataTree) -> int:

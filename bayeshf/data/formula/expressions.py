@@ -18,9 +18,10 @@ from formulaic.transforms import TRANSFORMS
 from bayeshf.data.formula import smooths
 
 _ELEMENTWISE = (
-    "log log2 log10 log1p exp expm1 sqrt square abs minimum maximum clip where floor ceil"
+    "log log2 log10 log1p exp expm1 sqrt square abs minimum maximum clip where floor ceil sin cos"
 )
 _NUMPY = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
+_CONSTANTS = {"np.pi": np.pi}
 GROUP = "_pooled"
 """The call that `(1 | a)` is turned into."""
 WHOLE_TERMS = ("s", "offset", GROUP)
@@ -84,7 +85,7 @@ def checked_names(tree: ast.expr) -> list[str]:
 
 def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
     text = ast.unparse(node)
-    if text in _CONTRASTS and not isinstance(node, ast.Name):
+    if text in _CONTRASTS | _CONSTANTS and not isinstance(node, ast.Name):
         return []
     if isinstance(node, ast.Name) and not node.id.startswith("__"):
         return [node.id]
@@ -161,6 +162,8 @@ class Interpreter:
         match node:
             case ast.Name():
                 return self.columns[node.id.strip("`")]
+            case ast.Attribute():
+                return _CONSTANTS[text]
             case ast.Constant():
                 return node.value
             case ast.List() | ast.Tuple():

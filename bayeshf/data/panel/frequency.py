@@ -11,7 +11,15 @@ from bayeshf.data import labels
 from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import examples, fail, find
 from bayeshf.data.panel import spellings
-from bayeshf.data.panel.periods import FREQUENCIES, MONTHS, TimeAxis, check_span, numbered_periods
+from bayeshf.data.panel.periods import (
+    FREQUENCIES,
+    MONTHS,
+    PERIODS,
+    SHORT_PERIODS,
+    TimeAxis,
+    check_span,
+    numbered_periods,
+)
 from bayeshf.errors import DataError, check_choice, warn
 
 type Ids = Callable[[pd.DataFrame], pd.Series]
@@ -22,35 +30,50 @@ _DAY_NUMBERS = (7_000, 70_000)
 """Days since 1900, 1960 or 1970, as spreadsheets, SAS and R count them."""
 
 
-def learn_calendar(book: Partitions, time: str, ids: Ids, period: str | None = None) -> TimeAxis:
-    """The calendar of a book, settled on the values that it holds."""
-    check_choice("period", period, (None, *FREQUENCIES))
-    return from_distinct(book, time, partial(_learn, book=book, ids=ids, period=period))
+def learn_calendar(
+    book: Partitions, time: str, ids: Ids, period: str | None = None, histories: Ids | None = None
+) -> TimeAxis:
+    """The calendar of a book, settled on the values that it holds.
+
+    `histories` tells apart the rows that may not share a period. Only then can dates show that the
+    periods are weeks or days: otherwise they could as well be several rows in a month.
+    """
+    check_choice("period", period, (None, *PERIODS))
+    learn = partial(_learn, book=book, ids=ids, period=period, histories=histories)
+    return from_distinct(book, time, learn)
 
 
-def _learn(distinct: pd.Series, book: Partitions, ids: Ids, period: str | None) -> TimeAxis:
+def _learn(
+    distinct: pd.Series, book: Partitions, ids: Ids, period: str | None, histories: Ids | None
+) -> TimeAxis:
     _, readings, zone = spellings.read(distinct, yearly=period == "year" if period else None)
     values = readings[0]
 
-    def spacing(positions: Array) -> pd.DataFrame:
+    def within(groups: Ids, positions: Array) -> pd.DataFrame:
         lookup = pd.Series(positions, pd.Index(distinct.to_numpy(object)))
-        found = pd.concat(book(_spacing, distinct.name, ids, lookup))
+        return pd.concat(book(_spacing, distinct.name, groups, lookup))
+
+    def spacing(positions: Array) -> pd.DataFrame:
+        found = within(ids, positions)
         if not len(found):  # no entity has two rows, so they are all held against each other
             ordered = np.unique(positions)
             return pd.DataFrame({"before": ordered[:-1], "after": ordered[1:], "rows": 1})
         return found
 
     if values.dtype.kind == "i":
-        frequency = _of_integers(distinct, values, spacing, period)
+        short = period in SHORT_PERIODS
+        frequency = None if short else _of_integers(distinct, values, spacing, period)
     elif period is not None:
-        frequency = FREQUENCIES[period]
+        frequency = PERIODS[period]
     elif isinstance(values, pd.PeriodIndex):
         frequency = values.freqstr
     else:
         # 01/04/2009 and 01/07/2009 could be two days of January, which would be one period.
         dates = max(readings, key=lambda each: len(each.to_period("M").unique()))
         months = (dates.year * 12 + dates.month - 1).to_numpy()
-        frequency = FREQUENCIES[_of_dates(distinct, months, spacing(months))]
+        days = dates.to_period("D").asi8
+        unit = _week_or_day(within(histories, days)) if histories else None
+        frequency = PERIODS[unit or _of_dates(distinct, months, spacing(months))]
     if zone is not None:
         _warn_of_another_zone(distinct, values, zone)
     calendar = TimeAxis(frequency, period, zone).settle(distinct)
@@ -67,6 +90,15 @@ def _spacing(data: pd.DataFrame, time: str, ids: Ids, lookup: pd.Series) -> pd.D
     position, same = position[order], np.diff(entity[order]) == 0
     pairs = pd.DataFrame({"before": position[:-1][same], "after": position[1:][same]})
     return pairs.value_counts().rename("rows").reset_index()
+
+
+def _week_or_day(pairs: pd.DataFrame) -> str | None:
+    """If most rows follow the one before by a day, or by so few whole weeks as no month has."""
+    apart, rows = (pairs["after"] - pairs["before"]).to_numpy(), pairs["rows"].to_numpy()
+    if rows[apart == 1].sum() > rows.sum() / 2:
+        return "day"
+    weekly = not (apart % 7).any() and rows[(apart > 0) & (apart < 28)].sum() > rows.sum() / 2
+    return "week" if weekly else None
 
 
 def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.frequency import learn_calendar
-from bayeshf.data.panel.periods import FREQUENCIES, TimeAxis
+from bayeshf.data.panel.periods import PERIODS, TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema, warn_of_gaps
 from bayeshf.errors import DataError, check_choice, warn
 
@@ -33,7 +34,7 @@ class Request:
 
     def __post_init__(self) -> None:
         check_choice("repeats", self.repeats, ("refuse", "shared"))
-        check_choice("period", self.period, (None, *FREQUENCIES))
+        check_choice("period", self.period, (None, *PERIODS))
         if twice := [name for name in self.line if name in self.roles or self.line.count(name) > 1]:
             raise DataError(
                 f"Column {twice[0]!r} is given two roles. The line needs a column of its own."
@@ -84,7 +85,8 @@ def observed_rows(data: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Schema:
     """The calendar comes from all rows of the `book`, and the design from the `observed` ones."""
     roles = request.roles
-    calendar = learn_calendar(book, roles.time, roles.ids, request.period)
+    apart = partial(roles.histories, lines=request.line) if request.repeats == "refuse" else None
+    calendar = learn_calendar(book, roles.time, roles.ids, request.period, apart)
     cases, doubtful = zip(*book(_check_ids, roles, calendar), strict=True)
     doubts.warn_of_ids(roles.entity, doubtful)
     design = learn_design(observed, request.draft())

@@ -13,6 +13,9 @@ from bayeshf.data.panel import spellings
 
 YEAR = "Y-DEC"
 FREQUENCIES = {"year": YEAR, "quarter": "Q-DEC", "month": "M"}
+SHORT_PERIODS = {"week": "W-SUN", "day": "D"}
+PERIODS = FREQUENCIES | SHORT_PERIODS
+"""Those that a model takes. Dated records are cut into the `FREQUENCIES` alone."""
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _UNITS = {"Y": ("year", 1), "Q": ("quarter", 4), "M": ("month", 12), "W": ("week", 52)}
 _UNITS |= {"D": ("day", 365), "B": ("working day", 261)}

@@ -50,6 +50,11 @@ class Roles(NamedTuple):
             return pd.Series(SINGLE_SERIES, data.index, dtype="category", name="entity")
         return find(data, self.entity, "the entity")
 
+    def histories(self, data: pd.DataFrame, lines: tuple[str, ...]) -> pd.Series:
+        """A code for each entity and line, from the columns `lines`."""
+        history = labels.as_labels(self.ids(data))[0]
+        return pd.Series(with_lines(history, data, lines))
+
     def periods(self, data: pd.DataFrame) -> pd.Series:
         return find(data, self.time, "the time")
 
@@ -94,8 +99,17 @@ class Roles(NamedTuple):
                 ("" if self.entity else "If there are several policies, name the entity column. ")
                 + "Keep one row for each entity and period, or let such rows share their risk "
                 'factor with repeats="shared". If they are different covers, name that column as '
-                "`line`. Dates count in months at the finest; number shorter periods 1, 2, 3.",
+                '`line`. If the periods are shorter, say so with period="week" or period="day".',
             )
+
+
+def with_lines(entity: Array, data: pd.DataFrame, lines: tuple[str, ...]) -> Array:
+    """From codes of entities to codes of their histories."""
+    for name in lines:
+        codes, found = labels.as_labels(find(data, name, "the line"))
+        line = pd.factorize(found.map(fold))[0][codes]
+        entity = pd.factorize(entity * len(found) + line)[0]
+    return entity
 
 
 @dataclass(frozen=True)
@@ -126,12 +140,9 @@ class Schema:
         """Entity codes and ids of rows at `step`, which may repeat only if they share their Θ."""
         entity, ids = labels.as_entities(self.roles.ids(data), step, self.exact_case)
         if not self.shared:
-            history = entity
-            for name in self.design.line_columns:
-                codes, found = labels.as_labels(find(data, name, "the line"))
-                line = pd.factorize(found.map(fold))[0][codes]
-                history = pd.factorize(history * len(found) + line)[0]
-            self.roles.refuse_repeats(data, history, step)
+            self.roles.refuse_repeats(
+                data, with_lines(entity, data, self.design.line_columns), step
+            )
         return entity, ids
 
     def reported_share(self, step: Array) -> Array:

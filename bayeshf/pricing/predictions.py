@@ -1,0 +1,160 @@
+"""Draws of rows' counts, means and costs, one for each posterior draw, as groups for ArviZ."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeshf.amounts.costs import Costs
+from bayeshf.core.arrays import Array, memory
+from bayeshf.data.panel.future import outcomes
+from bayeshf.data.panel.keys import as_coords, panel_keys, row_keys
+from bayeshf.errors import DataError
+from bayeshf.pricing.premiums import Pricing
+from bayeshf.results.distributions import RowForecasts
+from bayeshf.results.predictive import PATHS, Forecaster, in_turn
+
+_OF_COUNTS, _IN_MONEY = ("mean", "factor"), ("pure_premium", "loss")
+_OF_THE_FITTED_ROWS = ("log_likelihood", "prior_predictive", "posterior_predictive")
+"""Groups that would not match another `observed_data`."""
+
+
+def variables(count: str, var_names: str | Sequence[str] | None, priced: bool) -> dict[str, str]:
+    """What to draw, by the name that it gets. The count is named after its column."""
+    if var_names is None:
+        var_names = [count, *_IN_MONEY * priced]
+    known = {name: name for name in (*_OF_COUNTS, *_IN_MONEY)} | {count: "count"}
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not wanted or any(name not in known for name in wanted):
+        raise DataError(f"`var_names` has one or more of {list(known)}, and not {wanted}.")
+    if not priced and (unpriced := [name for name in wanted if known[name] in _IN_MONEY]):
+        raise DataError(f"{unpriced[0]!r} is in money. Give a `severity`, fitted or as a number.")
+    return {name: known[name] for name in wanted}
+
+
+class _Draws:
+    """Arrays (row, path) by kind, filled a piece at a time. A row's lines are added up."""
+
+    def __init__(self, kinds: set[str], costs: Costs, source: Array, paths: int) -> None:
+        self.costs, self.source, self.paths = costs, source, paths
+        rows = int(source.max()) + 1
+        needed = kinds | ({"prior"} if "factor" in kinds else set())
+        _refuse_if_too_large(len(needed), rows, paths)
+        self.sums = {
+            kind: np.zeros((rows, paths), "int64" if kind == "count" else float) for kind in needed
+        }
+
+    def _add(self, kind: str, position: Array, values: Array) -> None:
+        if kind in self.sums:
+            np.add.at(self.sums[kind], self.source[position], values)
+
+    def add_counts(self, position: Array, counts: Array, rng: np.random.Generator) -> None:
+        self._add("count", position, counts)
+        if "loss" in self.sums:
+            self._add("loss", position, np.add(*self.costs.draw(rng, position, counts)))
+
+    def add_means(self, position: Array, rate: Array, factor: Array) -> None:
+        weight = rate + 1e-200  # so that a row without exposure has its factor too
+        self._add("prior", position, weight)
+        self._add("factor", position, weight * factor)
+        self._add("mean", position, rate * factor)
+        if "pure_premium" in self.sums:
+            cost = self.costs.moments(position).cost
+            paired = cost[:, np.arange(self.paths) % cost.shape[1]]
+            self._add("pure_premium", position, rate * factor * paired)
+
+    def finished(self) -> dict[str, Array]:
+        if "factor" in self.sums:
+            self.sums["factor"] /= self.sums.pop("prior")
+        return self.sums
+
+
+def _refuse_if_too_large(arrays: int, rows: int, paths: int) -> None:
+    needed, room = 8 * arrays * rows * paths, memory() / 2
+    if needed > room:
+        raise DataError(
+            f"{paths:,} draws of {rows:,} rows would take {needed / 1e9:,.1f} GB, and half of this "
+            f"machine's memory is {room / 1e9:,.1f} GB. Give fewer rows at a time or fewer "
+            "`var_names`, or thin the draws: model.from_idata(az.thin(fit.idata, factor=10)). "
+            "fit.forecast, fit.premiums and fit.total summarise any number of rows."
+        )
+
+
+def predict(
+    idata: xr.DataTree,
+    forecaster: Forecaster,
+    new: pd.DataFrame | None,
+    pricing: Pricing,
+    names: dict[str, str],
+    observed: bool,
+    rng: np.random.Generator,
+) -> xr.DataTree:
+    """`idata` with draws of the `new` rows, or else of the fitted rows one step ahead."""
+    history, draws = forecaster.history, len(forecaster.draws)
+    rows = history.to_frame() if new is None else new
+    actual = outcomes(history.schema, rows) if observed else None
+    lines, costs, *_ = pricing.cover(forecaster, rows)
+    source = np.arange(len(rows)) if lines.source is None else lines.source
+    copies = PATHS if draws == 1 else 1  # a point estimate has many paths of its one draw
+    found = _Draws(set(names.values()), costs, source, draws * copies)
+
+    def means(piece: RowForecasts) -> tuple[Array, Array, Array]:
+        return piece.position, *piece.by_draw(draws)
+
+    if new is None:
+        keys = panel_keys(history)
+        pieces, paths = in_turn(history, forecaster.draws, means), _in_turn(forecaster, copies, rng)
+    else:
+        projection = forecaster.project(lines.rows, None, observed, draws, copies)
+        future, roles = projection.future, history.schema.roles
+        line = future.in_table_order(future.line) if lines.source is None else None
+        keys = row_keys(roles.ids(new), roles.periods(new), history.schema.design, line)
+        pieces, paths = projection.each(means), projection.simulate(rng)
+    if {"count", "loss"} & set(names.values()):
+        for position, counts in paths:
+            found.add_counts(position, counts, rng)
+    if {*_OF_COUNTS, "pure_premium"} & set(names.values()):
+        for piece in pieces:
+            found.add_means(*piece)
+    return _with_groups(idata, found.finished(), names, keys, actual)
+
+
+def _in_turn(
+    forecaster: Forecaster, copies: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Positions and counts of the fitted rows, each drawn given its entity's earlier periods."""
+    history, draws, seed = forecaster.history, forecaster.draws, rng.integers(2**62)
+
+    def drawn(piece: RowForecasts) -> tuple[Array, Array]:
+        own = np.random.default_rng([seed, piece.position[0]])  # pieces run on threads
+        return piece.position, piece.drawn(own, history.step[piece.position], len(draws), copies)
+
+    return in_turn(history, draws, drawn)
+
+
+def _with_groups(
+    idata: xr.DataTree,
+    found: dict[str, Array],
+    names: dict[str, str],
+    keys: xr.Dataset,
+    actual: Array | None,
+) -> xr.DataTree:
+    posterior, paths = idata["posterior"], next(iter(found.values())).shape[1]
+    samples: dict[str, Any] = {dim: posterior[dim].values for dim in ("chain", "draw")}
+    if len(samples["chain"]) * len(samples["draw"]) < paths:
+        samples["draw"] = np.arange(paths)
+    shape, dims = (len(samples["chain"]), len(samples["draw"]), -1), ("chain", "draw", "row")
+    arrays = {name: (dims, found[kind].T.reshape(shape)) for name, kind in names.items()}
+    data = xr.Dataset(arrays, as_coords(keys)).assign_coords(samples)
+    groups = {"predictions": data, "predictions_constant_data": keys}
+    tree = idata.drop_nodes(list(groups), errors="ignore")
+    if actual is not None:
+        (count,) = (name for name, kind in names.items() if kind == "count")
+        tree, others = tree.drop_nodes(_OF_THE_FITTED_ROWS, errors="ignore"), data.drop_vars(count)
+        groups = groups | {"predictions": others} if others else {}
+        groups["posterior_predictive"], groups["constant_data"] = data[[count]], keys
+        counts = {count: ("row", actual.astype("int64"))}
+        groups["observed_data"] = xr.Dataset(counts, as_coords(keys))
+    return tree.assign({name: xr.DataTree(group) for name, group in groups.items()})

@@ -43,10 +43,10 @@ if TYPE_CHECKING:
     from bayeshf.data.files.reader import read_table
     from bayeshf.errors import DataError, FitWarning
     from bayeshf.fit import Fit
-    from bayeshf.inference.priors import Prior
     from bayeshf.likelihood.conditional import conditional
     from bayeshf.likelihood.distribution import HarveyFernandes
     from bayeshf.model import Model
+    from bayeshf.parameters.priors import Prior
     from bayeshf.pricing.tariff import Tariff
     from bayeshf.pricing.totals import Totals
     from bayeshf.process import Moments, Paths, moments, simulate
@@ -91,7 +91,7 @@ _HOMES = {
     "Model": "model",
     "Moments": "process",
     "Paths": "process",
-    "Prior": "inference.priors",
+    "Prior": "parameters.priors",
     "Severity": "amounts.severity",
     "SeverityFit": "amounts.fit",
     "Study": "app.result",

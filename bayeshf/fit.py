@@ -12,7 +12,7 @@ from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.errors import DataError
 from bayeshf.inference.counts import InMemory
-from bayeshf.inference.parameters import Parameters
+from bayeshf.parameters.declaration import Parameters
 from bayeshf.pricing import changes, predictions, tariff
 from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.pricing.premiums import Pricing, price

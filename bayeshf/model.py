@@ -21,8 +21,8 @@ from bayeshf.errors import DataError, warn
 from bayeshf.estimators.methods import estimate
 from bayeshf.fit import Fit
 from bayeshf.inference.counts import CountSpecification, InMemory, Source
-from bayeshf.inference.declaration import DYNAMICS
-from bayeshf.inference.priors import Prior
+from bayeshf.parameters.choices import DYNAMICS
+from bayeshf.parameters.priors import Prior
 from bayeshf.results import diagnostics, netcdf, storage, summaries, views
 from bayeshf.results.estimates import adopted, as_tree
 from bayeshf.results.estimation import Estimation

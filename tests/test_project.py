@@ -18,6 +18,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"core", "errors"},
     {"data", "process", "simulated", "datasets"},
+    {"parameters"},
+    {"terms"},
     {"likelihood"},
     {"inference"},
     {"estimators"},

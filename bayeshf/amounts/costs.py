@@ -17,8 +17,8 @@ from bayeshf.core.sizes import SizeLaw
 from bayeshf.core.stretch import Excesses, learn_stretch
 from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Covariates
-from bayeshf.likelihood.draws import Regression
 from bayeshf.results.predictive import extrapolated
+from bayeshf.terms.regression import Regression
 
 _DRAWS = 500
 _ROWS_AT_ONCE = 200

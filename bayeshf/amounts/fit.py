@@ -12,7 +12,7 @@ from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table
-from bayeshf.inference.parameters import Parameters
+from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import effects, netcdf
 from bayeshf.results.distributions import tails
 from bayeshf.results.estimates import Estimates
@@ -61,7 +61,7 @@ class SeverityFit[Model](Estimates):
             `sd`.
         """
         listing, draws = self._costs.spec.listing, self._costs.every_draw
-        return effects.regression_effects(listing.design, Whole(listing), draws, term, level)
+        return effects.regression_effects(Whole(listing), draws, term, level)
 
     def costs(
         self, new: pd.DataFrame, *, extrapolation: str = "flag", level: float = 0.9

@@ -17,7 +17,7 @@ from bayeshf.data.formula.design import Design
 from bayeshf.data.records.ledger import netted
 from bayeshf.errors import about, warn
 from bayeshf.estimators import methods
-from bayeshf.inference.priors import Prior
+from bayeshf.parameters.priors import Prior
 from bayeshf.results import netcdf, summaries
 from bayeshf.results.estimates import adopted, as_tree
 

@@ -22,14 +22,14 @@ from bayeshf.data.book import Whole
 from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.summary import LineMeans
 from bayeshf.inference import checksums
-from bayeshf.inference.declaration import Choices, regression, variable_name
 from bayeshf.inference.gaussian import Guess
-from bayeshf.inference.parameters import POSITIVE, SHARE, Parameter, Parameters
 from bayeshf.inference.posterior import Likelihood
-from bayeshf.inference.priors import Prior
 from bayeshf.inference.specification import Specification, regression_guess
-from bayeshf.likelihood.draws import Regression
-from bayeshf.likelihood.predictor import Predictor
+from bayeshf.parameters.choices import Choices
+from bayeshf.parameters.declaration import POSITIVE, SHARE, Parameter, Parameters, variable_name
+from bayeshf.parameters.priors import Prior
+from bayeshf.terms.base import Context
+from bayeshf.terms.regression import Regression, RegressionTerms
 
 _LEAST_DEVIANCE = 1e-5
 """Added for each claim, so that attritional amounts that are all alike leave the shape finite."""
@@ -105,8 +105,9 @@ class AmountSpecification(Specification):
             design=in_line @ covariates.matrix / in_line.sum(axis=1, keepdims=True),
             traits=np.empty((len(in_line), 0)),
         )
+        self.terms = RegressionTerms(listing.design)
         self.parameters = self._declare(Choices(given))
-        self.predictor = Predictor.of(listing.design, covariates, self.bases("eta"))
+        self.predictor = self.terms.predictor(covariates, self.bases("eta"))
 
         # What the likelihood needs of the claims: sums by pattern and by line, and the excesses.
         self.claims = np.bincount(covariates.pattern, listing.weight)
@@ -119,7 +120,9 @@ class AmountSpecification(Specification):
 
     def _declare(self, choose: Choices) -> Parameters:
         design, thresholds = self.listing.design, self.sizes.thresholds
-        eta, *pooled = regression(design, self.moments, self.means, choose)
+        eta, *pooled = self.terms.parameters(
+            Context(choose, self.moments, self.means, Whole(self.listing))
+        )
 
         def by_line(name: str, support: tuple[float, float], *defaults: Prior) -> Parameter:
             priors = tuple(choose(name, prior, support) for prior in defaults)
@@ -159,7 +162,7 @@ class AmountSpecification(Specification):
         return log_scales(self.listing, mode)
 
     def draws(self, values: Mapping[str, Array]) -> Regression:
-        return Regression(values, self.parameters.wiring, stream="amounts ")
+        return Regression(values, self.parameters.wiring, self.terms, stream="amounts ")
 
     def _parts(self, theta: Tensor, edges: Array) -> Parts:
         given = Parts(*(theta[start:stop] for start, stop in pairwise(edges.tolist())))
@@ -194,8 +197,7 @@ class AmountSpecification(Specification):
         return Likelihood(self, self.parameters, Parts._fields, {})
 
     def guess(self, likelihood: Likelihood) -> Guess:
-        levels = sum(len(group.labels) for group in self.listing.design.groups)
-        blocks = self.predictor.information(self.claims + 1e-3, levels)
+        blocks = self.predictor.information(self.claims + 1e-3, self.terms.levels)
         blocks[:-1] = [block + 0.1 * np.eye(len(block)) for block in blocks[:-1]]
         eta = np.concatenate([self.moments.constant(level) for level in self.means.level])
         claims = np.bincount(self.listing.covariates.line, self.claims)

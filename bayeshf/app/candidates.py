@@ -15,8 +15,9 @@ from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, collected, warn
 from bayeshf.inference.counts import WALK, CountSpecification, InMemory
-from bayeshf.inference.declaration import DYNAMICS, variable_name
 from bayeshf.model import Model, model_of
+from bayeshf.parameters.choices import DYNAMICS
+from bayeshf.parameters.declaration import variable_name
 
 PERMANENT = "permanent"
 """The name of the constant class with the permanent factor, beside those without."""

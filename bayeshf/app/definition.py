@@ -24,7 +24,7 @@ from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
 from bayeshf.estimators.methods import POINT_METHODS
 from bayeshf.inference.counts import WALK
-from bayeshf.inference.priors import Prior
+from bayeshf.parameters.priors import Prior
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.predictive import EXTRAPOLATIONS
 

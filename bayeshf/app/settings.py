@@ -10,7 +10,7 @@ from typing import Any
 
 from bayeshf.errors import DataError
 from bayeshf.estimators.methods import check_method
-from bayeshf.inference.priors import Prior
+from bayeshf.parameters.priors import Prior
 
 _TEXT, _NUMBER = (str,), (int, float)
 KEYS: dict[str, dict[str, tuple[type, ...]]] = {

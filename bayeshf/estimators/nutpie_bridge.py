@@ -124,9 +124,11 @@ def _ridge(data: Any) -> tuple[Any, ...]:
 
 @cache
 def _callbacks() -> tuple[Any, Any]:
-    steps = "posterior", "ridge", "skew", "transforms", "whitening"
+    steps = "posterior", "ridge", "skew", "whitening"
 
-    @made_from(*kernel.SOURCES, *(f"inference/{module}" for module in steps))
+    @made_from(
+        *kernel.SOURCES, "parameters/transforms", *(f"inference/{module}" for module in steps)
+    )
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Whitened`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64

@@ -16,7 +16,9 @@ def of(covariates: Covariates, by_row: Sequence[Array], setting: float) -> xr.Da
     by_pattern = np.bincount(covariates.pattern, weight, len(covariates.table))
     codes = [group.codes for group in covariates.groups]
     codes += [covariates.line] * bool(covariates.line.any())
-    columns = np.column_stack([covariates.matrix, covariates.traits, *codes])
+    columns = np.column_stack(
+        [covariates.matrix, covariates.traits, *codes, *covariates.numbers.values()]
+    )
     sums = np.r_[by_pattern @ columns, [weight @ values for values in by_row], setting]
     return xr.Dataset({"checksums": ("checksum", sums)})
 

@@ -17,16 +17,20 @@ from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
 from bayeshf.errors import DataError, check_choice, warn
 from bayeshf.inference import checksums
-from bayeshf.inference.declaration import DYNAMICS, Choices, declare, variable_name
+from bayeshf.inference.declaration import declare
 from bayeshf.inference.gaussian import Gaussian, Guess
-from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.posterior import Evaluator, Likelihood
-from bayeshf.inference.priors import Prior
 from bayeshf.inference.specification import Specification, regression_guess
 from bayeshf.likelihood.blocks import Coding
 from bayeshf.likelihood.draws import Draws, quadrature_error, total_loglik
 from bayeshf.likelihood.inputs import KernelInput
 from bayeshf.likelihood.kernel import Kernel
+from bayeshf.parameters.choices import DYNAMICS, Choices
+from bayeshf.parameters.declaration import Parameters, variable_name
+from bayeshf.parameters.priors import Prior
+from bayeshf.terms import dispersion
+from bayeshf.terms.base import Context
+from bayeshf.terms.regression import RegressionTerms
 
 WALK = "random-walk"
 _TAKEN = {"chain", "draw", "row", "entity", "coefficient", "step", "eta", "q_mean", "q_offset"}
@@ -90,7 +94,7 @@ class CountSpecification(Specification):
         self.source, self.schema, self.variance = source, source.schema, variance
         self.summary = summary or summarise(source.schema, source.each)
         self.given, self.calendar = dict(given), calendar
-        self.nodes = quadrature.NODES[0]
+        self.terms, self.nodes = RegressionTerms(source.schema.design), quadrature.NODES[0]
         # The pooled q make a funnel, and a level without claims has a wall on one side only.
         levels = self.summary.claims_by_level.values()
         self.hard_to_sample = variance.by_step or any((claims == 0).any() for claims in levels)
@@ -114,9 +118,11 @@ class CountSpecification(Specification):
             warn(f"The {variance.name} class does not estimate {key}, so its prior has no effect.")
 
     def _declare(self, variance: VarianceClass, choices: Choices, pool_q: bool) -> Parameters:
-        walk = self.calendar is not None
-        declared = declare(self.schema, self.summary, variance, self.steps, walk, choices, pool_q)
-        return Parameters(declared, self.schema.design.line_count)
+        summary, walk = self.summary, self.calendar is not None
+        context = Context(choices, summary.design, summary.lines, self.source.each)
+        eta, *pooled = self.terms.parameters(context)
+        own = declare(self.schema, summary, variance, self.steps, walk, choices, pool_q)
+        return Parameters([eta, *own, *pooled], self.schema.design.line_count)
 
     def on(self, panel: Panel) -> "CountSpecification":
         """The same design, scaling and priors, with only some of the rows."""
@@ -130,13 +136,9 @@ class CountSpecification(Specification):
 
     @property
     def coding(self) -> Coding:
-        traits = self.bases("dispersion")
-        centred = [
-            np.vstack([-centre[1:], np.eye(len(basis))]) @ basis
-            for centre, basis in zip(self.summary.lines.traits, traits, strict=True)
-        ]
+        centred = dispersion.centring(self.summary.lines.traits) @ self.bases("dispersion")
         steps = self.steps if self.variance.by_step or self.calendar else None
-        return Coding(self.bases("eta"), np.array(centred), steps)
+        return Coding(self.terms, self.bases("eta"), centred, steps)
 
     @cached_property
     def kernel(self) -> Evaluator:
@@ -206,7 +208,13 @@ class CountSpecification(Specification):
     def draws(self, values: Mapping[str, Array], variance: VarianceClass | None = None) -> Draws:
         wiring, centre = self.parameters.wiring, self.summary.lines.traits
         return Draws(
-            values, wiring, variance or self.variance, self.steps.start, centre, self.nodes
+            values,
+            wiring,
+            self.terms,
+            variance or self.variance,
+            self.steps.start,
+            centre,
+            self.nodes,
         )
 
     def loglik(self, draws: Draws) -> Array:
@@ -238,7 +246,7 @@ def _information(panel: Panel, coding: Coding, mean_count: float) -> list[Array]
     """Roughly the information of each line's slopes, of pooled levels, and of each line's steps."""
     expected = 0.9 * panel.count + 0.1 * mean_count
     weight = expected / (1 + expected / 2)
-    levels = sum(len(group.labels) for group in panel.schema.design.groups)
+    levels = coding.terms.levels
     by_period = np.zeros((len(coding.basis), len(coding.steps or ()) + 1))
     if coding.steps:
         np.add.at(by_period, (panel.line, panel.step - coding.steps.start), weight)

@@ -12,9 +12,9 @@ import numpy as np
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.optimise import maximise
-from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.skew import normal_quantiles
+from bayeshf.parameters.declaration import Parameters
 
 _GRID = np.linspace(-16, 8, 2401)
 """Values of a scale's unconstrained coordinate."""

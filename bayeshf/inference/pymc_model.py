@@ -12,15 +12,15 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayeshf.core.arrays import Array, Tensor, times
-from bayeshf.inference import transforms
 from bayeshf.inference.annotated import AnnotatedModel
 from bayeshf.inference.gaussian import Gaussian
-from bayeshf.inference.parameters import Combined, Parameter, Parameters
 from bayeshf.inference.posterior import Likelihood
-from bayeshf.inference.priors import Prior, density, family
 from bayeshf.inference.skew import Skew, skewed, unskewed
 from bayeshf.inference.specification import Specification
 from bayeshf.inference.whitening import Stage, conditional, stages
+from bayeshf.parameters import transforms
+from bayeshf.parameters.declaration import Combined, Parameter, Parameters
+from bayeshf.parameters.priors import Prior, density, family
 
 
 def build(specification: Specification) -> pm.Model:

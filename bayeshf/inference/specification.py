@@ -13,9 +13,9 @@ from bayeshf.core.arrays import Array, Tensor
 from bayeshf.errors import DataError
 from bayeshf.inference import checksums
 from bayeshf.inference.gaussian import Gaussian, Guess, approximate
-from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.posterior import Likelihood, Posterior
-from bayeshf.inference.priors import Prior
+from bayeshf.parameters.declaration import Parameters
+from bayeshf.parameters.priors import Prior
 
 
 class Specification(ABC):

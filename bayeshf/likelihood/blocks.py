@@ -7,7 +7,9 @@ import numpy as np
 from bayeshf.core.arrays import Array
 from bayeshf.core.layout import pack
 from bayeshf.data.panel.rows import Panel, Traits
-from bayeshf.likelihood.predictor import Predictor
+from bayeshf.terms import dispersion
+from bayeshf.terms.predictor import Predictor
+from bayeshf.terms.regression import RegressionTerms
 
 BLOCK_CELLS = 6144
 """A block's temporaries stay in the CPU's cache, and the allocator reuses their memory."""
@@ -25,21 +27,17 @@ class Coding(NamedTuple):
         The fitted calendar steps, if any parameter belongs to one.
     """
 
+    terms: RegressionTerms
     basis: Array
     trait_basis: Array
     steps: range | None
 
     def predictor(self, panel: Panel) -> Predictor:
-        return Predictor.of(panel.schema.design, panel.covariates, self.basis)
+        return self.terms.predictor(panel.covariates, self.basis)
 
     def traits(self, traits: Traits) -> Array:
         """By history, the columns that the dispersion's slopes multiply: each line has its own."""
-        lines, _, width = self.trait_basis.shape
-        columns = np.zeros((len(traits.line), lines, width))
-        for line, basis in enumerate(self.trait_basis):
-            own = traits.line == line
-            columns[own, line] = traits.values[own] @ basis
-        return columns.reshape(len(traits.line), lines * width)
+        return dispersion.columns(traits, self.trait_basis)
 
 
 class Block(NamedTuple):
@@ -47,7 +45,7 @@ class Block(NamedTuple):
 
     Attributes
     ----------
-    design, levels, starts
+    design, loading, levels, starts
         A `Predictor` of the block's patterns, with those on the last axis.
     traits, line, entity
         By history, on the last axis.
@@ -62,6 +60,7 @@ class Block(NamedTuple):
     """
 
     design: Array
+    loading: Array
     traits: Array
     sharing: Array
     exposure: Array
@@ -164,6 +163,7 @@ def _block(
         level = panel.line[rows] * (len(coding.steps) + 1) + panel.step[rows] - coding.steps.start
     return Block(
         design=own.columns.T,
+        loading=own.weights,
         traits=coding.traits(panel.traits[members]).T,
         sharing=sharing.astype(float),
         exposure=panel.at_risk[rows],

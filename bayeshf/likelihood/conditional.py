@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph import graph_replace
 
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
@@ -109,10 +110,18 @@ def conditional(
     if isinstance(dims, str) and dims not in model.dim_lengths:
         model.add_coord(dims, np.arange(len(table)))
     later = OnRows(name, inputs, rows.keys, dims=dims)
-    factor = Inputs.of(*inputs.flat).mean_factor()
+    factor = _mean_factor(inputs)
     pm.Deterministic(f"{name}_factor", factor, dims=dims)
     pm.Deterministic(f"{name}_mean", rate * factor, dims=dims)
     return later
+
+
+def _mean_factor(inputs: Inputs) -> Tensor:
+    """Built on stand-ins, since a scan would take the parameters' own random draws into its loop."""
+    flat = inputs.flat
+    stand_ins = [value.type() for value in flat]
+    factor = Inputs.of(*stand_ins).mean_factor()
+    return graph_replace(factor, dict(zip(stand_ins, flat, strict=True)), strict=False)
 
 
 def _fitted(model: pm.Model, observed: Tensor) -> tuple[Inputs, RowKeys]:

@@ -1,101 +1,28 @@
 """Parameter draws, and the filter that runs all of them over a panel at once."""
 
-import hashlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, ndtri
+from scipy.special import expit, gammaln, logit
 
 from bayeshf.core import quadrature
-from bayeshf.core.arrays import Array, evenly, threaded
+from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.classes import VarianceClass
 from bayeshf.core.layout import Grid, chunks
 from bayeshf.core.permanent import NO_FACTOR, Evidence, Mixture, mixture_nodes
 from bayeshf.core.recursion import Dynamics, Window, log_terms
-from bayeshf.data.formula.design import Covariates
 from bayeshf.data.panel.rows import Panel, Rows, Traits
-from bayeshf.likelihood.predictor import Predictor, line_starts
+from bayeshf.terms import dispersion
+from bayeshf.terms.regression import Regression
+from bayeshf.terms.walk import WalkDraws
 
 MIXED_DRAWS = 1000
 """With the permanent factor each draw has several nodes, so forecasts use at most so many."""
 _FEW_DRAWS = 8
 """Up to so many draws get the finest quadrature, whatever the fit has used."""
-
-
-class Wiring(NamedTuple):
-    """The parameters that feed each part of a likelihood, and the scale of each pooled block."""
-
-    feeds: Mapping[str, list[str]]
-    scales: Mapping[str, str]
-    lines: int
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """Values by parameter name, each with draws on the first axis. A point estimate is one draw."""
-
-    values: Mapping[str, Array]
-    wiring: Wiring
-    stream: str = field(default="", kw_only=True)
-    """Keeps the `fresh` noise of two models apart where their blocks have the same name."""
-
-    def __len__(self) -> int:
-        return len(next(iter(self.values.values())))
-
-    def take(self, which: Array) -> Self:
-        return replace(self, values={name: values[which] for name, values in self.values.items()})
-
-    def at_mean(self) -> Self:
-        """One draw, in which a level that the fit has not seen has no effect."""
-        return replace(
-            self, values={k: v.mean(axis=0, keepdims=True) for k, v in self.values.items()}
-        )
-
-    def thinned(self, most: int) -> Self:
-        return self if len(self) <= most else self.take(evenly(len(self), most))
-
-    def part(self, name: str) -> Array:
-        """All that feeds a part of the likelihood that is by line, as (line, value, draw)."""
-        shape = self.wiring.lines, -1, len(self)
-        found = [self.values[each].T.reshape(shape) for each in self.wiring.feeds.get(name, [])]
-        return np.concatenate([np.empty((self.wiring.lines, 0, len(self))), *found], axis=1)
-
-    @cached_property
-    def _slopes(self) -> Array:
-        return self.part("slopes")
-
-    def fresh(self, block: str, label: object) -> Array:
-        """In each draw, a coefficient of `block` that the fit has not seen.
-
-        The noise is stratified, and seeded by the label alone. So every row, partition and call
-        that meets the label gets the same.
-        """
-        seed = hashlib.sha256(f"{self.stream}{block} {label}".encode()).digest()
-        rank = np.random.default_rng(list(seed)).permutation(len(self))
-        return self.values[self.wiring.scales[block]] * ndtri((rank + 0.5) / len(self))
-
-    def linear(self, covariates: Covariates, patterns: Array) -> Array:
-        """The log relativity of patterns in rising order, without offsets, as (pattern, draw)."""
-        effects, numbered = [np.empty((0, len(self)))], []
-        for block, levels in zip(
-            self.wiring.feeds.get("effects", []), covariates.groups, strict=True
-        ):
-            fitted = self.values[block]
-            codes, which = np.unique(levels.codes[patterns], return_inverse=True)
-            seen = codes < fitted.shape[1]
-            unseen = [self.fresh(block, label) for label in levels.categories[codes[~seen]]]
-            numbered.append(which + sum(map(len, effects)))
-            effects.append(np.vstack([fitted[:, codes[seen]].T, *unseen]))
-        predictor = Predictor(
-            columns=np.hstack([covariates.matrix[patterns], covariates.curves[patterns]]),
-            levels=np.array(numbered),
-            starts=line_starts(covariates.line[patterns], self.wiring.lines),
-        )
-        linear = predictor.linear(self._slopes, np.vstack(effects))
-        return np.minimum(linear, 300, out=linear)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,37 +51,9 @@ class Draws(Regression):
     def for_mixing(self, most: int = MIXED_DRAWS) -> Self:
         return self if self.permanent_sd is None else self.thinned(most)
 
-    @property
-    def walks(self) -> list[str]:
-        """The names of the steps that all lines share, and of each line's own."""
-        return [name for part in ("walk", "line_walk") for name in self.wiring.feeds.get(part, [])]
-
-    @property
-    def walk(self) -> str | None:
-        """The name of the calendar walk's steps, if there is one."""
-        return self.wiring.feeds.get("walk", [None])[0]
-
-    def steps(self, walk: str, number: int) -> Array:
-        """A walk's first steps as (draw, line, step): those that are learned, then fresh ones.
-
-        The walk that all lines share has one line.
-        """
-        lines = 1 if walk == self.walk else self.wiring.lines
-        learned = self.values[walk].reshape(len(self), lines, -1)[..., :number]
-        later = [self.fresh_step(walk, step) for step in range(learned.shape[2], number)]
-        return np.dstack([learned, *later])
-
-    def fresh_step(self, walk: str, step: int) -> Array:
-        """As (draw, line)."""
-        own = [f"{line} {step}" for line in range(self.wiring.lines)]
-        return np.column_stack(
-            [self.fresh(walk, x) for x in ([step] if walk == self.walk else own)]
-        )
-
-    def levels(self, last: int, walks: list[str] | None = None) -> Array:
-        """The log level of each period from the first to step `last`, as (line, period, draw)."""
-        steps = sum(self.steps(walk, last - self.first_step) for walk in walks or self.walks)
-        return np.cumsum(np.pad(steps, ((0, 0), (0, 0), (1, 0))), axis=2).transpose(1, 2, 0)
+    @cached_property
+    def walk(self) -> WalkDraws | None:
+        return WalkDraws(self, self.first_step) if "walk" in self.wiring.feeds else None
 
     @cached_property
     def _factors(self) -> dict[int, Array]:
@@ -169,21 +68,19 @@ class Draws(Regression):
         if self.walk is not None and len(which):
             step = rows.step[which]
             if (last := int(step.max())) not in self._factors:
-                self._factors[last] = np.exp(self.levels(last))
+                self._factors[last] = np.exp(self.walk.levels(last))
             rates *= self._factors[last][rows.line[which], step - self.first_step]
         return rates
 
     def beta0(self, traits: Traits) -> Array:
         """As (history, draw). Where no history differs from the average one, as (draw,)."""
-        varies = traits.values.shape[1] > 1
-        if self.wiring.lines == 1 and not varies:
+        if self.wiring.lines == 1 and "dispersion" not in self.values:
             return self.values["beta0"].ravel()
-        beta0 = self.part("beta0")[traits.line, 0]
-        if not varies:
-            return beta0
-        centred = (traits.values - self.centre[traits.line])[:, 1:]
-        shift = np.einsum("hc,hcd->hd", centred, self.part("dispersion")[traits.line])
-        return beta0 * np.exp(shift.clip(-40, 40))
+        typical = self.part("beta0")[traits.line, 0]
+        if "dispersion" not in self.values:
+            return typical
+        columns = dispersion.columns(traits, dispersion.centring(self.centre))
+        return dispersion.beta0(typical, columns, self.values["dispersion"].T)
 
     def dynamics(self, step: Array, traits: Traits, started: Array | None = None) -> Dynamics:
         """The dynamics on a grid of calendar steps. A state stands still until `started`."""

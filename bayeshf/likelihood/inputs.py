@@ -118,7 +118,7 @@ def rates_of(given: KernelInput, block: Block) -> Rates:
             level[at + 1] = level[at] + given.walk[t] + own
     for start in range(0, len(block.levels), patterns):
         for i in range(patterns):
-            linear[i] += given.effects[block.levels[start + i]]
+            linear[i] += block.loading[start + i] * given.effects[block.levels[start + i]]
     relativity, factor = exp(linear), exp(level)
     row, cell = np.empty(len(block.cell)), filled(len(block.claims), 0.0)
     for r in range(len(row)):
@@ -156,7 +156,7 @@ def add_rates(block: Block, rates: Rates, by_rate: Array, terms: Array, slope: K
                 slope.line_walk[line * steps + t] += later
     for start in range(0, len(block.levels), patterns):
         for i in range(patterns):
-            slope.effects[block.levels[start + i]] += by_linear[i]
+            slope.effects[block.levels[start + i]] += block.loading[start + i] * by_linear[i]
 
 
 @inner

@@ -154,7 +154,7 @@ def _unpack(reals: Array, indices: Array, at: Array) -> Block:
         _part(reals, at, 5),
         _part(reals, at, 6),
         _part(reals, at, 7),
-        _part(indices, at, 8),
+        _part(reals, at, 8),
         _part(indices, at, 9),
         _part(indices, at, 10),
         _part(indices, at, 11),
@@ -165,4 +165,5 @@ def _unpack(reals: Array, indices: Array, at: Array) -> Block:
         _part(indices, at, 16),
         _part(indices, at, 17),
         _part(indices, at, 18),
+        _part(indices, at, 19),
     )

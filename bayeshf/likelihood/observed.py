@@ -18,6 +18,7 @@ from bayeshf.likelihood.inputs import KernelInput
 from bayeshf.likelihood.kernel import Kernel
 from bayeshf.likelihood.keys import RowKeys
 from bayeshf.likelihood.op import Compiled, EntityLoglik
+from bayeshf.terms import dispersion, walk
 
 
 def observe_counts(
@@ -67,11 +68,10 @@ def _counts(
     rate = pt.exp(pt.minimum(linear, 300))[panel.covariates.pattern] * panel.at_risk
     if size.walk:
         steps = given.walk[None] + (given.line_walk.reshape((lines, -1)) if size.line_walk else 0)
-        levels = pt.cumsum(pt.concatenate([np.zeros((lines, 1)), steps], axis=1), axis=1)
-        rate *= pt.exp(levels)[panel.line, step]
+        rate *= pt.exp(walk.levels(steps, pt))[panel.line, step]
     beta0 = given.beta0[0 if lines == 1 else panel.traits.line]
     if size.dispersion:
-        beta0 *= pt.exp(coding.traits(panel.traits) @ given.dispersion)
+        beta0 = dispersion.beta0(beta0, coding.traits(panel.traits), given.dispersion, pt)
     q = pooled_q(given.q[0], given.q_sd[0], given.q_offset) if size.q_offset else given.q[0]
     p = given.p[0] if variance.p is None else variance.p
     q = q if variance.q is None else variance.q

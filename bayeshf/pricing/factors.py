@@ -62,7 +62,7 @@ def rate_factors(
         sums = {"exposure": history.exposure[own], "claims": history.count[own]}
         rows = None if new is None else new[_in_line(new, design.line_columns, line)]
         ratings[line] = rate(design, history.covariates.of_rows(own), means, sums, rows)
-        if step is not None and draws.walks:
+        if step is not None and draws.walk:
             ratings[line] = _at_levels(ratings[line], forecaster, np.unique(step), number)
     return Factors(design.line_columns, ratings)
 
@@ -70,7 +70,8 @@ def rate_factors(
 def _at_levels(rating: Rating, forecaster: Forecaster, steps: Array, line: int) -> Rating:
     """With the walk's level in the first period to price, and a table of the others' against it."""
     draws = forecaster.draws
-    level = np.exp(draws.levels(steps[-1])[line, steps - draws.first_step]).mean(axis=1)
+    assert draws.walk is not None
+    level = np.exp(draws.walk.levels(steps[-1])[line, steps - draws.first_step]).mean(axis=1)
     labels = forecaster.history.schema.calendar.labels(steps).astype(str).rename(PERIOD)
     periods = Table(PERIOD, (PERIOD,), None, pd.DataFrame({"relativity": level / level[0]}, labels))
     tables = rating.tables + [periods] * (len(steps) > 1)

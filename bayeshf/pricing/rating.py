@@ -83,6 +83,7 @@ def _axes(design: Design) -> list[tuple[str, ...]]:
     terms = [
         [c for f in term.factors for c in by_text.get(f.expr, ())] for term in design.parsed.terms
     ]
+    terms += [[c for f in term.factors for c in f.columns] for term in design.parsed.pooled]
     groups: list[set[str]] = []
     for columns in (set(each) - set(design.line_columns) for each in [*terms, *by_text.values()]):
         joined = columns.union(*(group for group in groups if group & columns))

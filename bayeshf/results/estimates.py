@@ -12,8 +12,8 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
 from bayeshf.estimators import laplace
-from bayeshf.inference.parameters import Parameters
 from bayeshf.inference.specification import Specification
+from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import netcdf, summaries, views
 
 

@@ -13,8 +13,8 @@ from bayeshf.data.panel.keys import as_coords, panel_keys
 from bayeshf.data.panel.rows import Panel
 from bayeshf.estimators.methods import POINT_METHODS
 from bayeshf.inference.counts import CountSpecification, InMemory
-from bayeshf.inference.parameters import Parameters
 from bayeshf.likelihood.draws import Draws, entity_loglik
+from bayeshf.parameters.declaration import Parameters
 from bayeshf.results.effects import effects
 from bayeshf.results.predictive import Forecaster, clip_to
 

@@ -18,7 +18,7 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.errors import DataError
-from bayeshf.inference.priors import Prior
+from bayeshf.parameters.priors import Prior
 from bayeshf.results.files import replacing
 
 FORMAT = 3

@@ -25,11 +25,11 @@ def _moments(forecaster: Forecaster) -> tuple[Array, Array, Array]:
     draws, steps = forecaster.draws.thinned(RETRACED_DRAWS), np.unique(history.step)
     period = np.searchsorted(steps, history.step)
     change = np.ones((draws.wiring.lines, len(steps), len(draws)))
-    if draws.walks:
+    if draws.walk:
         index = steps - draws.first_step
-        fitted = np.diff(draws.levels(steps[-1])[:, index], axis=1)
+        fitted = np.diff(draws.walk.levels(steps[-1])[:, index], axis=1)
         for at, (step, length) in enumerate(zip(index, np.diff(index), strict=False)):
-            fresh = sum(draws.fresh_step(walk, step).T for walk in draws.walks)
+            fresh = sum(draws.walk.fresh_step(walk, step).T for walk in draws.walk.names)
             change[:, at + 1] = np.exp(fresh * np.sqrt(length) - fitted[:, at])
 
     def run(piece: RowForecasts) -> Array:

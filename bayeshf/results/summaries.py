@@ -11,7 +11,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.estimators.importance import GOOD_K
 from bayeshf.estimators.laplace import POOR_MISFIT
 from bayeshf.estimators.methods import POINT_METHODS
-from bayeshf.inference.parameters import POSITIVE, Group, Parameter, Parameters
+from bayeshf.parameters.declaration import POSITIVE, Group, Parameter, Parameters
 from bayeshf.results.distributions import tails
 
 MAX_R_HAT, MIN_ESS = 1.01, 400

@@ -47,14 +47,18 @@ def _learn_steps(history: Panel, draws: Draws, estimation: range) -> tuple[dict[
     Given a draw, a period's rows say one thing about each line's level, and so many of them that
     the posterior is close to normal. Periods without rows share the move to the next that has some.
     """
-    steps = {walk: draws.steps(walk, len(estimation) - 1) for walk in draws.walks}
+    if draws.walk is None:
+        return {}, np.zeros(len(draws))
+    steps = {walk: draws.walk.steps(walk, len(estimation) - 1) for walk in draws.walk.names}
     log_ratio = np.zeros(len(draws))
-    periods = np.unique(history.step[history.step >= estimation.stop]).tolist() if steps else []
+    periods = np.unique(history.step[history.step >= estimation.stop]).tolist()
     for period in periods:
         known = next(iter(steps.values())).shape[2]
         unknown = range(known, period - draws.first_step)
         # All walks' fresh steps as (draw, walk and line, step), and what their sums should be.
-        fresh = np.hstack([np.dstack([draws.fresh_step(w, s) for s in unknown]) for w in steps])
+        fresh = np.hstack(
+            [np.dstack([draws.walk.fresh_step(w, s) for s in unknown]) for w in steps]
+        )
         scales = [
             draws.values[draws.wiring.scales[w]] for w in steps for _ in range(steps[w].shape[1])
         ]
@@ -168,9 +172,9 @@ def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array)
 
 def _shift_of_level(forecaster: Forecaster, weight: Array) -> float:
     """How far reweighting the draws moves the latest step of the walk, beyond the noise in that."""
-    if not forecaster.draws.walks:
+    if not forecaster.draws.walk:
         return 0.0
-    levels = forecaster.draws.levels(forecaster.span[-1])
+    levels = forecaster.draws.walk.levels(forecaster.span[-1])
     step = levels[:, -1] - levels[:, forecaster.summary.span[-1] - forecaster.span[0]]
     shift = np.abs(step @ weight - step.mean(axis=1))
     return float(np.where(shift > 3 * step.std(axis=1) * np.linalg.norm(weight), shift, 0).max())

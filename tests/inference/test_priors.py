@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayeshf as hf
-from bayeshf.inference.priors import density
+from bayeshf.parameters.priors import density
 
 
 @pytest.mark.parametrize(

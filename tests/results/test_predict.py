@@ -104,7 +104,7 @@ def test_from_idata_takes_what_arviz_makes(fit, test, change, shape, tmp_path):
 
 
 def mean_of_p(draws):
-    return float((draws["posterior"] if "posterior" in draws else draws)["p"].mean())
+    return float(draws.get("posterior", draws)["p"].mean())
 
 
 def test_pymc_results_have_the_rows_labels_and_the_print_has_the_priors(linked):

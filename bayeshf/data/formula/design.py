@@ -14,10 +14,9 @@ from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, largest
-from bayeshf.data.columns import find, finite, fold, listing, refuse
-from bayeshf.data.formula import smooths
+from bayeshf.data.columns import find, finite, listing, refuse
 from bayeshf.data.formula.evaluation import Evaluator
-from bayeshf.data.formula.expressions import GROUP
+from bayeshf.data.formula.expressions import GROUP, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
@@ -25,8 +24,8 @@ type Ranges = Mapping[str, tuple[Array, Array]]
 """By column, its lowest and its highest fitted value in each line."""
 
 
-class Pooled(NamedTuple):
-    """A term whose coefficients share a learned scale."""
+class Group(NamedTuple):
+    """A grouping factor, with its fitted levels."""
 
     name: str
     factor: Factor
@@ -39,8 +38,10 @@ class Covariates:
 
     Attributes
     ----------
-    matrix, curves, traits
-        By distinct row: the columns of η, of the smooths' penalised parts, and of the dispersion.
+    matrix, traits
+        By distinct row: the columns of η, and of the dispersion.
+    numbers
+        By their text, the numeric factors of pooled terms that are no column of η.
     groups
         For each pooled factor, the level of each distinct row. Unseen levels follow the fitted.
     line
@@ -50,7 +51,7 @@ class Covariates:
     table: pd.DataFrame
     pattern: Array
     matrix: Array
-    curves: Array
+    numbers: dict[str, Array]
     traits: Array
     offset: Array
     line: Array
@@ -65,7 +66,7 @@ class Covariates:
             table=self.table.iloc[used].reset_index(drop=True),
             pattern=pattern,
             matrix=self.matrix[used],
-            curves=self.curves[used],
+            numbers={text: values[used] for text, values in self.numbers.items()},
             traits=self.traits[used],
             offset=self.offset[used],
             line=self.line[used],
@@ -108,16 +109,12 @@ class Design:
     @cached_property
     def parsed(self) -> Parsed:
         whole = parse(self.formula)
-        return replace(whole, factors=tuple(f for f in whole.factors if not self._of_entity(f)))
+        return whole.without(whole.intercepts_of(self.entity))
 
     @cached_property
     def permanent(self) -> bool:
         """Whether each entity has a permanent risk factor."""
-        return any(map(self._of_entity, parse(self.formula).factors))
-
-    def _of_entity(self, factor: Factor) -> bool:
-        named = self.entity is not None and list(map(fold, factor.columns)) == [fold(self.entity)]
-        return named and factor.function == GROUP
+        return parse(self.formula).intercepts_of(self.entity) is not None
 
     @property
     def line_count(self) -> int:
@@ -186,19 +183,16 @@ class Design:
         used = {name for factor in self.factors if factor.measured for name in factor.columns}
         return [name for name in self.columns if name in used and name not in self.levels]
 
-    @property
-    def smooths(self) -> list[Pooled]:
-        calls = self.parsed.calls("s")
-        return [Pooled(f.text, f, list(range(1, len(self.knots(f)) - 1))) for f in calls]
-
-    @property
-    def groups(self) -> list[Pooled]:
+    @cached_property
+    def groups(self) -> list[Group]:
         calls = self.parsed.calls(GROUP)
-        return [Pooled(":".join(f.columns), f, self.categories[f.text]) for f in calls]
+        return [Group(":".join(f.columns), f, self.categories[f.text]) for f in calls]
 
-    def knots(self, smooth: Factor) -> Array:
-        assert smooth.tree is not None
-        return self.state[ast.unparse(smooth.tree)]["knots"]
+    def number(self, covariates: Covariates, factor: Factor) -> Array:
+        """By distinct row, the value of a pooled term's numeric factor."""
+        if factor.text in self.coefficients:
+            return covariates.matrix[:, self.coefficients.index(factor.text)]
+        return covariates.numbers[factor.text]
 
     def levels_of(self, text: str) -> list[Any]:
         """The levels of a factor, or none if it is numeric."""
@@ -262,13 +256,13 @@ class Design:
                 f"The formula now gives the columns {listing(names)}, "
                 f"but was fitted with {listing(self.coefficients)}. Fit the model again."
             )
-        curves = [smooths.curved_part(values[s.name], self.knots(s.factor)) for s in self.smooths]
+        pooled = [f for term in self.parsed.pooled for f in term.factors if f.function != GROUP]
         offsets = [np.asarray(values[factor.text], float) for factor in self.parsed.calls("offset")]
         return Covariates(
             table=distinct.reset_index(drop=True),
             pattern=pattern,
             matrix=matrix,
-            curves=np.hstack([np.empty((rows, 0)), *curves]),
+            numbers={f.text: _one_number(f, values[f.text]) for f in pooled if f.text not in names},
             traits=self.materialise(self.parsed_dispersion, values, rows)[1],
             offset=sum(offsets, np.zeros(rows)),
             line=self.line_of(distinct),
@@ -340,6 +334,17 @@ def distinct_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
     by_value = table.reset_index(drop=True).groupby(list(table.columns), observed=True, sort=True)
     pattern = by_value.ngroup().to_numpy()
     return table.iloc[np.unique(pattern, return_index=True)[1]], pattern
+
+
+def _one_number(factor: Factor, value: Any) -> Array:
+    plain = unwrapped(value)
+    column = pd.DataFrame(plain if isinstance(plain, dict) else np.asarray(plain))
+    if factor.categorical or column.shape[1] != 1 or column.dtypes.iloc[0].kind not in "biuf":
+        raise DataError(
+            f"A pooled term needs {factor.text} to be one number a row. For the levels of a "
+            f"category within a group, write (1 | group:{factor.columns[0]})."
+        )
+    return column.to_numpy(float)[:, 0]
 
 
 def _with_unseen(values: pd.Series, known: list[str]) -> pd.Categorical:

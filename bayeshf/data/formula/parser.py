@@ -63,12 +63,21 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class PooledTerm:
+    """A term whose coefficients share a learned scale. `bayeshf.terms` has a class for its kind."""
+
+    kind: str
+    factors: tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
 class Parsed:
-    """`terms` are those that have coefficients. They look up their factors' values by `text`."""
+    """`terms` are the fixed effects. They look up their factors' values by `text`."""
 
     response: str
     terms: list[Term]
     factors: tuple[Factor, ...]
+    pooled: tuple[PooledTerm, ...]
 
     @property
     def columns(self) -> list[str]:
@@ -76,6 +85,23 @@ class Parsed:
 
     def calls(self, function: str) -> list[Factor]:
         return [factor for factor in self.factors if factor.function == function]
+
+    def intercepts_of(self, column: str | None) -> PooledTerm | None:
+        """The term `(1 | column)`, if there is one."""
+        for term in self.pooled if column is not None else ():
+            if term.kind == "intercepts" and [*map(fold, term.factors[0].columns)] == [
+                fold(column)
+            ]:
+                return term
+        return None
+
+    def without(self, term: PooledTerm | None) -> "Parsed":
+        """Without a pooled term, and without those of its factors that no other one has."""
+        pooled = tuple(each for each in self.pooled if each is not term)
+        kept = {factor.text for each in pooled for factor in each.factors}
+        unused = {factor.text for factor in (term.factors if term else ())} - kept
+        factors = tuple(factor for factor in self.factors if factor.text not in unused)
+        return Parsed(self.response, self.terms, factors, pooled)
 
 
 def parse(formula: str) -> Parsed:
@@ -98,10 +124,7 @@ def parse(formula: str) -> Parsed:
 
 def with_permanent_factor(formula: str, entity: str) -> str:
     """The formula with `(1 | entity)`, unless it has that already."""
-    if any(
-        list(map(fold, f.columns)) == [fold(entity)]
-        for f in parse(formula).calls(expressions.GROUP)
-    ):
+    if parse(formula).intercepts_of(entity):
         return formula
     return f"{formula} + (1 | {entity if entity.isidentifier() else f'`{entity}`'})"
 
@@ -227,6 +250,7 @@ def _most_terms(outline: str) -> float:
 def _terms(formula: str, response: str, side: Any) -> Parsed:
     factors: dict[str, Factor] = {}
     terms = []
+    pooled: dict[tuple[str, ...], PooledTerm] = {}
     for term in side:
         used = {
             each.expr: _factor(formula, each)
@@ -242,8 +266,18 @@ def _terms(formula: str, response: str, side: Any) -> Parsed:
                 for each in term.factors
             ]
             terms.append(Term(looked_up))
+        if found := _pooled_term(list(used.values())):
+            used = {factor.text: factor for factor in found.factors}
+            pooled[tuple(used)] = found
         factors |= used
-    return Parsed(response, terms, tuple(factors.values()))
+    return Parsed(response, terms, tuple(factors.values()), tuple(pooled.values()))
+
+
+def _pooled_term(factors: list[Factor]) -> PooledTerm | None:
+    kinds = {"s": "smooth", expressions.GROUP: "intercepts"}
+    if not factors or factors[0].function not in kinds:
+        return None
+    return PooledTerm(kinds[factors[0].function], (factors[0],))
 
 
 def _factor(formula: str, factor: Any) -> Factor:

@@ -198,7 +198,7 @@ def refuse_changing_rate(panel: Panel) -> None:
     covariates, roles = panel.covariates, panel.schema.roles
     pattern = covariates.pattern
     parts = [covariates.matrix, covariates.offset, *(group.codes for group in covariates.groups)]
-    design = np.column_stack(parts)
+    design = np.column_stack([*parts, *covariates.numbers.values()])
     columns = {name: values.to_numpy()[pattern] for name, values in covariates.table.items()}
     if not (design[pattern] != design[np.roll(pattern, 1)])[same].any():
         columns = {}

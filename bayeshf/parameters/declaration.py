@@ -4,10 +4,11 @@ A point x has one coordinate for each value, on the unconstrained scale of `tran
 """
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,13 +17,14 @@ from scipy.special import erfc, erfcinv
 from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
-from bayeshf.inference import transforms
-from bayeshf.inference.priors import Prior, density
-from bayeshf.likelihood.draws import Wiring
+from bayeshf.parameters import transforms
+from bayeshf.parameters.priors import Prior, density
 
 type Group = Any
 """A group of a DataTree, such as its posterior."""
 
+INDEXED = "{name}[{label}]"
+"""How a summary names the values of a vector."""
 REAL, POSITIVE, SHARE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 
 
@@ -66,7 +68,7 @@ class Parameter:
     @property
     def rows(self) -> list[str]:
         labels = self.labels if self.dim else [None]
-        return [(self.row or "{name}[{label}]").format(name=self.name, label=x) for x in labels]
+        return [(self.row or INDEXED).format(name=self.name, label=x) for x in labels]
 
     def from_raw(self, raw: Tensor) -> Tensor:
         """The value on the user's scale, from coordinates on the last axis."""
@@ -103,6 +105,19 @@ class Combined(Derived):
 
     def _value(self, *raws: Tensor) -> Tensor:
         return self.from_raw(self.combine(*raws))
+
+
+class Wiring(NamedTuple):
+    """The parameters that feed each part of a likelihood, and the scale of each pooled block."""
+
+    feeds: Mapping[str, list[str]]
+    scales: Mapping[str, str]
+    lines: int
+
+
+def variable_name(text: str) -> str:
+    """A name that PyMC and NetCDF can use."""
+    return re.sub(r"[/:]", "_", text)
 
 
 class Parameters:

@@ -1,4 +1,4 @@
-"""The linear predictor of counts and of amounts, for NumPy and for PyTensor."""
+"""The matrix Z, and the linear predictor Z b of counts and of amounts, for NumPy and PyTensor."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -6,41 +6,30 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.data.formula.design import Covariates, Design
 
 
 class Predictor(NamedTuple):
-    """What the slopes and the pooled effects act on, for distinct rows that are sorted by line.
+    """Z for distinct rows that are sorted by line: dense columns, and indicators as indices.
 
     Attributes
     ----------
     columns
-        By row: the columns of η, and those of the smooths.
-    levels
-        By pooled factor and row: the level, numbered on from one factor to the next.
+        By row: the columns of η, and those of the dense terms. Each line has its own slopes.
+    levels, weights
+        By indicator term and row: the place of its coefficient, and what multiplies that.
     starts
         Where each line's rows start, and where the last one's stop.
     """
 
     columns: Array
     levels: Array
+    weights: Array
     starts: Array
-
-    @classmethod
-    def of(cls, design: Design, covariates: Covariates, basis: Array) -> "Predictor":
-        """Each line's `basis` puts the columns of η on the scale of their priors."""
-        starts = line_starts(covariates.line, len(basis))
-        by_line = zip(np.split(covariates.matrix, starts[1:-1]), basis, strict=True)
-        matrix = np.vstack([rows @ own for rows, own in by_line])
-        sizes = [len(group.labels) for group in design.groups]
-        codes = np.reshape([group.codes for group in covariates.groups], (len(sizes), len(matrix)))
-        levels = codes.astype("int64") + np.cumsum([0, *sizes])[:-1, None]
-        return cls(np.hstack([matrix, covariates.curves]), levels, starts)
 
     def take(self, rows: Array) -> "Predictor":
         """Some rows, in rising order."""
         starts = np.searchsorted(rows, self.starts)
-        return Predictor(self.columns[rows], self.levels[:, rows], starts)
+        return Predictor(self.columns[rows], self.levels[:, rows], self.weights[:, rows], starts)
 
     @property
     def by_line(self) -> list[slice]:
@@ -50,20 +39,20 @@ class Predictor(NamedTuple):
         """From `slopes` as (line, column) and `effects`. Both may have a last axis of draws."""
         parts = [self.columns[rows] @ slopes[line] for line, rows in enumerate(self.by_line)]
         linear = xp.concatenate(parts) if len(parts) > 1 else parts[0]
-        for level in self.levels:
-            linear = linear + effects[level]
+        for level, weight in zip(self.levels, self.weights, strict=True):
+            linear = linear + (effects[level].T * weight).T
         return linear
 
     def pull_back(self, by_linear: Array, effects: int) -> Array:
         """The gradient in the slopes and then in so many `effects`, from that in `linear`."""
         by_slope = [by_linear[rows] @ self.columns[rows] for rows in self.by_line]
-        by_effect = np.bincount(self.levels.ravel(), np.tile(by_linear, len(self.levels)), effects)
+        by_effect = np.bincount(self.levels.ravel(), (self.weights * by_linear).ravel(), effects)
         return np.concatenate([*by_slope, by_effect])
 
     def information(self, weight: Array, effects: int) -> list[Array]:
         """Diagonal blocks of a weighted regression's curvature, in the order of `pull_back`."""
         slopes = [(self.columns[r].T * weight[r]) @ self.columns[r] for r in self.by_line]
-        by_effect = np.bincount(self.levels.ravel(), np.tile(weight, len(self.levels)), effects)
+        by_effect = np.bincount(self.levels.ravel(), (self.weights**2 * weight).ravel(), effects)
         return [*slopes, by_effect]
 
 

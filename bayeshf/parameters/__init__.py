@@ -1,0 +1,1 @@
+"""A parameter's declaration: its name, its prior, and its unconstrained scale."""

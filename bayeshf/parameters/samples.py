@@ -1,0 +1,53 @@
+"""Draws of the parameters, by name."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayeshf.core.arrays import Array, evenly
+from bayeshf.parameters.declaration import Wiring
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Values by parameter name, each with draws on the first axis. A point estimate is one draw."""
+
+    values: Mapping[str, Array]
+    wiring: Wiring
+    stream: str = field(default="", kw_only=True)
+    """Keeps the `fresh` noise of two models apart where their blocks have the same name."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    def take(self, which: Array) -> Self:
+        return replace(self, values={name: values[which] for name, values in self.values.items()})
+
+    def at_mean(self) -> Self:
+        """One draw, in which a level that the fit has not seen has no effect."""
+        return replace(
+            self, values={k: v.mean(axis=0, keepdims=True) for k, v in self.values.items()}
+        )
+
+    def thinned(self, most: int) -> Self:
+        return self if len(self) <= most else self.take(evenly(len(self), most))
+
+    def part(self, name: str) -> Array:
+        """All that feeds a part of the likelihood that is by line, as (line, value, draw)."""
+        shape = self.wiring.lines, -1, len(self)
+        found = [self.values[each].T.reshape(shape) for each in self.wiring.feeds.get(name, [])]
+        return np.concatenate([np.empty((self.wiring.lines, 0, len(self))), *found], axis=1)
+
+    def fresh(self, block: str, label: object) -> Array:
+        """In each draw, a coefficient of `block` that the fit has not seen.
+
+        The noise is stratified, and seeded by the label alone. So every row, partition and call
+        that meets the label gets the same.
+        """
+        seed = hashlib.sha256(f"{self.stream}{block} {label}".encode()).digest()
+        rank = np.random.default_rng(list(seed)).permutation(len(self))
+        return self.values[self.wiring.scales[block]] * ndtri((rank + 0.5) / len(self))

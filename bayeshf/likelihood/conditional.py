@@ -117,7 +117,7 @@ def conditional(
 
 
 def _mean_factor(inputs: Inputs) -> Tensor:
-    """Built on stand-ins, since a scan would take the parameters' own random draws into its loop."""
+    """Built on stand-ins, or the scan would take the parameters' own draws into its loop."""
     flat = inputs.flat
     stand_ins = [value.type() for value in flat]
     factor = Inputs.of(*stand_ins).mean_factor()

@@ -44,9 +44,8 @@ class FactorPosterior:
 
         The grid is shifted at random, so that the draws fill the line and do not lie on its nodes.
         """
-        rng, (shift, level) = pt.random.uniform(
-            size=(2, self.entities), rng=rng, return_next_rng=True
-        )
+        rng, uniform = pt.random.uniform(size=(2, self.entities), rng=rng, return_next_rng=True)
+        shift, level = uniform[0], uniform[1]
         points = _GRID_SPACE * (np.arange(_GRID_NODES)[:, None] - _GRID_NODES / 2 + shift)
         z = self.placement.centre + self.placement.scale * points
         weight = pt.special.softmax(self._given(z, _GRID_NODES) - z * z / 2, axis=0)

@@ -149,7 +149,9 @@ def test_joint_draws_with_lines_and_the_factor_are_those_of_brute_force():
     brute = counts[(counts[..., :2] == seen).all(axis=(1, 2))][..., 2:].reshape(-1, 4)
 
     copies = 200
-    cells = pd.MultiIndex.from_product([range(copies), "xy", range(4)], names=["id", "line", "t"])
+    cells = pd.MultiIndex.from_product(
+        [range(copies), ["x", "y"], range(4)], names=["id", "line", "t"]
+    )
     rows = cells.to_frame(index=False).assign(rate=np.tile(rates.ravel(), copies))
     past = rows[rows.t < 2].assign(y=np.tile(seen.ravel(), copies))
     model = continued(past, rows[rows.t >= 2], beta0=2.0, permanent_sd=sigma, **dynamics)

@@ -15,11 +15,13 @@ from bayeshf.terms import fixed
 from bayeshf.terms.base import Context, DenseTerm, IndicatorTerm, Term
 from bayeshf.terms.intercepts import RandomIntercepts
 from bayeshf.terms.predictor import Predictor, line_starts
+from bayeshf.terms.slopes import RandomSlopes
 from bayeshf.terms.smooth import Smooth
 
 KINDS: dict[str, Callable[[Design, PooledTerm], Term]] = {
     "smooth": Smooth,
     "intercepts": RandomIntercepts,
+    "slopes": RandomSlopes,
 }
 """The class for each kind of term that the parser finds, in the order of their parameters."""
 _LARGEST_LOG = 300

@@ -4,6 +4,7 @@ import ast
 import math
 import re
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NoReturn
 
 from formulaic import Formula
@@ -19,6 +20,11 @@ from bayeshf.errors import DataError, warn
 _LONGEST = 5_000
 _NAME = r"(?:`[^`]+`|[^\W\d][\w.]*)"
 _GROUP = re.compile(rf"`[^`]*`|(?<![\w(])\(\s*1\s*\|\s*({_NAME}(?:\s*:\s*{_NAME})*)\s*\)")
+_INSIDE = reduce(lambda inner, _: rf"(?:`[^`]*`|[^()`]|\({inner}\))*+", range(6), "")
+"""Text whose brackets balance."""
+_BRACKETS = re.compile(rf"`[^`]*`|[\w.]\({_INSIDE}\)|\(({_INSIDE})\)")
+_BAR = re.compile(rf"({_INSIDE[:-1]}?)(\|\|?)\s*({_NAME}(?:\s*:\s*{_NAME})*)\s*")
+_SUMMAND = re.compile(rf"([-+]?)((?:`[^`]*`|[^-+()`]|\({_INSIDE}\))+)")
 _CALL = re.compile(r"\{[^{}]*\}|[\w.]+\((?:[^()]|\([^()]*\))*\)")
 _POWER = r"(?:\*\*|\^)[\s(]*(\d+)"
 
@@ -184,7 +190,29 @@ def _grouped(formula: str) -> str:
         quoted = ", ".join(f"`{name.strip('`')}`" for name in names)
         return f"{expressions.GROUP}({quoted})" if names else found[0]
 
-    return _GROUP.sub(call, formula)
+    return _GROUP.sub(call, _BRACKETS.sub(lambda found: _slopes(formula, found), formula))
+
+
+def _slopes(formula: str, brackets: re.Match[str]) -> str:
+    """`(1 + x || g)` as `(1 | g)` and a call for each slope. Any other text stays as it is."""
+    parts = _BAR.fullmatch(brackets[1] or "")
+    if parts is None:
+        return brackets[0]
+    left, bar, group = parts.groups()
+    summands = [(sign, text.strip()) for sign, text in _SUMMAND.findall(left) if text.strip()]
+    slopes = [text for _, text in summands if text not in ("0", "1")]
+    if any(sign == "-" and text != "1" for sign, text in summands) or not all(
+        re.fullmatch(rf"{_NAME}(?:\({_INSIDE}\))?", text) for text in slopes
+    ):
+        _refuse(formula, f"has the slopes {left.strip()}. Each is a column, or a call as I(a * b)")
+    intercept = not {("", "0"), ("+", "0"), ("-", "1")} & set(summands)
+    if bar == "|" and intercept + len(slopes) > 1:
+        uncorrelated = f"({int(intercept)} + {' + '.join(slopes)} || {group})"
+        _refuse(formula, f"has correlated random slopes. Write {uncorrelated} for independent ones")
+    names = ", ".join(f"`{name.strip('`')}`" for name in re.findall(_NAME, group))
+    calls = [f"{expressions.GROUP}({names}, slope={text})" for text in slopes]
+    terms = [f"(1 | {group})"] * intercept + calls
+    return terms[0] if len(terms) == 1 else f"( {' + '.join(terms)})" if terms else brackets[0]
 
 
 def _outline(formula: str) -> str:
@@ -208,8 +236,10 @@ def _read(formula: str) -> Any:
     if "|" in left:
         _refuse(formula, f"has options before the `~`. Name weights as {expressions.WEIGHTS}")
     if "|" in right:
-        fix = "A pooled factor is `(1 | a)`, and a nested one `(1 | a) + (1 | a:b)`"
-        _refuse(formula, f"has random slopes or several parts, which are not supported. {fix}")
+        fix = (
+            "Write `(1 | a)`, `(1 | a) + (1 | a:b)` for nested levels, or `(0 + x | a)` for slopes"
+        )
+        _refuse(formula, f"has a `|` that is no random effect. {fix}")
     if re.search(r"(?<![\w.])\.(?![\w.])", right):
         _refuse(formula, "has `.` for all other columns. Name them, as in `Region + Age`")
     if _most_terms(right) > largest.TERMS:
@@ -266,18 +296,24 @@ def _terms(formula: str, response: str, side: Any) -> Parsed:
                 for each in term.factors
             ]
             terms.append(Term(looked_up))
-        if found := _pooled_term(list(used.values())):
+        if found := _pooled_term(formula, list(used.values())):
             used = {factor.text: factor for factor in found.factors}
             pooled[tuple(used)] = found
         factors |= used
     return Parsed(response, terms, tuple(factors.values()), tuple(pooled.values()))
 
 
-def _pooled_term(factors: list[Factor]) -> PooledTerm | None:
+def _pooled_term(formula: str, factors: list[Factor]) -> PooledTerm | None:
     kinds = {"s": "smooth", expressions.GROUP: "intercepts"}
     if not factors or factors[0].function not in kinds:
         return None
-    return PooledTerm(kinds[factors[0].function], (factors[0],))
+    call = factors[0].tree
+    assert isinstance(call, ast.Call)
+    if factors[0].function == "s" or not call.keywords:
+        return PooledTerm(kinds[factors[0].function], (factors[0],))
+    parts = ast.Call(call.func, call.args, []), call.keywords[0].value
+    written = (Formula(f"0 + {ast.unparse(part)}")[0].factors[0] for part in parts)
+    return PooledTerm("slopes", tuple(_factor(formula, each) for each in written))
 
 
 def _factor(formula: str, factor: Any) -> Factor:

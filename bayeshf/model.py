@@ -269,8 +269,9 @@ class Model:
             maximum likelihood; or the paper's regression followed by the dynamics.
         **kwargs
             For NUTS, any argument of `pm.sample`. The default is 4 chains of 1,000 draws. With only
-            `draws`, `tune`, `chains`, `cores`, `target_accept`, `random_seed` and `progressbar`,
-            PyMC's sampler runs on code that is already compiled, and starts at once.
+            `draws`, `tune`, `chains`, `cores`, `target_accept`, `random_seed`, `progressbar` and
+            `quiet`, PyMC's sampler runs on code that is already compiled, and starts at once. Any
+            other argument goes to `pm.sample` on `pymc_model`, which first compiles its graph.
 
         Returns
         -------

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array
 from bayeshf.estimators.importance import GOOD_K, effective_size, smooth
-from bayeshf.inference.whitening import Whitened
+from bayeshf.inference.whitening import Reparameterisation
 
 POOR_MISFIT = 0.25
 RESULTS = ("method", "pareto_k", "importance_ess", "optimum_found", "misfit")
@@ -18,7 +18,9 @@ _MANY_POOLED = 50
 """With more pooled coefficients, weights say too little to move the proposal by."""
 
 
-def laplace(posterior: Whitened, draws: int = 1000, random_seed: Any = None) -> xr.DataTree:
+def laplace(
+    posterior: Reparameterisation, draws: int = 1000, random_seed: Any = None
+) -> xr.DataTree:
     """Propose `draws` points in whitened coordinates, and resample them by their weights.
 
     The first proposal is the Gaussian approximation. While its weights are poor, it moves to
@@ -62,7 +64,7 @@ def _mirrored(rng: np.random.Generator, draws: int, size: int) -> Array:
     return np.vstack([half, -half])[:draws]
 
 
-def _balanced_centre(posterior: Whitened, rng: np.random.Generator) -> Array:
+def _balanced_centre(posterior: Reparameterisation, rng: np.random.Generator) -> Array:
     """Where the mean gradient is 0. The joint mode can lie far from it, above all in beta0."""
     centre = np.zeros(posterior.parameters.size)
     noise = _mirrored(rng, 60, posterior.parameters.size)

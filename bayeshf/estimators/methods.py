@@ -7,7 +7,6 @@ import xarray as xr
 from bayeshf.estimators import laplace, nuts, point
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import Specification
-from bayeshf.inference.whitening import Whitened
 
 POINT_METHODS = ("mle", "two-step")
 METHODS = ("nuts", "laplace", *POINT_METHODS)
@@ -32,8 +31,7 @@ def estimate(spec: CountSpecification, method: str, options: dict[str, Any]) -> 
 
 def draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:
     """Draws by Laplace or NUTS. Whitening leaves little to tune, unless the shape is hard."""
-    gaussian, hard = specification.gaussian, specification.hard_to_sample
-    posterior = Whitened(specification.posterior, gaussian)
+    posterior, hard = specification.reparameterised(), specification.hard_to_sample
     if method == "laplace":
         _refuse_options(method, options, "draws")
         return laplace.laplace(
@@ -47,7 +45,8 @@ def draw(specification: Specification, method: str, options: dict[str, Any]) -> 
         "target_accept": accept,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    if set(given) <= nuts.OPTIONS:
+    if set(given) <= {*nuts.OPTIONS, "quiet"}:
+        given |= {"progressbar": False} if given.pop("quiet", False) else {}
         defaults["maxdepth"] = specification.deepest_tree
         if "target_accept" in given:
             return nuts.sample(posterior, **defaults | given)
@@ -70,8 +69,7 @@ def _until_none_diverge(
     """Run again with smaller steps. A stray divergence seldom needs the smallest and slowest."""
     settings, spent = dict(defaults), 0.0
     while True:
-        posterior = Whitened(specification.posterior, specification.gaussian)
-        tree = nuts.sample(posterior, **settings | given)
+        tree = nuts.sample(specification.reparameterised(), **settings | given)
         spent += tree["posterior"].attrs["sampling_time"]
         divergences = int(tree["sample_stats/diverging"].sum())
         if not divergences or settings["target_accept"] >= 0.99:

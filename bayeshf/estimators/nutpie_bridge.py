@@ -18,7 +18,7 @@ from bayeshf.core.compiling import callback, made_from
 from bayeshf.inference.posterior import log_prior
 from bayeshf.inference.ridge import curve, straighten
 from bayeshf.inference.skew import Skew
-from bayeshf.inference.whitening import Whitened, place, pull_back
+from bayeshf.inference.whitening import Reparameterisation, place, pull_back
 from bayeshf.likelihood import kernel
 
 _add_loglik = kernel.add_loglik.call
@@ -31,7 +31,7 @@ _FIXED, _PER_STAGE = _RIDGE + 1, 8
 """The table starts with those arrays, and then has so many for each stage."""
 
 
-def model(posterior: Whitened) -> Any:
+def model(posterior: Reparameterisation) -> Any:
     """Compiled throughout if the likelihood and the priors are, and otherwise called in Python."""
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
@@ -130,7 +130,7 @@ def _callbacks() -> tuple[Any, Any]:
         *kernel.SOURCES, "parameters/transforms", *(f"inference/{module}" for module in steps)
     )
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
-        """What `Whitened`, `Posterior` and `Likelihood` do in turn when they are called."""
+        """What `Reparameterisation`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64
         z, gradient = numba.carray(point, n), numba.carray(gradient_out, n)
         numbers = _array(data, _NUMBERS, real)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bayeshf.core import arrays
 from bayeshf.estimators import nutpie_bridge
-from bayeshf.inference.whitening import Whitened
+from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.likelihood.kernel import Kernel
 
 OPTIONS = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "progressbar"}
@@ -16,7 +16,7 @@ OPTIONS = {"draws", "tune", "chains", "cores", "random_seed", "target_accept", "
 
 
 def sample(
-    posterior: Whitened,
+    posterior: Reparameterisation,
     draws: int,
     tune: int,
     chains: int,

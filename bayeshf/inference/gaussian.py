@@ -13,7 +13,7 @@ import numpy as np
 from bayeshf.core.arrays import Array
 from bayeshf.core.optimise import maximise
 from bayeshf.inference.posterior import Posterior
-from bayeshf.inference.skew import normal_quantiles
+from bayeshf.inference.skew import Skew, normal_quantiles
 from bayeshf.parameters.declaration import Parameters
 
 _GRID = np.linspace(-16, 8, 2401)
@@ -46,6 +46,10 @@ class Marginal(NamedTuple):
 
     quantiles: Array
     median: float
+
+    @property
+    def skew(self) -> Skew:
+        return Skew.through(self.quantiles)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """A specification as an ordinary `pm.Model`.
 
-A variable's parents are those of its prior alone. Each vector has a transform that whitens it,
-which changes what a sampler sees and not the model.
+A variable's parents are those of its prior alone. Its transform is its part of the model's
+`Reparameterisation`, which changes what a sampler sees and not the model.
 """
 
 from collections.abc import Sequence
@@ -13,20 +13,19 @@ from pymc.logprob.transforms import Transform
 
 from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.inference.annotated import AnnotatedModel
-from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.skew import Skew, skewed, unskewed
 from bayeshf.inference.specification import Specification
-from bayeshf.inference.whitening import Stage, conditional, stages
+from bayeshf.inference.whitening import Reparameterisation, Stage, conditional
 from bayeshf.parameters import transforms
-from bayeshf.parameters.declaration import Combined, Parameter, Parameters
+from bayeshf.parameters.declaration import Combined, Parameter
 from bayeshf.parameters.priors import Prior, density, family
 
 
 def build(specification: Specification) -> pm.Model:
-    parameters, gaussian = specification.parameters, specification.gaussian
-    with AnnotatedModel(coords=parameters.coords, model=None) as model:
-        raw = _add_variables(parameters, gaussian)
+    coordinates = specification.reparameterised()
+    with AnnotatedModel(coords=specification.parameters.coords, model=None) as model:
+        raw = _add_variables(coordinates)
         specification.observe(_theta(specification.posterior.likelihood, raw))
         model.annotate(specification.constant_data())
     return model
@@ -97,15 +96,15 @@ class Whiten(Transform):
         return pt.zeros(value.shape[:-1]) + log_size
 
 
-def _add_variables(parameters: Parameters, gaussian: Gaussian) -> dict[str, Tensor]:
+def _add_variables(coordinates: Reparameterisation) -> dict[str, Tensor]:
     """Add every parameter to the current model. Returns their raw values, each as a vector."""
     raw: dict[str, Tensor] = {}
+    parameters = coordinates.parameters
     for each in parameters.free:
         if each.scale is None and each.basis is None:
-            marginal = gaussian.marginals.get(each.name)
-            variable = _plain(each, marginal and Skew.through(marginal.quantiles))
+            variable = _plain(each, coordinates.skews.get(each.name))
         else:
-            (stage,) = stages(parameters, gaussian, [[each.name]])
+            stage = coordinates.marginal(each.name)
             scale = [] if each.scale is None else [pm.modelcontext(None)[each.scale]]
             variable = _vector(each, Whiten(stage, each.basis), scale)
         raw[each.name] = each.to_raw(variable)

@@ -14,6 +14,7 @@ from bayeshf.errors import DataError
 from bayeshf.inference import checksums
 from bayeshf.inference.gaussian import Gaussian, Guess, approximate
 from bayeshf.inference.posterior import Likelihood, Posterior
+from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.parameters.declaration import Parameters
 from bayeshf.parameters.priors import Prior
 
@@ -64,6 +65,11 @@ class Specification(ABC):
 
     def approximate(self) -> Gaussian:
         return approximate(self.posterior, self.guess(self.posterior.likelihood))
+
+    def reparameterised(self) -> Reparameterisation:
+        """The posterior in the coordinates that Laplace, NUTS and `pm.sample` share."""
+        gaussian = self.gaussian  # first, since finding it may refine the posterior
+        return Reparameterisation(self.posterior, gaussian)
 
     def refine(self, tree: xr.DataTree) -> None:  # noqa: B027 (most likelihoods are exact)
         """Make the likelihood more exact, if it is too rough where these draws lie."""

@@ -1,7 +1,10 @@
-"""Coordinates z in which the posterior is close to standard normal. They change no prior.
+"""The coordinates z that every sampler works in, where the posterior is close to standard normal.
 
 Each learned scale is placed first, then each block given its scale and the blocks before it, and
 then everything else. So neither three periods nor 50,000 policies a period make a funnel.
+
+A PyMC transform sees only its own variable and that variable's parents. `pm.sample` therefore takes
+the same scales and blocks, each without its regression on the other blocks.
 """
 
 from collections.abc import Sequence
@@ -21,7 +24,7 @@ from bayeshf.parameters.transforms import transform
 
 
 class Stage(NamedTuple):
-    """How the coordinates `own` follow from their z, from the `earlier` ones, and from a scale.
+    """The conditional non-centred parameterisation of the block `own`, given `earlier` blocks.
 
     Along each of the `axes` they are normal, with the precision `information` + 1 / σ², and a
     mean of (`pull` − earlier @ `coupling`) over that precision. `turn` takes z to the axes.
@@ -159,21 +162,29 @@ def _pooled(given: _Regression, scale: str, parameters: Parameters, gaussian: Ga
         pull=given.intercept @ axes / variance,
         coupling=-given.slopes @ axes / variance,
         scale=at,
-        skew=Skew.through(gaussian.marginals[scale].quantiles),
+        skew=gaussian.marginals[scale].skew,
         bounds=(lower, upper),
     )
 
 
-class Whitened:
-    """The posterior as a density of z."""
+class Reparameterisation:
+    """The posterior as a density of z. `skews` normalise the scales' marginals, by name."""
 
     def __init__(self, posterior: Posterior, gaussian: Gaussian) -> None:
         self.posterior, self.parameters = posterior, posterior.parameters
-        self.converged = gaussian.converged
+        self.gaussian, self.converged = gaussian, gaussian.converged
         blocks = [[block.name] for block in self.parameters.pooled]
         rest = [p.name for p in self.parameters.free if not p.scale and p.name not in gaussian.held]
         self.stages = stages(self.parameters, gaussian, [*blocks, rest])
         self.ridge = find_ridge(posterior, gaussian)
+        self.skews = {name: each.skew for name, each in gaussian.marginals.items()}
+        self.skews |= dict.fromkeys(
+            self.parameters.wiring.feeds.get("permanent_sd", []), self.ridge.skew
+        )
+
+    def marginal(self, name: str) -> Stage:
+        """One vector's stage given its scale alone."""
+        return stages(self.parameters, self.gaussian, [[name]])[0]
 
     def __call__(self, z: Array) -> tuple[float, Array]:
         x, log_jacobian = self._position(z)

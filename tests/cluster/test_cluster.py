@@ -232,7 +232,7 @@ def test_every_term_gives_what_it_gives_in_memory(client):
 def test_random_slopes_give_what_they_give_in_memory(client):
     data = oracles.panel(200)
     found, expected = (
-        oracles.quiet_fit(rows, "shared", "laplace", "y ~ x + (1 + x || kind)", random_seed=1)
+        oracles.quiet_fit(rows, "shared", "laplace", "y ~ x + (1 + x || kind)")
         for rows in (dd.from_pandas(data, npartitions=4, sort=False), data)
     )
     pd.testing.assert_frame_equal(found.effects("x|kind"), expected.effects("x|kind"), atol=1e-3)

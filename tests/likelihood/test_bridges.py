@@ -19,7 +19,7 @@ from pytensor.link.numba.dispatch import numba_funcify
 import bayeshf as hf
 from bayeshf.core.linking import linked
 from bayeshf.estimators import nutpie_bridge
-from bayeshf.inference.whitening import Whitened
+from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.model import spec_of
 
 NUTPIE = "nutpie has changed: fix bayeshf/estimators/nutpie_bridge.py."
@@ -49,7 +49,7 @@ def test_nutpie_sees_the_density_that_python_does(permanent):
         rows, formula="y ~ x + (1 | id)", calendar="random-walk", repeats="shared"
     )
     spec = spec_of(lasting if permanent else oracles.full_model(rows))
-    posterior = Whitened(spec.posterior, spec.gaussian)
+    posterior = Reparameterisation(spec.posterior, spec.gaussian)
     model = nutpie_bridge.model(posterior)
     assert isinstance(model, CompiledPyMCModel)
     options = {"draws": 5, "tune": 20, "chains": 1, "seed": 1, "progress_bar": False}

@@ -10,7 +10,7 @@ from scipy import differentiate
 
 import bayeshf as hf
 from bayeshf.core import vectormath
-from bayeshf.inference.whitening import Whitened
+from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.model import spec_of
 
 
@@ -56,7 +56,7 @@ def test_gradients_of_every_term_match_finite_differences(variance):
     model = oracles.full_model(oracles.rich(), variance)
     spec = spec_of(model)
     z = np.random.default_rng(0).normal(0, 0.7, spec.parameters.size)
-    whitened = Whitened(spec.posterior, spec.gaussian)
+    whitened = Reparameterisation(spec.posterior, spec.gaussian)
     assert whitened(z)[1] == pytest.approx(numerical_gradient(whitened, z), 1e-6, abs=1e-6)
     values = whitened.values(z)
     free = {name: values.pop(name) for name in ("eta", "beta0", "p", "q") if name in values}

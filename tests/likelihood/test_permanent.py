@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import bayeshf as hf
-from bayeshf.inference.whitening import Whitened
+from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.model import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
@@ -100,7 +100,7 @@ def drifting_only(**options):
 @pytest.mark.parametrize("priors", [{}, {"id_sd": hf.Prior("Uniform", lower=0, upper=2)}])
 def test_the_ridge_has_the_jacobian_and_the_gradient_that_it_claims(priors):
     spec = spec_of(drifting_only(priors=priors, calendar="random-walk"))
-    whitened, parameters = Whitened(spec.posterior, spec.gaussian), spec.parameters
+    whitened, parameters = Reparameterisation(spec.posterior, spec.gaussian), spec.parameters
 
     def position(z):
         return parameters.unconstrain(whitened.values(z[None]))[0]
@@ -126,3 +126,13 @@ def test_nuts_mixes_well_where_the_factor_is_not_needed():
     fit = drifting_only().fit(random_seed=1, progressbar=False)
     assert fit.converged
     assert fit.summary()["ess_bulk"].min() > 2000
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_pm_sample_converges_there_too(seed):
+    model = drifting_only()
+    tree = pm.sample(model=model.pymc_model, chains=4, random_seed=seed, quiet=True)
+    plain, ours = model.from_idata(tree), model.fit(random_seed=seed, quiet=True)
+    assert not tree["sample_stats/diverging"].any()
+    assert plain.converged
+    assert plain.summary()["ess_bulk"].min() > ours.summary()["ess_bulk"].min() / 2

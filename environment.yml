@@ -4,6 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.12
+  - filelock>=3.15
   - formulaic>=1.2.2,<2
   - h5netcdf>=1.6
   - h5py>=3.12
@@ -23,6 +24,7 @@ dependencies:
   - threadpoolctl>=3.5
   - typer>=0.20
   - xarray>=2026.1
+  - xlrd>=2.0
   - xlsxwriter>=3.2
   - dask>=2025.10
   - distributed>=2025.10

@@ -37,8 +37,6 @@ if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
     from bayeshf.amounts.fit import SeverityFit
     from bayeshf.amounts.severity import Severity
-    from bayeshf.app.result import Study, load
-    from bayeshf.app.studies import study
     from bayeshf.comparison import Backtest, backtest, compare
     from bayeshf.data.files.reader import read_table
     from bayeshf.errors import DataError, FitWarning
@@ -51,6 +49,8 @@ if TYPE_CHECKING:
     from bayeshf.pricing.totals import Totals
     from bayeshf.process import Moments, Paths, moments, simulate
     from bayeshf.records import from_records
+    from bayeshf.studies.result import Study, load
+    from bayeshf.studies.run import study
 
 __all__ = [
     "Backtest",
@@ -94,18 +94,18 @@ _HOMES = {
     "Prior": "parameters.priors",
     "Severity": "amounts.severity",
     "SeverityFit": "amounts.fit",
-    "Study": "app.result",
+    "Study": "studies.result",
     "Tariff": "pricing.tariff",
     "Totals": "pricing.totals",
     "backtest": "comparison",
     "compare": "comparison",
     "conditional": "likelihood.conditional",
     "from_records": "records",
-    "load": "app.result",
+    "load": "studies.result",
     "moments": "process",
     "read_table": "data.files.reader",
     "simulate": "process",
-    "study": "app.studies",
+    "study": "studies.run",
 }
 
 

@@ -1,5 +1,5 @@
 """`python -m bayeshf` is the `bayeshf` command."""
 
-from bayeshf.app.cli import main
+from bayeshf.cli.main import main
 
 main()

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.learning import Request, learn_panel
-from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.fit import Fit, Seed, estimation_of
+from bayeshf.errors import DataError, Note, about, collected, pass_on, warn
+from bayeshf.fit import Fit, Seed
 from bayeshf.inference.counts import CountSpecification, InMemory
-from bayeshf.model import Model, model_of, spec_of
+from bayeshf.model import Model, SpecifiedModel
 from bayeshf.results import forecast
 from bayeshf.results.loo import as_elpd, ranking, unreliable
 
@@ -56,12 +56,16 @@ def compare(
     table = ranking(loos)
     table["high_k"] = pd.Series({name: unreliable(loo) for name, loo in loos.items()}, dtype=object)
     if next(iter(loos.values())).n_data_points < 2:
-        warn("LOO leaves out whole entities, so it says nothing about one series. Use hf.backtest.")
+        warn(
+            "loo-of-one-series",
+            "LOO leaves out whole entities, so it says nothing about one series. Use hf.backtest.",
+        )
     elif doubtful := [f"{name}: {listing(ids)}" for name, ids in table["high_k"].items() if ids]:
         offer = 'correct="refit"' if correct else 'correct="moment-match" or correct="refit"'
         warn(
+            "unreliable-loo",
             f"Pareto k is too high for some entities ({'; '.join(doubtful)}), so their part of "
-            f"the LOO score may be too good. Pass {offer} to compute it again."
+            f"the LOO score may be too good. Pass {offer} to compute it again.",
         )
     return table
 
@@ -69,7 +73,7 @@ def compare(
 def _same_data(models: Mapping[str, Model]) -> None:
     if not models:
         raise ValueError("There is nothing to compare: the dict is empty.")
-    (first, panel), *others = ((name, spec_of(m).source.panel) for name, m in models.items())
+    (first, panel), *others = ((name, m.spec.source.panel) for name, m in models.items())
     for name, other in others:
         if other.fingerprint != panel.fingerprint:
             sizes = [
@@ -142,7 +146,7 @@ def backtest(
     'constant'
     """
     _same_data(models)
-    panel = spec_of(next(iter(models.values()))).source.panel
+    panel = next(iter(models.values())).spec.source.panel
     calendar, steps = panel.schema.calendar, np.unique(panel.step)
     if isinstance(periods, int):
         targets = steps[-periods:] if periods > 0 else steps[:0]
@@ -157,7 +161,7 @@ def backtest(
     rows = pd.concat(
         {
             (name, calendar.label(step)): _fold(
-                name, spec_of(model), step, method, extrapolation, options
+                name, model.spec, step, method, extrapolation, options
             )
             for name, model in models.items()
             for step in targets
@@ -198,10 +202,8 @@ def _fold(
     with about(context), collected():
         earlier = learn_panel(Request.of(panel.schema), data[panel.step < step])
         fold = CountSpecification(InMemory(earlier), spec.variance, spec.given, spec.calendar)
-        fit = model_of(fold).fit(method, **options)
-        rows = forecast.row_scores(
-            estimation_of(fit).forecaster(extrapolation), data[panel.step == step]
-        )
+        fit = SpecifiedModel(fold).fit(method, **options)
+        rows = forecast.row_scores(fit.fitted.forecaster(extrapolation), data[panel.step == step])
     for note in fit.warnings:
-        warn(f"{context}: {note}")
+        pass_on([Note.of(note.code, f"{context}: {note}")])
     return rows.set_axis((panel.entity if len(panel.ids) > 1 else panel.step)[panel.step == step])

@@ -1,50 +1,81 @@
 """The exception and the warning that bayeshf raises."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+_collector: ContextVar[list["Note"] | None] = ContextVar("collector", default=None)
 
 
 class DataError(ValueError):
-    """User data was refused. The message names the column, example rows and how to fix it."""
+    """User data was refused. The message names the column, example rows and how to fix it.
+
+    `code` names the kind of mistake, and `column` the column that has it, if one does.
+    """
 
     fault: Any = None
-    """Internal: the message in parts, so that the errors of several partitions can be added up."""
+    """Internal: the rows at fault, so that the errors of several partitions can be added up."""
+    subject: str = ""
 
-
-class FitWarning(UserWarning):
-    """A result was computed, but there is something to know before relying on it."""
+    def __init__(self, *args: Any, code: str = "refused", column: Any = None) -> None:
+        super().__init__(*args)
+        self.code, self.column = code, column
 
 
 class Note(str):
-    """A warning's text, with the share of the expected cost that it puts in doubt."""
+    """A warning as a record. It is its own text, and its `code` says what it is about.
 
-    stake: float
+    `stake` is the share of the expected cost that it puts in doubt, and `advice` its last part.
+    """
+
+    code: str
+    stake: float | None
+    finding: str
+    advice: str
+
+    @classmethod
+    def of(cls, code: str, finding: str, advice: str = "", stake: float | None = None) -> "Note":
+        note = cls(f"{finding} {advice}" if advice else finding)
+        note.code, note.finding, note.advice = code, finding, advice
+        note.stake = None if stake is None else float(stake)
+        return note
 
 
-def at_stake(message: str, stake: float) -> Note:
-    note = Note(message)
-    note.stake = float(stake)
-    return note
+class FitWarning(UserWarning):
+    """A result was computed, but there is something to know before relying on it.
+
+    `code` names the kind of warning, and `stake` is the share of the expected cost in doubt.
+    """
+
+    @property
+    def code(self) -> str | None:
+        return getattr(self.args[0], "code", None)
+
+    @property
+    def stake(self) -> float | None:
+        return getattr(self.args[0], "stake", None)
 
 
-def warn(message: str, stake: float | None = None) -> None:
-    """Issue a `FitWarning` that points at the caller's code, not at ours."""
-    if (notes := _collector.get()) is not None:
-        notes.append(message if stake is None else at_stake(message, stake))
-    else:
-        warnings.warn(message, FitWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+def warn(code: str, message: str, stake: float | None = None) -> None:
+    pass_on([Note.of(code, message, stake=stake)])
+
+
+def pass_on(notes: Iterable[Note]) -> None:
+    """Issue `FitWarning`s that point at the caller's code, not at ours."""
+    for note in notes:
+        if (kept := _collector.get()) is not None:
+            kept.append(note)
+        else:
+            warnings.warn(FitWarning(note), skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 @contextmanager
-def collected() -> Iterator[list[str]]:
+def collected() -> Iterator[list[Note]]:
     """Keep this thread's `warn` messages in a list, for the caller to pass on."""
-    notes: list[str] = []
+    notes: list[Note] = []
     token = _collector.set(notes)
     try:
         yield notes
@@ -58,7 +89,20 @@ def about(subject: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"{subject}: {error}") from None
+        named = DataError(f"{subject}: {error}", code=error.code, column=error.column)
+        named.fault, named.subject = error.fault, subject
+        raise named from None
+
+
+@contextmanager
+def without(*codes: str) -> Iterator[None]:
+    """Hold back the warnings of a block that have these codes."""
+    notes: list[Note] = []
+    try:
+        with collected() as notes:
+            yield
+    finally:
+        pass_on(note for note in notes if note.code not in codes)
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

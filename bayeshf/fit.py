@@ -48,13 +48,13 @@ class Fit[Model](Estimates):
     """
 
     def __init__(self, model: Model, estimation: Estimation) -> None:
-        self.model, self.warnings, self._estimation = model, estimation.notes, estimation
+        self.model, self.warnings, self.fitted = model, estimation.notes, estimation
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
-        return self._estimation.tree, self._estimation.parameters
+        return self.fitted.tree, self.fitted.parameters
 
     def _contents(self) -> netcdf.Contents:
-        return storage.contents(self._estimation)
+        return storage.contents(self.fitted)
 
     # Estimates
 
@@ -64,7 +64,7 @@ class Fit[Model](Estimates):
 
         The log-likelihood is left out where it would pass 200 MB. `loo` does not need it.
         """
-        return self._estimation.idata
+        return self.fitted.idata
 
     @property
     def params(self) -> dict[str, Any]:
@@ -73,11 +73,11 @@ class Fit[Model](Estimates):
         The dispersion, and each pooled term with its scale, are there if the model has them.
         """
         found: dict[str, Any] = {"eta": pd.Series(name="eta", dtype=float)}
-        parameters = self._estimation.parameters
+        parameters = self.fitted.parameters
         ingredients = {name for each in parameters.derived for name in each.inputs}
         for each in parameters:
             if each.name not in ingredients:
-                mean = self._estimation.draws.values[each.name].mean(axis=0)
+                mean = self.fitted.draws.values[each.name].mean(axis=0)
                 found[each.name] = (
                     pd.Series(mean, list(each.labels), name=each.name) if each.dim else float(mean)
                 )
@@ -106,27 +106,27 @@ class Fit[Model](Estimates):
         >>> fit.effects("calendar").relativity.iloc[0].item()
         1.0
         """
-        return self._estimation.effects(term, level)
+        return self.fitted.effects(term, level)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates, for `"mle"` and `"two-step"`."""
-        if not self._estimation.point:
+        if not self.fitted.point:
             raise ValueError(
                 'loglik, aic and bic belong to "mle" and "two-step" fits. Use fit.loo() instead.'
             )
-        return float(self._estimation.tree.attrs["loglik"])
+        return float(self.fitted.tree.attrs["loglik"])
 
     @property
     def aic(self) -> float:
         """−2 loglik + 2 k, where k counts every free parameter, on its boundary or not."""
-        return -2 * self.loglik + 2 * int(self._estimation.tree.attrs["parameters"])
+        return -2 * self.loglik + 2 * int(self.fitted.tree.attrs["parameters"])
 
     @property
     def bic(self) -> float:
         """−2 loglik + k log n, where n counts the observed rows."""
-        penalty = float(np.log(self._estimation.spec.summary.rows))
-        return -2 * self.loglik + penalty * int(self._estimation.tree.attrs["parameters"])
+        penalty = float(np.log(self.fitted.spec.summary.rows))
+        return -2 * self.loglik + penalty * int(self.fitted.tree.attrs["parameters"])
 
     def loo(self, correct: str | None = None, random_seed: Seed = None) -> "az.ELPDData":
         """Leave-one-entity-out cross-validation. An entity is left out with all its lines.
@@ -153,14 +153,14 @@ class Fit[Model](Estimates):
         return (
             self._loo
             if correct is None
-            else corrected(self._estimation, self._loo, correct, random_seed)
+            else corrected(self.fitted, self._loo, correct, random_seed)
         )
 
     @cached_property
     def _loo(self) -> "az.ELPDData":
         from bayeshf.results.loo import psis_loo
 
-        return psis_loo(self._estimation)
+        return psis_loo(self.fitted)
 
     # Later periods
 
@@ -270,12 +270,12 @@ class Fit[Model](Estimates):
         >>> tree.predictions["pure_premium"].sel(entity="SIM0001").dims
         ('chain', 'draw')
         """
-        count = self._estimation.spec.observed_name
+        count = self.fitted.spec.observed_name
         names = predictions.variables(count, var_names, priced=severity is not None)
         names |= {count: "count"} if observed else {}
         return predictions.predict(
             self.idata,
-            self._estimation.forecaster(extrapolation),
+            self.fitted.forecaster(extrapolation),
             None if new is None else as_table(new),
             Pricing(1.0 if severity is None else severity, severity_cv),
             names,
@@ -383,8 +383,8 @@ class Fit[Model](Estimates):
     def _warn_if_far_outside(
         self, new: Any, pricing: Pricing, extrapolation: str, table: pd.DataFrame | None = None
     ) -> None:
-        if extrapolation == "flag" and isinstance(self._estimation.spec.source, InMemory):
-            warn_if_it_matters(self._estimation.forecaster(), as_table(new), pricing, table)
+        if extrapolation == "flag" and isinstance(self.fitted.spec.source, InMemory):
+            warn_if_it_matters(self.fitted.forecaster(), as_table(new), pricing, table)
 
     def total(
         self,
@@ -429,7 +429,7 @@ class Fit[Model](Estimates):
         ['mean', 'sd', 'VaR', 'TVaR']
         """
         pricing, rng = Pricing(severity, severity_cv), np.random.default_rng(random_seed)
-        found = totals(self._estimation.forecaster(extrapolation), as_table(new), pricing, by, rng)
+        found = totals(self.fitted.forecaster(extrapolation), as_table(new), pricing, by, rng)
         self._warn_if_far_outside(new, pricing, extrapolation)
         return found
 
@@ -491,7 +491,7 @@ class Fit[Model](Estimates):
         >>> list(fit.tariff(renewals, severity).relativities)[0]
         'EntityType'
         """
-        forecaster, new = self._estimation.forecaster(extrapolation), as_table(new)
+        forecaster, new = self.fitted.forecaster(extrapolation), as_table(new)
         pricing = Pricing(
             severity,
             loading=loading,
@@ -542,7 +542,7 @@ class Fit[Model](Estimates):
         2011
         """
         return Fit(
-            self.model, updating.update(self._estimation, as_table(rows), extrapolation, reported)
+            self.model, updating.update(self.fitted, as_table(rows), extrapolation, reported)
         )
 
     # What the model knows about a policy
@@ -582,7 +582,7 @@ class Fit[Model](Estimates):
         >>> fit.states(entities=["SIM0001"]).Policy.unique().tolist()
         ['SIM0001']
         """
-        return states.states(self._estimation.forecaster(), kind, level, entities, random_seed)
+        return states.states(self.fitted.forecaster(), kind, level, entities, random_seed)
 
     def explain(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.DataFrame:
         """Each row's experience factor as a credibility average of its past periods and the prior.
@@ -608,7 +608,7 @@ class Fit[Model](Estimates):
         >>> float(fit.explain(renewals.head(1)).weight.sum().round(6))
         1.0
         """
-        return credibility.explain(self._estimation.forecaster(extrapolation), as_table(new))
+        return credibility.explain(self.fitted.forecaster(extrapolation), as_table(new))
 
     def bonus_malus(
         self,
@@ -644,22 +644,15 @@ class Fit[Model](Estimates):
         >>> fit.bonus_malus(rate=0.5).iloc[:, 0].is_monotonic_increasing
         True
         """
-        forecaster = self._estimation.forecaster()
+        forecaster = self.fitted.forecaster()
         return credibility.bonus_malus(forecaster, rate, claims, periods, claim_free, line)
-
-
-# For the package's own use.
-
-
-def estimation_of(fit: Fit[Any]) -> Estimation:
-    return fit._estimation
 
 
 def by_row(
     fit: Fit[Any], function: Callable[..., pd.DataFrame], new: Any, extrapolation: str, *args: Any
 ) -> Any:
     """`function(forecaster, new, *args)`, here or partition by partition on a cluster."""
-    estimation = fit._estimation
+    estimation = fit.fitted
     if isinstance(estimation.spec.source, InMemory) and not is_lazy(new):
         return function(estimation.forecaster(extrapolation), as_table(new), *args)
     from bayeshf.cluster import rows  # Dask is optional

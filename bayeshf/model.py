@@ -17,7 +17,7 @@ from bayeshf.data.columns import column_names, is_lazy
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import warn_of_counts
-from bayeshf.errors import DataError, warn
+from bayeshf.errors import DataError, pass_on
 from bayeshf.estimators.methods import estimate
 from bayeshf.fit import Fit
 from bayeshf.inference.counts import CountSpecification, InMemory, Source
@@ -133,11 +133,11 @@ class Model:
             source = open_source(request, data)
         else:
             source = InMemory(learn_panel(request, data))
-        self._spec = CountSpecification(source, chosen, priors or {}, calendar)
-        warn_of_counts(source.schema, self._spec.summary)
+        self.spec = CountSpecification(source, chosen, priors or {}, calendar)
+        warn_of_counts(source.schema, self.spec.summary)
 
     def __repr__(self) -> str:
-        spec = self._spec
+        spec = self.spec
         data, calendar = spec.summary, spec.schema.calendar
         first, last = calendar.labels(np.array([data.span[0], data.span[-1]]))
         terms = ", calendar walk" if spec.calendar else ""
@@ -159,29 +159,29 @@ class Model:
                 if each.scale
                 else ", ".join(dict.fromkeys(map(repr, each.priors))),
             ]
-            for each in self._spec.parameters.free
+            for each in self.spec.parameters.free
         }
         return views.html(
             repr(self), pd.DataFrame.from_dict(lines, "index", columns=["values", "prior"])
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_spec": self._spec}
+        return {"spec": self.spec}
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._spec.schema.design.formula
+        return self.spec.schema.design.formula
 
     @property
     def variance(self) -> str:
         """The name of the variance class."""
-        return self._spec.variance.name
+        return self.spec.variance.name
 
     @property
     def coefficients(self) -> list[str]:
         """The names of η, in order."""
-        design = self._spec.schema.design
+        design = self.spec.schema.design
         return design.by_line(design.coefficients)
 
     @cached_property
@@ -195,7 +195,7 @@ class Model:
         """
         from bayeshf.inference.pymc_model import build
 
-        return build(self._spec)
+        return build(self.spec)
 
     def loglik(
         self,
@@ -232,7 +232,7 @@ class Model:
         >>> round(model.loglik([0.0], beta0=1.5, p=0.7), 2)
         -3.94
         """
-        spec, design = self._spec, self._spec.schema.design
+        spec, design = self.spec, self.spec.schema.design
         eta = _in_order("eta", eta, list(design.coefficients), self.coefficients)
         beta0 = _in_order("beta0", beta0, ["beta0"], design.line_labels or ["beta0"])
         given = dict(zip("pq", spec.variance.complete(p, q), strict=True))
@@ -284,7 +284,7 @@ class Model:
         >>> model.fit("mle").converged
         True
         """
-        return self._checked(estimate(self._spec, method, kwargs))
+        return self._checked(estimate(self.spec, method, kwargs))
 
     def from_idata(self, idata: xr.DataTree) -> Fit["Model"]:
         """A fit from draws of `pymc_model`, such as `pm.sample()` returns.
@@ -304,7 +304,7 @@ class Model:
         >>> fit.model.from_idata(fit.idata).params["p"] == fit.params["p"]
         True
         """
-        spec, fix = self._spec, "Sample this model's own pymc_model."
+        spec, fix = self.spec, "Sample this model's own pymc_model."
         idata = as_tree(idata)
         posterior = idata["posterior"]
         wanted = list(spec.parameters.declared)
@@ -316,12 +316,11 @@ class Model:
         return self._checked(adopted(spec, idata.drop_nodes("log_likelihood", errors="ignore")))
 
     def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
-        estimation = Estimation(self._spec, tree, [])
+        estimation = Estimation(self.spec, tree, [])
         estimation.parameters.check(tree["posterior"])
-        failures = list(summaries.failures(tree, estimation.parameters))
+        failures = summaries.failures(tree, estimation.parameters)
         estimation.notes.extend([*failures, *diagnostics.weaknesses(estimation)])
-        for note in estimation.notes:
-            warn(note, stake=1 if note in failures else None)
+        pass_on(estimation.notes)
         return Fit(self, estimation)
 
 
@@ -347,19 +346,13 @@ def load_file(path: str | PathLike[str]) -> Any:
         if stored.settings.get("kind") == "severity":
             return severity.restore(stored, version)
         estimation = storage.restore(stored, version)
-        return Fit(model_of(estimation.spec), estimation)
+        return Fit(SpecifiedModel(estimation.spec), estimation)
 
     return netcdf.read(path, restore)
 
 
-# For the package's own use.
+class SpecifiedModel(Model):
+    """The model of a specification that exists already: one that was saved, or a study's."""
 
-
-def spec_of(model: Model) -> CountSpecification:
-    return model._spec
-
-
-def model_of(spec: CountSpecification) -> Model:
-    model = Model.__new__(Model)
-    model._spec = spec
-    return model
+    def __init__(self, spec: CountSpecification) -> None:
+        self.spec = spec

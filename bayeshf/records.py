@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bayeshf.amounts.bands import by_size
-from bayeshf.amounts.fit import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import find, finite
 from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.preparation import prepare
@@ -98,7 +98,7 @@ def from_records(
     """
     if bands is not None and not isinstance(bands, SeverityFit):
         raise DataError("`bands` is a fitted severity: give the result of hf.Severity(...).fit().")
-    model = None if bands is None else cost_model(bands)
+    model = None if bands is None else bands.cost_model
     if model is not None:
         amount = amount or model.spec.listing.design.parsed.response
     layout = Layout(

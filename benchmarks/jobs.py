@@ -12,8 +12,6 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
-from bayeshf.fit import estimation_of
-from bayeshf.model import spec_of
 from benchmarks.common import Figures, finished, load, main, smallest_ess, timed
 
 ROOT = Path(__file__).parents[1]
@@ -51,7 +49,7 @@ def gradients(folder: str, name: str) -> Figures:
     case, train, test = load(folder, name)
     data = pd.concat([train, test]) if name == "motor" else train
     model = hf.Model(case.formula, data, **case.columns)
-    spec = spec_of(model)
+    spec = model.spec
     mode = spec.gaussian.centre
     functions = {
         "bayeshf": lambda: spec.posterior(mode),
@@ -78,7 +76,7 @@ def nuts(folder: str, name: str, how: str, seed: str) -> Figures:
 
         options = {"chains": 4, "cores": 2, "progressbar": False, "random_seed": int(seed)}
         fit = model.from_idata(pm.sample(model=model.pymc_model, **options))
-    return _sampled(estimation_of(fit).tree) | fit.score(test).to_dict()
+    return _sampled(fit.fitted.tree) | fit.score(test).to_dict()
 
 
 def textbook(folder: str, name: str, seed: str) -> Figures:
@@ -99,7 +97,7 @@ def textbook(folder: str, name: str, seed: str) -> Figures:
     values["eta"][..., 1:] /= x.std(axis=0)
     values["eta"][..., 0] -= values["eta"][..., 1:] @ x.mean(axis=0)
     model = hf.Model(case.formula, train, **case.columns)
-    tree = type(idata).from_dict({"posterior": spec_of(model).parameters.dataset(values)})
+    tree = type(idata).from_dict({"posterior": model.spec.parameters.dataset(values)})
     return figures | model.from_idata(tree).score(test).to_dict()
 
 
@@ -179,7 +177,7 @@ def terms(folder: str, name: str) -> Figures:
 def convergence(fit: hf.Fit) -> Figures:
     import arviz as az
 
-    tree = estimation_of(fit).tree
+    tree = fit.fitted.tree
     return {
         "r_hat": max(float(each.max()) for each in az.rhat(tree.posterior.to_dataset()).values()),
         "ess": smallest_ess(tree, list(tree.posterior)),
@@ -188,7 +186,7 @@ def convergence(fit: hf.Fit) -> Figures:
 
 
 def study(folder: str) -> Figures:
-    from bayeshf.app.cli import app
+    from bayeshf.cli.main import app
 
     app(["study", str(ROOT / "models/lgpif.toml"), "-o", f"{folder}/study"], standalone_mode=False)
     return finished()
@@ -202,7 +200,7 @@ def quick(folder: str, name: str, method: str) -> Figures:
     fit = hf.Model(case.formula, train, **case.columns).fit(method, random_seed=1)
     figures = {
         "fit": time.perf_counter() - started,
-        "pareto_k": estimation_of(fit).tree.attrs.get("pareto_k"),
+        "pareto_k": fit.fitted.tree.attrs.get("pareto_k"),
     }
     return figures | finished() | fit.score(test).to_dict()
 
@@ -236,7 +234,7 @@ def _agreement(fit: hf.Fit, new: pd.DataFrame, forecast: pd.DataFrame) -> Figure
     other = fit.model.fit("laplace", random_seed=1)
     exact, rough = fit.summary(), other.summary()
     return {
-        "pareto_k": estimation_of(other).tree.attrs["pareto_k"],
+        "pareto_k": other.fitted.tree.attrs["pareto_k"],
         "mean_gap": ((rough["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max(),
         "sd_gap": (rough["std_error"] / exact["std_error"] - 1).abs().max(),
         "forecast_gap": (other.forecast(new)["mean"] / forecast["mean"] - 1).abs().quantile(0.99),

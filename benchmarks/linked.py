@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
-from bayeshf.fit import estimation_of
-from bayeshf.model import spec_of
 from benchmarks.common import SIX_FORMULA, Figures, finished, load, main, six_covers, timed
 from benchmarks.jobs import convergence, microseconds
 
@@ -28,8 +26,8 @@ def gradients(folder: str) -> Figures:
     }
 
     def at_mode(model: hf.Model) -> Any:
-        mode = spec_of(model).gaussian.centre
-        return lambda: spec_of(model).posterior(mode)
+        mode = model.spec.gaussian.centre
+        return lambda: model.spec.posterior(mode)
 
     return microseconds({name: at_mode(model) for name, model in models.items()})
 
@@ -55,7 +53,7 @@ def nuts(folder: str, how: str) -> Figures:
         model, draws = hf.Model(formula, rows, **options), 250
     fit, seconds = timed(lambda: model.fit(draws=draws, random_seed=1, progressbar=False))
     found = convergence(fit) | {"converged": fit.converged, "fit": seconds}
-    return found | {"sampling": estimation_of(fit).tree["posterior"].attrs["sampling_time"]}
+    return found | {"sampling": fit.fitted.tree["posterior"].attrs["sampling_time"]}
 
 
 def motor(folder: str) -> Figures:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
-from bayeshf.fit import estimation_of
 from benchmarks.common import Figures, main, peak_megabytes, timed
 
 FORMULA = "Claims ~ EntityType + log(Coverage) + lnDeduct"
@@ -125,7 +124,7 @@ def on_cluster(folder: str) -> Figures:
         return steps | {
             "client": peak_megabytes(),
             "worker": max(client.run(peak_megabytes).values()),
-            "pareto_k": estimation_of(laplace).tree.attrs["pareto_k"],
+            "pareto_k": laplace.fitted.tree.attrs["pareto_k"],
             "total": total,
             "estimates": fit.summary()["estimate"].tolist(),
         }

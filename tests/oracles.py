@@ -7,7 +7,6 @@ from scipy import stats
 
 import bayeshf as hf
 from bayeshf.errors import collected
-from bayeshf.model import spec_of
 
 FREE = {
     "independent": {},
@@ -144,7 +143,7 @@ def with_draws(of, **values):
     values = {name: np.asarray(value, float)[None] for name, value in values.items()}
     with collected():
         return of.from_idata(
-            xr.DataTree.from_dict({"posterior": spec_of(of).parameters.dataset(values)})
+            xr.DataTree.from_dict({"posterior": of.spec.parameters.dataset(values)})
         )
 
 

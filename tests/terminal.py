@@ -5,7 +5,7 @@ from pathlib import Path
 
 from typer.testing import CliRunner
 
-from bayeshf.app.cli import app
+from bayeshf.cli.main import app
 
 
 def run(*arguments, code=0):

@@ -7,8 +7,7 @@ from scipy.special import logsumexp
 
 import bayeshf as hf
 from bayeshf.errors import collected
-from bayeshf.fit import estimation_of
-from bayeshf.model import model_of, spec_of
+from bayeshf.model import SpecifiedModel
 
 
 def test_the_log_likelihood_is_by_entity(train, three_draws):
@@ -35,10 +34,10 @@ def test_an_influential_entity_is_named_and_corrected():
     with pytest.warns(hf.FitWarning, match=r"P003.*moment-match"):
         assert "P003" in hf.compare({"a": fit}).loc["a", "high_k"]
     # Leaving the entity out with the full fit's priors is sampling with its likelihood divided out.
-    spec = spec_of(fit.model)
+    spec = fit.model.spec
     panel = spec.source.panel
-    rest = model_of(spec.on(panel.select(panel.ids[panel.entity] != "P003")))
-    posterior = estimation_of(rest.fit(draws=4000, random_seed=2, progressbar=False)).draws.values
+    rest = SpecifiedModel(spec.on(panel.select(panel.ids[panel.entity] != "P003")))
+    posterior = rest.fit(draws=4000, random_seed=2, progressbar=False).fitted.draws.values
     rows = data[data["id"] == "P003"]
     rate = np.array([oracles.rates(rows, eta) for eta in posterior["eta"][::4]])
     terms = oracles.nb(posterior["beta0"][::4, None], rate).logpmf(0).sum(axis=1)

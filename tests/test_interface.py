@@ -16,10 +16,10 @@ from typer.testing import CliRunner
 
 import bayeshf as hf
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.app.cli import app
-from bayeshf.app.result import Study
+from bayeshf.cli.main import app
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
+from bayeshf.studies.result import Study
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("interface-*.json"))
 CLASSES = hf.Model, hf.Fit, hf.Prior, hf.Severity

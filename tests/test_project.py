@@ -31,7 +31,8 @@ LAYERS = [
     {"model"},
     {"checks", "comparison", "records"},
     {"plots"},
-    {"app", "__main__"},
+    {"studies", "report"},
+    {"cli", "__main__"},
 ]
 HEAVY = (
     *("arviz", "arviz_stats", "dask", "distributed", "matplotlib", "nutpie", "openpyxl", "pooch"),

@@ -12,6 +12,7 @@ from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table
+from bayeshf.errors import Note
 from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import effects, netcdf
 from bayeshf.results.distributions import tails
@@ -36,13 +37,13 @@ class SeverityFit[Model](Estimates):
     """
 
     def __init__(
-        self, model: Model, spec: AmountSpecification, idata: xr.DataTree, notes: list[str]
+        self, model: Model, spec: AmountSpecification, idata: xr.DataTree, notes: list[Note]
     ) -> None:
         self.model, self.idata, self.warnings = model, idata, notes
-        self._costs = CostModel(spec, spec.draws(spec.parameters.pool(idata["posterior"])))
+        self.cost_model = CostModel(spec, spec.draws(spec.parameters.pool(idata["posterior"])))
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
-        return self.idata, self._costs.spec.parameters
+        return self.idata, self.cost_model.spec.parameters
 
     def effects(self, term: str, level: float = 0.9) -> pd.DataFrame:
         """What a smooth or a random effect multiplies the scale by.
@@ -60,7 +61,7 @@ class SeverityFit[Model](Estimates):
             As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`,
             `sd`.
         """
-        listing, draws = self._costs.spec.listing, self._costs.every_draw
+        listing, draws = self.cost_model.spec.listing, self.cost_model.every_draw
         return effects.regression_effects(Whole(listing), draws, term, level)
 
     def costs(
@@ -90,7 +91,7 @@ class SeverityFit[Model](Estimates):
         True
         """
         new, levels = as_table(new), tails(level)
-        costs = self._costs.of(new, clip_to({}, extrapolation) is not None)
+        costs = self.cost_model.of(new, clip_to({}, extrapolation) is not None)
         means, (lower, upper) = costs.means(), costs.intervals(levels)
         columns = {"ordinary": means.attritional, "large_loading": means.large}
         columns |= {"severity": means.cost, "extrapolated": costs.extrapolated}
@@ -117,9 +118,9 @@ class SeverityFit[Model](Estimates):
         >>> severity.tail().columns.tolist()
         ['observed', 'mean', 'lower', 'upper']
         """
-        listing, sizes = self._costs.spec.listing, self._costs.spec.sizes
+        listing, sizes = self.cost_model.spec.listing, self.cost_model.spec.sizes
         number = listing.design.line_number(line)
-        own, tail = listing.line == number, self._costs.lines[number]
+        own, tail = listing.line == number, self.cost_model.lines[number]
         size, threshold = sizes.size[own], tail.law.threshold
         large = np.unique(size[size > threshold])[::-1]
         ranks = np.geomspace(1, max(len(large), 1), _TAIL_POINTS).round().astype(int) - 1
@@ -145,17 +146,12 @@ class SeverityFit[Model](Estimates):
         )
 
     def _contents(self) -> netcdf.Contents:
-        spec = self._costs.spec
+        spec = self.cost_model.spec
         listing = spec.listing
         arrays, settings = netcdf.regression_parts(listing.design, listing.covariates, spec.given)
         arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits", "weight")}
         arrays["log_scale"] = "distinct", spec.log_scale
         settings |= {name: getattr(listing, name) for name in ("limit", "time", "dropped")}
-        settings |= {"kind": "severity", "warnings": self.warnings}
+        settings |= {"kind": "severity", **netcdf.note_parts(self.warnings)}
         settings["thresholds"] = spec.sizes.thresholds.tolist()
         return netcdf.Contents(self.idata, arrays, settings)
-
-
-def cost_model(fit: SeverityFit) -> CostModel:
-    """For the package's own use."""
-    return fit._costs

@@ -87,8 +87,9 @@ class Listing:
         most = limits_of(claims, limit, amount)
         if (above := amount > most * (1 + 1e-9)).any():
             warn(
+                "above-limit",
                 f"Column {column.name!r} is above the limit in {examples(column[kept], above)}. "
-                "Those claims count as cut at it. Check that the two have the same units."
+                "Those claims count as cut at it. Check that the two have the same units.",
             )
         listing = cls(
             design=design,
@@ -221,8 +222,9 @@ def positive_amounts(column: pd.Series, nonpositive: str) -> Array:
         refuse(column, wrong, "is 0 or less", fix)
     elif wrong.any():
         warn(
+            "nonpositive-amounts",
             f"{wrong.sum():,} of {len(wrong):,} claims are left out, as column {column.name!r} is "
             f"0 or less in {examples(column, wrong)}. A cost is then that of a claim that costs "
-            "something, so the counts must leave them out too."
+            "something, so the counts must leave them out too.",
         )
     return ~wrong

@@ -15,7 +15,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, column_names
 from bayeshf.data.formula.design import Design
 from bayeshf.data.records.ledger import netted
-from bayeshf.errors import about, warn
+from bayeshf.errors import Note, about, pass_on
 from bayeshf.estimators import methods
 from bayeshf.parameters.priors import Prior
 from bayeshf.results import netcdf, summaries
@@ -180,8 +180,7 @@ class Severity:
         tree = adopted(spec, idata)
         tree["constant_data"] = spec.checksums()
         notes = [*summaries.failures(tree, spec.parameters), *_assumptions(spec)]
-        for note in notes:
-            warn(note)
+        pass_on(notes)
         return SeverityFit(self, spec, tree, notes)
 
 
@@ -198,7 +197,7 @@ def _thresholds(design: Design, given: Any) -> Array:
     return found
 
 
-def _assumptions(spec: AmountSpecification) -> Iterator[str]:
+def _assumptions(spec: AmountSpecification) -> Iterator[Note]:
     listing, sizes = spec.listing, spec.sizes
     if listing.limit is None:
         yield assumed_limit(listing)
@@ -207,16 +206,20 @@ def _assumptions(spec: AmountSpecification) -> Iterator[str]:
     for name, large, threshold in zip(names, counts, sizes.thresholds, strict=True):
         if large < _FEW_LARGE:
             yield (
-                f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, so "
-                "the large-loss loading rests mostly on the tail's priors."
+                Note.of(
+                    "few-large-claims",
+                    f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, "
+                    "so the large-loss loading rests mostly on the tail's priors.",
+                )
             )
 
 
-def assumed_limit(listing: Listing) -> str:
-    return (
+def assumed_limit(listing: Listing) -> Note:
+    return Note.of(
+        "assumed-limit",
         f"No `limit` was given, so a claim is assumed to cost at most "
         f"{ASSUMED_LIMIT * listing.amount.max():,.0f}, {ASSUMED_LIMIT} times the largest. The "
-        "large-loss loading, VaR and TVaR depend on that."
+        "large-loss loading, VaR and TVaR depend on that.",
     )
 
 
@@ -254,4 +257,4 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
         spec = AmountSpecification(listing, priors, log_scales(listing, draws), thresholds)
     model = Severity.__new__(Severity)
     model._spec = spec
-    return SeverityFit(model, spec, stored.tree, settings["warnings"])
+    return SeverityFit(model, spec, stored.tree, netcdf.stored_notes(settings))

@@ -10,9 +10,9 @@ from bayeshf.core.arrays import evenly
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.rows import Panel
-from bayeshf.fit import Fit, Seed, estimation_of
+from bayeshf.fit import Fit, Seed
 from bayeshf.likelihood.draws import Draws
-from bayeshf.model import Model, spec_of
+from bayeshf.model import Model
 from bayeshf.results import periods, replicates
 from bayeshf.results.predictive import replicate
 
@@ -54,7 +54,7 @@ def holdout(
     >>> hf.checks.holdout(fit, later, random_seed=1).index[0]
     'total claims'
     """
-    forecaster, new = estimation_of(fit).forecaster(extrapolation), as_table(new)
+    forecaster, new = fit.fitted.forecaster(extrapolation), as_table(new)
     count = outcomes(forecaster.history.schema, new)
     simulated = forecaster.project(new, as_reported=True).simulate(
         np.random.default_rng(random_seed)
@@ -85,7 +85,7 @@ def period_totals(fit: Fit, level: float = 0.9) -> pd.DataFrame:
     >>> hf.checks.period_totals(fit).index.tolist()
     [2006, 2007, 2008, 2009, 2010]
     """
-    return periods.period_totals(estimation_of(fit).forecaster(), level)
+    return periods.period_totals(fit.fitted.forecaster(), level)
 
 
 def replicated(
@@ -116,7 +116,7 @@ def replicated(
     >>> bool(0.05 < table.loc["total claims", "p_above"] < 0.95)
     True
     """
-    return _whole_histories(estimation_of(fit).history, _thinned(fit, draws), level, random_seed)
+    return _whole_histories(fit.fitted.history, _thinned(fit, draws), level, random_seed)
 
 
 def prior_predictive(
@@ -143,7 +143,7 @@ def prior_predictive(
     """
     import pymc as pm
 
-    spec, rng = spec_of(model), np.random.default_rng(random_seed)
+    spec, rng = model.spec, np.random.default_rng(random_seed)
     names = list(spec.parameters.declared)
     tree = pm.sample_prior_predictive(draws, model.pymc_model, var_names=names, random_seed=rng)
     prior = spec.draws(spec.parameters.pool(tree["prior"]))
@@ -151,7 +151,7 @@ def prior_predictive(
 
 
 def _thinned(fit: Fit, draws: int) -> Draws:
-    every = estimation_of(fit).forecaster().draws
+    every = fit.fitted.forecaster().draws
     return every.take(np.resize(evenly(len(every), draws), draws))
 
 
@@ -192,9 +192,7 @@ def serial_dependence(
     [0, 1, 2]
     """
     rng = np.random.default_rng(random_seed)
-    return replicates.autocovariance(
-        estimation_of(fit).history, _thinned(fit, draws), lags, level, rng
-    )
+    return replicates.autocovariance(fit.fitted.history, _thinned(fit, draws), lags, level, rng)
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
@@ -220,7 +218,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """
     import arviz as az
 
-    estimation = estimation_of(fit)
+    estimation = fit.fitted
     if estimation.point:
         raise ValueError(f"A fit by {fit.method} uses no priors. Fit with NUTS or Laplace.")
     spec, posterior = estimation.spec, estimation.tree["posterior"].to_dataset()

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.fit import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import as_table, find, finite, numbers
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.preparation import prepare
 from bayeshf.errors import DataError, about, collected
-from bayeshf.fit import Fit, Seed, estimation_of
+from bayeshf.fit import Fit, Seed
 from bayeshf.pricing import changes, outcomes
 
 
@@ -69,7 +69,7 @@ def holdout_costs(
     """
     if not isinstance(severity, SeverityFit):
         raise DataError("`severity` is the result of hf.Severity(...).fit(), on earlier claims.")
-    new, roles = as_table(new), estimation_of(fit).history.schema.roles
+    new, roles = as_table(new), fit.fitted.history.schema.roles
     premiums = fit.premiums(new, severity, extrapolation=extrapolation)
     rows = np.arange(len(new))
     entity = roles.ids(new).to_numpy() if roles.entity else rows
@@ -79,7 +79,7 @@ def holdout_costs(
     elif roles.entity is None:
         raise DataError("A single series has no ids for a listing. Give a column of actual costs.")
     else:
-        model = cost_model(severity)
+        model = severity.cost_model
         design = model.spec.listing.design
         layout = Layout(
             roles.entity,

@@ -13,7 +13,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.columns import merged
 from bayeshf.data.panel.rows import Roles
-from bayeshf.errors import DataError, collected, warn
+from bayeshf.errors import DataError, Note, collected, pass_on
 
 BUCKET_ROWS = 500_000
 """Larger buckets need more memory to check; more of them cost a task each for every gradient."""
@@ -94,7 +94,7 @@ class _Outcome(NamedTuple):
 
     result: Any
     error: DataError | None
-    notes: list[str]
+    notes: list[Note]
 
 
 def _attempt(function: Callable[..., Any], args: tuple[Any, ...], *parts: Any) -> _Outcome:
@@ -118,8 +118,7 @@ def _result(outcome: _Outcome) -> Any:
 def _pass_on(outcomes: Sequence[_Outcome]) -> None:
     if errors := [outcome.error for outcome in outcomes if outcome.error is not None]:
         raise merged(errors)
-    for note in dict.fromkeys(note for outcome in outcomes for note in outcome.notes):
-        warn(note)
+    pass_on(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
 
 
 class Buckets:

@@ -78,7 +78,11 @@ class Fault(NamedTuple):
 
     def error(self) -> DataError:
         rows = _described(self.first, self.number)
-        error = DataError(f"Column {self.first.name!r} {self.problem} in {rows}. {self.fix}")
+        error = DataError(
+            f"Column {self.first.name!r} {self.problem} in {rows}. {self.fix}",
+            code="bad-rows",
+            column=self.first.name,
+        )
         error.fault = self
         return error
 
@@ -186,7 +190,9 @@ def find(data: pd.DataFrame, name: str, role: str) -> pd.Series:
         fix = f"Did you mean {by_fold[near[0]]!r}?"
     else:
         fix = f"Add it, or choose from {listing(map(repr, labels), 20)}."
-    raise DataError(f"Column {name!r} ({role}) is not in the table. {fix}")
+    raise DataError(
+        f"Column {name!r} ({role}) is not in the table. {fix}", code="missing-column", column=name
+    )
 
 
 def has(data: pd.DataFrame, name: str) -> bool:

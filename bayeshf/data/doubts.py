@@ -42,14 +42,16 @@ def warn_of_ids(name: str | None, parts: Sequence[DoubtfulIds]) -> None:
     """`NA` can be an id among names, as Namibia's is, but not among numbered ids."""
     if totals := sorted(each for part in parts for each in part.totals):
         warn(
+            "row-of-totals",
             f"Column {name!r} has {listing(map(repr, totals))}, which looks like a row of totals. "
-            "Remove such rows, or their claims count twice."
+            "Remove such rows, or their claims count twice.",
         )
     nones = sorted(each for part in parts for each in part.nones)
     if nones and not any(part.named for part in parts):
         warn(
+            "missing-id",
             f"Column {name!r} has {listing(map(repr, nones))}, which looks like a missing id. Its "
-            "rows count as one entity's history. Give each its own id, or remove them."
+            "rows count as one entity's history. Give each its own id, or remove them.",
         )
 
 
@@ -57,8 +59,9 @@ def warn_of_levels(name: str, rows: pd.Series) -> None:
     """Point out the doubtful labels of a category, given the number of rows of each."""
     for label in rows.index[rows.index.str.casefold().isin(NULL_MARKS)]:
         warn(
+            "missing-label",
             f"Column {name!r} has {label!r} in {rows[label]:,} rows, which often marks a missing "
-            "value, and is priced as a level of its own. Fill those rows in, or name the level."
+            "value, and is priced as a level of its own. Fill those rows in, or name the level.",
         )
     if len(rows) > _MOST_COMPARED:  # among so many names, near pairs occur by chance
         return
@@ -70,8 +73,9 @@ def warn_of_levels(name: str, rows: pd.Series) -> None:
     ]
     if typos:
         warn(
+            "probable-typo",
             f"Column {name!r} has a rare label that is a probable typo of a common one, with these "
-            f"numbers of rows: {listing(typos)}. Correct it, or it is priced as its own level."
+            f"numbers of rows: {listing(typos)}. Correct it, or it is priced as its own level.",
         )
 
 

@@ -84,7 +84,10 @@ def commonest_spellings(frequency: pd.Series) -> dict[str, str]:
 def warn_respelled(name: Any, spelling: dict[str, str]) -> None:
     if spelling:
         pairs = listing(f"{old!r} as {new!r}" for old, new in spelling.items())
-        warn(f"Column {name!r} mixes letter case: read {pairs}. Rename them if they differ.")
+        warn(
+            "mixed-case",
+            f"Column {name!r} mixes letter case: read {pairs}. Rename them if they differ.",
+        )
 
 
 def case_tells_apart(codes: Array, ids: pd.Index, step: Array) -> bool:

@@ -1,9 +1,11 @@
 """Choosing an estimator, and its settings."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
+from bayeshf.errors import DataError
 from bayeshf.estimators import laplace, nuts, point
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import Specification
@@ -16,6 +18,13 @@ _FEW_DIVERGENCES = 3
 def check_method(method: str, known: tuple[str, ...] = METHODS) -> None:
     if method not in known:
         raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(known)}.")
+
+
+def check_sampler(method: str, options: Mapping[str, Any]) -> None:
+    check_method(method)
+    allowed = {"nuts": list(options), "laplace": ["draws"]}.get(method, [])
+    if unused := [name for name in options if name not in allowed]:
+        raise DataError(f"The method {method} takes no {' or '.join(unused)}. Leave it out.")
 
 
 def estimate(spec: CountSpecification, method: str, options: dict[str, Any]) -> xr.DataTree:

@@ -124,11 +124,10 @@ def _ridge(data: Any) -> tuple[Any, ...]:
 
 @cache
 def _callbacks() -> tuple[Any, Any]:
-    steps = "posterior", "ridge", "skew", "whitening"
+    modules = "posterior", "ridge", "skew", "whitening"
+    steps = [f"inference/{module}" for module in modules]
 
-    @made_from(
-        *kernel.SOURCES, "parameters/transforms", *(f"inference/{module}" for module in steps)
-    )
+    @made_from(*kernel.SOURCES, "parameters/transforms", *steps)
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Reparameterisation`, `Posterior` and `Likelihood` do in turn when they are called."""
         n, real, whole = np.int64(size), np.float64, np.int64

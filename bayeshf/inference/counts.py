@@ -115,7 +115,10 @@ class CountSpecification(Specification):
         self.parameters = self._declare(variance, choices, pool_q=True)
         choices.refuse_unknown(harmless=DYNAMICS)
         for key in set(given) - set(choices.asked):
-            warn(f"The {variance.name} class does not estimate {key}, so its prior has no effect.")
+            warn(
+                "unused-prior",
+                f"The {variance.name} class does not estimate {key}, so its prior has no effect.",
+            )
 
     def _declare(self, variance: VarianceClass, choices: Choices, pool_q: bool) -> Parameters:
         summary, walk = self.summary, self.calendar is not None

@@ -202,7 +202,8 @@ def _warn_if_ambiguous(keys: RowKeys, **parameters: Tensor) -> None:
         for name, value in parameters.items():
             if value.ndim == 1 and shape_of(value) == (histories,):
                 warn(
+                    "read-by-step",
                     f"{name} has {histories} values, which are read as one for each step, although "
                     f"there are as many entities. Write {name}[None, :] to confirm that, or "
-                    f"{name}[:, None] for one value an entity."
+                    f"{name}[:, None] for one value an entity.",
                 )

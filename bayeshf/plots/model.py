@@ -14,7 +14,7 @@ from bayeshf.data.columns import as_table
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.rows import Schema
 from bayeshf.errors import DataError
-from bayeshf.fit import Fit, estimation_of
+from bayeshf.fit import Fit
 from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
 from bayeshf.pricing.totals import Totals
 from bayeshf.process import Moments
@@ -103,7 +103,7 @@ def history(
 
 
 def _schema(fit: Fit) -> Schema:
-    return estimation_of(fit).spec.schema
+    return fit.fitted.spec.schema
 
 
 def _rows_of(fit: Fit, entity: Any, new: pd.DataFrame) -> pd.DataFrame:

@@ -26,7 +26,10 @@ def current_premiums(new: pd.DataFrame, name: str) -> Array:
         found = f"Column {name!r} is empty or 0 in {examples(column, none)}"
         if none.all():
             found = f"No row has a current premium in a column {name!r}"
-        warn(f"{found}. Those count as new business: they have no change, and no limit on it.")
+        warn(
+            "new-business",
+            f"{found}. Those count as new business: they have no change, and no limit on it.",
+        )
     return np.where(none, np.nan, current)
 
 
@@ -110,9 +113,10 @@ def rebalanced(
     _warn_if_all_move_alike(table[table["current"].notna()])
     if how != "current" and np.isnan(current).any() and abs(np.log(factor)) > _LARGEST_REBALANCING:
         warn(
+            "off-balance",
             f"Rebalancing multiplies the {np.isnan(current).sum():,} premiums of new business by "
             f"{factor:,.3g}: they have no cap, so they make up for what max_change holds back on "
-            'the others. Raise max_change, price new business apart, or use rebalance="current".'
+            'the others. Raise max_change, price new business apart, or use rebalance="current".',
         )
     return table
 
@@ -122,9 +126,10 @@ def _warn_if_all_move_alike(renewed: pd.DataFrame) -> None:
     share = max((renewed["limited"] & way).mean() for way in (rising, ~rising))
     if len(renewed) >= _FEWEST_ROWS and share > _MOST_AT_ONE_LIMIT:
         warn(
+            "all-at-the-cap",
             f"To reach the total, {share:.0%} of the premiums move by the whole of max_change in "
             "one direction, so they hardly follow the model. Raise max_change, or take several "
-            "periods to reach the total."
+            "periods to reach the total.",
         )
 
 

@@ -27,6 +27,7 @@ def warn_of_extrapolation(
             else "Check them before use, or set extrapolation to clip."
         )
         warn(
+            "extrapolated",
             f"{EXTRAPOLATED}, for {keys.name} "
             f"{listing(keys[outside].drop_duplicates())}. Those rows are flagged as extrapolated, "
             f"and hold {claims[outside].sum():,.1f} of {claims.sum():,.1f} expected claims. {fix}",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.costs import ClaimMoments, CostModel, Costs, FittedCosts, GivenCosts
-from bayeshf.amounts.fit import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.amounts.severity import Severity
 from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import gamma_quantiles, of_rows
@@ -102,7 +102,7 @@ class Pricing:
 
     @property
     def model(self) -> CostModel | None:
-        return cost_model(self.severity) if isinstance(self.severity, SeverityFit) else None
+        return self.severity.cost_model if isinstance(self.severity, SeverityFit) else None
 
     @property
     def pure(self) -> bool:
@@ -139,7 +139,7 @@ class Pricing:
 
     def costs(self, new: pd.DataFrame, clip: bool = False, time: str | None = None) -> Costs:
         if isinstance(self.severity, SeverityFit):
-            return cost_model(self.severity).of(new, clip, time)
+            return self.severity.cost_model.of(new, clip, time)
         if isinstance(self.severity, str):
             return GivenCosts(
                 non_negative(find(new, self.severity, "the severity")), self.severity_cv

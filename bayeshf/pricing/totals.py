@@ -9,7 +9,7 @@ import pandas as pd
 from bayeshf.amounts.severity import assumed_limit
 from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
-from bayeshf.errors import warn
+from bayeshf.errors import Note, pass_on
 from bayeshf.likelihood.draws import MIXED_DRAWS
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results import periods, views
@@ -96,21 +96,23 @@ def totals(
         ):
             sums[present] += membership @ losses
     notes = (*periods.swings(forecaster), *_assumptions(pricing))
-    for note in notes:
-        warn(note)
+    pass_on(notes)
     draws, excess = (
         pd.DataFrame(v.T, columns=names.rename(by)) for v in (attritional + large, large)
     )
     return Totals(draws, None if pricing.model is None else excess, notes)
 
 
-def _assumptions(pricing: Pricing) -> Iterator[str]:
+def _assumptions(pricing: Pricing) -> Iterator[Note]:
     if pricing.model is not None:
         if pricing.model.spec.listing.limit is None:
             yield assumed_limit(pricing.model.spec.listing)
     elif pricing.severity != 1 and not pricing.severity_cv:
         yield (
-            "Every claim has a fixed cost here, so this total leaves out the spread of amounts, "
-            "and its interval, VaR and TVaR are too narrow. Fit the amounts with hf.Severity, or "
-            "give severity_cv."
+            Note.of(
+                "fixed-costs",
+                "Every claim has a fixed cost here, so this total leaves out the spread of "
+                "amounts, and its interval, VaR and TVaR are too narrow. Fit the amounts with "
+                "hf.Severity, or give severity_cv.",
+            )
         )

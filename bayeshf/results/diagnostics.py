@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeshf.core.quadrature import TOLERANCE
 from bayeshf.data.columns import listing
+from bayeshf.errors import Note
 from bayeshf.results.estimation import Estimation
 from bayeshf.results.summaries import summary
 
@@ -14,33 +15,49 @@ _LARGEST_ERROR = 5 * TOLERANCE
 """At the worst entity in the worst draw. The rule was chosen to meet the tolerance at the mode."""
 
 
-def weaknesses(estimation: Estimation) -> Iterator[str]:
+def weaknesses(estimation: Estimation) -> Iterator[Note]:
     spec, draws = estimation.spec, estimation.draws
     data, point = spec.summary, estimation.point
     result = "the estimate is arbitrary" if point else "the prior decides"
     if data.claims == 0:
-        yield f"The data has no claims, so it cannot identify any parameter: {result}."
+        yield Note.of(
+            "unidentified",
+            f"The data has no claims, so it cannot identify any parameter: {result}.",
+        )
         return
     for name, claims in data.claims_by_level.items():
         if len(empty := claims.index[claims == 0]):
             yield (
-                f"Column {name!r} has no claims in {listing(map(repr, empty.tolist()))}, so the "
-                f"data cannot identify how low that rate is: {result}. Merge it with another level."
+                Note.of(
+                    "unidentified",
+                    f"Column {name!r} has no claims in {listing(map(repr, empty.tolist()))}, so "
+                    f"the data cannot identify how low that rate is: {result}. Merge it with "
+                    "another level.",
+                )
             )
     moving = " and ".join(spec.variance.free[1:])
     if not data.repeated:
         what = moving or "how much one period says about the next"
-        yield f"No entity has more than one period, so the data cannot identify {what}: {result}."
+        yield Note.of(
+            "unidentified",
+            f"No entity has more than one period, so the data cannot identify {what}: {result}.",
+        )
     if data.entities == 1:
         yield (
-            "There is one entity, so the data can barely identify beta0, or tell the intercept "
-            "from that entity's own risk factor."
+            Note.of(
+                "unidentified",
+                "There is one entity, so the data can barely identify beta0, or tell the intercept "
+                "from that entity's own risk factor.",
+            )
         )
     if (error := spec.quadrature_error(draws.thinned(_CHECKED_DRAWS))) > _LARGEST_ERROR:
         yield (
-            f"The permanent factor is integrated with an error of up to {error:.2g} in an entity's "
-            "log-likelihood, since its scale is very large. Give that scale a firmer prior, or add "
-            "the covariates that tell the entities apart."
+            Note.of(
+                "rough-quadrature",
+                f"The permanent factor is integrated with an error of up to {error:.2g} in an "
+                "entity's log-likelihood, since its scale is very large. Give that scale a firmer "
+                "prior, or add the covariates that tell the entities apart.",
+            )
         )
     centre = {name: np.median(v, axis=0, keepdims=True) for name, v in draws.values.items()}
     pair = {name: np.repeat(values, 2, axis=0) for name, values in centre.items()}
@@ -52,13 +69,20 @@ def weaknesses(estimation: Estimation) -> Iterator[str]:
     spread, poisson = spec.loglik(spec.draws(pair))
     if spread - poisson < 1:
         yield (
-            "The counts show no overdispersion beyond a Poisson GLM, so the data cannot identify "
-            f"how large beta0 is{f', nor {moving}' if moving else ''}. Experience adds little here."
+            Note.of(
+                "no-overdispersion",
+                "The counts show no overdispersion beyond a Poisson GLM, so the data cannot "
+                "identify "
+                f"how large beta0 is{f', nor {moving}' if moving else ''}. Experience adds little here.",
+            )
         )
     if point:
         table = summary(estimation.tree, estimation.parameters, 0.9)
         for name, value in table.loc[table["on_boundary"], "estimate"].items():
             yield (
-                f"{name} = {value:g} lies on its boundary, so it has no standard error. "
-                "The other standard errors hold it fixed; AIC and BIC still count it."
+                Note.of(
+                    "on-boundary",
+                    f"{name} = {value:g} lies on its boundary, so it has no standard error. "
+                    "The other standard errors hold it fixed; AIC and BIC still count it.",
+                )
             )

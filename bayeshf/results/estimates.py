@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, Note
 from bayeshf.estimators import laplace
 from bayeshf.inference.specification import Specification
 from bayeshf.parameters.declaration import Parameters
@@ -21,7 +21,7 @@ class Estimates(ABC):
     """A model with the estimates of its parameters, and what to know before relying on them."""
 
     model: Any
-    warnings: list[str]
+    warnings: list[Note]
 
     @abstractmethod
     def _posterior(self) -> tuple[xr.DataTree, Parameters]: ...

@@ -11,6 +11,7 @@ from bayeshf.data.book import Whole
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.keys import as_coords, panel_keys
 from bayeshf.data.panel.rows import Panel
+from bayeshf.errors import Note
 from bayeshf.estimators.methods import POINT_METHODS
 from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.likelihood.draws import Draws, entity_loglik
@@ -35,7 +36,7 @@ class Estimation:
 
     spec: CountSpecification
     tree: xr.DataTree
-    notes: list[str]
+    notes: list[Note]
     updated: Panel | None = None
     later: dict[str, Array] = field(default_factory=dict)
 

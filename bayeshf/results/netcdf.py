@@ -17,11 +17,11 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, Note
 from bayeshf.parameters.priors import Prior
 from bayeshf.results.files import replacing
 
-FORMAT = 3
+FORMAT = 4
 """Raise this with any change that an older release would misread, and add a migration."""
 NO_LINES: dict[str, Any] = {"entity": None, "line_columns": [], "lines": []}
 """The fields of a design that formats 1 and 2 lack."""
@@ -155,6 +155,17 @@ def stored_covariates(design: Design, contents: Contents) -> Covariates:
     """The labels are not checked again, since an earlier release may have allowed more."""
     distinct = design.encode_clean(stored_table(design, contents))
     return distinct.of_rows(contents.arrays["pattern"][1])
+
+
+def note_parts(notes: list[Note]) -> dict[str, Any]:
+    return {"warnings": notes, "warning_codes": [note.code for note in notes]}
+
+
+def stored_notes(settings: Mapping[str, Any]) -> list[Note]:
+    """Formats up to 3 have the text alone. Only a refit that is due needs its code again."""
+    texts = settings["warnings"]
+    guessed = ["refit-due" if text.startswith("A refit is due") else "saved" for text in texts]
+    return list(map(Note.of, settings.get("warning_codes", guessed), texts))
 
 
 def stored_priors(settings: Mapping[str, Any]) -> dict[str, Prior]:

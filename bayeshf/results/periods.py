@@ -9,6 +9,7 @@ from scipy.stats import chi2
 from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import Counts
 from bayeshf.core.quadrature import by_entity
+from bayeshf.errors import Note
 from bayeshf.results.distributions import RowForecasts, tails
 from bayeshf.results.predictive import RETRACED_DRAWS, Forecaster, in_turn
 
@@ -85,7 +86,7 @@ def period_totals(forecaster: Forecaster, level: float) -> pd.DataFrame:
     )
 
 
-def swings(forecaster: Forecaster) -> Iterator[str]:
+def swings(forecaster: Forecaster) -> Iterator[Note]:
     """For a model without the walk: whether the totals vary more than it allows."""
     history = forecaster.history
     if forecaster.draws.walk is not None or len(history.ids) < 2 or len(history.span) < 2:
@@ -96,7 +97,10 @@ def swings(forecaster: Forecaster) -> Iterator[str]:
     if chi2.sf(statistic, len(steps) - 1) < _RARE:
         excess = np.sqrt(statistic / (len(steps) - 1))
         yield (
-            f"The fitted periods' totals swing {excess:.1f} times as much as "
-            "this model allows, so this total's interval, VaR and TVaR are too narrow. "
-            'Something hits all policies at once: fit with calendar="random-walk".'
+            Note.of(
+                "swinging-totals",
+                f"The fitted periods' totals swing {excess:.1f} times as much as "
+                "this model allows, so this total's interval, VaR and TVaR are too narrow. "
+                'Something hits all policies at once: fit with calendar="random-walk".',
+            )
         )

@@ -12,7 +12,7 @@ from bayeshf.core.quadrature import NODES
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
-from bayeshf.errors import about, collected
+from bayeshf.errors import Note, about, collected
 from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.results import netcdf
 from bayeshf.results.estimation import Estimation
@@ -43,7 +43,7 @@ def contents(estimation: Estimation) -> Contents:
         "variance": spec.variance.name,
         "calendar": spec.calendar,
         "ids": history.ids.tolist(),
-        "warnings": estimation.notes,
+        **netcdf.note_parts(estimation.notes),
     }
     return Contents(estimation.idata, arrays, settings)
 
@@ -52,7 +52,7 @@ def restore(stored: Contents, version: int) -> Estimation:
     stored = _from_format_1(stored) if version == 1 else stored
     stored = _from_format_2(stored) if version <= 2 else stored
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
-    notes = settings["warnings"] + (_migrate_state(design, stored) if version == 1 else [])
+    notes = netcdf.stored_notes(settings) + (_migrate_state(design, stored) if version == 1 else [])
     calendar = TimeAxis(settings["frequency"], settings["period"], settings["zone"])
     roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
@@ -99,7 +99,7 @@ def _from_format_1(stored: Contents) -> Contents:
     return Contents(stored.tree, stored.arrays | {"added": ("row", added)}, settings | new)
 
 
-def _migrate_state(design: Design, stored: Contents) -> list[str]:
+def _migrate_state(design: Design, stored: Contents) -> list[Note]:
     """Bring format 1's transforms to today's keys, and say if its fit rests on a faulty design.
 
     It keyed a name in backticks by a Python alias. A transform or a quoted name that occurred
@@ -116,8 +116,12 @@ def _migrate_state(design: Design, stored: Contents) -> list[str]:
             assert factor.tree is not None
             design.evaluator.evaluate(factor, factor.tree, table)
             notes.append(
-                f"The release that made this fit did not apply {factor.text} in the same way to "
-                "every table. It does so now, but fit the model again before you rely on it."
+                Note.of(
+                    "faulty-design",
+                    f"The release that made this fit did not apply {factor.text} in the same way "
+                    "to every table. It does so now, but fit the model again before you rely on "
+                    "it.",
+                )
             )
     return notes
 

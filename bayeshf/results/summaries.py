@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayeshf.core.arrays import Array
+from bayeshf.errors import Note
 from bayeshf.estimators.importance import GOOD_K
 from bayeshf.estimators.laplace import POOR_MISFIT
 from bayeshf.estimators.methods import POINT_METHODS
@@ -16,7 +17,7 @@ from bayeshf.results.distributions import tails
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 
-USE_NUTS = 'Use method="nuts".'
+POOR_LAPLACE, _USE_NUTS = "poor-laplace", 'Use method="nuts".'
 
 
 def _flatten(group: Group, chosen: Iterable[Parameter]) -> Array:
@@ -67,30 +68,48 @@ def divergences(tree: xr.DataTree) -> int:
     return int(stats.dataset["diverging"].sum()) if "diverging" in stats else 0
 
 
-def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
+def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[Note]:
     """Signs that the computation did not reach the answer."""
     results = tree.attrs
     if results["method"] == "nuts":
         if found := "; ".join(_poor_mixing(tree, parameters)):
             yield (
-                f"The sampler has not converged: {found}. Do not rely on this fit. "
-                "Raise draws, tune or target_accept, or use a simpler model or firmer priors."
+                Note.of(
+                    "not-converged",
+                    f"The sampler has not converged: {found}. Do not rely on this fit. "
+                    "Raise draws, tune or target_accept, or use a simpler model or firmer priors.",
+                    stake=1,
+                )
             )
     elif "misfit" in results:
         if results["misfit"] > POOR_MISFIT:
             yield (
-                f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} "
-                f"standard deviations (good is up to {POOR_MISFIT}). {USE_NUTS}"
+                Note.of(
+                    POOR_LAPLACE,
+                    f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} "
+                    f"standard deviations (good is up to {POOR_MISFIT}).",
+                    _USE_NUTS,
+                    stake=1,
+                )
             )
     elif results["method"] == "laplace":
         k, size = results["pareto_k"], results["importance_ess"]
         if k > GOOD_K or size < 0.1 * tree["posterior"].sizes["draw"]:
             yield (
-                f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to {GOOD_K}) "
-                f"and {size:.0f} draws are effective (good is a tenth or more). {USE_NUTS}"
+                Note.of(
+                    POOR_LAPLACE,
+                    f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to "
+                    f"{GOOD_K}) and {size:.0f} draws are effective (good is a tenth or more).",
+                    _USE_NUTS,
+                    stake=1,
+                )
             )
     elif not results["optimum_found"]:
-        yield "The optimiser has not converged. Try a simpler formula or class, or NUTS."
+        yield Note.of(
+            "not-converged",
+            "The optimiser has not converged. Try a simpler formula or class, or NUTS.",
+            stake=1,
+        )
 
 
 def _poor_mixing(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:

@@ -13,14 +13,14 @@ from bayeshf.core.recursion import last_predicted_state
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.future import extend
 from bayeshf.data.panel.rows import Panel
-from bayeshf.errors import warn
+from bayeshf.errors import Note, pass_on
 from bayeshf.estimators.importance import effective_size, smooth
 from bayeshf.likelihood.draws import Draws, total_loglik
 from bayeshf.results.distributions import RowForecasts
 from bayeshf.results.estimation import Estimation
 from bayeshf.results.predictive import Forecaster, one_step
 
-_DUE = "A refit is due"
+REFIT_DUE, _DUE = "refit-due", "A refit is due"
 _LARGEST_SHIFT = 0.01
 
 
@@ -35,9 +35,8 @@ def update(
     later, log_ratio = _learn_steps(history, estimation.draws, estimation.spec.summary.span)
     updated = replace(estimation, tree=estimation.tree.copy(), updated=history, later=later)
     due = list(_staleness(updated.forecaster(), estimation, log_ratio))
-    for note in due:
-        warn(note)
-    kept = [note for note in estimation.notes if not note.startswith(_DUE)]
+    pass_on(due)
+    kept = [note for note in estimation.notes if note.code != REFIT_DUE]
     return replace(updated, notes=kept + due)
 
 
@@ -132,19 +131,26 @@ def _score(panel: Panel, draws: Draws, period: int) -> Array:
     return np.sum(list(threaded(run, chunks(panel.load, draws.components))), axis=0)
 
 
-def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array) -> Iterator[str]:
+def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array) -> Iterator[Note]:
     """Signs that rows taken in after the fit would move the parameters."""
     history, draws, rows = forecaster.history, forecaster.draws, estimation.spec.summary.rows
     for levels, group in zip(history.covariates.groups, history.schema.design.groups, strict=True):
         if len(unseen := levels.categories[len(group.labels) :]):
             yield (
-                f"{_DUE}: {group.name} has the new levels {listing(map(repr, unseen))}, whose "
-                "effects only a refit can learn. Until then they come from the pooled distribution."
+                Note.of(
+                    REFIT_DUE,
+                    f"{_DUE}: {group.name} has the new levels {listing(map(repr, unseen))}, whose "
+                    "effects only a refit can learn. Until then they come from the pooled "
+                    "distribution.",
+                )
             )
     if (added := int(history.added.sum())) > rows / 2:
         yield (
-            f"{_DUE}: {added:,} rows have been added to the {rows:,} that "
-            "the parameters were estimated from."
+            Note.of(
+                REFIT_DUE,
+                f"{_DUE}: {added:,} rows have been added to the {rows:,} that "
+                "the parameters were estimated from.",
+            )
         )
     elif len(draws) > 1:
         loglik = total_loglik(history, draws) - estimation.spec.loglik(draws)
@@ -152,21 +158,30 @@ def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array)
         share = effective_size(log_weights) / len(draws)
         if (shift := _shift_of_level(forecaster, np.exp(log_weights))) > _LARGEST_SHIFT:
             yield (
-                f"{_DUE}: the level has moved further than the fitted periods led the model to "
-                f"expect. A new fit would follow it more closely, by {shift:.1%} or more."
+                Note.of(
+                    REFIT_DUE,
+                    f"{_DUE}: the level has moved further than the fitted periods led the model to "
+                    f"expect. A new fit would follow it more closely, by {shift:.1%} or more.",
+                )
             )
         elif k > 1 or share < 0.05:
             yield (
-                f"{_DUE}: the new rows would move the parameters. Reweighting the draws "
-                f"by them leaves {share:.1%} effective, with Pareto k {k:.2f}."
+                Note.of(
+                    REFIT_DUE,
+                    f"{_DUE}: the new rows would move the parameters. Reweighting the draws "
+                    f"by them leaves {share:.1%} effective, with Pareto k {k:.2f}.",
+                )
             )
     else:
         moments, new = one_step(forecaster, RowForecasts.moments), history.added
         actual, expected = history.count[new].sum(), moments["mean"][new].sum()
         if abs(actual - expected) > 3 * np.sqrt((moments["sd"][new] ** 2).sum()):
             yield (
-                f"{_DUE}: the new rows have {actual:,.0f} claims, more than three "
-                f"standard deviations from the {expected:,.1f} expected."
+                Note.of(
+                    REFIT_DUE,
+                    f"{_DUE}: the new rows have {actual:,.0f} claims, more than three "
+                    f"standard deviations from the {expected:,.1f} expected.",
+                )
             )
 
 

@@ -13,9 +13,8 @@ from distributed import Client, LocalCluster
 from typer.testing import CliRunner
 
 import bayeshf as hf
-from bayeshf.app.cli import app
+from bayeshf.cli.main import app
 from bayeshf.cluster import buckets
-from bayeshf.model import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 FORMULA = "y ~ kind + C(band) + scale(x) + bs(age, df=4, extrapolation='clip') + center(log(age))"
@@ -61,7 +60,7 @@ def assert_same(found, expected, new):
 def test_results_equal_those_in_memory(client, book, method):
     folder, data, new = book
     fit = oracles.quiet_fit(dd.read_parquet(folder), method=method, formula=FORMULA)
-    assert len(spec_of(fit.model).source.numbers) == 4
+    assert len(fit.model.spec.source.numbers) == 4
     assert_same(fit, oracles.quiet_fit(data, method=method, formula=FORMULA), new)
 
 
@@ -173,7 +172,7 @@ def test_the_command_line_takes_a_scheduler(cluster, book, tmp_path):
 def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
     folder, data, new = book
     model = oracles.model(dd.read_parquet(folder), formula=FORMULA)
-    likelihood, killed, calls = spec_of(model).kernel, [], iter(range(10**6))
+    likelihood, killed, calls = model.spec.kernel, [], iter(range(10**6))
     many = likelihood.many
 
     def losing(*arguments):

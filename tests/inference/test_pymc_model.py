@@ -16,7 +16,6 @@ from pytensor.graph import ancestors, rewrite_graph
 from scipy import stats
 
 import bayeshf as hf
-from bayeshf.model import spec_of
 
 INTERPRETED = {"mode": "FAST_COMPILE"}
 UNUSUAL = {
@@ -41,7 +40,7 @@ UNUSUAL = {
 )
 def test_pymc_and_the_estimators_have_one_posterior(train, make):
     model = make(train)
-    posterior, pymc_model = spec_of(model).posterior, model.pymc_model
+    posterior, pymc_model = model.spec.posterior, model.pymc_model
     assert [rv.name for rv in pymc_model.observed_RVs] == ["y"]
     assert not pymc_model.potentials
     rng, names = np.random.default_rng(0), [rv.name for rv in pymc_model.free_RVs]

@@ -20,7 +20,6 @@ import bayeshf as hf
 from bayeshf.core.linking import linked
 from bayeshf.estimators import nutpie_bridge
 from bayeshf.inference.whitening import Reparameterisation
-from bayeshf.model import spec_of
 
 NUTPIE = "nutpie has changed: fix bayeshf/estimators/nutpie_bridge.py."
 FIT = """
@@ -48,7 +47,7 @@ def test_nutpie_sees_the_density_that_python_does(permanent):
     lasting = oracles.model(
         rows, formula="y ~ x + (1 | id)", calendar="random-walk", repeats="shared"
     )
-    spec = spec_of(lasting if permanent else oracles.full_model(rows))
+    spec = (lasting if permanent else oracles.full_model(rows)).spec
     posterior = Reparameterisation(spec.posterior, spec.gaussian)
     model = nutpie_bridge.model(posterior)
     assert isinstance(model, CompiledPyMCModel)

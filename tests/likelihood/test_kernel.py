@@ -11,12 +11,11 @@ from scipy import differentiate
 import bayeshf as hf
 from bayeshf.core import vectormath
 from bayeshf.inference.whitening import Reparameterisation
-from bayeshf.model import spec_of
 
 
 def kernel(model, eta, beta0, **free):
     """The kernel as a function of the parameters' raw values, and those values."""
-    spec = spec_of(model)
+    spec = model.spec
     parameters, values = spec.unpooled(), {"eta": eta, "beta0": beta0, **free}
     raw = np.concatenate([each.to_raw(np.asarray(values[each.name], float)) for each in parameters])
     return spec.likelihood(parameters, spec.variance), raw
@@ -40,7 +39,7 @@ def test_hand_worked_case(variance):
 def test_gradients_match_finite_differences(variance):
     data = oracles.panel(40, level=1.5)  # some counts pass the point where `gammaln` takes over
     model = oracles.model(data, variance)
-    posterior = spec_of(model).posterior
+    posterior = model.spec.posterior
     x = np.random.default_rng(0).normal(0, 0.5, posterior.parameters.size)
     assert posterior(x)[1] == pytest.approx(numerical_gradient(posterior, x), 1e-6, abs=1e-6)
     values = posterior.parameters.constrain(x)
@@ -54,7 +53,7 @@ def test_gradients_match_finite_differences(variance):
 @pytest.mark.parametrize("variance", ["constant", "time-varying"])
 def test_gradients_of_every_term_match_finite_differences(variance):
     model = oracles.full_model(oracles.rich(), variance)
-    spec = spec_of(model)
+    spec = model.spec
     z = np.random.default_rng(0).normal(0, 0.7, spec.parameters.size)
     whitened = Reparameterisation(spec.posterior, spec.gaussian)
     assert whitened(z)[1] == pytest.approx(numerical_gradient(whitened, z), 1e-6, abs=1e-6)

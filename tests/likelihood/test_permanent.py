@@ -11,7 +11,6 @@ from scipy.special import logsumexp
 
 import bayeshf as hf
 from bayeshf.inference.whitening import Reparameterisation
-from bayeshf.model import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 BY_HAND = {
@@ -79,7 +78,7 @@ def test_the_kernel_has_the_value_of_the_filter_and_its_own_gradient(variance):
     model = oracles.model(
         oracles.covers(40), variance, formula, line="cover", dispersion="~ x", **terms
     )
-    spec, rng = spec_of(model), np.random.default_rng(0)
+    spec, rng = model.spec, np.random.default_rng(0)
     x = spec.gaussian.centre + rng.normal(0, 0.05, spec.parameters.size)
     posterior, step = spec.posterior, 1e-4 * np.eye(len(x))
     slopes = (posterior.many(x + step)[0] - posterior.many(x - step)[0]) / 2e-4
@@ -99,7 +98,7 @@ def drifting_only(**options):
 
 @pytest.mark.parametrize("priors", [{}, {"id_sd": hf.Prior("Uniform", lower=0, upper=2)}])
 def test_the_ridge_has_the_jacobian_and_the_gradient_that_it_claims(priors):
-    spec = spec_of(drifting_only(priors=priors, calendar="random-walk"))
+    spec = drifting_only(priors=priors, calendar="random-walk").spec
     whitened, parameters = Reparameterisation(spec.posterior, spec.gaussian), spec.parameters
 
     def position(z):

@@ -8,7 +8,6 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayeshf as hf
-from bayeshf.amounts.fit import cost_model
 from bayeshf.core import pareto
 
 pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")
@@ -152,7 +151,7 @@ def test_the_property_funds_total_cost_lies_in_its_interval(data_folder, year):
         < claims.loc[claims["Year"] == year, "Claim"].sum()
         < total.quantile(0.95)
     )
-    cap = cost_model(severity).of(known).threshold
+    cap = severity.cost_model.of(known).threshold
     ordinary = known["Claim"].clip(upper=cap).sum()
     assert severity.costs(known)["ordinary"].sum() == pytest.approx(
         ordinary, 0.02

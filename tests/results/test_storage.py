@@ -12,7 +12,6 @@ import pytest
 import xarray as xr
 
 import bayeshf as hf
-from bayeshf.model import spec_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TRANSFORMED = (
@@ -72,7 +71,7 @@ def test_format_1_still_opens():
         assert forecast[name].tolist() == pytest.approx(values, 1e-9)
     assert fit.params["p"] == pytest.approx(expected["p"], 1e-12)
     assert fit.loo().elpd == pytest.approx(expected["elpd"], 1e-3)
-    assert spec_of(fit.model).given == {"p": hf.Prior("Beta", alpha=8, beta=2)}
+    assert fit.model.spec.given == {"p": hf.Prior("Beta", alpha=8, beta=2)}
     assert {"posterior", "sample_stats", "log_likelihood", "observed_data"} <= set(
         fit.idata.children
     )

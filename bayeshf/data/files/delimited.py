@@ -64,7 +64,10 @@ def _decoded(raw: bytes, encoding: str | None, path: Path) -> str:
         if encoding or mixed or "\ufffd" in text or "\0" in text:
             raise DataError(f"Line {line + 1} is not {error.encoding} text. {fix}") from None
         sample = text.split("\n", line + 1)[line].strip()[:80]
-        warn(f"{path} is not UTF-8, and was read as Windows-1252: {sample!r}. If wrong: {fix}")
+        warn(
+            "guessed-encoding",
+            f"{path} is not UTF-8, and was read as Windows-1252: {sample!r}. If wrong: {fix}",
+        )
         return text
 
 
@@ -101,8 +104,9 @@ def _split(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[
                     raise csv.Error("a quote is never closed")
                 if _swallows_rows(cells, delimiter):
                     warn(
+                        "joined-lines",
                         f"Lines {line} to {reader.line_num} were read as one row, because a quoted "
-                        "value spans them. If they are several rows, remove the stray quotes."
+                        "value spans them. If they are several rows, remove the stray quotes.",
                     )
             yield line, cells
             line = reader.line_num + 1

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from bayeshf.data.files import delimited, formats, header
 from bayeshf.data.files.spelling import typed
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, about
 
 
 def read_table(
@@ -77,9 +77,10 @@ def read_by_line(
     if not path.exists():
         raise DataError(f"There is no file {path}. Check the name and the folder.")
     try:
-        return _read(path, [text] if isinstance(text, str) else text, sheet, encoding, decimal)
-    except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+        with about(str(path)):
+            return _read(path, [text] if isinstance(text, str) else text, sheet, encoding, decimal)
+    except DataError:
+        raise
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise DataError(f"{path} cannot be read ({error}). Save or copy it again.") from error
 

@@ -128,8 +128,9 @@ class _Column:
             fail(self.column, self._marked, problem, fix)
         where = examples(self.column, self._marked)
         warn(
+            "guessed-decimal-mark",
             f"Column {self.column.name!r} {problem} in {where}. A full stop was taken for the "
-            f"decimal mark. {fix}"
+            f"decimal mark. {fix}",
         )
 
     def numbers(self, mark: str) -> Array:
@@ -252,8 +253,9 @@ def _values(column: _Column, mark: str) -> Any:
     values = column.numbers(mark if mark in column.marks else column.marks[0])
     if twins := column.twins(values):
         warn(
+            "equal-as-numbers",
             f"Column {column.column.name!r} has {listing(map(repr, twins), 4)}, which are equal as "
-            "numbers, so it is kept as text. Write C() around it if these are codes."
+            "numbers, so it is kept as text. Write C() around it if these are codes.",
         )
         return column.labels()
     return np.require(values, requirements="W")  # Arrow lends its memory read-only

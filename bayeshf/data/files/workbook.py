@@ -34,8 +34,8 @@ def worksheet(raw: bytes, sheet: str | None) -> Rows:
     filled = {name: rows for name, rows in sheets.items() if any(map(width, rows))}
     if len(filled) > 1:
         raise DataError(
-            f"Several sheets have data: {listing(map(repr, filled))}. "
-            "Name one with --sheet or sheet=."
+            f"Several sheets have data: {listing(map(repr, filled))}. Name one as `sheet`.",
+            code="several-sheets",
         )
     for name, rows in filled.items():
         _mark_broken_cells(raw, name, rows)
@@ -68,6 +68,7 @@ def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[Any]]) -> None:
                     rows[written.row - 1][written.column - 1] = text
     if found:
         warn(
+            "error-cells",
             f"Sheet {sheet!r} has error cells or formulas that were never calculated: "
-            f"{listing(found)}. Correct them, or calculate and save the workbook in a spreadsheet."
+            f"{listing(found)}. Correct them, or calculate and save the workbook in a spreadsheet.",
         )

@@ -81,9 +81,10 @@ def _warn_of_unlogged_offsets(book: Partitions, draft: Design) -> None:
         if 0 <= min(lows) < max(highs):
             inside = ast.unparse(offset.arguments[0])
             warn(
+                "unlogged-offset",
                 f"{offset.text} is added to the logarithm of the mean, but is never negative, as "
                 f"an unlogged size would be. For a mean in proportion to it, write "
-                f"offset(log({inside}))."
+                f"offset(log({inside})).",
             )
 
 
@@ -117,18 +118,22 @@ def _holds_numbers(column: pd.Series, computed: bool) -> bool:
     holds = f"Column {name!r} holds text such as {listing(map(repr, text[numeric]), 3)}"
     if text.str.fullmatch(r"0\d+").any():
         if numeric.all():
-            warn(f"{holds}. Some have leading zeros, so it is read as a category. {confirm}")
+            warn(
+                "text-as-category",
+                f"{holds}. Some have leading zeros, so it is read as a category. {confirm}",
+            )
         return False
     if numeric.sum() > max(2, 2 * (~numeric).sum()):
         fix = f"Correct those values, or write {category} if the column is a category."
         refuse(values, ~numeric, "holds numbers, but text", fix)
-        warn(f"{holds}, which is read as numbers, with one slope. {confirm}")
+        warn("text-as-numbers", f"{holds}, which is read as numbers, with one slope. {confirm}")
         return True
     written = text[~text.str.casefold().isin(MISSING_NUMBERS)]
     if len(written) > 1 and not numeric.all() and written.str.fullmatch(_DRESSED_NUMBER).all():
         warn(
+            "text-as-category",
             f"Column {name!r} holds numbers with marks or signs such as % or a currency "
-            f"({listing(map(repr, text[~numeric]), 3)}), so it is read as a category. {confirm}"
+            f"({listing(map(repr, text[~numeric]), 3)}), so it is read as a category. {confirm}",
         )
     return False
 

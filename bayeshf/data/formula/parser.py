@@ -164,8 +164,9 @@ def check_lost_terms(formula: str) -> None:
     names = re.findall(_NAME, outline)
     if any(names.count(name) == 1 for name in re.findall(rf"-\s*({_NAME})", outline)):
         warn(
+            "absent-term",
             f"The formula {formula!r} removes a term that it does not have, which does nothing. "
-            "Write a difference as I(a - b), and a negative offset as offset(-a)."
+            "Write a difference as I(a - b), and a negative offset as offset(-a).",
         )
 
 

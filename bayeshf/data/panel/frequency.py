@@ -124,8 +124,9 @@ def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
         if crowded.any():
             fail(distinct, mistyped, f"is mostly by {period}, but has dates in between", settle)
         warn(
+            "guessed-period",
             f"Column {distinct.name!r} is read by {period}, although some dates are off their "
-            f"entity's usual month, such as in {examples(distinct, mistyped)}. {settle}"
+            f"entity's usual month, such as in {examples(distinct, mistyped)}. {settle}",
         )
         return period
     return "month"
@@ -161,7 +162,7 @@ def _of_integers(
             f"Column {name!r} could be quarters or months: {integers.min()} to {integers.max()}, "
             'never ending above 04. Say which with period="quarter" or period="month".'
         )
-    warn(f"Column {name!r} is read as {unit}s: {integers[0]} is {periods[0]}.")
+    warn("guessed-period", f"Column {name!r} is read as {unit}s: {integers[0]} is {periods[0]}.")
     return periods.freqstr
 
 
@@ -170,7 +171,8 @@ def _warn_of_another_zone(distinct: pd.Series, dates: pd.Index, zone: str) -> No
     evening = dates.is_month_end & (dates.hour >= 10) & (dates.minute % 30 == 0)
     if evening.all():
         warn(
+            "guessed-time-zone",
             f"Column {distinct.name!r} is read in the time zone {zone}, where its dates fall late "
             f"on the last day of a month, as {dates[0]} does. If they mean midnight in another "
-            "zone, convert them to it. Later dates must carry their time zone too."
+            "zone, convert them to it. Later dates must carry their time zone too.",
         )

@@ -70,10 +70,11 @@ class Newcomers(NamedTuple):
     def warn_if_many(self, entity: str | None, fitted: list[Any]) -> None:
         if self.ids >= _ENOUGH_IDS and self.ids - self.new < _FEW_KNOWN * self.ids:
             warn(
+                "many-new-ids",
                 f"Column {entity!r} has {self.new:,} new ids among {self.ids:,}, and those are "
                 f"priced without experience. If they are not new business, spell them "
                 f"({listing(map(repr, self.examples[:3]))}) as the fitted ids are spelled "
-                f"({listing(map(repr, fitted[:3]))})."
+                f"({listing(map(repr, fitted[:3]))}).",
             )
 
 

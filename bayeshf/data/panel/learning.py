@@ -107,15 +107,17 @@ def _warn_of_roles_in_terms(design: Design, roles: Roles) -> None:
     categories = [f.columns[0] for f in design.factors if f.function == "C" and f.of_column]
     if roles.time in categories:
         warn(
+            "period-as-category",
             f"C({roles.time}) has no level for a later period, so this model cannot forecast. "
-            'Use calendar="random-walk" instead.'
+            'Use calendar="random-walk" instead.',
         )
     for offset in design.parsed.calls("offset"):
         once_more = len(offset.columns) == 1 and fold(offset.columns[0]) == fold(roles.exposure)
         if roles.exposure is not None and once_more:
             warn(
+                "exposure-twice",
                 f"Column {roles.exposure!r} is the exposure, and is in {offset.text} too, so it "
-                "counts twice. Remove the offset."
+                "counts twice. Remove the offset.",
             )
 
 

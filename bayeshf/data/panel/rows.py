@@ -344,6 +344,7 @@ def warn_of_gaps(schema: Schema, steps: Array) -> None:
         at = int(apart.argmax())
         before, after = schema.calendar.labels(steps[at : at + 2])
         warn(
+            "gap-in-periods",
             f"Column {schema.roles.time!r} jumps from {before} to {after}, which counts as "
-            f"{apart[at]:,} periods. If that is wrong, correct it or number the periods 1, 2, 3."
+            f"{apart[at]:,} periods. If that is wrong, correct it or number the periods 1, 2, 3.",
         )

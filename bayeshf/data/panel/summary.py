@@ -162,13 +162,15 @@ def warn_of_counts(schema: Schema, summary: Summary) -> None:
     rows, zeros, small = periods[["rows", "zeros", "small"]].sum()
     if zeros >= 0.05 * rows and rows - zeros >= 5 and small < 0.05 * (rows - zeros):
         warn(
+            "amounts-as-counts",
             f"Column {name!r} looks like amounts: it is often 0, and otherwise hardly ever below "
-            f"{_SMALL_COUNT}. Give the number of claims there, and the amounts to hf.Severity."
+            f"{_SMALL_COUNT}. Give the number of claims there, and the amounts to hf.Severity.",
         )
     if (periods["claims"] == 2 * periods["largest"]).all() and small >= 10 and len(periods) > 1:
         warn(
+            "row-of-totals",
             f"In every period, one row of column {name!r} is the sum of the others. "
-            "Remove any row of totals, or its claims count twice."
+            "Remove any row of totals, or its claims count twice.",
         )
     if summary.entities >= _FEWEST_ENTITIES and len(periods) > 1:
         _warn_of_late_claims(schema, periods)
@@ -186,9 +188,10 @@ def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
     if beyond_noise and frequency.iloc[-1] < _LOW_FREQUENCY * frequency[lowest]:
         last, before = schema.calendar.labels(np.array([periods.index[-1], lowest]))
         warn(
+            "late-claims",
             f"The last period, {last}, has few claims for its exposure: "
             f"{frequency.iloc[-1] / frequency[lowest]:.0%} of the frequency of {before}. If its "
-            "claims are not fully reported, give the share that is with `reported`."
+            "claims are not fully reported, give the share that is with `reported`.",
         )
 
 

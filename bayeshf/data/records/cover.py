@@ -62,7 +62,10 @@ def check_overlaps(ids: pd.Series, first: Array, stop: Array, key: Array, risk: 
     )
     refuse(ids, _overlapping(key, first, stop), problem, fix)
     if risk is not key and (twice := _overlapping(risk, first, stop)).any():
-        warn(f"Column {ids.name!r} {problem} in {examples(ids, twice)}. Those days count twice.")
+        warn(
+            "overlapping-cover",
+            f"Column {ids.name!r} {problem} in {examples(ids, twice)}. Those days count twice.",
+        )
 
 
 def _overlapping(group: Array, first: Array, stop: Array) -> Array:

@@ -78,8 +78,9 @@ def warn_of_repeats(
         one_event_each = len(claims) >= 20 and pd.Series(event).groupby(value).nunique().max() == 1
         if repeated.any() and (named or one_event_each):
             warn(
+                "unnamed-ledger",
                 f"Column {name!r} looks like a claim's number, and repeats in "
-                f"{examples(column, repeated)}. Each line counts as a claim. {_ADVICE}"
+                f"{examples(column, repeated)}. Each line counts as a claim. {_ADVICE}",
             )
         if named or (repeated.any() and one_event_each):
             return
@@ -99,6 +100,7 @@ def _warn_of_one_day(claims: pd.DataFrame, event: Array, row: Array, days: Array
         )
     if repeated.any():
         warn(
+            "duplicate-claims",
             f"The listing has claims of one risk on the same day that look like duplicates, in "
-            f"{examples(claims.iloc[:, 0], repeated)}. Each line counts as a claim. {_ADVICE}"
+            f"{examples(claims.iloc[:, 0], repeated)}. Each line counts as a claim. {_ADVICE}",
         )

@@ -323,15 +323,22 @@ def _check_matches(layout: Layout, claims: pd.DataFrame, row: Array, has_policy:
     problem = f"Column {layout.entity!r} has claims that no record covers: {'; '.join(found)}."
     if layout.unmatched == "refuse":
         raise DataError(
-            f'{problem} Correct their ids or dates, or leave them out with unmatched="drop".'
+            f'{problem} Correct their ids or dates, or leave them out with unmatched="drop".',
+            code="unmatched-claims",
+            column=layout.entity,
         )
     warn(
-        f"{problem} These {lost.sum():,} of {len(claims):,} claims are left out.", stake=lost.mean()
+        "unmatched-claims",
+        f"{problem} These {lost.sum():,} of {len(claims):,} claims are left out.",
+        stake=lost.mean(),
     )
 
 
 def with_column(rows: pd.DataFrame, name: str, values: Any, expected: bool = False) -> pd.DataFrame:
     """A column of the user's with this name is kept under another, and unless `expected` named."""
     if name in rows and not expected:
-        warn(f"The policies have a column {name!r} already. It is kept as '{name}_given'.")
+        warn(
+            "renamed-column",
+            f"The policies have a column {name!r} already. It is kept as '{name}_given'.",
+        )
     return rows.rename(columns={name: f"{name}_given"}).assign(**{name: values})

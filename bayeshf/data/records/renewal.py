@@ -41,10 +41,11 @@ def strays(layout: Layout, found: Prepared) -> Array:
         column = find(found.rows, str(layout.end or layout.time), "the time")
         advice = "give the last day of the extract as `as_of`" if layout.dated else "remove them"
         warn(
+            "stray-cover",
             f"Column {column.name!r} reaches beyond the rest of the book in "
             f"{examples(column, beyond)}. That cover, with its "
             f"{np.isin(found.row, np.flatnonzero(beyond)).sum():,} claims, is left out, so that it "
-            f"moves neither the holdout nor the period to price. Correct the dates, or {advice}."
+            f"moves neither the holdout nor the period to price. Correct the dates, or {advice}.",
         )
     return beyond
 
@@ -161,10 +162,11 @@ class Renewal:
             return with_values(rows, name, had / part), part
         if joined.any() and not joined[renewed].all():
             warn(
+                "exposure-as-size",
                 f"Column {name!r} goes above 1, so it is taken as a size, and each risk is renewed "
                 f"with what it had last. That is too little for any of the {joined.sum():,} that "
                 "joined in the last period and did not have a whole period. Give such risks their "
-                "exposure in `renewals`."
+                "exposure in `renewals`.",
             )
         return rows, np.ones(len(rows))
 
@@ -179,11 +181,12 @@ class Renewal:
         in_doubt = (np.abs(np.nan_to_num(length, nan=1) - 1) > _WHOLE - 1) & (premium > 0)
         if self.basis is None and ask and in_doubt.any():
             warn(
+                "unknown-basis",
                 f"Is column {self.current!r} annual, or for each record's own term? It matters in "
                 f"{examples(column, in_doubt)}, whose terms are not one year. It is taken as "
                 "annual, "
                 "unless the term is as long as the period priced. Say which with "
-                'current_basis="annual" or current_basis="term".'
+                'current_basis="annual" or current_basis="term".',
             )
         return with_values(rows, self.current, self.annual(column, length, years) * years)
 
@@ -243,9 +246,10 @@ def _in_force(terms: Terms, end: int, stated: bool) -> Array:
     newest = min(newest, stop[past].max() - term)
     alive = latest & (stop > newest)
     warn(
+        "staggered-terms",
         f"The terms end on different days, so the {alive.sum():,} risks that were in force on "
         f"{as_date(newest)}, when the last term began, are renewed. To choose another day, and "
         "to leave out cover that the listing does not reach, give the last day of the extract as "
-        "`as_of`."
+        "`as_of`.",
     )
     return alive

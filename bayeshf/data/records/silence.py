@@ -50,6 +50,7 @@ def warn_of_silent_days(pieces: Pieces, claim_days: Array) -> None:
         elif not in_the_middle:
             where, fix = f"after {before}", "Give the last day that the listing covers as `as_of`."
         warn(
+            "gap-in-listing",
             f"No claim is dated {where}, although {silent[gap] / covered[-1]:.0%} of the cover is, "
             f"where about {due:,.0f} would be expected. {_COUNTS_AS_FREE} {fix}",
             stake=due / len(claim_days),
@@ -64,6 +65,7 @@ def warn_of_silent_periods(period: pd.Series, exposure: Array, counts: Array) ->
     silent = sums.index[(sums["claims"] == 0) & (sums["exposure"] * lowest > _FEWEST_DUE)]
     if len(silent):
         warn(
+            "gap-in-listing",
             f"The listing has no claim in {period.name} {listing(silent)}, although the records "
             f"cover it as they do the others. {_COUNTS_AS_FREE} Add its claims, or remove its "
             "records.",

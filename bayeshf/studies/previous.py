@@ -6,13 +6,11 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.fit import cost_model
-from bayeshf.app.pricer import Pricer
 from bayeshf.data import labels
 from bayeshf.errors import DataError, collected
-from bayeshf.fit import estimation_of
 from bayeshf.pricing.factors import Factors, fitted_cost_factors, rate_factors
 from bayeshf.pricing.rating import Rating, Table
+from bayeshf.studies.pricer import Pricer
 
 REASONS = {
     "lapsed": "Policies not renewed",
@@ -27,9 +25,9 @@ REASONS = {
 
 
 def factors_of(pricer: Pricer) -> dict[str, Factors]:
-    found = {"claims": rate_factors(estimation_of(pricer.fit).forecaster())}
+    found = {"claims": rate_factors(pricer.fit.fitted.forecaster())}
     if pricer.severity is not None:
-        found["cost"] = fitted_cost_factors(cost_model(pricer.severity))
+        found["cost"] = fitted_cost_factors(pricer.severity.cost_model)
     return found
 
 

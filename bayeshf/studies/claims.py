@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.bands import by_size
-from bayeshf.amounts.fit import SeverityFit, cost_model
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.amounts.listing import positive_amounts
 from bayeshf.amounts.severity import Severity
-from bayeshf.app.definition import Definition
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, finite, fold, has, numbers, with_values
 from bayeshf.data.formula.parser import parse
@@ -22,6 +21,7 @@ from bayeshf.data.records.layout import CLAIMS, EXPOSURE
 from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
+from bayeshf.studies.definition import Definition
 
 EVER = np.iinfo("int64").max
 
@@ -33,6 +33,7 @@ def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
     if not positive.all():
         left_out, kept = numbers(amount)[~positive].sum(), numbers(amount)[positive].sum()
         warn(
+            "nonpositive-amounts",
             f"{(~positive).sum():,} of {len(claims):,} claims have an amount of 0 or less, "
             f"{left_out:,.0f} in all. They are left out of both the counts and the amounts.",
             stake=-left_out / kept,
@@ -97,7 +98,7 @@ class Claims:
         exposure = request.roles.exposure or f"{EXPOSURE} of the band"
         sized = by_size(
             replace(found, rows=found.rows.drop(columns=own)),
-            cost_model(severity),
+            severity.cost_model,
             exposure,
             request.roles.time,
         )
@@ -107,7 +108,7 @@ class Claims:
 
     def _split_up(self, totals: Prepared, severity: SeverityFit) -> Prepared:
         """With the claims that a severity of these `totals` has split them into."""
-        listing, name = cost_model(severity).spec.listing, str(self.definition.amount)
+        listing, name = severity.cost_model.spec.listing, str(self.definition.amount)
         source = np.flatnonzero(numbers(find(totals.claims, name, "the amount")) > 0)[listing.total]
         claims = with_values(totals.claims.iloc[source], name, listing.amount)
         return replace(totals, claims=claims, row=totals.row[source])
@@ -133,7 +134,7 @@ class Claims:
         """The table of `hf.checks.holdout_costs`, given the `premiums` of the rows of `later`."""
         (first, risk), definition = self._risks(), self.definition
         clip = definition.extrapolation == "clip"
-        costs = cost_model(severity).of(self.found.rows, clip, definition.time)
+        costs = severity.cost_model.of(self.found.rows, clip, definition.time)
         cap = None if "count" in definition.amounts else costs.threshold[self.found.row]
         entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
         table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)

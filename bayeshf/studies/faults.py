@@ -1,8 +1,8 @@
 """After one fault in a study's data, looking for the others, so that one run names them all."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.listing import limits_of
-from bayeshf.app.claims import costing_something
-from bayeshf.app.definition import Definition
 from bayeshf.data import labels
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import find, has
@@ -25,43 +23,44 @@ from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.preparation import each_claim_once, prepare
 from bayeshf.errors import DataError, about, collected
 from bayeshf.pricing.changes import current_premiums
+from bayeshf.studies.claims import costing_something
+from bayeshf.studies.definition import Definition
 
 type Check = Callable[[], Any]
-_COLUMN_AND_PROBLEM = re.compile(r"Column '[^']*' (?:\(.*?\) )?(.*?)(?: in (?:row|line)s? |[:.] )")
-
-_COLUMN_AND_ROW = re.compile(r"^(.*Column '[^']*').*? in (?:row|line)s? (\S+ \(.*?\))")
 
 
 def all_faults(
     first: DataError, definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
 ) -> DataError:
-    found = {_kind(first): str(first)}
+    found = {_kind(first): first}
     if definition.records is not None:  # a fault in a column that advances would hide the others
-        layout = replace(definition.records, advance=())
-        definition = replace(definition, records=layout)
+        layout, definition = replace(definition.records, advance=()), copy(definition)
+        definition.records = layout
     with collected():
         for check in _checks(definition, table, lines):
             try:
                 check()
             except DataError as error:
-                found.setdefault(_kind(error), str(error))
-    messages = list({_cells(message): message for message in found.values()}.values())
+                found.setdefault(_kind(error), error)
+    messages = list({_place(error): error for error in found.values()}.values())
     if len(messages) == 1:
         return first
     numbered = (f"{number}. {message}" for number, message in enumerate(messages, 1))
     return DataError("\n".join([f"The data has {len(messages)} faults.", *numbered]))
 
 
-def _cells(message: str) -> tuple[str, ...]:
-    """The column and the first row that a message quotes."""
-    said = _COLUMN_AND_ROW.search(message)
-    return (message,) if said is None else said.groups()
+def _place(error: DataError) -> tuple[Any, ...]:
+    """The table, the column and the first row at fault. One cell can fail several checks."""
+    if error.fault is None:
+        return (str(error),)
+    return error.subject, error.column, error.fault.first.index[0]
 
 
-def _kind(error: DataError) -> str:
+def _kind(error: DataError) -> tuple[Any, ...]:
     """Two checks can find one fault, in different rows or for different reasons."""
-    said = _COLUMN_AND_PROBLEM.search(str(error))
-    return str(error) if said is None else said[0].split("'")[1] + said[1]
+    if error.column is None:
+        return (str(error),)
+    return error.column, error.code, error.fault and error.fault.problem
 
 
 def _checks(

@@ -25,7 +25,7 @@ def files(tmp_path, monkeypatch, train, test):
 
 def test_help_imports_nothing_heavy():
     script = (
-        "import sys, atexit; from bayeshf.app.cli import main;"
+        "import sys, atexit; from bayeshf.cli.main import main;"
         "atexit.register(lambda: print({'pymc', 'pytensor', 'pandas'} & set(sys.modules))); main()"
     )
     done = subprocess.run(

@@ -11,12 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.app import folder as folders
-from bayeshf.app.cautions import warn_if_extrapolation_matters
-from bayeshf.app.definition import read_records
-from bayeshf.app.findings import Findings
-from bayeshf.app.pricer import Pricer
-from bayeshf.app.settings import KEYS
 from bayeshf.data.columns import has
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit
@@ -24,6 +18,12 @@ from bayeshf.model import load_file
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 from bayeshf.results.files import check_folder, replacing
+from bayeshf.studies import folder as folders
+from bayeshf.studies.cautions import warn_if_extrapolation_matters
+from bayeshf.studies.definition import read_records
+from bayeshf.studies.findings import Findings
+from bayeshf.studies.pricer import Pricer
+from bayeshf.studies.settings import KEYS
 
 _KEPT = ("title", "verdict", "warnings", "settings")
 
@@ -210,7 +210,7 @@ def study_of(found: Findings) -> Study:
 
 
 def _report(found: Findings) -> str:
-    from bayeshf.app.report import render  # matplotlib takes long to import
+    from bayeshf.report.page import render  # matplotlib takes long to import
 
     return render(found)
 

@@ -9,24 +9,25 @@ import pandas as pd
 import typer
 
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.app import console, export, screen, studies
-from bayeshf.app.definition import Definition
-from bayeshf.app.folder import FILES
-from bayeshf.app.pricer import Pricer, forecast_table
-from bayeshf.app.result import load, study_of
-from bayeshf.app.settings import KEYS, READING, SAMPLER, check_sampler
+from bayeshf.cli import console, screen
 from bayeshf.core.classes import variance_class
 from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
 from bayeshf.errors import DataError
-from bayeshf.fit import Fit, estimation_of, priced
+from bayeshf.fit import Fit, priced
 from bayeshf.model import Model
 from bayeshf.pricing.extrapolation import warn_of_extrapolation
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
+from bayeshf.studies import export, run
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.folder import FILES
+from bayeshf.studies.pricer import Pricer, forecast_table
+from bayeshf.studies.result import load, study_of
+from bayeshf.studies.settings import KEYS, READING, SAMPLER, check_sampler
 
 _MODEL = (
     "entity",
@@ -61,13 +62,13 @@ def demo(given: dict[str, Any]) -> None:
         "rebalance": True,
     }
     typer.echo("This portfolio is simulated, from the constant class. No policy or claim is real.")
-    _study(studies.define(policies, settings | given), folder, policies.attrs["truth"])
+    _study(run.define(policies, settings | given), folder, policies.attrs["truth"])
 
 
 def study(given: dict[str, Any]) -> None:
     source = given.pop("source")
     folder = given.pop("output", Path(f"bayeshf-{source.name.split('.')[0]}"))
-    _study(studies.define(source, given), folder)
+    _study(run.define(source, given), folder)
 
 
 def _study(definition: Definition, folder: Path, truth: dict[str, float] | None = None) -> None:
@@ -78,7 +79,7 @@ def _study(definition: Definition, folder: Path, truth: dict[str, float] | None 
         raise DataError(
             f"Writing to {folder} would replace last year's study. Choose another with -o."
         )
-    findings = studies.run(definition, console.stage, console.animated(), truth)
+    findings = run.run(definition, console.stage, console.animated(), truth)
     with console.stage("Writing the report"):
         study_of(findings).save(folder)
     screen.show(findings)
@@ -155,7 +156,7 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
     if "reported" in given and "update" not in given:
         raise DataError("--reported is for the periods of --update. Give both, or neither.")
     result = _load(given["saved"], Fit, "claim counts")
-    schema = estimation_of(result).spec.schema
+    schema = result.fitted.spec.schema
     roles, labels = schema.roles, list(schema.design.levels)
     if "update" in given:
         rows = _read(given["update"], roles, given, labels)

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeshf.app import previous
-from bayeshf.app.definition import Definition
-from bayeshf.app.folder import TABLES
-from bayeshf.app.inputs import Inputs
-from bayeshf.app.pricer import Pricer
-from bayeshf.app.ranking import Ranking
-from bayeshf.fit import Fit, estimation_of
+from bayeshf.fit import Fit
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.factors import Factors
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 from bayeshf.results.summaries import divergences
+from bayeshf.studies import previous
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.folder import TABLES
+from bayeshf.studies.inputs import Inputs
+from bayeshf.studies.pricer import Pricer
+from bayeshf.studies.ranking import Ranking
 
 LARGEST_COUNT = 8
 
@@ -161,7 +161,7 @@ class Findings:
     def diagnostics(self) -> pd.DataFrame:
         lines = {}
         for name, fit in self.fits.items():
-            table, tree = fit.summary(), estimation_of(fit).tree
+            table, tree = fit.summary(), fit.fitted.tree
             line: dict[str, Any] = {
                 k: table["estimate"].get(k, np.nan) for k in ("beta0", "p", "q")
             }

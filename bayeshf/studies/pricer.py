@@ -13,7 +13,7 @@ from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema
 from bayeshf.data.records.renewal import Renewal
 from bayeshf.errors import DataError
-from bayeshf.fit import Fit, estimation_of, priced
+from bayeshf.fit import Fit, priced
 from bayeshf.pricing import changes
 from bayeshf.pricing.premiums import Pricing, price
 from bayeshf.pricing.tariff import Tariff, tariff
@@ -70,11 +70,11 @@ class Pricer:
 
     @property
     def schema(self) -> Schema:
-        return estimation_of(self.fit).spec.schema
+        return self.fit.fitted.spec.schema
 
     @property
     def forecaster(self) -> Forecaster:
-        return estimation_of(self.bands or self.fit).forecaster(self.extrapolation)
+        return (self.bands or self.fit).fitted.forecaster(self.extrapolation)
 
     def bare(self) -> "Pricer":
         """For pure premiums alone."""
@@ -84,7 +84,7 @@ class Pricer:
         """From the layout that the study took. Rows without a period are for the next one."""
         if self.renewal is not None:
             return self.renewal.rows(records)
-        schema, following = self.schema, estimation_of(self.fit).spec.summary.span.stop
+        schema, following = self.schema, self.fit.fitted.spec.summary.span.stop
         if has(records, schema.roles.time):
             return records
         return records.assign(**{schema.roles.time: schema.calendar.label(following)})

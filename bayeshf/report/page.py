@@ -14,19 +14,18 @@ from matplotlib.figure import Figure
 
 import bayeshf
 from bayeshf import checks, plots
-from bayeshf.amounts.fit import SeverityFit, cost_model
-from bayeshf.app import exhibits
-from bayeshf.app.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
-from bayeshf.app.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
-from bayeshf.app.previous import REASONS
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, has
 from bayeshf.data.formula.design import Covariates
-from bayeshf.fit import estimation_of
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.extrapolation import EXTRAPOLATED
 from bayeshf.pricing.factors import Factors
+from bayeshf.report import tables as exhibits
 from bayeshf.results import rowchecks
+from bayeshf.studies.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
+from bayeshf.studies.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
+from bayeshf.studies.previous import REASONS
 
 _MOVERS, _SEGMENTS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 3, 10, 6
 
@@ -48,7 +47,7 @@ def render(found: Findings) -> str:
     template = environment.get_template("report.html")
     table, panel, final = found.ranking.table, found.inputs.panel, found.pricer.fit
     severity, moved = found.pricer.severity, found.tables["movements"]
-    walk, totals = estimation_of(final).draws.walk is not None, checks.period_totals(final)
+    walk, totals = final.fitted.draws.walk is not None, checks.period_totals(final)
     sums = {"exposure": panel.exposure, "claims": panel.count}
     return template.render(
         found=found,
@@ -150,7 +149,7 @@ def _relativities(
 
 
 def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
-    listing, sizes = cost_model(severity).spec.listing, cost_model(severity).spec.sizes
+    listing, sizes = severity.cost_model.spec.listing, severity.cost_model.spec.sizes
     sums = {"claims": np.ones(len(listing.amount)), "cost": sizes.capped * sizes.relativity}
     large = np.bincount(listing.line, sizes.large == 1)
     labels: Any = listing.design.line_labels or [None]
@@ -238,7 +237,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
     new, table, totals = found.inputs.to_price, prices.premiums, prices.totals.draws.sum(axis=1)
     assert new is not None
     rows, pricing = (
-        exhibits.experience(table, estimation_of(prices.pricer.fit).history, new),
+        exhibits.experience(table, prices.pricer.fit.fitted.history, new),
         prices.pricer.pricing,
     )
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)

@@ -7,14 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from bayeshf.app import export
-from bayeshf.app.pricer import Pricer
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.renewal import Renewal
 from bayeshf.errors import DataError, warn
-from bayeshf.fit import estimation_of
 from bayeshf.model import load_file
 from bayeshf.results.files import replacing
+from bayeshf.studies import export
+from bayeshf.studies.pricer import Pricer
 
 FORMAT = 1
 TABLES = {
@@ -51,7 +50,10 @@ def write(
         elif item is not None:
             item.save(folder / name)
         elif (folder / name).exists():
-            warn(f"{folder / name} is not from this study, which has no {Path(name).stem}.")
+            warn(
+                "stale-file",
+                f"{folder / name} is not from this study, which has no {Path(name).stem}.",
+            )
     renewal = pricer.renewal
     rules = {
         "options": dict(pricer.options),
@@ -98,7 +100,7 @@ def _read(folder: Path, saved: dict[str, Any]) -> tuple[Pricer, dict[str, Any], 
     assert fit is not None
     renewal = None
     if saved["records"] is not None:
-        calendar = estimation_of(fit).spec.schema.calendar
+        calendar = fit.fitted.spec.schema.calendar
         renewal = Renewal(Layout(**saved["records"]), calendar, *saved["renewal"])
     pricer = Pricer(
         fit,

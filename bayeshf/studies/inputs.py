@@ -8,9 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.severity import Severity, check_rows
-from bayeshf.app.claims import Claims, costing_something, totals_of
-from bayeshf.app.definition import Definition
-from bayeshf.app.faults import all_faults
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import has, listing
@@ -25,6 +22,9 @@ from bayeshf.data.records.renewal import Renewal, last_full_period, strays
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing.changes import current_premiums
 from bayeshf.pricing.premiums import Pricing
+from bayeshf.studies.claims import Claims, costing_something, totals_of
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.faults import all_faults
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,10 @@ def _holdout_start(holdout: Any, panel: Panel) -> int | None:
     steps: Array = np.unique(panel.step)
     calendar, last = panel.schema.calendar, last_full_period(panel.step, panel.exposure)
     if holdout is None and (steps <= last).sum() < 3:
-        warn("There are fewer than three periods, so none is held out to check the forecasts on.")
+        warn(
+            "no-holdout",
+            "There are fewer than three periods, so none is held out to check the forecasts on.",
+        )
         return None
     word = "last" if holdout is None else str(holdout).lower()
     if word == "none":

@@ -28,7 +28,7 @@ def in_terms_of_options(text: Any) -> str:
             return found[0]
         return " ".join(filter(None, [f"--{name.replace('_', '-')}", value]))
 
-    return _ARGUMENT.sub(option, re.sub(r"(--\w+) or \w+=", r"\1", str(text)))
+    return _ARGUMENT.sub(option, str(text))
 
 
 def say(text: str, colour: str | None = None) -> None:

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.fit import SeverityFit, cost_model
-from bayeshf.app.pricer import Pricer
+from bayeshf.amounts.fit import SeverityFit
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.errors import warn
 from bayeshf.pricing.extrapolation import warn_if_it_matters
+from bayeshf.studies.pricer import Pricer
 
 EXTREME_FACTOR = 4
 FLAGGED_SHARE = 0.1
@@ -37,6 +37,7 @@ def warn_of_extremes(table: pd.DataFrame, premiums: pd.DataFrame) -> None:
         worst = keys.iloc[np.argsort(-distance)[: extreme.sum()]].drop_duplicates()
         moved = (premiums["pure_premium"] - premiums["count_prior_cost"]).abs().to_numpy()
         warn(
+            "extreme-factors",
             f"{extreme.sum():,} rows have an extreme experience factor, above {EXTREME_FACTOR} or "
             f"below 1/{EXTREME_FACTOR}: {keys.name} {listing(worst)}. Check their claims, or cap "
             "the factor with `min_factor` and `max_factor`.",
@@ -53,6 +54,7 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
         )
         if ratio < 1 - pricing.max_change:
             warn(
+                "pure-against-current",
                 f"The new premiums have no loading, expense or commission, and their cost is "
                 f"{ratio:.0%} of the current ones, so `max_change` holds most of them at its lower "
                 'end. Add what the current premiums cover, or use rebalance="current".',
@@ -62,7 +64,7 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
 
 def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series) -> None:
     """Many claims earn a high factor, which without bands overprices a policy if they are small."""
-    model = cost_model(severity)
+    model = severity.cost_model
     sizes, line = model.spec.sizes, model.spec.listing.line
     relative = sizes.capped / (np.bincount(line, sizes.capped) / np.bincount(line))[line]
     table = pd.Series(relative).groupby(claimants.to_numpy()).agg(["size", "mean"])
@@ -75,6 +77,7 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series) -> None:
             for name, (size, mean) in doubtful.iterrows()
         ]
         warn(
+            "own-costs",
             f"The claims of {claimants.name} {listing(found, 3)} are far from the attritional cost "
             "that they are priced at. Size bands let a policy's own amounts count: set `bands`, in "
             "a study by nuts or laplace.",
@@ -84,7 +87,7 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series) -> None:
 
 def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, time: str) -> None:
     """A trend in the log sizes that the formula has left over. `step` is each claim's."""
-    spec = cost_model(severity).spec
+    spec = severity.cost_model.spec
     size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
     if not np.ptp(step):
         return
@@ -97,6 +100,7 @@ def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, ti
     if abs(slope) > _CLEAR_TREND * error and abs(yearly) > _SMALLEST_TREND:
         missed = np.expm1(slope * (step.max() + 1 - np.average(step, weights=weight)))
         warn(
+            "cost-trend",
             f"Claim amounts have a trend of {yearly:+.1%} a year, as inflation would give, and the "
             f"severity's formula lacks it. If it goes on, the next period's claims will cost "
             f"{missed:+.0%} against these prices. To follow it, add {time} to that formula.",
@@ -113,6 +117,7 @@ def warn_of_misses(check: pd.DataFrame) -> None:
     if found:
         total = check.loc["total claims"]
         warn(
+            "holdout-missed",
             f"These fell well outside their 90% forecast intervals: {'; '.join(found)}. Check for "
             "a trend, a period with late-reported claims, or a covariate that the formula lacks.",
             stake=abs(total["observed"] / total["mean"] - 1),

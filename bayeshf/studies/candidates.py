@@ -3,10 +3,6 @@
 from dataclasses import replace
 
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.app.claims import EVER
-from bayeshf.app.definition import SIX_CLASSES, Definition
-from bayeshf.app.inputs import Inputs
-from bayeshf.app.ranking import FEWEST_ENTITIES
 from bayeshf.core.classes import variance_class
 from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Design
@@ -15,9 +11,14 @@ from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, collected, warn
 from bayeshf.inference.counts import WALK, CountSpecification, InMemory
-from bayeshf.model import Model, model_of
+from bayeshf.model import Model, SpecifiedModel
 from bayeshf.parameters.choices import DYNAMICS
 from bayeshf.parameters.declaration import variable_name
+from bayeshf.studies.claims import EVER
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.inputs import Inputs
+from bayeshf.studies.ranking import FEWEST_ENTITIES
+from bayeshf.studies.settings import SIX_CLASSES
 
 PERMANENT = "permanent"
 """The name of the constant class with the permanent factor, beside those without."""
@@ -64,10 +65,10 @@ def models(
         spec = CountSpecification(
             InMemory(rows), variance, priors, _calendar(definition, inputs), summary
         )
-        found[name], summary = model_of(spec), spec.summary
+        found[name], summary = SpecifiedModel(spec), spec.summary
         used |= set(priors)
     for name in set(definition.priors) - used:
-        warn(f"None of the classes estimates {name}, so its prior has no effect.")
+        warn("unused-prior", f"None of the classes estimates {name}, so its prior has no effect.")
     return found
 
 
@@ -111,7 +112,7 @@ def in_bands(
     # A prior for all claims' intercept or beta0 does not hold for those of one size.
     unused = "Intercept", "beta0", "q", "q_sd", "dispersion"
     priors = {k: p for k, p in definition.priors.items() if k.partition("[")[0] not in unused}
-    return model_of(
+    return SpecifiedModel(
         CountSpecification(
             InMemory(panel), variance_class("constant"), priors, _calendar(definition, inputs)
         )

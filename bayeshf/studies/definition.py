@@ -1,16 +1,14 @@
 """A study's definition: its checked settings, and the tables that they name."""
 
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeshf.app.conditions import holds
-from bayeshf.app.settings import KEYS, READING, SAMPLER, SOURCES, check_sampler, section_of, take
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
 from bayeshf.data.columns import as_table, column_names, fold
@@ -22,88 +20,77 @@ from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.renewal import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
-from bayeshf.estimators.methods import POINT_METHODS
+from bayeshf.estimators.methods import POINT_METHODS, check_sampler
 from bayeshf.inference.counts import WALK
 from bayeshf.parameters.priors import Prior
 from bayeshf.pricing.premiums import Pricing
 from bayeshf.results.predictive import EXTRAPOLATIONS
+from bayeshf.studies.conditions import holds
+from bayeshf.studies.settings import (
+    IN_FORCE,
+    KEYS,
+    READING,
+    SAMPLER,
+    SETTINGS,
+    SOURCES,
+    section_of,
+    take,
+)
 
 _DATASETS = ("lgpif", "lgpif-covers")
-SIX_CLASSES = ("independent", "shared", "increasing", "decreasing", "bounded", "constant")
 
 
-@dataclass(frozen=True, eq=False)
 class Definition:
-    """A study's settings. `docs/command-line.md` describes each. A file may be a table as well."""
+    """A study's settings, checked before any data is read. A file may be a table as well.
 
-    formula: str
-    time: str
-    title: str = ""
-    entity: str | None = None
-    exposure: str | None = None
-    file: Any = None
-    dataset: str | None = None
-    download: bool = False
-    claims: Any = None
-    renewals: Any = None
-    claims_sheet: str | None = None
-    renewals_sheet: str | None = None
-    previous: Any = None
-    line: tuple[str, ...] = ()
-    permanent: bool | None = None
-    bands: bool | None = None
-    current_basis: str | None = None
-    keep: tuple[str, ...] = ()
-    classes: tuple[str, ...] = SIX_CLASSES
-    holdout: Any = None
-    calendar: str | None = None
-    dispersion: str | None = None
-    extrapolation: str = "flag"
-    repeats: str = "refuse"
-    period: str | None = None
-    reported: Mapping[Any, float] | None = None
-    priors: Mapping[str, Prior] = field(default_factory=dict)
-    method: str = "nuts"
-    correct: str | None = None
-    seed: int = 1
-    records: Layout | None = None
-    amounts: Mapping[str, Any] = field(default_factory=dict)
-    sampler: Mapping[str, Any] = field(default_factory=dict)
-    reading: Mapping[str, Any] = field(default_factory=dict)
-    premium: Mapping[str, Any] = field(default_factory=dict)
-    plain: Mapping[str, Any] = field(default_factory=dict)
-    """The settings as they were given, without files and tables."""
+    Each key of `settings.SETTINGS` is an attribute, with its default where it was not given.
 
-    @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Definition":
-        """Check settings given by key, without their sections, before any data is read."""
+    Attributes
+    ----------
+    sampler, reading, premium, amounts
+        What was given of each group of settings that are handed on together.
+    records
+        The layout of raw records, if the study is of such.
+    plain
+        The settings as they were given, without files and tables.
+    """
+
+    def __init__(self, settings: Mapping[str, Any]) -> None:
         given = dict(settings)
-        for key in given.keys() - {"priors", "download"}:
+        self.priors: Mapping[str, Prior] = given.pop("priors", {})
+        self.download: bool = given.pop("download", False)
+        for key in given:
             section_of(key)
-        plain = {key: _plain(value) for key, value in given.items() if key not in SOURCES}
-        given["line"] = column_names(given.get("line"), "line")
-        records = _records(given)
+        self.in_force = isinstance(given.get("renewals"), str) and given["renewals"] == IN_FORCE
+        self.plain = {key: _plain(v) for key, v in settings.items() if key not in SOURCES}
+        if self.in_force:
+            self.plain["renewals"] = given.pop("renewals")
+        for name in ("line", "advance", "segments"):
+            given[name] = column_names(given.get(name), name)
+        self.records = _records(given)
         for name in ("formula", "time"):
             if name not in given:
                 raise DataError(
                     f"The {name} is not named. Give --{name}, or {name} = in a definition."
                 )
-        groups = {
-            "sampler": SAMPLER,
-            "reading": READING,
-            "premium": [key for key in KEYS["premium"] if key != "current_basis"],
-            "amounts": [key for key in KEYS["amounts"] if key != "bands"],
-        }
         if given["line"] and given.get("entity") is not None and given.get("permanent", True):
             given["formula"] = with_permanent_factor(given["formula"], given["entity"])
-        grouped = {name: take(given, keys) for name, keys in groups.items()}
-        for name in ("keep", "classes"):
-            if name in given:
-                values = [given[name]] if isinstance(given[name], str) else given[name]
-                given[name] = tuple(dict.fromkeys(map(str, values)))
-        self = cls(**given, **grouped, records=records, plain=plain)  # type: ignore[arg-type]
+        for name in {"keep", "classes"} & set(given):
+            values = [given[name]] if isinstance(given[name], str) else given[name]
+            given[name] = tuple(dict.fromkeys(map(str, values)))
+        self._given = given
+        self.sampler, self.reading = self._group(SAMPLER), self._group(READING)
+        self.premium = self._group(set(KEYS["premium"]) - {"current_basis"})
+        self.amounts = self._group(set(KEYS["amounts"]) - {"bands"})
         self._check()
-        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in SETTINGS:
+            raise AttributeError(name)
+        return self._given.get(name, SETTINGS[name].default)
+
+    def _group(self, names: Collection[str]) -> dict[str, Any]:
+        return {name: value for name, value in self._given.items() if name in names}
 
     def _check(self) -> None:
         count = self.request.roles.claims
@@ -123,6 +110,12 @@ class Definition:
         if self.records is not None and fold(count) != fold(CLAIMS):
             raise DataError(
                 f"A listing is counted in the column {CLAIMS}. Write the formula as {CLAIMS} ~ ..."
+            )
+        if self.advance and self.records is None and not self.in_force:
+            raise DataError(
+                "`advance` moves the risks in force on to the next period. Give "
+                'renewals="in-force", '
+                "or a listing as `claims`."
             )
         if self.amounts:
             one_source = (self.records is None) == ("count" in self.amounts)
@@ -168,7 +161,7 @@ class Definition:
         """The data. A file given on the command line takes the place of a dataset."""
         folder = self.dataset in _DATASETS and isinstance(self.file, Path) and self.file.is_dir()
         if self.file is not None and not folder:
-            return self.table(self.file)
+            return self.table(self.file, sheet=self.sheet)
         if self.dataset not in _DATASETS:
             raise DataError(
                 'Name the data under [data]: file = "claims.csv", or dataset = "lgpif".'
@@ -194,9 +187,13 @@ class Definition:
     ) -> pd.DataFrame:
         """A file or a table. In a file, ids and the columns of `labels` stay text."""
         ids = self.records.keys if self.records else [self.entity] if self.entity else []
-        return read_records(
-            source, [*ids, *labels], {**self.reading, **({"sheet": sheet} if sheet else {})}
-        )
+        read = partial(read_records, source, [*ids, *labels])
+        try:
+            return read({**self.reading, "sheet": sheet})
+        except DataError as error:  # `sheet` is that of the data, unless another file needs one too
+            if error.code != "several-sheets" or self.sheet is None:
+                raise
+        return read(self.reading)
 
     def kept(self, data: pd.DataFrame) -> Array:
         """Which rows meet every condition of `keep`."""
@@ -228,7 +225,9 @@ def _plain(value: Any) -> Any:
 
 def _records(given: dict[str, Any]) -> Layout | None:
     """Take the settings of raw records out of `given`, and put in the columns that they give."""
-    settings = take(given, set(KEYS["records"]) - {"claims", "claims_sheet"})
+    settings = take(
+        given, [k for k in KEYS["records"] if k not in ("claims", "claims_sheet", "advance")]
+    )
     if "claims" not in given:
         if settings:
             raise DataError(
@@ -239,7 +238,9 @@ def _records(given: dict[str, Any]) -> Layout | None:
         raise DataError("Claims find their records by the entity. Name its column.")
     if "severity_formula" in given:
         settings.setdefault("amount", parse(given["severity_formula"]).response)
-    settings |= {key: given[key] for key in ("time", "period", "exposure", "line") if key in given}
+    settings |= {
+        key: given[key] for key in ("time", "period", "exposure", "line", "advance") if key in given
+    }
     layout = Layout(given["entity"], **settings)
     if layout.dated:
         given |= {"time": PERIOD, "exposure": EXPOSURE}

@@ -3,8 +3,8 @@
 import pandas as pd
 import typer
 
-from bayeshf.app import console
-from bayeshf.app.findings import Findings
+from bayeshf.cli import console
+from bayeshf.studies.findings import Findings
 
 
 def show(found: Findings) -> None:

@@ -2,9 +2,9 @@ import pandas as pd
 import pytest
 
 import bayeshf as hf
-from bayeshf.app.definition import Definition
-from bayeshf.app.ranking import judge
-from bayeshf.app.settings import read_settings
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.ranking import judge
+from bayeshf.studies.toml import read_settings
 
 TEXT = """
 formula = "y ~ x"
@@ -21,7 +21,7 @@ p = { distribution = "Beta", alpha = 8, beta = 2 }
 def define(tmp_path):
     def define(text, encoding="utf-8"):
         (tmp_path / "model.toml").write_text(text, encoding)
-        return Definition.of(read_settings(tmp_path / "model.toml"))
+        return Definition(read_settings(tmp_path / "model.toml"))
 
     return define
 

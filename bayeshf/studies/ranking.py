@@ -9,7 +9,7 @@ from bayeshf.comparison import compare
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
 from bayeshf.errors import collected, warn
-from bayeshf.fit import Fit, estimation_of
+from bayeshf.fit import Fit
 from bayeshf.likelihood.draws import entity_loglik
 from bayeshf.results.loo import as_elpd, ranking
 
@@ -33,11 +33,14 @@ class Ranking(NamedTuple):
 
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
-    first = estimation_of(next(iter(fits.values())))
+    first = next(iter(fits.values())).fitted
     entities, unreliable = first.spec.summary.entities, None
     if first.point or entities == 1:
         if correct:
-            warn(f"LOO needs draws and several entities, so the correction {correct} is not used.")
+            warn(
+                "unused-correction",
+                f"LOO needs draws and several entities, so the correction {correct} is not used.",
+            )
         measure = "log-likelihood less the number of parameters"
         table = ranking({name: as_elpd(_penalised(fit)) for name, fit in fits.items()})
     else:
@@ -47,8 +50,9 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
         if doubtful := list(dict.fromkeys(id_ for ids in table["high_k"] for id_ in ids)):
             how = "refit" if correct else "moment-match"
             warn(
+                "unreliable-loo",
                 f"LOO is unreliable for {listing(doubtful, 8)}: leaving one out moves the fit too "
-                f'far (high Pareto k). To compute those terms again, use correct="{how}".'
+                f'far (high Pareto k). To compute those terms again, use correct="{how}".',
             )
         unreliable = table["high_k"].map(len)
         table["high_k"] = [" ".join(map(str, ids)) for ids in table["high_k"]]
@@ -61,7 +65,7 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
 
 def _penalised(fit: Fit) -> Array:
     """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
-    estimation = estimation_of(fit)
+    estimation = fit.fitted
     terms = entity_loglik(estimation.history, estimation.draws.at_mean())[:, 0]
     return terms - sum(each.size for each in estimation.spec.unpooled() if each.feeds) / len(terms)
 

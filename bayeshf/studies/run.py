@@ -12,24 +12,24 @@ import pandas as pd
 
 from bayeshf import checks
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.app import candidates, cautions
-from bayeshf.app.claims import EVER, Claims
-from bayeshf.app.definition import Definition
-from bayeshf.app.findings import LARGEST_COUNT, Caution, Findings, Holdout, HoldoutCosts, Prices
-from bayeshf.app.inputs import read_inputs
-from bayeshf.app.pricer import Pricer
-from bayeshf.app.ranking import rank
-from bayeshf.app.result import Study, load, pricer_of, study_of
-from bayeshf.app.settings import SAMPLER, read_settings
 from bayeshf.core.arrays import Array
-from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.fit import Fit, estimation_of
+from bayeshf.errors import DataError, about, collected, pass_on, warn
+from bayeshf.fit import Fit
 from bayeshf.inference.counts import WALK
-from bayeshf.model import Model, spec_of
+from bayeshf.model import Model
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results import forecast, rowchecks
 from bayeshf.results.distributions import Columns, RowForecasts
 from bayeshf.results.summaries import USE_NUTS
+from bayeshf.studies import candidates, cautions
+from bayeshf.studies.claims import EVER, Claims
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.findings import LARGEST_COUNT, Caution, Findings, Holdout, HoldoutCosts, Prices
+from bayeshf.studies.inputs import read_inputs
+from bayeshf.studies.pricer import Pricer
+from bayeshf.studies.ranking import rank
+from bayeshf.studies.result import Study, load, pricer_of, study_of
+from bayeshf.studies.settings import SAMPLER, read_settings
 
 type Progress = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
@@ -65,8 +65,7 @@ def study(source: Any, **settings: Any) -> Study:
     'shared'
     """
     result = study_of(run(define(source, settings), lambda _: nullcontext(), progressbar=False))
-    for note in result.warnings:
-        warn(note)
+    pass_on(result.warnings)
     return result
 
 
@@ -86,12 +85,12 @@ def define(source: Any, overrides: Mapping[str, Any]) -> Definition:
         if isinstance(given[key], str | PathLike):
             given[key] = Path(given[key]).expanduser()
     if not isinstance(source, str | PathLike):
-        return Definition.of({"file": source} | given)
+        return Definition({"file": source} | given)
     path = Path(source).expanduser()
     settings = read_settings(path) if path.suffix.lower() == ".toml" else {"file": path}
     if given.get("method", settings.get("method")) != settings.get("method"):
         settings = {key: value for key, value in settings.items() if key not in SAMPLER}
-    return Definition.of(settings | given)
+    return Definition(settings | given)
 
 
 class _Log:
@@ -149,13 +148,12 @@ class _Run:
 
     def _fit(self, model: Model) -> Fit:
         """The permanent factor makes a draw six times as dear, so a short run is tried first."""
-        method, permanent = self.definition.method, spec_of(model).schema.design.permanent
+        method, permanent = self.definition.method, model.spec.schema.design.permanent
         if method == "nuts" and permanent and "draws" not in self.options:
             with collected() as notes:
                 fit = model.fit(method, draws=_SHORT_RUN, **self.options)
             if fit.converged:
-                for note in notes:
-                    warn(note)
+                pass_on(notes)
                 return fit
         return model.fit(method, **self.options)
 
@@ -301,7 +299,7 @@ def _hold_out(
         checked = rowchecks.steps(piece, count) | rowchecks.masses(piece, LARGEST_COUNT)
         return forecast.judge(piece, count) | piece.moments() | checked
 
-    rows = rowchecks.rows(estimation_of(fits[leader]).forecaster(extrapolation), test, everything)
+    rows = rowchecks.rows(fits[leader].fitted.forecaster(extrapolation), test, everything)
 
     def score(name: str, how: str) -> pd.Series:
         if (name, how) == (leader, extrapolation):

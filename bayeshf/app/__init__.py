@@ -1,1 +1,0 @@
-"""Presentation: model definitions, studies, the report and the command line."""

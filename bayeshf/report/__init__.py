@@ -1,0 +1,1 @@
+"""A study as a page for a pricing committee."""

@@ -49,8 +49,8 @@ if TYPE_CHECKING:
     from bayeshf.pricing.totals import Totals
     from bayeshf.process import Moments, Paths, moments, simulate
     from bayeshf.records import from_records
+    from bayeshf.studies.entry import study
     from bayeshf.studies.result import Study, load
-    from bayeshf.studies.run import study
 
 __all__ = [
     "Backtest",
@@ -105,7 +105,7 @@ _HOMES = {
     "moments": "process",
     "read_table": "data.files.reader",
     "simulate": "process",
-    "study": "studies.run",
+    "study": "studies.entry",
 }
 
 

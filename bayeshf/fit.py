@@ -1,6 +1,6 @@
 """A fitted model, and everything that can be asked of it."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.data.columns import as_table, is_lazy
-from bayeshf.errors import DataError
+from bayeshf.amounts.layers import LayerEnds
+from bayeshf.data.columns import as_table
+from bayeshf.dispatch import by_row, premiums_of, priced
 from bayeshf.inference.counts import InMemory
 from bayeshf.parameters.declaration import Parameters
-from bayeshf.pricing import changes, predictions, tariff
+from bayeshf.pricing import predictions, tariff
 from bayeshf.pricing.extrapolation import warn_if_it_matters
-from bayeshf.pricing.premiums import Pricing, price
+from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results import (
     credibility,
@@ -197,7 +198,7 @@ class Fit[Model](Estimates):
         >>> bool((table.prior_mean * table.factor - table["mean"]).abs().max() < 1e-9)
         True
         """
-        return by_row(self, forecast.forecast, new, extrapolation, level)
+        return by_row(self.fitted, forecast.forecast, new, extrapolation, level)
 
     def score(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.Series:
         """How the forecast of later rows did against their counts.
@@ -217,10 +218,11 @@ class Fit[Model](Estimates):
 
         Examples
         --------
-        >>> bool(fit.score(later).log_score < 0)
+        >>> errors = later.Claims - fit.forecast(later)["mean"]
+        >>> bool(abs(fit.score(later).mae - errors.abs().mean()) < 1e-9)
         True
         """
-        sums = by_row(self, forecast.row_scores, new, extrapolation).assign(rows=1).sum()
+        sums = by_row(self.fitted, forecast.row_scores, new, extrapolation).assign(rows=1).sum()
         sums = sums.compute() if hasattr(sums, "compute") else sums
         return forecast.overall(sums, sums["rows"])
 
@@ -234,6 +236,7 @@ class Fit[Model](Estimates):
         severity: float | str | SeverityFit | None = None,
         severity_cv: float = 0.0,
         extrapolation: str = "flag",
+        layer: LayerEnds | None = None,
     ) -> xr.DataTree:
         """A copy of `idata` with joint draws of rows, one for each draw of the posterior.
 
@@ -257,6 +260,9 @@ class Fit[Model](Estimates):
             With a number or a column, the coefficient of variation of gamma claims.
         extrapolation : {"flag", "clip"}
             Whether to hold each numeric covariate within its fitted range.
+        layer : (start, stop), optional
+            Pay each claim's part between the two, after its limit. Each is an amount or a column,
+            and `stop` may be `None`.
 
         Returns
         -------
@@ -277,7 +283,7 @@ class Fit[Model](Estimates):
             self.idata,
             self.fitted.forecaster(extrapolation),
             None if new is None else as_table(new),
-            Pricing(1.0 if severity is None else severity, severity_cv),
+            Pricing(1.0 if severity is None else severity, severity_cv, layer=layer),
             names,
             observed,
             np.random.default_rng(random_seed),
@@ -302,6 +308,8 @@ class Fit[Model](Estimates):
         expense: float = 0.0,
         commission: float = 0.0,
         min_premium: float = 0.0,
+        layer: LayerEnds | None = None,
+        adjust: Mapping[str, Mapping[Any, float]] | None = None,
     ) -> pd.DataFrame:
         """Each row's pure premium with an interval, and its premium under a principle.
 
@@ -344,6 +352,12 @@ class Fit[Model](Estimates):
             / (1 − commission).
         min_premium : float
             The least that a row with cover is charged. It prevails over `max_change`.
+        layer : (start, stop), optional
+            Pay each claim's part between the two, after its limit. Each is an amount or a column,
+            and `stop` may be `None`.
+        adjust : dict, optional
+            Selected factors by column and level, as `{"Region": {"South": 0.95}}`. They multiply
+            the premium before its caps. A level that is not named has 1.
 
         Returns
         -------
@@ -352,7 +366,8 @@ class Fit[Model](Estimates):
             the mean claim `severity`, `pure_premium` with the `lower` and `upper` ends of the true
             expected loss, `loss_sd`, `capped_factor`, `premium` and `extrapolated`. A fitted
             severity adds the attritional `ordinary_cost` and the `large_loading`. With `current`
-            come `unlimited_premium`, `current`, `change`, and whether it was `limited`.
+            come `unlimited_premium`, `current`, `change`, and whether it was `limited`. With
+            `adjust` comes each row's `adjustment`.
 
         Examples
         --------
@@ -374,8 +389,10 @@ class Fit[Model](Estimates):
             expense,
             commission,
             min_premium,
+            layer,
+            adjust,
         )
-        table = priced(self, new, pricing, extrapolation, level)
+        table = priced(self.fitted, new, pricing, extrapolation, level)
         if isinstance(table, pd.DataFrame):
             self._warn_if_far_outside(new, pricing, extrapolation, table)
         return table
@@ -395,6 +412,7 @@ class Fit[Model](Estimates):
         by: str | None = None,
         random_seed: Seed = None,
         extrapolation: str = "flag",
+        layer: LayerEnds | None = None,
     ) -> Totals:
         """Simulate the total claims or loss of a book.
 
@@ -417,6 +435,9 @@ class Fit[Model](Estimates):
             Makes the result repeatable.
         extrapolation : {"flag", "clip"}
             Whether to hold each numeric covariate within its fitted range.
+        layer : (start, stop), optional
+            Pay each claim's part between the two, after its limit. Each is an amount or a column,
+            and `stop` may be `None`.
 
         Returns
         -------
@@ -428,7 +449,10 @@ class Fit[Model](Estimates):
         >>> fit.total(renewals, severity, random_seed=1).summary().columns[:4].tolist()
         ['mean', 'sd', 'VaR', 'TVaR']
         """
-        pricing, rng = Pricing(severity, severity_cv), np.random.default_rng(random_seed)
+        pricing, rng = (
+            Pricing(severity, severity_cv, layer=layer),
+            np.random.default_rng(random_seed),
+        )
         found = totals(self.fitted.forecaster(extrapolation), as_table(new), pricing, by, rng)
         self._warn_if_far_outside(new, pricing, extrapolation)
         return found
@@ -448,6 +472,7 @@ class Fit[Model](Estimates):
         expense: float = 0.0,
         commission: float = 0.0,
         min_premium: float = 0.0,
+        adjust: Mapping[str, Mapping[Any, float]] | None = None,
     ) -> tariff.Tariff:
         """A base rate, relativities and experience factors that come to the total of `premiums`.
 
@@ -480,6 +505,9 @@ class Fit[Model](Estimates):
             / (1 − commission).
         min_premium : float
             The least that a row with cover is charged. It prevails over `max_change`.
+        adjust : dict, optional
+            Selected factors by column and level, as `{"Region": {"South": 0.95}}`. They multiply
+            the premium before its caps. A level that is not named has 1.
 
         Returns
         -------
@@ -503,10 +531,11 @@ class Fit[Model](Estimates):
             expense=expense,
             commission=commission,
             min_premium=min_premium,
+            adjust=adjust,
         )
-        table = priced(self, new, pricing, extrapolation, 0.9, True)
-        self._warn_if_far_outside(new, pricing, extrapolation, table)
-        return tariff.tariff(forecaster, new, pricing, table)
+        premiums = premiums_of(self.fitted, new, pricing, extrapolation, None, with_counts=True)
+        self._warn_if_far_outside(new, pricing, extrapolation, premiums.costs)
+        return tariff.tariff(forecaster, new, premiums)
 
     def update(
         self,
@@ -646,29 +675,3 @@ class Fit[Model](Estimates):
         """
         forecaster = self.fitted.forecaster()
         return credibility.bonus_malus(forecaster, rate, claims, periods, claim_free, line)
-
-
-def by_row(
-    fit: Fit[Any], function: Callable[..., pd.DataFrame], new: Any, extrapolation: str, *args: Any
-) -> Any:
-    """`function(forecaster, new, *args)`, here or partition by partition on a cluster."""
-    estimation = fit.fitted
-    if isinstance(estimation.spec.source, InMemory) and not is_lazy(new):
-        return function(estimation.forecaster(extrapolation), as_table(new), *args)
-    from bayeshf.cluster import rows  # Dask is optional
-
-    return rows.by_row(estimation, extrapolation, function, new, *args)
-
-
-def priced(
-    fit: Fit[Any],
-    new: Any,
-    pricing: Pricing,
-    extrapolation: str,
-    level: float,
-    with_counts: bool = False,
-) -> Any:
-    if pricing.rebalance and is_lazy(new):
-        raise DataError("Rebalancing needs all rows in one process. Give new.compute().")
-    table = by_row(fit, price, new, extrapolation, pricing, level, with_counts)
-    return changes.rebalanced(table, pricing.rebalance, pricing.max_change, pricing.min_premium)

@@ -27,6 +27,7 @@ LAYERS = [
     {"amounts"},
     {"pricing"},
     {"cluster"},
+    {"dispatch"},
     {"fit"},
     {"model"},
     {"checks", "comparison", "records"},
@@ -36,7 +37,7 @@ LAYERS = [
 ]
 HEAVY = (
     *("arviz", "arviz_stats", "dask", "distributed", "matplotlib", "nutpie", "openpyxl", "pooch"),
-    *("pymc", "pytensor", "python_calamine", "rdata", "xlsxwriter"),
+    *("pymc", "pytensor", "python_calamine", "rdata", "xlrd", "xlsxwriter"),
 )
 """Optional libraries, and those that take long to import."""
 TREES = {

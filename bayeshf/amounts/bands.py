@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeshf.amounts.costs import CostModel
 from bayeshf.data.columns import find, finite, has, non_negative, with_values
-from bayeshf.data.panel.lines import BAND, BANDS
+from bayeshf.data.panel.lines import BAND, BAND_EDGES, BANDS
 from bayeshf.data.records.preparation import Prepared
 
 
@@ -19,6 +19,8 @@ def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prep
     listing, used = model.spec.listing, found.row >= 0
     costs = model.of(found.rows, time=time)
     amount = finite(find(found.claims[used], listing.design.parsed.response, "the amount"))
+    periods = find(found.rows, time, "the time").iloc[found.row[used]]
+    amount = listing.final_amounts(amount, periods)
     band, number = (
         np.zeros(len(used), int),
         max(len(law.shares) for law in model.spec.sizes.laws),
@@ -31,4 +33,6 @@ def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prep
     if has(found.rows, exposure):
         whole = non_negative(find(found.rows, exposure, "the exposure"))
     split = found.split(pd.DataFrame({BAND: BANDS[:number]}), band)
-    return replace(split, rows=with_values(split.rows, exposure, (whole[:, None] * chance).ravel()))
+    rows = with_values(split.rows, exposure, (whole[:, None] * chance).ravel())
+    rows.attrs = {**rows.attrs, BAND_EDGES: model.band_edges}
+    return replace(split, rows=rows)

@@ -9,51 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from bayeshf.amounts.given import MOST_SIMULATED, ClaimMoments, GivenCosts, stretched_sums
+from bayeshf.amounts.layers import Layer
 from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.shares import learn_tilt
 from bayeshf.core.sizes import SizeLaw
 from bayeshf.core.stretch import Excesses, learn_stretch
-from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Covariates
 from bayeshf.results.predictive import extrapolated
 from bayeshf.terms.regression import Regression
 
 _DRAWS = 500
 _ROWS_AT_ONCE = 200
-_MOST_SIMULATED = 50
-"""More attritional claims of one row and band are simulated as so many, stretched to fit."""
-
-
-class ClaimMoments(NamedTuple):
-    """Of one claim, as (row, draw): the means of its two parts, and its mean square."""
-
-    attritional: Array
-    large: Array
-    square: Array
-
-    @property
-    def cost(self) -> Array:
-        return self.attritional + self.large
-
-
-@dataclass(frozen=True, eq=False)
-class GivenCosts:
-    """A known mean for each row. With a coefficient of variation, claims are gamma."""
-
-    mean: Array
-    cv: float
-    extrapolated = False
-
-    def moments(self, rows: Array) -> ClaimMoments:
-        mean = self.mean[rows, None]
-        return ClaimMoments(mean, 0 * mean, mean**2 * (1 + self.cv**2))
-
-    def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
-        """The attritional and the large losses of `counts` (row, path) claims."""
-        units = rng.gamma(counts / self.cv**2, self.cv**2) if self.cv else counts
-        return units * self.mean[rows, None], np.zeros((len(rows), 1))
 
 
 class _Columns(NamedTuple):
@@ -125,6 +94,24 @@ class CostModel:
     def lines(self) -> list[LineLaw]:
         return [self._line(number) for number in range(len(self.spec.sizes.laws))]
 
+    @cached_property
+    def anchor(self) -> Regression:
+        """The one draw at which the claims were sized. It places the edges of each row's bands.
+
+        At any other, amounts that are tied on an edge would all fall on its other side.
+        """
+        spec = self.spec
+        if spec.anchor is None:
+            return self.every_draw.at_mean()
+        return spec.draws(spec.parameters.constrain(spec.anchor[None]))
+
+    @property
+    def band_edges(self) -> list[float]:
+        """Numbers that tell this severity's bands from another's."""
+        sizes = self.spec.sizes
+        edges = [edge for law in sizes.laws for edge in law.edges.tolist()]
+        return [*edges, *np.quantile(sizes.relativity, [0.1, 0.5, 0.9]).tolist()]
+
     def _line(self, number: int) -> LineLaw:
         spec, listing = self.spec, self.spec.listing
         law, own = spec.sizes.laws[number], listing.line == number
@@ -153,10 +140,7 @@ class CostModel:
         return LineLaw(law, share, scale, shape, columns, tilt.draws(draws), stretch.draws(draws))
 
     def _columns(self, matrix: Array, centre: Array) -> _Columns:
-        design, time = self.spec.listing.design, fold(self.spec.listing.time)
-        timed = [factor.text for factor in design.factors if time in map(fold, factor.columns)]
-        timeless = [not any(text in name for text in timed) for name in design.coefficients]
-        used = np.array(timeless, bool) & (np.ptp(matrix, axis=0) > 0)
+        used = self.spec.listing.timeless & (np.ptp(matrix, axis=0) > 0)
         standardise = np.diag(np.diag(self.spec.moments.standardise))[:, used]
         return _Columns(matrix.min(axis=0), matrix.max(axis=0), centre, standardise)
 
@@ -165,22 +149,32 @@ class CostModel:
         linear = draws.linear(covariates, patterns) + covariates.offset[patterns, None]
         return np.exp(linear) / self.spec.sizes.typical[covariates.line[patterns], None]
 
-    def of(self, new: pd.DataFrame, clip: bool = False, time: str | None = None) -> "FittedCosts":
+    def of(
+        self,
+        new: pd.DataFrame,
+        clip: bool = False,
+        time: str | None = None,
+        layer: Layer | None = None,
+    ) -> "FittedCosts":
         """A trend in the column `time` is neither clipped nor flagged."""
         listing = self.spec.listing
         ranges = listing.ranges(time)
         covariates = listing.design.encode(new, ranges if clip else None)
         flagged = extrapolated(listing.design, covariates, ranges)
-        return FittedCosts(self, covariates, listing.limits_of(new), flagged)
+        return FittedCosts(self, covariates, listing.limits_of(new), flagged, layer=layer)
 
 
 class _Claims(NamedTuple):
-    """The claims of some rows of one line. `rows` are their places among those asked for."""
+    """The claims of some rows of one line. `rows` are their places among those asked for.
+
+    Their sizes are paid from any `start` up to the `limit`.
+    """
 
     rows: Array
     line: LineLaw
     relativity: Array
     limit: Array
+    start: Array | None
     shares: Array
     tail_scale: Array
 
@@ -194,11 +188,12 @@ class FittedCosts:
     limits: Array
     extrapolated: Array
     band: Array | None = None
+    layer: Layer | None = None
 
     @cached_property
     def relativity(self) -> Array:
-        """By row, at the mean of the draws. It places the edges of the row's bands."""
-        patterns, draws = np.arange(len(self.covariates.table)), self.model.every_draw.at_mean()
+        """By row, at the model's anchor."""
+        patterns, draws = np.arange(len(self.covariates.table)), self.model.anchor
         return self.model.relativities(self.covariates, patterns, draws)[self.covariates.pattern, 0]
 
     @property
@@ -237,14 +232,24 @@ class FittedCosts:
                 highest = self.band_of(self.limits[rows[own]], rows[own])
                 paid_in = np.minimum(np.arange(len(shares))[:, None], highest)
                 shares *= (paid_in == self.band[rows[own]])[..., None]
-            limit = self.limits[rows[own], None] / relativity
+            limit, start = self.limits[rows[own], None] / relativity, None
+            if self.layer is not None:
+                ends = self.layer.take(rows[own])
+                start, limit = (np.minimum(end[:, None] / relativity, limit) for end in ends)
             tail_scale = line.tail_scales(self.covariates.matrix[used])[which]
-            yield _Claims(own, line, relativity, limit, shares, tail_scale)
+            yield _Claims(own, line, relativity, limit, start, shares, tail_scale)
 
     def _distinct(self, rows: Array) -> tuple[Array, Array]:
         """One of each set of `rows` whose claims are alike, and each row's place among those."""
         band = 0 * rows if self.band is None else self.band[rows]
-        keys = np.column_stack([self.covariates.pattern[rows], self.limits[rows], band])
+        keys = np.column_stack(
+            [
+                self.covariates.pattern[rows],
+                self.limits[rows],
+                band,
+                *(self.layer.take(rows) if self.layer else ()),
+            ]
+        )
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         return rows[first], which
 
@@ -252,9 +257,12 @@ class FittedCosts:
         """Unless `given_band`, a claim that is paid in another band counts as costing nothing."""
         rows, which = self._distinct(rows)
         found = np.empty((3, len(rows), len(self.model.draws)))
-        for own, line, relativity, limit, shares, tail_scale in self._claims(rows):
+        for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
             shares = shares / (shares.sum(axis=0) + 1e-300) if given_band else shares
-            found[:, own] = np.array(line.moments(shares, limit, tail_scale)) * relativity
+            sizes = line.moments(shares, limit, tail_scale)
+            if start is not None:
+                sizes = sizes.above(line.moments(shares, start, tail_scale), start)
+            found[:, own] = np.array(sizes) * relativity
             found[2, own] *= relativity
         return ClaimMoments(*found[:, which])
 
@@ -286,7 +294,7 @@ class FittedCosts:
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
         """The attritional and the large losses of `counts`. All rows of a path share one draw."""
         attritional, large = np.zeros((2, *counts.shape))
-        for own, line, relativity, limit, shares, tail_scale in self._claims(rows):
+        for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
             row, path = np.nonzero(counts[own] * (shares[..., 0].sum(axis=0) > 0)[:, None])
             draw = path % relativity.shape[1]
             odds = shares[:, row, draw].T
@@ -294,27 +302,29 @@ class FittedCosts:
                 counts[own[row], path], odds / odds.sum(axis=1, keepdims=True)
             )
             tail = tail_scale[row, draw], line.tail_shape[draw]
-            sizes = _draw_sizes(rng, line.law, by_band, limit[row, draw], *tail)
+            ends = Layer(
+                np.zeros(len(row)) if start is None else start[row, draw], limit[row, draw]
+            )
+            sizes = _draw_sizes(rng, line.law, by_band, ends, *tail)
             attritional[own[row], path], large[own[row], path] = sizes * relativity[row, draw]
         return attritional, large
 
 
 def _draw_sizes(
-    rng: np.random.Generator, law: SizeLaw, by_band: Array, limit: Array, scale: Array, shape: Array
+    rng: np.random.Generator, law: SizeLaw, by_band: Array, ends: Layer, scale: Array, shape: Array
 ) -> Array:
-    """The attritional and the large sums of so many claims (cell, band), each cut at `limit`."""
-    cells = np.arange(len(limit))
-    capped = np.minimum(limit, law.threshold)
-    attritional = by_band[:, -1] * capped
-    for band, mean in enumerate(law.limited(limit, 1)):
-        number = by_band[:, band]
-        simulated = np.minimum(number, _MOST_SIMULATED)
-        cell = np.repeat(cells, simulated)
-        sizes = np.minimum(law.quantile(rng.random(len(cell)), band), limit[cell])
-        noise = np.bincount(cell, sizes, len(cells)) - simulated * mean
-        attritional += number * mean + noise * np.sqrt(number / np.maximum(simulated, 1))
+    """The attritional and the large sums of so many claims (cell, band), paid between `ends`."""
+    cells = np.arange(len(by_band))
+    up_to_threshold = ends.paid(np.full(len(cells), law.threshold))
+    attritional = by_band[:, -1] * up_to_threshold
+    means = law.limited(ends.stop, 1) - (law.limited(ends.start, 1) if ends.start.any() else 0)
+    for band, mean in enumerate(means):
+        cell = np.repeat(cells, np.minimum(by_band[:, band], MOST_SIMULATED))
+        paid = ends.take(cell).paid(law.quantile(rng.random(len(cell)), band))
+        attritional += stretched_sums(cell, paid, by_band[:, band], mean)
     cell = np.repeat(cells, by_band[:, -1])
-    excess = pareto.draw(rng, (limit - capped)[cell], scale[cell], shape[cell])
+    size = law.threshold + pareto.draw(rng, ends.stop[cell], scale[cell], shape[cell])
+    excess = ends.take(cell).paid(size) - up_to_threshold[cell]
     return np.array([attritional, np.bincount(cell, excess, len(cells))])
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.amounts.costs import CostModel
+from bayeshf.amounts.layers import Layer, LayerEnds
 from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, evenly
@@ -32,6 +33,8 @@ class SeverityFit[Model](Estimates):
     model : Severity
     idata : xarray.DataTree
         The draws, for ArviZ.
+    correlation : float or None
+        With `entity`, the intraclass correlation of a policy's log sizes.
     warnings : list of str
         What to know before relying on the fit.
     """
@@ -40,6 +43,7 @@ class SeverityFit[Model](Estimates):
         self, model: Model, spec: AmountSpecification, idata: xr.DataTree, notes: list[Note]
     ) -> None:
         self.model, self.idata, self.warnings = model, idata, notes
+        self.correlation = spec.listing.correlation
         self.cost_model = CostModel(spec, spec.draws(spec.parameters.pool(idata["posterior"])))
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
@@ -65,7 +69,12 @@ class SeverityFit[Model](Estimates):
         return effects.regression_effects(Whole(listing), draws, term, level)
 
     def costs(
-        self, new: pd.DataFrame, *, extrapolation: str = "flag", level: float = 0.9
+        self,
+        new: pd.DataFrame,
+        *,
+        extrapolation: str = "flag",
+        level: float = 0.9,
+        layer: LayerEnds | None = None,
     ) -> pd.DataFrame:
         """The expected amount of one claim of each row, within its limit.
 
@@ -77,6 +86,9 @@ class SeverityFit[Model](Estimates):
             Whether to hold each number within its fitted range.
         level : float
             The probability that each interval holds.
+        layer : (start, stop), optional
+            Pay each claim's part between the two, after its limit. Each is an amount or a column,
+            and `stop` may be `None`.
 
         Returns
         -------
@@ -91,7 +103,11 @@ class SeverityFit[Model](Estimates):
         True
         """
         new, levels = as_table(new), tails(level)
-        costs = self.cost_model.of(new, clip_to({}, extrapolation) is not None)
+        clip, paid = (
+            clip_to({}, extrapolation) is not None,
+            None if layer is None else Layer.of(layer, new),
+        )
+        costs = self.cost_model.of(new, clip, layer=paid)
         means, (lower, upper) = costs.means(), costs.intervals(levels)
         columns = {"ordinary": means.attritional, "large_loading": means.large}
         columns |= {"severity": means.cost, "extrapolated": costs.extrapolated}
@@ -151,7 +167,11 @@ class SeverityFit[Model](Estimates):
         arrays, settings = netcdf.regression_parts(listing.design, listing.covariates, spec.given)
         arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits", "weight")}
         arrays["log_scale"] = "distinct", spec.log_scale
-        settings |= {name: getattr(listing, name) for name in ("limit", "time", "dropped")}
+        settings |= {
+            name: getattr(listing, name)
+            for name in ("limit", "time", "dropped", "developed", "correlation")
+        }
         settings |= {"kind": "severity", **netcdf.note_parts(self.warnings)}
+        settings["anchor"] = None if spec.anchor is None else spec.anchor.tolist()
         settings["thresholds"] = spec.sizes.thresholds.tolist()
         return netcdf.Contents(self.idata, arrays, settings)

@@ -1,14 +1,15 @@
 """Checked claims: a listing, or yearly totals that stand for one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayeshf.core.arrays import Array, ranges
+from bayeshf.amounts import correlation, development, totals
+from bayeshf.core.arrays import Array
 from bayeshf.data import labels, largest
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import (
@@ -31,7 +32,19 @@ ASSUMED_LIMIT = 10
 """Without a limit, claims are cut at this many times the largest one."""
 NONPOSITIVE = ("refuse", "drop")
 _MOST_LARGE = 0.9
-_CANDIDATES = 48
+_FIRST_GUESS = 0.5
+"""Of the correlation of a policy's claims, until it is estimated."""
+
+
+class ListingOptions(NamedTuple):
+    """The arguments of `Severity` that say how to read its claims."""
+
+    limit: Any
+    nonpositive: str
+    entity: str | None
+    number: str | None
+    time: str | None
+    developed: development.Developed
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +57,10 @@ class Listing:
         As the user gave them: `limit` is a column's name or a number.
     dropped
         How many claims were left out for an amount of 0 or less.
-    total
-        If the claims come from totals, which total each is a part of.
+    correlation
+        The intraclass correlation of a policy's log sizes, from which the weights follow.
+    total, owner, periods
+        Where known, each claim's total, policy and period. They are not saved.
     """
 
     design: Design
@@ -56,51 +71,53 @@ class Listing:
     limit: str | float | None
     time: str | None
     dropped: int
+    developed: development.Developed = field(default_factory=dict)
+    correlation: float | None = None
     total: Array | None = None
+    owner: Array | None = None
+    periods: pd.Series | None = None
 
     @classmethod
-    def learn(
-        cls,
-        draft: Design,
-        claims: Any,
-        limit: Any,
-        nonpositive: str,
-        entity: str | None,
-        count: str | None,
-        time: str | None,
-    ) -> "Listing":
-        claims = as_table(claims)
+    def learn(cls, draft: Design, claims: Any, options: ListingOptions) -> "Listing":
+        claims, (limit, nonpositive, entity, count, time, developed) = as_table(claims), options
         name, number = draft.parsed.response, np.ones(len(claims), int)
+        periods = None if time is None else find(claims, column_name(time, "time"), "the time")
+        if developed and periods is None:
+            raise DataError("`developed` is by period. Name the column of periods as `time`.")
+        if periods is not None:
+            development.refuse_absent(developed, periods)
         if count is not None:
             claims, number = _with_claims(claims, name, column_name(count, "count"))
         column = find(claims, name, "the amount")
         kept = positive_amounts(column, nonpositive)
         dropped, claims, number = int(number[~kept].sum()), claims[kept], number[kept]
-        if isinstance(limit, Real):
-            check_amount("limit", limit)
-        if time is not None:
-            find(claims, column_name(time, "time"), "the time")
-        limit = float(limit) if isinstance(limit, Real) else limit
-        limit = limit if limit is None or isinstance(limit, float) else column_name(limit, "limit")
         design, amount = learn_design(Whole(claims), draft), finite(column[kept]) / number
-        row = np.repeat(np.arange(len(claims)), number)
-        most = limits_of(claims, limit, amount)
+        limit = _checked_limit(limit)
+        periods = None if time is None else find(claims, time, "the time")
+        final = amount if periods is None else amount / development.shares(developed, periods)
+        most = limits_of(claims, limit, final)
         if (above := amount > most * (1 + 1e-9)).any():
             warn(
                 "above-limit",
                 f"Column {column.name!r} is above the limit in {examples(column[kept], above)}. "
                 "Those claims count as cut at it. Check that the two have the same units.",
             )
+        row, owner = np.repeat(np.arange(len(claims)), number), None
+        if entity is not None:
+            owner = labels.codes(find(claims, column_name(entity, "entity"), "the entity"))[row]
         listing = cls(
             design=design,
             covariates=design.encode(claims).of_rows(row),
-            amount=np.minimum(amount, most)[row],
+            amount=np.minimum(final, most)[row],
             limits=most[row],
-            weight=_weights(claims, entity, number)[row],
+            weight=np.ones(len(row)) if owner is None else correlation.weights(owner, _FIRST_GUESS),
             limit=limit,
             time=time,
             dropped=dropped,
+            developed=developed,
             total=None if count is None else row,
+            owner=owner,
+            periods=None if periods is None else periods.iloc[row],
         )
         listing._check_spread()
         return listing
@@ -140,6 +157,12 @@ class Listing:
         """Which claims reached their limit, so that the loss itself may have been larger."""
         return self.amount >= self.limits * (1 - 1e-9)
 
+    @property
+    def timeless(self) -> Array:
+        """Which columns of η do not involve the time."""
+        timed = {f.text for f in self.design.factors if fold(self.time) in map(fold, f.columns)}
+        return ~self.design.columns_with(timed if self.time is not None else set(), self.covariates)
+
     def ranges(self, time: str | None = None) -> Ranges:
         """Of the numbers in the formula. A trend in its own time, or in `time`, has none."""
         trends = {fold(name) for name in (self.time, time) if name is not None}
@@ -147,30 +170,31 @@ class Listing:
         return ranges_by_line(extremes(self.covariates, names))
 
     def shared_out(self, scale: Array) -> "Listing":
-        """With each total split into claims that differ as much as the totals say that they do.
-
-        `scale` is each claim's expected amount. The split is the nearest in total of some seeded
-        lognormal ones, scaled to fit, so every total stays as it is.
-        """
+        """With each total split into claims. `scale` is in proportion to their expected amounts."""
         if self.total is None:
             return self
         number = np.bincount(self.total)
-        starts = np.cumsum(number) - number
-        relative, line = (self.amount / scale)[starts], self.line[starts]
-        square_cv = np.bincount(line, number * (relative - 1) ** 2) / np.bincount(line)
-        sigma = np.sqrt(np.log1p(square_cv))[self.line]
-        rng, best = np.random.default_rng(0), np.ones(len(self.amount))
-        distance = np.full(len(number), np.inf)
-        for _ in range(_CANDIDATES):
-            sizes = np.exp(sigma * (rng.standard_normal(len(best)) - sigma / 2))
-            mean = np.add.reduceat(sizes, starts) / number
-            shares, miss = sizes / mean[self.total], np.abs(np.log(mean / relative))
-            within = np.maximum.reduceat(shares * self.amount / self.limits, starts) <= 1
-            better = within & (miss < distance)
-            distance[better] = miss[better]
-            parts = ranges(starts[better], number[better])
-            best[parts] = shares[parts]
-        return replace(self, amount=self.amount * best)
+        first, mean = np.cumsum(number) - number, np.bincount(self.total, self.amount) / number
+        given = totals.Totals(number, mean / scale[first], (self.limits / scale)[first])
+        return replace(self, amount=mean[self.total] * totals.split(given, self.line[first]))
+
+    def reweighted(self, size: Array) -> "Listing":
+        """With the weights that follow from how alike each policy's relative sizes are."""
+        if self.owner is None:
+            return self
+        found = correlation.intraclass(np.log(size), self.owner, self.line, self.weight)
+        return replace(self, correlation=found, weight=correlation.weights(self.owner, found or 0))
+
+    def final_amounts(self, amount: Array, periods: pd.Series) -> Array:
+        """Listed amounts as they will be when fully developed, before any limit."""
+        return amount / development.shares(self.developed, periods)
+
+
+def _checked_limit(limit: Any) -> str | float | None:
+    if isinstance(limit, Real):
+        check_amount("limit", limit)
+        return float(limit)
+    return None if limit is None else column_name(limit, "limit")
 
 
 def limits_of(table: pd.DataFrame, limit: str | float | None, amount: Array) -> Array:
@@ -195,14 +219,6 @@ def _with_claims(rows: pd.DataFrame, amount: str, count: str) -> tuple[pd.DataFr
             f"takes at most {largest.CLAIMS:,}."
         )
     return rows[number > 0], number[number > 0].astype(int)
-
-
-def _weights(claims: pd.DataFrame, entity: str | None, number: Array) -> Array:
-    """An entity's claims are alike, so however many it has, they count as less than two."""
-    if entity is None:
-        return np.ones(len(claims))
-    owner = labels.as_labels(find(claims, column_name(entity, "entity"), "the entity"))[0]
-    return 1 / (1 + (np.bincount(owner, number)[owner] - 1) / 2)
 
 
 def check_amount(name: str, value: Any) -> None:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeshf.amounts import development, diagnostics
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, check_amount
+from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, ListingOptions, check_amount
 from bayeshf.amounts.specification import AmountSpecification, log_scales
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import as_table, column_names
+from bayeshf.data.columns import as_table, column_names, find
 from bayeshf.data.formula.design import Design
-from bayeshf.data.records.ledger import netted
+from bayeshf.data.records.ledger import ClaimKey, netted
 from bayeshf.errors import Note, about, pass_on
 from bayeshf.estimators import methods
 from bayeshf.parameters.priors import Prior
@@ -58,8 +59,8 @@ class Severity:
         A `Prior` for each name: `"shape"`, `"tail_share"`, `"tail_scale"`, `"tail_shape"`, and
         those of the regression as for a `Model`.
     entity : str, optional
-        The column of policy ids. Each of a policy's n claims then weighs 1 / (1 + (n − 1) / 2), so
-        that no one policy dictates the regressions.
+        The column of policy ids. Each of a policy's n claims then weighs 1 / (1 + (n − 1) ρ),
+        where ρ is how alike they are found to be, so that no one policy dictates the regressions.
     count : str, optional
         The column with the number of claims that each amount is the total of.
     line : str or list of str, optional
@@ -69,6 +70,9 @@ class Severity:
         alike.
     claim : str, optional
         The column of claim numbers, if the rows are payments. Those of one claim are netted.
+    developed : dict, optional
+        By period of `time`, the share of their final amount that its claims show so far. Amounts
+        are divided by it, and then cut at their limit.
 
     References
     ----------
@@ -97,12 +101,18 @@ class Severity:
         line: str | Sequence[str] | None = None,
         time: str | None = None,
         claim: str | None = None,
+        developed: Mapping[Any, float] | None = None,
     ) -> None:
         draft = Design(formula, line_columns=column_names(line, "line"))
         if claim is not None:
-            apart = [*filter(None, [entity]), *draft.line_columns]
-            claims = netted(as_table(claims), claim, draft.parsed.response, apart)
-        listing = Listing.learn(draft, claims, limit, nonpositive, entity, count, time)
+            claims = as_table(claims)
+            periods = None if time is None else find(claims, time, "the time")
+            key = ClaimKey(claim, entity, draft.line_columns, periods)
+            claims = netted(claims, key, draft.parsed.response)
+        options = ListingOptions(
+            limit, nonpositive, entity, count, time, development.checked(developed)
+        )
+        listing = Listing.learn(draft, claims, options)
         self._thresholds = _thresholds(listing.design, threshold)
         listing.check_threshold(self._thresholds)
         self._start = AmountSpecification.uncapped(listing, priors or {})
@@ -179,7 +189,11 @@ class Severity:
         spec.parameters.check(idata["posterior"])
         tree = adopted(spec, idata)
         tree["constant_data"] = spec.checksums()
-        notes = [*summaries.failures(tree, spec.parameters), *_assumptions(spec)]
+        notes = [
+            *summaries.failures(tree, spec.parameters),
+            *_assumptions(spec),
+            *diagnostics.weaknesses(spec),
+        ]
         pass_on(notes)
         return SeverityFit(self, spec, tree, notes)
 
@@ -246,10 +260,13 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
         limits=arrays["limits"],
         weight=arrays["weight"],
         **{name: settings[name] for name in ("limit", "time", "dropped")},
+        developed=settings.get("developed", {}),
+        correlation=settings.get("correlation"),
     )
     priors, thresholds = netcdf.stored_priors(settings), np.array(settings["thresholds"])
     log_scale = arrays.get("log_scale", listing.covariates.offset)
-    spec = AmountSpecification(listing, priors, log_scale, thresholds)
+    anchor = None if settings.get("anchor") is None else np.array(settings["anchor"])
+    spec = AmountSpecification(listing, priors, log_scale, thresholds, anchor)
     with about("it is damaged"):
         spec.parameters.check(stored.tree["posterior"])
     if version == 2:

@@ -33,7 +33,7 @@ from bayeshf.terms.regression import Regression, RegressionTerms
 
 _LEAST_DEVIANCE = 1e-5
 """Added for each claim, so that attritional amounts that are all alike leave the shape finite."""
-_ROUNDS, _SETTLED = 25, 0.002
+_ROUNDS, _SETTLED, _SPLITS = 25, 0.002, 3
 _QUANTILES = 1000
 
 
@@ -82,14 +82,23 @@ class Sizes(NamedTuple):
 
 
 class AmountSpecification(Specification):
-    """A listing with its priors, where each pattern's cap follows its `log_scale`."""
+    """A listing with its priors, where each pattern's cap follows its `log_scale`.
+
+    `anchor` has the unconstrained parameters that give that scale. Formats up to 3 lack it.
+    """
 
     other_data = "amounts, covariate values or limits"
 
     def __init__(
-        self, listing: Listing, given: Mapping[str, Prior], log_scale: Array, thresholds: Array
+        self,
+        listing: Listing,
+        given: Mapping[str, Prior],
+        log_scale: Array,
+        thresholds: Array,
+        anchor: Array | None = None,
     ) -> None:
         self.listing, self.given, self.log_scale = listing, dict(given), log_scale
+        self.anchor = anchor
         self.sizes = sizes = Sizes.of(listing, log_scale, thresholds)
         covariates, line = listing.covariates, listing.line
         rows = np.bincount(covariates.pattern)
@@ -147,19 +156,23 @@ class AmountSpecification(Specification):
         return cls(listing, given, listing.covariates.offset, no_caps)
 
     def settled(self, thresholds: Array) -> "AmountSpecification":
-        """With caps that follow the scales which those caps give."""
-        log_scale = self._fitted_scale()
-        listing = self.listing.shared_out(np.exp(log_scale)[self.listing.covariates.pattern])
-        for _ in range(_ROUNDS):
-            found = AmountSpecification(listing, self.given, log_scale, thresholds)
-            before, log_scale = log_scale, found._fitted_scale()
-            if np.abs(log_scale - before).max() < _SETTLED:
+        """Iterate the gamma GLM, the thresholds and the claims' weights to a fixed point."""
+        listing, anchor = self.listing, self.gaussian.centre
+        log_scale = self._scale_at(anchor)
+        for number in range(_ROUNDS):
+            if number < _SPLITS:
+                listing = listing.shared_out(np.exp(log_scale)[listing.covariates.pattern])
+            sizes = Sizes.of(listing, log_scale, thresholds)
+            listing = listing.reweighted(np.maximum(sizes.size, sizes.capped))
+            found = AmountSpecification(listing, self.given, log_scale, thresholds, anchor)
+            anchor = found.gaussian.centre
+            before, log_scale = log_scale, found._scale_at(anchor)
+            if np.abs(log_scale - before).max() < _SETTLED and (number or listing.total is None):
                 break
         return found
 
-    def _fitted_scale(self) -> Array:
-        mode = self.draws(self.parameters.constrain(self.gaussian.centre[None]))
-        return log_scales(self.listing, mode)
+    def _scale_at(self, x: Array) -> Array:
+        return log_scales(self.listing, self.draws(self.parameters.constrain(x[None])))
 
     def draws(self, values: Mapping[str, Array]) -> Regression:
         return Regression(values, self.parameters.wiring, self.terms, stream="amounts ")

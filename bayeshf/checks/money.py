@@ -97,9 +97,16 @@ def holdout_costs(
             found = prepare(layout, new.iloc[first], claims).by_line(layout.line)
         with about("In the claims"):
             amount = finite(find(found.claims, design.parsed.response, "the amount"))
-        cap = model.of(found.rows, extrapolation == "clip", roles.time).threshold[found.row]
+        costs = model.of(found.rows, extrapolation == "clip", roles.time)
+        final = model.spec.listing.final_amounts(amount, roles.periods(found.rows).iloc[found.row])
+        amount = np.minimum(final, np.maximum(amount, costs.limits[found.row]))
+        cap = costs.threshold[found.row]
         table = outcomes.table(premiums, entity, first[found.record[found.row]], amount, cap)
         table = outcomes.shared_within(table, risk.to_numpy())
+    schema = fit.fitted.history.schema
+    table = outcomes.as_reported(
+        table, schema.reported_share(schema.calendar.steps(roles.periods(new)))
+    )
     if current is None:
         return table
     return table.assign(current=numbers(find(new, current, "the premium charged")))

@@ -1,6 +1,6 @@
 """What each command does. Each takes the options that the user has set, by name."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,19 +15,22 @@ from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
+from bayeshf.dispatch import premiums_of, priced
 from bayeshf.errors import DataError
-from bayeshf.fit import Fit, priced
+from bayeshf.estimators.methods import check_sampler
+from bayeshf.fit import Fit
 from bayeshf.model import Model
 from bayeshf.pricing.extrapolation import warn_of_extrapolation
-from bayeshf.pricing.premiums import Pricing
+from bayeshf.pricing.rules import Pricing
+from bayeshf.pricing.tariff import explain
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
-from bayeshf.studies import export, run
+from bayeshf.studies import export, requests, run
 from bayeshf.studies.definition import Definition
+from bayeshf.studies.entry import define
 from bayeshf.studies.folder import FILES
-from bayeshf.studies.pricer import Pricer, forecast_table
-from bayeshf.studies.result import load, study_of
-from bayeshf.studies.settings import KEYS, READING, SAMPLER, check_sampler
+from bayeshf.studies.result import Study, load
+from bayeshf.studies.settings import KEYS, READING, SAMPLER
 
 _MODEL = (
     "entity",
@@ -62,13 +65,13 @@ def demo(given: dict[str, Any]) -> None:
         "rebalance": True,
     }
     typer.echo("This portfolio is simulated, from the constant class. No policy or claim is real.")
-    _study(run.define(policies, settings | given), folder, policies.attrs["truth"])
+    _study(define(policies, settings | given), folder, policies.attrs["truth"])
 
 
 def study(given: dict[str, Any]) -> None:
     source = given.pop("source")
     folder = given.pop("output", Path(f"bayeshf-{source.name.split('.')[0]}"))
-    _study(run.define(source, given), folder)
+    _study(define(source, given), folder)
 
 
 def _study(definition: Definition, folder: Path, truth: dict[str, float] | None = None) -> None:
@@ -81,7 +84,7 @@ def _study(definition: Definition, folder: Path, truth: dict[str, float] | None 
         )
     findings = run.run(definition, console.stage, console.animated(), truth)
     with console.stage("Writing the report"):
-        study_of(findings).save(folder)
+        Study(findings).save(folder)
     screen.show(findings)
     console.say(f"\nWrote {folder / 'report.html'}, with its tables and the fit beside it.")
 
@@ -109,25 +112,48 @@ def fit(given: dict[str, Any]) -> None:
     console.say(f"\nWrote {output}.")
 
 
+def quote(given: dict[str, Any]) -> None:
+    _check_outputs(given)
+    if not given["saved"].is_dir():
+        raise DataError(
+            f"{given['saved']} is not a study's folder. For a fit, use bayeshf forecast."
+        )
+    _write(_from_study(given, requests.quote), given.get("output"))
+
+
 def forecast(given: dict[str, Any]) -> None:
-    output = given.get("output")
+    _check_outputs(given)
+    table = _from_study(given, requests.price) if given["saved"].is_dir() else _from_fit(given)
+    _write(table, given.get("output"))
+
+
+def _check_outputs(given: dict[str, Any]) -> None:
     tails(given["level"])
-    for target in filter(None, map(given.get, ("output", "explain"))):
+    targets = list(_some(given, ("output", "explain")).values())
+    for target in targets:
         export.check_target(target)
         own = [given["saved"] / name for name in FILES]
         _refuse_overwrite(target, *map(given.get, ("saved", "new", "update", "severity_fit")), *own)
-    table = _from_study(given) if given["saved"].is_dir() else _from_fit(given)
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise DataError(
+            f"`output` and `explain` are both {targets[0]}. Give each a file of its own."
+        )
+
+
+def _write(table: pd.DataFrame, output: Path | None) -> None:
+    if records := table.attrs.get("records"):
+        console.say(f"Records: {', '.join(f'{n:,} {fate}' for fate, n in records.items() if n)}.")
     if newcomers := table.attrs.get("new_entities"):
         console.say(f"New ids, which are forecast without experience: {newcomers:,}.")
     if output is None:
-        typer.echo(export.as_csv(table), nl=False)
+        typer.echo(export.as_csv(table).encode(), nl=False)  # as UTF-8, whatever the pipe's own is
         return
     export.write_table(table, output)
     money = f", premiums {table['premium'].sum():,.2f}" if "premium" in table else ""
     console.say(f"Wrote {output}: {len(table):,} rows, {table['mean'].sum():,.1f} claims{money}.")
 
 
-def _from_study(given: dict[str, Any]) -> pd.DataFrame:
+def _from_study(given: dict[str, Any], ask: Callable[..., requests.Answer]) -> pd.DataFrame:
     if unused := list(_some(given, ("update", "reported", "severity_fit", "scheduler"))):
         raise DataError(
             f"`{unused[0]}` is for a saved fit, and {given['saved']} is a study. Give its fit.nc, "
@@ -138,9 +164,10 @@ def _from_study(given: dict[str, Any]) -> pd.DataFrame:
         _some(given, (*KEYS["premium"], *READING, "extrapolation")),
     )
     with console.stage("Pricing"):
+        answer = ask(saved.pricer, saved.settings, given["new"], given["level"], options)
         if "explain" in given:
-            export.write_table(saved.explain(given["new"], **options), given["explain"])
-        return saved.price(given["new"], given["level"], **options)
+            export.write_table(answer.explain(), given["explain"])
+        return answer.table()
 
 
 def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
@@ -166,14 +193,15 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
         if pricing is None:
             table = result.forecast(new, level, extrapolation=extrapolation)
         else:
-            table = forecast_table(priced(result, new, pricing, extrapolation, level, True))
+            table = priced(result.fitted, new, pricing, extrapolation, level, with_counts=True)
         table = table.compute() if "scheduler" in given else table
     claims, keys = table["mean"].to_numpy(), table[roles.entity or roles.time]
     outside = table["extrapolated"].to_numpy()
-    warn_of_extrapolation(keys, outside, claims, claims, clipped=extrapolation == "clip")
+    warn_of_extrapolation(keys, outside, claims, None, clipped=extrapolation == "clip")
     if "explain" in given:
-        pricer = Pricer(result, None, None, vars(pricing or Pricing()), extrapolation, None)
-        export.write_table(pricer.explain(new), given["explain"])
+        premiums = premiums_of(result.fitted, new, pricing or Pricing(), extrapolation, None, True)
+        steps = explain(result.fitted.forecaster(extrapolation), new, premiums)
+        export.write_table(steps, given["explain"])
     return table
 
 

@@ -58,7 +58,7 @@ class SizeLaw:
         return np.r_[body, max(1 - body.sum(), 0)]
 
     def band_of(self, size: Array) -> Array:
-        return np.searchsorted(self.edges * (1 + 1e-12), size)
+        return np.searchsorted(self.edges * (1 + 1e-11), size)
 
     def limited(self, limit: Array, power: int) -> Array:
         """E min(size, `limit`) ** `power` in each band but the tail, along a new first axis."""

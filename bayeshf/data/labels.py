@@ -16,6 +16,8 @@ from bayeshf.data.doubts import ERROR_VALUES, NULL_MARKS
 from bayeshf.errors import warn
 
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*(?:\.0+)?")
+_FLAGS = {"true": "1", "false": "0"}
 _BYTES = re.compile(r"b'(?:[ -&(-\[\]-~]|\\x[0-9a-f]{2})*'")
 """How fits of format 1 spell a label that was given as bytes."""
 
@@ -57,6 +59,13 @@ def as_labels(column: pd.Series) -> tuple[Array, pd.Index]:
     refuse(column, empty, "is missing", "Fill in the values, or remove those rows.")
     merged, labels = pd.factorize(values, sort=True)
     return merged[codes], pd.Index(labels)
+
+
+def are_blank(column: pd.Series) -> Array:
+    """Which rows are empty, or have a mark for a missing value."""
+    exact, values = pd.factorize(column)
+    blank = [fold(value) in NULL_MARKS or not fold(value) for value in values]
+    return np.r_[blank, True].astype(bool)[exact]
 
 
 def refuse_placeholders(column: pd.Series, codes: Array, ids: pd.Index) -> None:
@@ -116,10 +125,25 @@ def loose(label: str) -> str:
     if _BYTES.fullmatch(label):
         label = ast.literal_eval(label)
     label = tidy(label).removeprefix("'")  # which a spreadsheet puts before digits held as text
+    if _THOUSANDS.fullmatch(label):
+        label = re.sub("[, ']", "", label)
+    label = _FLAGS.get(label.casefold(), label)
     if _NUMBER.fullmatch(label):
         text = format(Decimal(label), "f")
         return text.rstrip("0").rstrip(".") if "." in text else text
     return label.casefold()
+
+
+def codes(column: pd.Series) -> Array:
+    """A code for each row, equal where labels are the same once their spelling is overlooked."""
+    exact, found = as_labels(column)
+    return exact if found.dtype.kind in "iu" else pd.factorize(found.map(loose))[0][exact]
+
+
+def places(column: pd.Series, known: Iterable[Any]) -> Array:
+    """For each row, the position of its label in `known`, or −1. No row bears on another."""
+    exact, found = as_labels(column)
+    return match(column, exact, found, known, exclusive=False)[exact]
 
 
 def match(

@@ -129,7 +129,7 @@ def _callbacks() -> tuple[Any, Any]:
 
     @made_from(*kernel.SOURCES, "parameters/transforms", *steps)
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
-        """What `Reparameterisation`, `Posterior` and `Likelihood` do in turn when they are called."""
+        """What `Reparameterisation`, `Posterior` and `Likelihood` do in turn when called."""
         n, real, whole = np.int64(size), np.float64, np.int64
         z, gradient = numba.carray(point, n), numba.carray(gradient_out, n)
         numbers = _array(data, _NUMBERS, real)

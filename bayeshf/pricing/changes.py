@@ -13,7 +13,7 @@ from bayeshf.errors import DataError, warn
 
 _BANDS = (-0.5, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, 0.5)
 _FEWEST_ROWS, _MOST_AT_ONE_LIMIT = 30, 0.8
-_LARGEST_REBALANCING = np.log(1.25)
+_LARGEST_REBALANCING = np.log(1.1)
 
 
 def current_premiums(new: pd.DataFrame, name: str) -> Array:
@@ -31,32 +31,6 @@ def current_premiums(new: pd.DataFrame, name: str) -> Array:
             f"{found}. Those count as new business: they have no change, and no limit on it.",
         )
     return np.where(none, np.nan, current)
-
-
-def band(
-    current: Array, max_change: float | None, floor: Array | float = 0.0
-) -> tuple[Array, Array]:
-    """The lowest and the highest premium that each row may be charged. The `floor` prevails."""
-    move = np.inf if max_change is None else max_change
-    lowest, highest = current * max(1 - move, 0), current * (1 + move)
-    new_business = np.isnan(current)
-    lowest, highest = np.where(new_business, 0, lowest), np.where(new_business, np.inf, highest)
-    return np.maximum(lowest, floor), np.maximum(highest, floor)
-
-
-def floors(table: pd.DataFrame, min_premium: float) -> Array:
-    """A row without cover has no minimum."""
-    return min_premium * (table["prior_mean"] > 0).to_numpy()
-
-
-def limited(
-    table: pd.DataFrame, current: Array, wanted: Array, max_change: float | None, floor: Array
-) -> pd.DataFrame:
-    premium = np.clip(wanted, *band(current, max_change, floor))
-    held = premium != np.maximum(wanted, floor)
-    return table.assign(
-        premium=premium, current=current, change=premium / current - 1, limited=held
-    )
 
 
 def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> float:
@@ -79,57 +53,27 @@ def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> fl
     return float(np.exp(brentq(lambda x: shortfall(np.exp(x)), low, high, xtol=1e-14)))
 
 
-def rebalanced(
-    table: pd.DataFrame,
-    how: bool | str,
-    max_change: float | None,
-    min_premium: float,
-    factor: float | None = None,
-) -> pd.DataFrame:
-    """Scale the capped premiums of a whole book by one factor, with each row's cap in place.
-
-    The `factor` is worked out from these rows, unless it is given.
-    """
-    if not how:
-        return table
-    table = table.copy()
-    capped = table.pop("capped_premium").to_numpy()
-    compared = "limited" in table
-    current = table["current"].to_numpy() if compared else np.full(len(table), np.nan)
-    counted = ~np.isnan(current) if how == "current" else np.ones(len(table), bool)
-    target = current[counted].sum() if how == "current" else table["unlimited_premium"].sum()
-    floor = floors(table, min_premium)
-    solved = factor is None
-    if factor is None:
-        factor = scale_to(
-            target, capped[counted], *band(current[counted], max_change, floor[counted])
-        )
-    table.attrs["rebalance_factor"] = factor
-    if not compared:
-        return table.assign(premium=np.maximum(factor * capped, floor))
-    table = limited(table, current, factor * capped, max_change, floor)
-    if not solved:
-        return table
-    _warn_if_all_move_alike(table[table["current"].notna()])
-    if how != "current" and np.isnan(current).any() and abs(np.log(factor)) > _LARGEST_REBALANCING:
-        warn(
-            "off-balance",
-            f"Rebalancing multiplies the {np.isnan(current).sum():,} premiums of new business by "
-            f"{factor:,.3g}: they have no cap, so they make up for what max_change holds back on "
-            'the others. Raise max_change, price new business apart, or use rebalance="current".',
-        )
-    return table
-
-
-def _warn_if_all_move_alike(renewed: pd.DataFrame) -> None:
-    rising = renewed["change"] > 0
-    share = max((renewed["limited"] & way).mean() for way in (rising, ~rising))
-    if len(renewed) >= _FEWEST_ROWS and share > _MOST_AT_ONE_LIMIT:
+def warn_if_all_move_alike(limited: Array, rising: Array) -> None:
+    """Both are by renewed row."""
+    if len(limited) < _FEWEST_ROWS:
+        return
+    if (share := max((limited & way).mean() for way in (rising, ~rising))) > _MOST_AT_ONE_LIMIT:
         warn(
             "all-at-the-cap",
             f"To reach the total, {share:.0%} of the premiums move by the whole of max_change in "
             "one direction, so they hardly follow the model. Raise max_change, or take several "
             "periods to reach the total.",
+        )
+
+
+def warn_of_off_balance(factor: float, without_caps: float) -> None:
+    if abs(np.log(factor / without_caps)) > _LARGEST_REBALANCING:
+        warn(
+            "off-balance",
+            f"Rebalancing gives an off-balance factor of {factor:,.3g}, against "
+            f"{without_caps:,.3g} without max_change. It multiplies the premiums of new business "
+            "too, which have no cap, so they make up for what max_change holds back on the others. "
+            "Raise max_change, or price new business without rebalancing.",
         )
 
 

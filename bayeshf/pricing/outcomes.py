@@ -38,6 +38,12 @@ def table(
     return pd.DataFrame(columns, premiums.index)
 
 
+def as_reported(costs: pd.DataFrame, share: Array) -> pd.DataFrame:
+    """With the expected costs of only that `share` of each row's claims which is reported."""
+    expected = {name: costs[name] * share for name in ("expected", "expected_capped")}
+    return costs.assign(**expected, sd=costs["sd"] * np.sqrt(share))
+
+
 def shared_within(costs: pd.DataFrame, group: Array) -> pd.DataFrame:
     """With each group's actual cost shared among its rows, as their expected cost is."""
     weight = costs["expected"].to_numpy() + 1e-200

@@ -12,7 +12,8 @@ from bayeshf.core.arrays import Array, memory
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.keys import as_coords, panel_keys, row_keys
 from bayeshf.errors import DataError
-from bayeshf.pricing.premiums import Pricing
+from bayeshf.pricing.cover import cover_of
+from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import RowForecasts
 from bayeshf.results.predictive import PATHS, Forecaster, in_turn
 
@@ -95,7 +96,7 @@ def predict(
     history, draws = forecaster.history, len(forecaster.draws)
     rows = history.to_frame() if new is None else new
     actual = outcomes(history.schema, rows) if observed else None
-    lines, costs, *_ = pricing.cover(forecaster, rows)
+    lines, costs, *_ = cover_of(forecaster, rows, pricing)
     source = np.arange(len(rows)) if lines.source is None else lines.source
     copies = PATHS if draws == 1 else 1  # a point estimate has many paths of its one draw
     found = _Draws(set(names.values()), costs, source, draws * copies)

@@ -1,167 +1,149 @@
-"""A tariff's arithmetic as named steps, each with its values and its formula in a spreadsheet."""
+"""The one list of steps from a risk's expected cost to its premium.
+
+Premiums, quotes, the tariff, `explain`, the workbook's formulas and last year's movements all run
+it.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import labels
-from bayeshf.pricing.rating import Table
+from bayeshf.pricing.rules import Pricing
 
 
-class Addresses(Protocol):
-    """Where things lie in a workbook, as seen from the cell that is being written."""
+class Risks(NamedTuple):
+    """What the steps need besides the user's rules. All but the last two are by risk.
 
-    def __call__(self, step: "Step") -> str: ...
+    Attributes
+    ----------
+    covered
+        A risk without cover pays no expense and no minimum.
+    current
+        The premium now charged, or NaN for new business.
+    margin, selected
+        What a premium principle adds, and the product of the selected factors.
+    rebalancing, balance
+        The off-balance factor of the book, and that which brings a tariff to the model's total.
+    """
 
-    def over_lines(self, step: "Step") -> str:
-        """A step's cells for all lines of this risk."""
+    covered: Array
+    current: Array
+    margin: Array | float = 0.0
+    selected: Array | float = 1.0
+    rebalancing: float = 1.0
+    balance: float = 1.0
 
-    def column(self, table: Table, title: str) -> str: ...
 
+class Step(NamedTuple):
+    """One step, in NumPy and as a spreadsheet's formula.
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One column of the calculation. Without a `formula` it is an input.
-
-    `scope` is `"tariff"` for one value, `"risk"` for one a row, or `"line"` for one for each line
-    of each row. An `inner` step is left out for the rows that get no formulas.
+    Attributes
+    ----------
+    setting
+        Its one figure, which leaves the amount as it is when `neutral`.
+    formula
+        Of `amount`, `setting`, `covered` and `current`.
+    cell, style
+        The title and the format of the setting's cell in the workbook, if it has one.
     """
 
     title: str
-    scope: str
-    values: Any
-    formula: Callable[[Addresses], str] | None = None
+    setting: Callable[[Pricing, Risks], Any]
+    neutral: float
+    apply: Callable[[Array, Any, Risks], Array]
+    formula: str = ""
+    cell: str | None = None
     style: str = "ratio"
-    inner: bool = False
 
 
-@dataclass(eq=False)
-class Calculation:
-    """Steps in order. `source` is the row that each line belongs to, and `inputs` are by line."""
-
-    inputs: pd.DataFrame
-    source: Array
-    of_line: tuple[str, ...]
-    """The inputs that differ between the lines of one row."""
-    steps: list[Step] = field(default_factory=list)
-    tables: dict[Table, str] = field(default_factory=dict)
-    spellings: dict[str, dict[str, str]] = field(default_factory=dict)
-    given: dict[str, Step] = field(default_factory=dict)
-
-    def add(self, *arguments: Any, **options: Any) -> Step:
-        self.steps.append(Step(*arguments, **options))
-        return self.steps[-1]
-
-    def by_line(self, step: Step) -> Array:
-        values = np.asarray(step.values)
-        return (
-            values[self.source]
-            if step.scope == "risk"
-            else np.broadcast_to(values, self.source.shape)
-        )
-
-    def input(self, name: str, style: str | None = None) -> Step:
-        """A column of `inputs`, added when it is first needed."""
-        if name not in self.given:
-            values = self.inputs[name]
-            scope = "line" if name in self.of_line else "risk"
-            if scope == "risk":
-                values = values.iloc[np.unique(self.source, return_index=True)[1]]
-            text = values.dtype.kind != "f"
-            written = self.spelled(name, values) if text else values.to_numpy()
-            self.given[name] = self.add(
-                name, scope, written, style=style or ("text" if text else "plain")
-            )
-        return self.given[name]
-
-    def spelled(self, name: str, values: Any) -> Array:
-        """Labels as text, in one spelling where counts and amounts have two."""
-        codes, found = pd.factorize(np.asarray(values, object))
-        texts, known = (
-            [labels.as_text(value) for value in found],
-            self.spellings.setdefault(name, {}),
-        )
-        keys = [labels.loose(text) for text in texts]
-        twins = pd.Index(keys).duplicated(keep=False)  # such as 01 beside 1, which stay apart
-        spelled = [
-            t if twin else known.setdefault(k, t)
-            for t, k, twin in zip(texts, keys, twins, strict=True)
-        ]
-        return np.array(spelled, object)[codes]
-
-    def listed(self, name: str, values: Any) -> Step:
-        """A table's column of labels. They are numbers if the input is written as a number."""
-        texts = self.spelled(name, values)
-        if self.input(name).style == "text":
-            return Step(name, "line", texts, style="text")
-        numbers = pd.to_numeric(texts, errors="coerce").astype(float)
-        return Step(name, "line", np.where(np.isnan(numbers), texts, numbers), style="plain")
-
-    def look_up(
-        self, table: Table, title: str, rows: pd.DataFrame, number: Step | None = None
-    ) -> dict[str, Step]:
-        """The steps that read a table's `relativity`, and any `scale`, for these cleaned `rows`."""
-        self.tables[table] = title
-        keys = [(name, self.input(name)) for name in table.labels]
-        if table.number is not None:
-            number = number or self.input(table.number)
-            rows = rows.assign(**{table.number: self.by_line(number)})
-
-        def place(at: Addresses) -> str:
-            # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
-            tests = [
-                f'EXACT({at.column(table, name)},{at(key)}&"")'
-                if key.style == "text"
-                else f"({at.column(table, name)}={at(key)})"
-                for name, key in keys
-            ]
-            if number is not None:
-                tests.append(f"({at.column(table, FROM)}<={at(number)})")
-            found = f"SUMPRODUCT(MAX({'*'.join([*tests, at.column(table, PLACE)])}))"
-            return found if number is None else f"IF(ISNUMBER({at(number)}),{found},0)"
-
-        numbered = table.lines.assign(**{PLACE: np.arange(len(table.lines)) + 1.0})
-        lines = np.floor(
-            Table("", table.labels, table.number, numbered).look_up(rows, PLACE) + 1e-9
-        )
-        line = self.add(f"{title}: line", "line", lines, place, "whole", inner=True)
-
-        def value(name: str, at: Addresses) -> str:
-            def read(column: str) -> str:
-                return f"INDEX({at.column(table, column)},{at(line)})"
-
-            found = read(name)
-            if number is not None and table.number is not None:
-                found += f"+{read(slope_of(name))}*MAX({at(number)}-{read(table.number)},0)"
-            return f"IF({at(line)}>0,{found},NA())"
-
-        titles = {"relativity": title, "scale": f"{title}: scale"}
-        return {
-            name: self.add(
-                shown,
-                "line",
-                table.look_up(rows, name),
-                lambda at, n=name: value(n, at),
-                inner=True,
-            )
-            for name, shown in titles.items()
-            if name in table.lines
-        }
-
-    def product(self, title: str, factors: list[Step], style: str = "ratio") -> Step:
-        values = np.prod([np.ones(len(self.source)), *map(self.by_line, factors)], axis=0)
-        return self.add(
-            title, "line", values, lambda at: "*".join(map(at, factors)) or "1", style, inner=True
-        )
+def _multiplied(title: str, setting: Callable[[Pricing, Risks], Any], cell: str | None) -> Step:
+    return Step(title, setting, 1, lambda x, factor, _: x * factor, "{amount}*{setting}", cell)
 
 
-PLACE, FROM = "Line number", "Applies from"
-"""A table's own columns in the workbook. `FROM` is its number, but far below on a first line."""
+def _with_margin(amount: Array, margin: Array, _: Risks) -> Array:
+    """A quantile of 0 gives a premium of 0, whatever the rounding."""
+    return np.where(amount + margin > 1e-12 * np.abs(margin), amount + margin, 0)
 
 
-def slope_of(name: str) -> str:
-    return f"Slope of {name}"
+def _within(amount: Array, move: float, risks: Risks) -> Array:
+    lowest, highest = risks.current * max(1 - move, 0), risks.current * (1 + move)
+    return np.fmin(np.fmax(amount, lowest), highest)
+
+
+LOADING = _multiplied(
+    "Loading",
+    lambda rules, _: 1 + rules.loading * (rules.principle == "expected-value"),
+    "Loading factor",
+)
+MARGIN = Step("Risk margin", lambda _, risks: risks.margin, 0, _with_margin)
+EXPENSE = Step(
+    "Fixed expense",
+    lambda rules, _: rules.expense,
+    0,
+    lambda x, expense, risks: x + expense * risks.covered,
+    "({amount}+{setting}*{covered})",
+    "Fixed expense",
+    "money",
+)
+COMMISSION = Step(
+    "Commission",
+    lambda rules, _: rules.commission,
+    0,
+    lambda x, share, _: x / (1 - share),
+    "{amount}/(1-{setting})",
+    "Commission",
+    "share",
+)
+SELECTED = _multiplied("Selected factors", lambda _, risks: risks.selected, None)
+REBALANCING = _multiplied("Rebalancing", lambda _, risks: risks.rebalancing, "Rebalancing")
+BALANCE = _multiplied("Off-balance factor", lambda _, risks: risks.balance, "Off-balance factor")
+LARGEST_CHANGE = Step(
+    "Largest change",
+    lambda rules, _: np.inf if rules.max_change is None else rules.max_change,
+    np.inf,
+    _within,
+    "IF({current}>0,MEDIAN({amount},{current}*(1-{setting}),{current}*(1+{setting})),{amount})",
+    "Largest change",
+    "share",
+)
+MINIMUM = Step(
+    "Minimum premium",
+    lambda rules, _: rules.min_premium,
+    0,
+    lambda x, least, risks: np.maximum(x, least * risks.covered),
+    "MAX({amount},{setting}*{covered})",
+    "Minimum premium",
+    "money",
+)
+
+INDICATED = (LOADING, MARGIN, EXPENSE, COMMISSION)
+"""To the premium that the model indicates."""
+CHOSEN = (*INDICATED, SELECTED)
+BEFORE_CAPS = (*CHOSEN, REBALANCING, BALANCE)
+CAPS = (LARGEST_CHANGE, MINIMUM)
+STEPS = (*BEFORE_CAPS, *CAPS)
+
+
+def amounts(
+    cost: Array, rules: Pricing, risks: Risks, steps: tuple[Step, ...] = STEPS
+) -> dict[str, Array]:
+    """The amount after each of the `steps` that does anything, by its title."""
+    found = {}
+    for step in steps:
+        setting = step.setting(rules, risks)
+        if np.any(setting != step.neutral) or (step is SELECTED and rules.adjust):
+            found[step.title] = cost = step.apply(cost, setting, risks)
+    return found
+
+
+def run(cost: Array, rules: Pricing, risks: Risks, steps: tuple[Step, ...] = STEPS) -> Array:
+    """The amount after all of the `steps`."""
+    return [cost, *amounts(cost, rules, risks, steps).values()][-1]
+
+
+def bounds(rules: Pricing, risks: Risks) -> tuple[Array, Array]:
+    """The lowest and the highest premium that the caps allow each risk."""
+    lowest, highest = (np.full(len(risks.covered), end) for end in (0, np.inf))
+    return run(lowest, rules, risks, CAPS), run(highest, rules, risks, CAPS)

@@ -12,12 +12,15 @@ from bayeshf.amounts.costs import FittedCosts
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, has
 from bayeshf.data.panel.lines import BAND
-from bayeshf.errors import DataError
-from bayeshf.pricing import changes, workbook
+from bayeshf.pricing import steps, workbook
+from bayeshf.pricing.calculation import Addresses, Calculation, Column
+from bayeshf.pricing.cover import Cover, cover_of
+from bayeshf.pricing.expected import line_factor
 from bayeshf.pricing.factors import LIMIT, PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
-from bayeshf.pricing.premiums import LINE_FACTOR, Cover, Pricing
+from bayeshf.pricing.premium_columns import add_premium
+from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
-from bayeshf.pricing.steps import Addresses, Calculation, Step
+from bayeshf.pricing.rules import Pricing
 from bayeshf.results import views
 from bayeshf.results.predictive import Forecaster
 
@@ -51,7 +54,7 @@ class Tariff:
     policies: pd.DataFrame
     balance: float
     gap: dict[str, float]
-    _plan: workbook.Plan = field(repr=False)
+    plan: workbook.Plan = field(repr=False)
     _running: Any = field(repr=False)
 
     def __repr__(self) -> str:
@@ -89,12 +92,7 @@ class Tariff:
         >>> steps.step.tolist()[:2]
         ['Base rate and cost', 'Exposure']
         """
-        titles, amounts = list(self._running), np.column_stack(list(self._running.values()))
-        before = np.pad(amounts[:, :-1], ((0, 0), (1, 0)))
-        factor = np.divide(amounts, before, out=np.full(amounts.shape, np.nan), where=before > 0)
-        keys = self.policies.iloc[np.repeat(np.arange(len(amounts)), len(titles)), :-3]
-        columns = {"factor": factor, "change": amounts - before, "amount": amounts}
-        return keys.assign(step=titles * len(amounts), **{k: v.ravel() for k, v in columns.items()})
+        return _explained(self.policies.iloc[:, :-3], self._running)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write an Excel workbook whose own formulas price the first rows, and quote any risk.
@@ -108,33 +106,52 @@ class Tariff:
         --------
         >>> fit.tariff(renewals, severity).save("tariff.xlsx")
         """
-        workbook.write(path, self._plan)
+        workbook.write(path, self.plan)
 
 
 class _Product(NamedTuple):
     """A base value, and the relativities that multiply it."""
 
-    base: list[Step]
-    relativities: list[Step]
+    base: list[Column]
+    relativities: list[Column]
+
+
+def _explained(keys: pd.DataFrame, running: dict[str, Array]) -> pd.DataFrame:
+    """The table of `Tariff.explain`, from the amounts so far by the title of their step."""
+    titles, amounts = list(running), np.column_stack(list(running.values()))
+    before = np.pad(amounts[:, :-1], ((0, 0), (1, 0)))
+    factor = np.divide(amounts, before, out=np.full(amounts.shape, np.nan), where=before > 0)
+    keys = keys.iloc[np.repeat(np.arange(len(amounts)), len(titles))]
+    columns = {"factor": factor, "change": amounts - before, "amount": amounts}
+    return keys.assign(step=titles * len(amounts), **{k: v.ravel() for k, v in columns.items()})
+
+
+def explain(
+    forecaster: Forecaster, new: pd.DataFrame, premiums: Premiums, shown: Sequence[str] = ()
+) -> pd.DataFrame:
+    """From the base rate where a tariff can give the premiums, and else from the expected cost."""
+    if premiums.pricing.multiplies:
+        return tariff(forecaster, new, premiums, shown, balanced=False).explain()
+    prior, charged = (premiums.costs[name].to_numpy() for name in ("prior_cost", "charged_cost"))
+    running = {"Expected cost by rating factors": prior, _FACTOR: charged}
+    later = steps.amounts(charged, premiums.pricing, premiums.risks)
+    return _explained(premiums.keys, running | later)
 
 
 def tariff(
     forecaster: Forecaster,
     new: pd.DataFrame,
-    pricing: Pricing,
-    premiums: pd.DataFrame,
+    premiums: Premiums,
     shown: Sequence[str] = (),
     balanced: bool = True,
 ) -> Tariff:
     """`premiums` are the posterior's for `new`, with counts. `shown` are further keys.
 
-    Unless it is `balanced` to their total, no row's steps depend on the other rows.
+    Unless it is `balanced` to their total, no row's premium depends on the other rows.
     """
-    if pricing.principle != "expected-value":
-        raise DataError(
-            "A tariff multiplies its factors, so it takes the expected-value principle."
-        )
-    schema, cover = forecaster.history.schema, pricing.cover(forecaster, new)
+    pricing = premiums.pricing
+    assert pricing.multiplies
+    schema, cover = forecaster.history.schema, cover_of(forecaster, new, pricing)
     rows, design = cover.lines.rows, schema.design
     source = np.arange(len(new)) if cover.lines.source is None else cover.lines.source
     step = schema.calendar.steps(schema.roles.periods(rows))
@@ -143,15 +160,16 @@ def tariff(
     rates = rate_factors(forecaster, of_rate, step)
     of_cost, costs, by_limit = _cost_tables(forecaster, cover, of_rate)
 
-    by_line = premiums.filter(like=LINE_FACTOR).to_numpy()
+    by_line = premiums.costs[[line_factor(k) for k in range(design.line_count)]].to_numpy()
     own = {_EXPOSURE: cover.exposure, _FACTOR: by_line[source, design.line_of(of_rate)]}
     of_line = (_FACTOR, *(name for name in design.line_columns if not has(new, name)))
     sheet = Calculation(_inputs(of_rate, of_cost).assign(**own), source, of_line)
-    keys = premiums.iloc[:, : premiums.columns.get_loc("count_prior_mean")]
-    keys = keys.assign(**{name: find(new, name, "a key").array for name in shown})
+    keys = premiums.keys.assign(**{name: find(new, name, "a key").array for name in shown})
     for name, values in keys.items():
         if name not in sheet.inputs:
-            sheet.add(str(name), "risk", values.astype(str).to_numpy(object), style="text")
+            sheet.add(
+                str(name), "risk", values.astype(str).fillna("").to_numpy(object), style="text"
+            )
 
     rate = _product(sheet, rates, of_rate, "Base rate: claims for a unit of exposure", "Claims")
     exposure, factor = sheet.input(_EXPOSURE), sheet.input(_FACTOR, "ratio")
@@ -170,11 +188,12 @@ def tariff(
         running["Exposure" if multiplier is exposure else multiplier.title] = np.bincount(
             source, amount
         )
-    premium, balance = _price(sheet, loss, pricing, premiums, running, balanced)
+    premium, balance = add_premium(sheet, loss, exposure, new, premiums, balanced)
 
-    posterior = premiums["premium"].to_numpy()
-    running["From the tariff to the model's premium"] = posterior
-    charged = premiums["capped_factor"].to_numpy()
+    running["From the tariff to the model's cost"] = premiums.costs["charged_cost"].to_numpy()
+    running |= steps.amounts(premiums.costs["charged_cost"].to_numpy(), pricing, premiums.risks)
+    bases = [base for base in (*rate.base, *cost.base) if base.scope == "tariff"]
+    posterior, charged = premiums.premium, premiums.costs["capped_factor"].to_numpy()
     return Tariff(
         base_rate=rates.base,
         base_cost=costs.base
@@ -187,7 +206,7 @@ def tariff(
         policies=keys.assign(factor=charged, premium=premium.values, posterior_premium=posterior),
         balance=balance,
         gap=_gap(premium.values, posterior),
-        _plan=workbook.Plan(sheet, premium, posterior, {"rate": rates, "cost": costs}),
+        plan=workbook.Plan(sheet, premium, posterior, {"rate": rates, "cost": costs}, bases),
         _running=running,
     )
 
@@ -235,7 +254,7 @@ def _product(
         table = Table(base, factors.columns, None, factors.base.to_frame("relativity"))
         bases.append(sheet.look_up(table, base.split(":")[0], rows)["relativity"])
     found = [sheet.look_up(table, f"{noun} by {table.name}", rows) for table in factors.tables]
-    return _Product(bases, [steps["relativity"] for steps in found])
+    return _Product(bases, [each["relativity"] for each in found])
 
 
 def _cost(
@@ -263,90 +282,6 @@ def _cost(
     def formula(at: Addresses) -> str:
         return f"IF(ISNUMBER({at(limit)}),{at(limit)}/{at(scale)},NA())"
 
-    scaled = sheet.add(SCALED_LIMIT, "line", values, formula, "money", inner=True)
+    scaled = sheet.add(SCALED_LIMIT, "line", values, formula, "money", reach="inner")
     found = sheet.look_up(by_limit, "Limit and large claims", rows, scaled)
     return _Product(base, [*relativities, found["relativity"]])
-
-
-def _price(
-    sheet: Calculation,
-    loss: Step,
-    pricing: Pricing,
-    premiums: pd.DataFrame,
-    running: dict[str, Array],
-    balanced: bool,
-) -> tuple[Step, float]:
-    """From each line's expected cost to the premium, with the amounts so far put into `running`."""
-    covered, floor = (
-        (premiums["prior_mean"] > 0).to_numpy(),
-        changes.floors(premiums, pricing.min_premium),
-    )
-    current = premiums["current"].to_numpy() if pricing.current else np.full(len(floor), np.nan)
-    bounds = changes.band(current, pricing.max_change, floor)
-    pure, rebalancing = (
-        np.bincount(sheet.source, loss.values),
-        premiums.attrs.get("rebalance_factor", 1.0),
-    )
-    loaded = pure * (1 + pricing.loading)
-    gross = pricing.gross(loaded, covered)
-    target = premiums["premium"].sum()
-    balance = changes.scale_to(target, rebalancing * gross, *bounds) if balanced else 1.0
-    wanted = gross * rebalancing * balance
-    premium = np.clip(wanted, *bounds)
-    later = {
-        "Loading": (pricing.loading, loaded),
-        "Fixed expense": (pricing.expense, loaded + pricing.expense * covered),
-        "Commission": (pricing.commission, gross),
-        "Rebalancing": (pricing.rebalance, gross * rebalancing),
-        "Off-balance factor": (balanced, wanted),
-        "Largest change and minimum premium": (
-            pricing.max_change is not None or pricing.min_premium,
-            premium,
-        ),
-    }
-    running |= {title: amount for title, (applies, amount) in later.items() if applies}
-
-    def setting(title: str, value: float, style: str = "ratio") -> Step:
-        return sheet.add(title, "tariff", value, style=style)
-
-    loading, expense = (
-        setting("Loading factor", 1 + pricing.loading),
-        setting("Fixed expense", pricing.expense, "money"),
-    )
-    commission, least = (
-        setting("Commission", pricing.commission, "share"),
-        setting("Minimum premium", pricing.min_premium, "money"),
-    )
-    factors = setting("Rebalancing", rebalancing), setting("Off-balance factor", balance)
-    total = sheet.add(
-        "Pure premium", "risk", pure, lambda at: f"SUM({at.over_lines(loss)})", "money"
-    )
-    exposure = sheet.given[_EXPOSURE]
-
-    def before_caps(at: Addresses) -> str:
-        net = f"{at(total)}*{at(loading)}+{at(expense)}*({at(exposure)}>0)"
-        whole = "*".join([f"({net})/(1-{at(commission)})", *map(at, factors)])
-        numbers = [
-            step for step in sheet.given.values() if step.style != "text" and step.scope == "risk"
-        ]
-        return f"IF(COUNT({','.join(map(at, numbers))})={len(numbers)},{whole},NA())"
-
-    held = sheet.add("Premium before caps", "risk", wanted, before_caps, "money", inner=True)
-    if pricing.current is not None:
-        now = sheet.add("Current premium", "risk", current, style="money")
-    if pricing.max_change is not None:
-        move, free = setting("Largest change", pricing.max_change, "share"), held
-
-        def within(at: Addresses) -> str:
-            ends = f"{at(now)}*(1-{at(move)}),{at(now)}*(1+{at(move)})"
-            return f"IF({at(now)}>0,MEDIAN({at(free)},{ends}),{at(free)})"
-
-        values = np.clip(wanted, *changes.band(current, pricing.max_change))
-        held = sheet.add(
-            "Premium within the largest change", "risk", values, within, "money", inner=True
-        )
-
-    def at_least(at: Addresses) -> str:
-        return f"MAX({at(held)},{at(least)}*({at(exposure)}>0))"
-
-    return sheet.add("Premium", "risk", premium, at_least, "money"), balance

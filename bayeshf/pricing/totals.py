@@ -11,7 +11,8 @@ from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import Note, pass_on
 from bayeshf.likelihood.draws import MIXED_DRAWS
-from bayeshf.pricing.premiums import Pricing
+from bayeshf.pricing.cover import cover_of
+from bayeshf.pricing.rules import Pricing
 from bayeshf.results import periods, views
 from bayeshf.results.distributions import tails
 from bayeshf.results.predictive import Forecaster
@@ -82,7 +83,7 @@ def totals(
     by: str | None,
     rng: np.random.Generator,
 ) -> Totals:
-    (new, _), costs, *_ = pricing.cover(forecaster, new)
+    (new, _), costs, *_ = cover_of(forecaster, new, pricing)
     projection = forecaster.project(new, most_draws=MIXED_DRAWS)
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:

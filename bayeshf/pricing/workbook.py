@@ -1,5 +1,6 @@
 """A tariff as a workbook whose own formulas price the rows. Users' text is written as text."""
 
+import io
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,14 +11,15 @@ import numpy as np
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
+from bayeshf.pricing.calculation import FROM, PLACE, Addresses, Calculation, Column, slope_of
 from bayeshf.pricing.factors import Factors
 from bayeshf.pricing.rating import Table
-from bayeshf.pricing.steps import FROM, PLACE, Addresses, Calculation, Step, slope_of
-from bayeshf.results.files import replacing
+from bayeshf.results.files import write_bytes
 
 EXCEL_ROWS = 1_048_575
 AUDITED_LINES = 2000
-"""So many lines of the first rows have formulas. The other rows have their values."""
+"""So many lines of the first rows look up their relativities. The others start from their cost."""
+_OUT_OF_DATE = "Out of date: see the notes"
 _FAR_BELOW = -1e300
 _TITLES = {"lower": "5%", "upper": "95%"}
 _TABLE_STYLES = {
@@ -33,12 +35,18 @@ _NOTES = (
     "Quote prices one risk: change its shaded cells. The tables after Renewals hold the "
     "relativities.",
     "Premium = (expected claims × cost of a claim × loading + expense) / (1 − commission),",
-    "times the rebalancing and off-balance factors, within the largest change, and at least the "
-    "minimum.",
+    "times any selected factors, the rebalancing and off-balance factors, within the largest "
+    "change, and at least the minimum.",
     "A number between two lines of a table is interpolated. One beyond them takes the nearest "
     "line.",
     "A label that its table lacks, or a blank or text in place of a number, gives #N/A.",
     "The model's premium averages over all its uncertainty at once, so it differs a little.",
+)
+_OF_LARGE_BOOKS = (
+    "Every row follows the shaded cells of this sheet, and any selected factors.",
+    "Only the first rows follow the tables of relativities and their own inputs. After such an "
+    "edit",
+    "the totals say that they are out of date. To try a relativity on all rows, select a factor.",
 )
 
 
@@ -46,20 +54,27 @@ class Plan(NamedTuple):
     """All that the workbook shows. `posterior` is the model's premium of each row."""
 
     calculation: Calculation
-    premium: Step
+    premium: Column
     posterior: Array
     factors: Mapping[str, Factors | None]
+    bases: list[Column]
+    """The settings that multiply every cost."""
 
 
 def write(path: str | PathLike[str], plan: Plan) -> None:
-    import xlsxwriter
-
     if not str(path).lower().endswith(".xlsx"):
         raise DataError(f"A tariff is saved as an Excel workbook. End {path} in .xlsx.")
+    write_bytes(path, as_bytes(plan))
+
+
+def as_bytes(plan: Plan) -> bytes:
+    import xlsxwriter
+
     if (rows := len(plan.posterior)) > EXCEL_ROWS:
         raise DataError(f"{rows:,} rows do not fit in a worksheet. Price the book in parts.")
-    with replacing(path) as partial, xlsxwriter.Workbook(partial) as book:
+    with xlsxwriter.Workbook(content := io.BytesIO(), {"in_memory": True}) as book:
         _Writer(book, plan).write()
+    return content.getvalue()
 
 
 def _letter(column: int) -> str:
@@ -71,14 +86,14 @@ class _View:
     """`Addresses` for one `line` of a risk that has the `lines`."""
 
     writer: "_Writer"
-    address: Callable[[Step, int], str]
+    address: Callable[[Column, int], str]
     line: int
     lines: range
 
-    def __call__(self, step: Step) -> str:
+    def __call__(self, step: Column) -> str:
         return self.writer.settings.get(step) or self.address(step, self.line)
 
-    def over_lines(self, step: Step) -> str:
+    def over_lines(self, step: Column) -> str:
         first, last = (self.address(step, line) for line in (self.lines[0], self.lines[-1]))
         return first if first == last else f"{first}:{last.rpartition('!')[2]}"
 
@@ -107,9 +122,11 @@ class _Writer:
         self.by_line = book.add_worksheet("By line") if self.summed else self.renewals
         self.starts = np.searchsorted(self.source, np.arange(len(plan.posterior) + 1)).tolist()
         self.audited = int(np.searchsorted(self.starts, AUDITED_LINES, side="right")) - 1
-        self.settings: dict[Step, str] = {}
+        self.settings: dict[Column, str] = {}
         self.ranges: dict[Table, dict[str, str]] = {}
         self.line = 0
+        self.watched: list[tuple[str, Array]] = []
+        """Cells, with their values as written, that the rows beyond the audited ones rest on."""
 
     def write(self) -> None:
         steps = self.calculation.steps
@@ -118,8 +135,13 @@ class _Writer:
                 self.settings[step] = self._setting(
                     step.title, step.values, style=f"{step.style} input"
                 )
+        bases = [step for step in self.plan.bases if step.values]
+        self.bases = [self.settings[step] for step in bases]
+        self.base_product = float(np.prod([step.values for step in bases]))
         for table, title in self.calculation.tables.items():
             self._table(table, title)
+        for table, title in self.calculation.selections.items():
+            self._selection(table, title)
         # Inputs come first, so that a reader finds them together.
         steps = sorted(
             (s for s in steps if s.scope != "tariff"), key=lambda s: s.formula is not None
@@ -128,9 +150,9 @@ class _Writer:
         self._renewals(steps)
         self._references()
 
-    def _renewals(self, steps: list[Step]) -> None:
+    def _renewals(self, steps: list[Column]) -> None:
         premium, posterior = self.plan.premium, self.plan.posterior
-        model = Step("Model's premium", "risk", posterior, style="money")
+        model = Column("Model's premium", "risk", posterior, style="money")
         gap = (
             np.divide(premium.values, posterior, out=np.ones(len(posterior)), where=posterior > 0)
             - 1
@@ -139,16 +161,16 @@ class _Writer:
         def distance(at: Addresses) -> str:
             return f"IF({at(model)}>0,{at(premium)}/{at(model)}-1,0)"
 
-        gaps = Step("Gap", "risk", gap, distance, "share", inner=True)
+        gaps = Column("Gap", "risk", gap, distance, "share", reach="inner")
         of_lines = [s for s in steps if s.scope == "line"] if self.summed else []
         of_rows = [*(s for s in steps if s not in of_lines), model, gaps]
         if of_lines:
-            of_lines.insert(0, Step("Row of Renewals", "line", self.source + 2, style="plain"))
+            of_lines.insert(0, Column("Row of Renewals", "line", self.source + 2, style="plain"))
         letters = {
             step: _letter(i) for group in (of_rows, of_lines) for i, step in enumerate(group)
         }
 
-        def address(on_lines: bool, step: Step, line: int) -> str:
+        def address(on_lines: bool, step: Column, line: int) -> str:
             if step in of_lines:
                 return f"{'' if on_lines else "'By line'!"}${letters[step]}{line + 2}"
             return f"{'Renewals!' * on_lines}${letters[step]}{self.source[line] + 2}"
@@ -168,21 +190,58 @@ class _Writer:
             f"Renewals!${letters[s]}2:${letters[s]}{len(posterior) + 1}" for s in (premium, model)
         )
         self.line += 1
-        self._setting("Total premium", premium.values.sum(), f"SUM({ours})", "money")
+        for step in self.calculation.given.values():
+            if step in of_rows and self.audited < len(posterior):
+                first, last, letter = self.audited + 2, len(posterior) + 1, letters[step]
+                cells = f"Renewals!${letter}${first}:${letter}${last}"
+                self.watched.append((cells, np.asarray(step.values)[self.audited :]))
+        guard = self._guard() if self.audited < len(posterior) else "{}"
+        self._setting("Total premium", premium.values.sum(), guard.format(f"SUM({ours})"), "money")
         self._setting("Total of the model's premiums", posterior.sum(), f"SUM({theirs})", "money")
         mean = np.abs(premium.values - posterior).sum() / (posterior.sum() or 1)
         formula = f"SUMPRODUCT(ABS({ours}-{theirs}))/SUM({theirs})"
-        self._setting("Mean gap from the model's premium", mean, formula, "share")
+        self._setting("Mean gap from the model's premium", mean, guard.format(formula), "share")
         self._setting("Largest gap, as first written", np.abs(gap).max(), style="share")
         self._setting(
-            "Rows of Renewals with formulas (the rest are values)", self.audited, style="whole"
+            "Rows of Renewals that look up their relativities", self.audited, style="whole"
         )
 
-    def _quote(self, steps: list[Step]) -> None:
+    def _guard(self) -> str:
+        """A formula around a total, which says so once any of the `watched` cells is edited."""
+        sheet = self.book.add_worksheet("As written")
+        sheet.hide()
+        for column, (cells, values) in enumerate(self.watched):
+            copies = f"${_letter(column)}$2:${_letter(column)}${len(values) + 1}"
+            sheet.write_formula(0, column, f"=SUMPRODUCT(1-EXACT({cells},{copies}))", None, 0)
+            self._values(sheet, 1, column, values, "plain")
+        edits = f"SUM('As written'!$A$1:${_letter(len(self.watched) - 1)}$1)"
+        return f'IF({edits}>0,"{_OUT_OF_DATE}",{{}})'
+
+    def _scaled(self, value: float) -> str:
+        """A cost as written, times any change in the base values."""
+        return "*".join([repr(value / self.base_product), *self.bases])
+
+    def _selection(self, table: Table, title: str) -> None:
+        (name,), size = table.labels, len(table.lines)
+        levels = Column(name, "line", table.lines.index.to_numpy(object), style="text")
+        factors = Column("Factor", "line", table.lines["factor"].to_numpy(), style="ratio input")
+        sheet = self.book.add_worksheet(self._sheet_name(title))
+        self._fill(sheet, [levels, factors], lambda _: None, size, size)
+        self.ranges[table] = {
+            key: f"'{sheet.name}'!${letter}$2:${letter}${size + 1}"
+            for key, letter in ((name, "A"), ("factor", "B"))
+        }
+
+    def _sheet_name(self, title: str) -> str:
+        """As Excel allows it."""
+        numbered = f"{len(self.ranges) + 1} {title}"
+        return re.sub(r"[\[\]:*?/\\'{}\x00-\x1f]", " ", numbered)[:31].strip()
+
+    def _quote(self, steps: list[Column]) -> None:
         """The first risk from top to bottom, with a column for each of its lines."""
         lines, rows = range(self.starts[1]), {step: row for row, step in enumerate(steps, 1)}
 
-        def address(step: Step, line: int) -> str:
+        def address(step: Column, line: int) -> str:
             return f"${_letter(1 + line * (step.scope == 'line'))}${rows[step]}"
 
         self.quote.set_column(0, 0, 44)
@@ -209,7 +268,8 @@ class _Writer:
                         self._setting(
                             f"Base {what}{of} is for {name}", rating.reference[name], style="plain"
                         )
-        for offset, note in enumerate(_NOTES, self.line + 1):
+        notes = _NOTES + _OF_LARGE_BOOKS * (self.audited < len(self.plan.posterior))
+        for offset, note in enumerate(notes, self.line + 1):
             self.front.write_string(offset, 0, note)
 
     def _setting(
@@ -222,21 +282,20 @@ class _Writer:
 
     def _table(self, table: Table, title: str) -> None:
         """On a sheet of its own, with the columns that short formulas need to read it."""
-        numbered = f"{len(self.ranges) + 1} {title}"
-        name = re.sub(r"[\[\]:*?/\\'{}\x00-\x1f]", " ", numbered)[:31].strip()  # as Excel allows
+        name = self._sheet_name(title)
         keys, size = table.lines.index.to_frame(index=False), len(table.lines)
         columns = {label: self.calculation.listed(label, keys[label]) for label in table.labels}
         if table.number is not None:
-            columns[table.number] = Step(
+            columns[table.number] = Column(
                 table.number, "line", keys[table.number].to_numpy(), style="plain"
             )
         for label, values in table.lines.items():
             heading = _TITLES.get(label, label.capitalize())
-            columns[label] = Step(
+            columns[label] = Column(
                 heading, "line", values.to_numpy(), style=_TABLE_STYLES.get(label, "ratio")
             )
-        columns[PLACE] = Step(PLACE, "line", np.arange(size) + 1, style="whole")
-        letters: dict[Step, str] = {}
+        columns[PLACE] = Column(PLACE, "line", np.arange(size) + 1, style="whole")
+        letters: dict[Column, str] = {}
         if table.number is not None:
             first = ~keys[list(table.labels)].assign(all=0).duplicated().to_numpy()
             columns |= _curve_columns(columns, table.number, first)
@@ -252,21 +311,27 @@ class _Writer:
             key: f"'{name}'!${letters[step]}$2:${letters[step]}${size + 1}"
             for key, step in columns.items()
         }
+        for key in (key for key in (*table.columns, "relativity", "scale") if key in columns):
+            self.watched.append((self.ranges[table][key], np.asarray(columns[key].values)))
 
     def _fill(
-        self, sheet: Any, steps: list[Step], view: Callable[[int], Any], audited: int, rows: int
+        self, sheet: Any, steps: list[Column], view: Callable[[int], Any], audited: int, rows: int
     ) -> None:
         sheet.freeze_panes(1, 1)
         sheet.fit_to_pages(1, 0)
-        views = [view(row) for row in range(audited)]
+        views = [view(row) for row in range(rows)]
         for column, step in enumerate(steps):
             heading = self.styles["title" if step.style == "text" else "title of numbers"]
             sheet.write_string(0, column, step.title, heading)
-            values = np.asarray(step.values)[: audited if step.inner else rows]
-            for row, value in enumerate(values[:audited].tolist()):
-                formula = step.formula(views[row]) if step.formula else None
+            values = np.asarray(step.values)[: audited if step.reach == "inner" else rows]
+            live = rows if step.reach in ("all", "scaled") else audited
+            for row, value in enumerate(values[:live].tolist()):
+                if step.reach == "scaled" and row >= audited:
+                    formula: str | None = self._scaled(value)
+                else:
+                    formula = step.formula(views[row]) if step.formula else None
                 self._cell(sheet, row + 1, column, value, formula, step.style)
-            self._values(sheet, audited + 1, column, values[audited:], step.style)
+            self._values(sheet, live + 1, column, values[live:], step.style)
 
     def _values(self, sheet: Any, first: int, column: int, values: Array, style: str) -> None:
         """Down a column. They take its style, which is quicker than one for each cell."""
@@ -292,11 +357,11 @@ class _Writer:
             sheet.write_blank(row, column, None, self.styles[style])
 
 
-def _curve_columns(columns: dict[str, Step], number: str, first: Array) -> dict[str, Step]:
+def _curve_columns(columns: dict[str, Column], number: str, first: Array) -> dict[str, Column]:
     """Where each line applies from, and its slope. `first` marks a curve's start."""
     x, last = columns[number], np.roll(first, -1)
 
-    def slope(y: Step) -> Step:
+    def slope(y: Column) -> Column:
         values = np.zeros(len(last))
         values[~last] = np.diff(y.values)[~last[:-1]] / np.diff(x.values)[~last[:-1]]
 
@@ -304,7 +369,7 @@ def _curve_columns(columns: dict[str, Step], number: str, first: Array) -> dict[
             rise, run = ("-".join(reversed(at.over_lines(step).split(":"))) for step in (y, x))
             return "" if last[at.line] else f"({rise})/({run})"
 
-        return Step(slope_of(y.title.lower()), "line", values, formula, "plain")
+        return Column(slope_of(y.title.lower()), "line", values, formula, "plain")
 
     slopes = {
         slope_of(name): slope(columns[name]) for name in ("relativity", "scale") if name in columns
@@ -314,4 +379,4 @@ def _curve_columns(columns: dict[str, Step], number: str, first: Array) -> dict[
     def start(at: Any) -> str:
         return "" if first[at.line] else at(x)
 
-    return slopes | {FROM: Step(FROM, "line", starts, start, "plain")}
+    return slopes | {FROM: Column(FROM, "line", starts, start, "plain")}

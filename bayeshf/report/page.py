@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jinja2
@@ -12,22 +13,29 @@ import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-import bayeshf
 from bayeshf import checks, plots
 from bayeshf.amounts.fit import SeverityFit
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import find, has
 from bayeshf.data.formula.design import Covariates
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.extrapolation import EXTRAPOLATED
 from bayeshf.pricing.factors import Factors
+from bayeshf.report import committee
 from bayeshf.report import tables as exhibits
 from bayeshf.results import rowchecks
-from bayeshf.studies.cautions import EXTREME_FACTOR, FLAGGED_SHARE, flagged_share
+from bayeshf.studies.cautions import (
+    EXTREME_FACTOR,
+    FLAGGED_SHARE,
+    HOLDOUT_FAILED,
+    PREVIOUS_PERIOD,
+    flagged_share,
+)
 from bayeshf.studies.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
-from bayeshf.studies.previous import REASONS
+from bayeshf.studies.movements import REASONS
 
-_MOVERS, _SEGMENTS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 3, 10, 6
+_MOVERS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 10, 6
+_ALIKE = 0.15
+"""Below this correlation of a policy's claims, size bands have been found to gain nothing."""
 
 
 def render(found: Findings) -> str:
@@ -54,7 +62,6 @@ def render(found: Findings) -> str:
         definition=found.definition,
         inputs=found.inputs,
         ranking=found.ranking,
-        version=bayeshf.__version__,
         unit=found.unit,
         by_period=exhibits.by_period(panel),
         plain_name=exhibits.plain_name,
@@ -62,6 +69,9 @@ def render(found: Findings) -> str:
         flagged_share=FLAGGED_SHARE,
         tables=found.tables,
         latest=_LATEST_PERIODS,
+        opening=[c for c in found.cautions if c.note.code in (PREVIOUS_PERIOD, HOLDOUT_FAILED)],
+        bonus_malus=committee.bonus_malus(found),
+        sign_off=found.about["sign_off"],
         movements=None if moved is None else _movements(moved),
         relativities=_relativities(found.factors["claims"], panel.covariates, sums),
         dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(exhibits.plain_name),
@@ -158,6 +168,7 @@ def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
     return {
         "listing": listing,
         "large": large.sum(),
+        "alike": (listing.correlation or 0) >= _ALIKE,
         "thresholds": "; ".join(map(_number, sizes.thresholds)),
         "relativities": _relativities(factors, listing.covariates, sums),
         "parameters": severity.summary().iloc[coefficients:].rename(exhibits.plain_name),
@@ -177,18 +188,14 @@ def _movements(table: pd.DataFrame) -> pd.DataFrame:
 
 def _flagged(found: Findings, subject: str, table: pd.DataFrame) -> float:
     """The share of the total in extrapolated rows, if the study has found that they matter."""
-    warned = any(subject in c.subject and c.text.startswith(EXTRAPOLATED) for c in found.cautions)
+    warned = any(subject in c.subject and c.note.code == EXTRAPOLATED for c in found.cautions)
     return flagged_share(table) if warned else 0.0
 
 
-def _segments(found: Findings, rows: pd.DataFrame) -> list[pd.Series]:
-    design = found.inputs.panel.schema.design
-    names = [
-        n
-        for n, levels in design.levels.items()
-        if len(levels) <= exhibits.MOST_LINES and has(rows, n)
-    ]
-    return [find(rows, name, "the segment") for name in names[:_SEGMENTS]]
+def _by_segment(
+    found: Findings, rows: pd.DataFrame, table_by: Callable[[pd.Series], pd.DataFrame]
+) -> list[pd.DataFrame]:
+    return [committee.in_order(table_by(by), by) for by in committee.segments(found, rows)]
 
 
 def _costs(found: Findings, costs: HoldoutCosts) -> dict[str, Any]:
@@ -205,7 +212,7 @@ def _costs(found: Findings, costs: HoldoutCosts) -> dict[str, Any]:
         else None,
         "deciles": _picture(plots.cost_by_decile, found.tables["cost_check"]),
         "lift": None if lift is None else _picture(plots.double_lift, lift),
-        "segments": [outcomes.by_segment(table, by) for by in _segments(found, costs.rows)],
+        "segments": _by_segment(found, costs.rows, partial(outcomes.by_segment, table)),
     }
 
 
@@ -216,28 +223,30 @@ def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
         "periods": found.periods(test),
         "scores": holdout.scores,
         "check": holdout.check,
+        "by_previous": holdout.by_previous,
+        "segments": _by_segment(found, test, partial(rowchecks.by_segment, rows)),
         "flagged": _flagged(found, "Holdout", rows),
         "plotted": len(rows) >= _FEWEST_TO_PLOT,
     }
     if not tables["plotted"]:
         return tables
-    segments = {s.name: rowchecks.by_segment(rows, s) for s in _segments(found, test)}
     return tables | {
         "pit": _picture(plots.pit, rowchecks.pit(rows, found.definition.seed)),
         "rootogram": _picture(plots.rootogram, rowchecks.rootogram(rows, LARGEST_COUNT)),
         "lift": _picture(plots.lift, rowchecks.lift(rows, 5)),
         "lorenz": _picture(plots.lorenz, rowchecks.lorenz(rows)),
-        "segments": {
-            k: _picture(plots.actual_vs_expected, t, len(t) + 2) for k, t in segments.items()
-        },
     }
 
 
 def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
-    new, table, totals = found.inputs.to_price, prices.premiums, prices.totals.draws.sum(axis=1)
+    new, table, totals = (
+        found.inputs.to_price,
+        prices.premiums.table(),
+        prices.totals.draws.sum(axis=1),
+    )
     assert new is not None
     rows, pricing = (
-        exhibits.experience(table, prices.pricer.fit.fitted.history, new),
+        exhibits.experience(prices.premiums, prices.pricer.fit.fitted.history, new),
         prices.pricer.pricing,
     )
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
@@ -250,13 +259,15 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
             "movers": exhibits.movers(rows, pricing.pure, found.unit, _MOVERS),
             "changes": sizes,
             "changes_plot": _picture(plots.price_changes, sizes, len(sizes) + 1),
-            "segments": [changes.loss_ratios(table, by) for by in _segments(found, new) or [None]],
+            "segments": _by_segment(found, new, partial(changes.loss_ratios, table))
+            or [changes.loss_ratios(table, None)],
+            "indicated": committee.indicated_and_applied(prices.premiums),
         }
     return compared | {
         "largest": moved.loc[moved["moved"].abs().nlargest(_MOVERS).index],
         "periods": found.periods(new),
         "pricing": pricing,
-        "tariff": prices.tariff,
+        "tariff": found.tariff,
         "table": table,
         "sums": table.select_dtypes("number").sum(),
         "flagged": _flagged(found, "Forecast", table),

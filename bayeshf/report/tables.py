@@ -11,6 +11,7 @@ from bayeshf.data.formula.design import Covariates
 from bayeshf.data.labels import as_entities, as_text, match
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import collected
+from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
 
 MOST_LINES = 40
@@ -49,17 +50,20 @@ def readable(
         return kept.set_axis(labels), len(lines) - len(kept)
     name = table.columns[0]
     rows = pd.DataFrame({"value": covariates.table[name].to_numpy()[covariates.pattern], **sums})
-    few = rows["value"].nunique() <= 2 * _BANDS
-    bands = rows.groupby(
-        rows["value"].rank(method="dense")
-        if few
-        else pd.qcut(rows["value"], _BANDS, labels=False, duplicates="drop")
-    )
+    codes, labels = in_ranges(rows["value"].to_numpy())
+    bands = rows.groupby(codes)
     middle = bands["value"].median().rename(name).to_frame()
     found = {key: table.look_up(middle, key) for key in ("relativity", "lower", "upper")}
-    ends = bands["value"].agg(["min", "max"]).to_numpy()
-    labels = [" to ".join(dict.fromkeys(map(_bound, pair))) for pair in ends]
     return bands[list(sums)].sum().assign(**found).set_axis(labels), 0
+
+
+def in_ranges(values: Array) -> tuple[Array, list[str]]:
+    """A code for each value, and each code's label. Many distinct values are cut at quantiles."""
+    few = len(np.unique(values)) <= 2 * _BANDS
+    group = values if few else pd.qcut(values, _BANDS, labels=False, duplicates="drop")
+    codes = np.unique(group, return_inverse=True)[1]
+    ends = pd.Series(values).groupby(codes).agg(["min", "max"]).to_numpy()
+    return codes, [" to ".join(dict.fromkeys(map(_bound, pair))) for pair in ends]
 
 
 def _label(value: object) -> str:
@@ -84,11 +88,11 @@ def by_period(panel: Panel) -> pd.DataFrame:
     )
 
 
-def experience(premiums: pd.DataFrame, history: Panel, new: pd.DataFrame) -> pd.DataFrame:
+def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.DataFrame:
     """Priced rows by their id, with their history and how far it has `moved` their cost."""
-    roles, rows = history.schema.roles, premiums.reset_index(drop=True)
-    rows["tariff"] = rows["count_prior_cost"]
-    rows["charged"] = rows["prior_mean"] * rows["capped_factor"] * rows["severity"]
+    roles, rows = history.schema.roles, premiums.table().reset_index(drop=True)
+    rows["tariff"] = premiums.costs["prior_cost"].to_numpy()
+    rows["charged"] = premiums.costs["charged_cost"].to_numpy()
     with collected():  # pricing has given these warnings
         entity, ids = as_entities(roles.ids(new), history.schema.calendar.steps(roles.periods(new)))
         known = match(roles.ids(new), entity, ids, history.ids, exclusive=True)[entity]

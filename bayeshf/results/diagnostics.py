@@ -73,7 +73,8 @@ def weaknesses(estimation: Estimation) -> Iterator[Note]:
                 "no-overdispersion",
                 "The counts show no overdispersion beyond a Poisson GLM, so the data cannot "
                 "identify "
-                f"how large beta0 is{f', nor {moving}' if moving else ''}. Experience adds little here.",
+                f"how large beta0 is{f', nor {moving}' if moving else ''}. "
+                "Experience adds little here.",
             )
         )
     if point:

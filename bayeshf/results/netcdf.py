@@ -19,7 +19,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.errors import DataError, Note
 from bayeshf.parameters.priors import Prior
-from bayeshf.results.files import replacing
+from bayeshf.results.files import write_bytes
 
 FORMAT = 4
 """Raise this with any change that an older release would misread, and add a migration."""
@@ -51,8 +51,8 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
         }
         for group, data in groups.items()
     }
-    with replacing(path) as partial:
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
+    # In memory first, since HDF5 answers a full disk with a segmentation fault.
+    write_bytes(path, xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 def _storable(data: xr.Dataset) -> xr.Dataset:

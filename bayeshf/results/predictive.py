@@ -52,6 +52,7 @@ class Forecaster:
     """What a fit knows: the rows it has seen over the steps `span`, and the parameter draws.
 
     `clip` holds the ranges to keep new rows within. A `partial` history is one of a cluster's.
+    Rows are forecast `apart` if they are quotes, of which none bears on another.
     """
 
     history: Panel
@@ -60,6 +61,7 @@ class Forecaster:
     summary: Summary
     clip: Ranges | None = None
     partial: bool = False
+    apart: bool = False
 
     def project(
         self,
@@ -78,10 +80,14 @@ class Forecaster:
             np.clip(_BUDGET / self.summary.rows, _FEWEST_DRAWS, MIXED_DRAWS)
         )
         history = self.history
-        future = Future.read(history, self.span, new, self.clip)
+        if self.apart:
+            risk = np.arange(len(new)) if source is None else source
+            future = Future.apart(history, self.span, new, self.clip, risk)
+        else:
+            future = Future.read(history, self.span, new, self.clip)
         if not as_reported:
             future = replace(future, schema=replace(future.schema, reported={}))
-        if not self.partial:
+        if not (self.partial or self.apart):
             found = Newcomers.among(future.ids, future.known)
             found.warn_if_many(history.schema.roles.entity, history.ids[:3].tolist())
         self._refuse_wild_rates(future, new.index)

@@ -27,11 +27,10 @@ SMOOTHED_PATHS = 2000
 def codes(history: Panel, entities: Iterable[Any]) -> Array:
     """The places of the user's ids among the fitted ones."""
     given = pd.Series([entities] if np.isscalar(entities) else list(entities), name="entities")
-    index, found = labels.as_labels(given)
-    place = labels.match(given, index, found, history.ids, exclusive=False)
+    place = labels.places(given, history.ids)
     if (place < 0).any() or not len(place):
         raise DataError(
-            f"The fit has no entity {listing(found[place < 0])}. "
+            f"The fit has no entity {listing(given[place < 0])}. "
             f"Its ids are {listing(history.ids)}."
         )
     return np.unique(place)

@@ -38,6 +38,7 @@ def contents(estimation: Estimation) -> Contents:
         "zone": schema.calendar.zone,
         "shared": schema.shared,
         "traits_by_row": schema.traits_by_row,
+        "band_edges": schema.band_edges,
         "nodes": spec.nodes,
         "reported": list(schema.reported.items()),
         "variance": spec.variance.name,
@@ -58,7 +59,14 @@ def restore(stored: Contents, version: int) -> Estimation:
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
     history = Panel(
         schema=Schema(
-            roles, calendar, design, settings["shared"], reported, False, settings["traits_by_row"]
+            roles,
+            calendar,
+            design,
+            settings["shared"],
+            reported,
+            False,
+            settings["traits_by_row"],
+            settings.get("band_edges"),
         ),
         ids=pd.Index(settings["ids"]),
         covariates=netcdf.stored_covariates(design, stored),

@@ -45,7 +45,8 @@ def models(
 ) -> dict[str, Model]:
     """They share one panel, and each takes the priors of the parameters that it has."""
     used: set[str] = set()
-    found, summary, sigma = {}, None, f"{variable_name(str(definition.entity))}_sd"
+    found: dict[str, Model] = {}
+    summary, sigma = None, f"{variable_name(str(definition.entity))}_sd"
     for name in wanted:
         variance, rows = variance_class("constant" if name == PERMANENT else name), panel
         if name == PERMANENT:

@@ -3,10 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.diagnostics import UNDEVELOPED
 from bayeshf.amounts.fit import SeverityFit
+from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core.arrays import Array
+from bayeshf.data import labels
 from bayeshf.data.columns import listing
+from bayeshf.data.panel.lines import BANDS
 from bayeshf.data.panel.periods import TimeAxis
+from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import warn
 from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.studies.pricer import Pricer
@@ -14,6 +19,9 @@ from bayeshf.studies.pricer import Pricer
 EXTREME_FACTOR = 4
 FLAGGED_SHARE = 0.1
 """Extrapolated rows that matter open the report if they hold more of the total than this."""
+PREVIOUS_PERIOD, HOLDOUT_FAILED = "previous-period", "holdout-failed"
+"""The codes of the warnings that open the report."""
+_PREVIOUS, _LARGE_GAP = ("none", "one", "more"), 0.25
 _MANY_CLAIMS = 30
 _CLEAR_TREND, _SMALLEST_TREND = 3.5, 0.02
 
@@ -24,24 +32,22 @@ def flagged_share(table: pd.DataFrame) -> float:
     return float(weight[table["extrapolated"].to_numpy()].sum() / (weight.sum() or 1))
 
 
-def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, table: pd.DataFrame) -> None:
-    cost = table["pure_premium" if "pure_premium" in table else "mean"]
-    table = table.assign(expected_claims=table["mean"], pure_premium=cost)
-    warn_if_it_matters(pricer.forecaster, pricer.without_band(rows), pricer.pricing, table)
+def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, costs: pd.DataFrame) -> None:
+    warn_if_it_matters(pricer.forecaster, pricer.without_band(rows), pricer.pricing, costs)
 
 
-def warn_of_extremes(table: pd.DataFrame, premiums: pd.DataFrame) -> None:
-    keys, factor = table.iloc[:, 0], premiums["capped_factor"].to_numpy()
-    distance = np.abs(np.log(factor.clip(1e-300)))
+def warn_of_extremes(costs: pd.DataFrame) -> None:
+    keys, factor = costs.iloc[:, 0], costs["capped_factor"].to_numpy().clip(1e-300)
+    distance = np.abs(np.log(factor))
     if (extreme := distance > np.log(EXTREME_FACTOR)).any():
         worst = keys.iloc[np.argsort(-distance)[: extreme.sum()]].drop_duplicates()
-        moved = (premiums["pure_premium"] - premiums["count_prior_cost"]).abs().to_numpy()
+        capping = np.abs(factor.clip(1 / EXTREME_FACTOR, EXTREME_FACTOR) / factor - 1)
         warn(
             "extreme-factors",
             f"{extreme.sum():,} rows have an extreme experience factor, above {EXTREME_FACTOR} or "
             f"below 1/{EXTREME_FACTOR}: {keys.name} {listing(worst)}. Check their claims, or cap "
             "the factor with `min_factor` and `max_factor`.",
-            stake=moved[extreme].sum() / (premiums["pure_premium"].sum() or 1),
+            stake=capping @ costs["charged_cost"] / (costs["pure_premium"].sum() or 1),
         )
 
 
@@ -62,26 +68,35 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
             )
 
 
-def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series) -> None:
-    """Many claims earn a high factor, which without bands overprices a policy if they are small."""
-    model = severity.cost_model
-    sizes, line = model.spec.sizes, model.spec.listing.line
-    relative = sizes.capped / (np.bincount(line, sizes.capped) / np.bincount(line))[line]
-    table = pd.Series(relative).groupby(claimants.to_numpy()).agg(["size", "mean"])
-    noise = relative.std() / np.sqrt(table["size"])
-    far = np.abs(np.log(table["mean"])) > np.maximum(np.log(2), 4 * noise)
-    doubtful = table[(table["size"] >= _MANY_CLAIMS) & far].sort_values("size", ascending=False)
-    if len(doubtful):
+def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool) -> None:
+    """Many claims earn a high factor, which overprices them if they are small for their kind."""
+    spec = severity.cost_model.spec
+    sizes, kind = spec.sizes, spec.listing.line * len(BANDS)
+    for number, law in enumerate(sizes.laws if banded else ()):
+        own = spec.listing.line == number
+        kind[own] += law.band_of(sizes.size[own])
+    usual = pd.Series(sizes.capped * spec.listing.weight).groupby(kind).transform("sum")
+    usual /= pd.Series(spec.listing.weight).groupby(kind).transform("sum")
+    claims = pd.DataFrame({"size": 1, "actual": sizes.capped, "usual": usual})
+    claims["variance"] = ((claims["actual"] - usual) ** 2).groupby(kind).transform("mean")
+    table = claims.groupby(claimants.to_numpy()).sum()
+    ratio, noise = table["actual"] / table["usual"], np.sqrt(table["variance"]) / table["usual"]
+    far = (table["size"] >= _MANY_CLAIMS) & (
+        np.abs(np.log(ratio)) > np.maximum(np.log(2), 4 * noise)
+    )
+    if len(doubtful := table[far].sort_values("size", ascending=False)):
         found = [
-            f"{name} ({size:,.0f} claims, at {mean:.0%})"
-            for name, (size, mean) in doubtful.iterrows()
+            f"{name} ({size:,.0f} claims, at {ratio[name]:.0%})"
+            for name, size in doubtful["size"].items()
         ]
+        fix = "Size bands let a policy's own amounts count: set `bands`, with nuts or laplace."
+        if banded:
+            fix = "The bands are too coarse. Give them a covariate, or a factor in `adjust`."
         warn(
             "own-costs",
             f"The claims of {claimants.name} {listing(found, 3)} are far from the attritional cost "
-            "that they are priced at. Size bands let a policy's own amounts count: set `bands`, in "
-            "a study by nuts or laplace.",
-            stake=float(doubtful["size"] @ (doubtful["mean"] - 1).abs() / len(relative)),
+            f"that they are priced at. {fix}",
+            stake=(doubtful["actual"] - doubtful["usual"]).abs().sum() / table["actual"].sum(),
         )
 
 
@@ -89,7 +104,7 @@ def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, ti
     """A trend in the log sizes that the formula has left over. `step` is each claim's."""
     spec = severity.cost_model.spec
     size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
-    if not np.ptp(step):
+    if not np.ptp(step) or any(note.code == UNDEVELOPED for note in severity.warnings):
         return
     x, y = (
         v - (np.bincount(line, weight * v) / np.bincount(line, weight))[line] for v in (step, size)
@@ -98,13 +113,65 @@ def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, ti
     error = np.linalg.norm(weight * x * (y - slope * x)) / ((weight * x) @ x + 1e-300)
     yearly = np.expm1(slope * calendar.per_year)
     if abs(slope) > _CLEAR_TREND * error and abs(yearly) > _SMALLEST_TREND:
-        missed = np.expm1(slope * (step.max() + 1 - np.average(step, weights=weight)))
+        missed = _with_trend(
+            spec, np.exp(slope * (step.max() + 1 - np.average(step, weights=weight)))
+        )
+        advice = (
+            "To follow it,"
+            if slope > 0
+            else "If the latest claims are not fully paid, give `developed`. Otherwise"
+        )
         warn(
             "cost-trend",
             f"Claim amounts have a trend of {yearly:+.1%} a year, as inflation would give, and the "
             f"severity's formula lacks it. If it goes on, the next period's claims will cost "
-            f"{missed:+.0%} against these prices. To follow it, add {time} to that formula.",
+            f"{missed:+.0%} against these prices. {advice} add {time} to that formula.",
             stake=abs(missed),
+        )
+
+
+def _with_trend(spec: AmountSpecification, growth: float) -> float:
+    """How the claims' cost moves if their losses grow so, while their limits stay."""
+    listing, sizes = spec.listing, spec.sizes
+    losses = np.maximum(listing.amount, sizes.capped * sizes.relativity)
+    return float(np.minimum(growth * losses, listing.limits).sum() / listing.amount.sum() - 1)
+
+
+def by_previous_claims(history: Panel, test: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """The first held-out period's claims against their forecast, by those of the period before.
+
+    `rows` has the `actual` count, its `mean` and its `sd`. An entity's rows move together.
+    """
+    roles, calendar = history.schema.roles, history.schema.calendar
+    step = calendar.steps(roles.periods(test))
+    before = history.step == history.step.max()
+    claims = pd.Series(history.count[before]).groupby(history.entity[before]).sum()
+    entity = labels.places(roles.ids(test), history.ids)
+    excess = np.sqrt((rows["sd"] ** 2 - rows["mean"]).clip(lower=0))
+    parts = rows.assign(rows=1, expected=rows["mean"], excess=excess)[
+        ["rows", "actual", "expected", "excess"]
+    ]
+    known = (step == step.min()) & np.isin(entity, claims.index)
+    entities = parts[known].groupby(entity[known]).sum()
+    entities["sd"] = entities["expected"] + entities.pop("excess") ** 2
+    table = entities.groupby(claims.clip(upper=2).map(dict(enumerate(_PREVIOUS)))).sum()
+    table = table.assign(sd=np.sqrt(table["sd"]), ratio=table["actual"] / table["expected"])
+    return table.loc[[name for name in _PREVIOUS if name in table.index]]
+
+
+def warn_of_previous_claims(table: pd.DataFrame) -> None:
+    gap = (table["actual"] - table["expected"]).abs()
+    if len(far := table[(gap > _LARGE_GAP * table["expected"]) & (gap > 3 * table["sd"])]):
+        found = [
+            f"those with {name} had {row.actual:,.0f} against {row.expected:,.0f} forecast"
+            for name, row in far.iterrows()
+        ]
+        warn(
+            PREVIOUS_PERIOD,
+            f"By their claims in the previous period, {'; '.join(found)}. Experience does not "
+            "carry on as the model says, so its factors and scores mislead. Check that the extract "
+            "has every claim of every period, once.",
+            stake=gap[far.index].sum() / table["expected"].sum(),
         )
 
 
@@ -117,7 +184,7 @@ def warn_of_misses(check: pd.DataFrame) -> None:
     if found:
         total = check.loc["total claims"]
         warn(
-            "holdout-missed",
+            HOLDOUT_FAILED if "total claims" in missed.index else "holdout-missed",
             f"These fell well outside their 90% forecast intervals: {'; '.join(found)}. Check for "
             "a trend, a period with late-reported claims, or a covariate that the formula lacks.",
             stake=abs(total["observed"] / total["mean"] - 1),

@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts import development
 from bayeshf.amounts.bands import by_size
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.listing import positive_amounts
+from bayeshf.amounts.listing import limits_of, positive_amounts
 from bayeshf.amounts.severity import Severity
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import find, finite, fold, has, numbers, with_values
+from bayeshf.data.columns import examples, find, finite, fold, has, numbers, with_values
 from bayeshf.data.formula.parser import parse
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.periods import TimeAxis
-from bayeshf.data.panel.rows import Panel
+from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.records.layout import CLAIMS, EXPOSURE
+from bayeshf.data.records.memory import BookMemory
 from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
@@ -53,10 +55,54 @@ class Claims:
     found: Prepared
     from_listing: tuple[str, ...]
     charged: Array | None
+    schema: Schema
+
+    @classmethod
+    def of(
+        cls,
+        definition: Definition,
+        table: pd.DataFrame,
+        found: Prepared,
+        book: BookMemory,
+        schema: Schema,
+    ) -> "Claims":
+        charged = None
+        if definition.current is not None and has(table, definition.current):
+            charged = book.earned(found)
+        from_listing = tuple(name for name in definition.line if not has(table, name))
+        claims = cls(definition, found, from_listing, charged, schema)
+        development.refuse_absent(claims.developed, schema.roles.periods(found.rows))
+        return claims
+
+    @property
+    def developed(self) -> development.Developed:
+        return development.checked(self.definition.developed)
+
+    @property
+    def periods(self) -> pd.Series:
+        return self.schema.roles.periods(self.found.rows).iloc[self.found.row]
 
     @property
     def amount(self) -> Array:
-        return finite(find(self.found.claims, str(self.definition.amount), "the amount"))
+        """As they will be when fully developed. That takes none beyond its limit."""
+        listed = finite(find(self.found.claims, str(self.definition.amount), "the amount"))
+        final, limit = (
+            listed / development.shares(self.developed, self.periods),
+            self.definition.limit,
+        )
+        if not self.developed or limit is None:
+            return final
+        limits = limits_of(self._with_their_rows(self.found), limit, final) * self.number
+        return np.minimum(final, np.maximum(listed, limits))
+
+    def _with_their_rows(self, found: Prepared) -> pd.DataFrame:
+        """The claims, with the period of their row, and with its columns that they lack."""
+        lacking = [name for name in found.rows.columns if not has(found.claims, name)]
+        from_rows = found.rows[lacking].iloc[found.row].set_axis(found.claims.index)
+        periods = self.schema.roles.periods(found.rows).array[found.row]
+        return with_values(
+            pd.concat([found.claims, from_rows], axis=1), self.schema.roles.time, periods
+        )
 
     @property
     def step(self) -> Array:
@@ -83,11 +129,11 @@ class Claims:
                     "the rows to price would lack it. Name it as `line`, which counts and prices "
                     "each of its values, or leave it out."
                 )
-        lacking = [name for name in found.rows.columns if not has(found.claims, name)]
-        from_rows = found.rows[lacking].iloc[found.row].set_axis(found.claims.index)
+        claims = self._with_their_rows(found)
+        options["developed"] = development.among(self.developed, self.schema.roles.periods(claims))
         options |= {"entity": definition.entity, "time": definition.time, "line": definition.line}
         with about("In the claims"):
-            return Severity(formula, pd.concat([found.claims, from_rows], axis=1), **options)
+            return Severity(formula, claims, **options)
 
     def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
         """The rows before a step, with their claims counted by size."""
@@ -110,8 +156,12 @@ class Claims:
         """With the claims that a severity of these `totals` has split them into."""
         listing, name = severity.cost_model.spec.listing, str(self.definition.amount)
         source = np.flatnonzero(numbers(find(totals.claims, name, "the amount")) > 0)[listing.total]
-        claims = with_values(totals.claims.iloc[source], name, listing.amount)
-        return replace(totals, claims=claims, row=totals.row[source])
+        row = totals.row[source]
+        shown = development.shares(
+            listing.developed, self.schema.roles.periods(totals.rows).iloc[row]
+        )
+        claims = with_values(totals.claims.iloc[source], name, listing.amount * shown)
+        return replace(totals, claims=claims, row=row)
 
     def _risks(self) -> tuple[Array, Array]:
         """One row for each record and period, whatever the listing's lines, and each row's own."""
@@ -138,10 +188,11 @@ class Claims:
         cap = None if "count" in definition.amounts else costs.threshold[self.found.row]
         entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
         table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
+        table = outcomes.as_reported(table, self.schema.reported_share(self.found.step[first]))
         return table if self.charged is None else table.assign(current=self.charged[first])
 
     def by_period(self, calendar: TimeAxis) -> pd.DataFrame:
-        """The amounts, and with current premiums the loss ratio."""
+        """The developed amounts, and the loss ratio with the claims that are not yet reported."""
         steps, amount, number = np.unique(self.found.step), self.amount, self.number
         claims = pd.DataFrame({"claims": number, "cost": amount, "each": amount / number}).groupby(
             self.step
@@ -153,10 +204,33 @@ class Claims:
             first = self._risks()[0]
             earned, known = np.nan_to_num(self.charged), (self.charged > 0)[self.found.row]
             table["premium"] = pd.Series(earned[first]).groupby(self.found.step[first]).sum()
-            table["loss_ratio"] = (
-                pd.Series(amount * known).groupby(self.step).sum() / table["premium"]
-            )
+            ultimate = amount * known / self.schema.reported_share(self.step)
+            table["loss_ratio"] = pd.Series(ultimate).groupby(self.step).sum() / table["premium"]
         return table.set_axis(calendar.labels(steps).rename(self.definition.time))
+
+
+def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataFrame:
+    """Claims whose total is 0 or less leave the counts too, where the amounts leave them out."""
+    if definition.nonpositive != "drop":
+        return rows
+    amount, count = (
+        find(rows, name, "the claims' total") for name in (str(definition.amount), definition.count)
+    )
+    empty = (numbers(count) > 0) & (numbers(amount) <= 0)
+    if not empty.any():
+        return rows
+    warn(
+        "nonpositive-amounts",
+        f"Column {amount.name!r} is 0 or less for {numbers(count)[empty].sum():,.0f} claims, in "
+        f"{examples(amount, empty)}. They are left out of both the counts and the amounts.",
+    )
+    counted = definition.request.roles.claims
+    remaining = np.maximum(
+        numbers(find(rows, counted, "the count")) - empty * np.nan_to_num(numbers(count)), 0
+    )
+    for column in (amount, count):
+        rows = with_values(rows, str(column.name), np.where(empty, 0, numbers(column)))
+    return with_values(rows, counted, remaining)
 
 
 def totals_of(definition: Definition, rows: pd.DataFrame, step: Array) -> Prepared:

@@ -1,5 +1,6 @@
 """A study's definition: its checked settings, and the tables that they name."""
 
+import hashlib
 import os
 from collections.abc import Collection, Iterable, Mapping
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts import development
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
 from bayeshf.data.columns import as_table, column_names, fold
@@ -17,13 +19,13 @@ from bayeshf.data.formula.parser import parse, with_permanent_factor
 from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
-from bayeshf.data.records.renewal import BASES
+from bayeshf.data.records.memory import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
 from bayeshf.estimators.methods import POINT_METHODS, check_sampler
 from bayeshf.inference.counts import WALK
 from bayeshf.parameters.priors import Prior
-from bayeshf.pricing.premiums import Pricing
+from bayeshf.pricing.rules import Pricing
 from bayeshf.results.predictive import EXTRAPOLATIONS
 from bayeshf.studies.conditions import holds
 from bayeshf.studies.settings import (
@@ -94,7 +96,9 @@ class Definition:
 
     def _check(self) -> None:
         count = self.request.roles.claims
-        Pricing(**self.premium)
+        # Amounts that are still to be fitted will have the spread that a layer needs.
+        spread: dict[str, Any] = {"severity_cv": 1.0} if self.amounts else {}
+        Pricing(**self.premium | spread)
         check_sampler(self.method, self.sampler)
         check_choice("calendar", self.calendar, (None, WALK, "none"))
         check_choice("current_basis", self.current_basis, (None, *BASES))
@@ -130,6 +134,7 @@ class Definition:
                     "severity_formula fits the severity. Leave out severity and severity_cv."
                 )
             parse(self.amounts["severity_formula"])
+            development.checked(self.developed)
 
     @property
     def request(self) -> Request:
@@ -158,9 +163,7 @@ class Definition:
         return [each for each in (self.file, self.claims, self.renewals) if isinstance(each, Path)]
 
     def read(self) -> pd.DataFrame:
-        """The data. A file given on the command line takes the place of a dataset."""
-        folder = self.dataset in _DATASETS and isinstance(self.file, Path) and self.file.is_dir()
-        if self.file is not None and not folder:
+        if self._has_file:
             return self.table(self.file, sheet=self.sheet)
         if self.dataset not in _DATASETS:
             raise DataError(
@@ -195,6 +198,22 @@ class Definition:
                 raise
         return read(self.reading)
 
+    def hashes(self) -> dict[str, dict[str, str]]:
+        """Each input's name and SHA-256, for the sign-off. That of a table is of its values."""
+        data = (
+            _described(self.file)
+            if self._has_file
+            else _described(self.read()) | {"name": self.dataset}
+        )
+        others = {"claims": self.claims, "renewals": self.renewals}
+        return {"data": data} | {k: _described(v) for k, v in others.items() if v is not None}
+
+    @property
+    def _has_file(self) -> bool:
+        """A file given on the command line takes the place of a dataset. A folder holds one."""
+        folder = self.dataset in _DATASETS and isinstance(self.file, Path) and self.file.is_dir()
+        return self.file is not None and not folder
+
     def kept(self, data: pd.DataFrame) -> Array:
         """Which rows meet every condition of `keep`."""
         kept = np.ones(len(data), bool)
@@ -209,6 +228,20 @@ def read_records(source: Any, text: list[str], reading: Mapping[str, Any]) -> pd
     if isinstance(source, str | os.PathLike):
         return read_by_line(source, text=text, **reading)
     return as_table(source)
+
+
+def _described(source: Any) -> dict[str, str]:
+    digest = hashlib.sha256()
+    if isinstance(source, Path):
+        for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
+            digest.update(path.read_bytes() if path.is_file() else b"")
+        return {"name": source.name, "sha256": digest.hexdigest()}
+    table = as_table(source)
+    digest.update(str(list(table)).encode())
+    for _, column in table.items():
+        values = column.astype(str) if column.dtype == object else column
+        digest.update(pd.util.hash_pandas_object(values, index=False).to_numpy().tobytes())
+    return {"name": f"a table of {len(table):,} rows", "sha256": digest.hexdigest()}
 
 
 def _plain(value: Any) -> Any:

@@ -2,34 +2,37 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.errors import Note
 from bayeshf.fit import Fit
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.factors import Factors
+from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 from bayeshf.results.summaries import divergences
-from bayeshf.studies import previous
 from bayeshf.studies.definition import Definition
-from bayeshf.studies.folder import TABLES
+from bayeshf.studies.folder import BASELINE, TABLES
 from bayeshf.studies.inputs import Inputs
 from bayeshf.studies.pricer import Pricer
 from bayeshf.studies.ranking import Ranking
+from bayeshf.studies.relativities import factors_of
 
 LARGEST_COUNT = 8
 
 
 class Caution(NamedTuple):
-    """A warning, with the share of the cost at `stake` if known. One `aside` moves no price."""
+    """A warning, and what it is about. One `aside` moves no price."""
 
     subject: str
-    text: str
-    stake: float | None
+    note: Note
     aside: bool
 
 
@@ -46,24 +49,25 @@ class Holdout(NamedTuple):
     scores: pd.DataFrame
     check: pd.DataFrame
     rows: pd.DataFrame
+    by_previous: pd.DataFrame
     costs: HoldoutCosts | None = None
 
 
 class Prices(NamedTuple):
-    """What priced, its `premiums` with counts, where a claim may cost 1, and the user's `table`."""
+    """What priced, its `premiums`, where a claim may cost 1, and the user's `table`."""
 
     pricer: Pricer
-    premiums: pd.DataFrame
+    premiums: Premiums
     table: pd.DataFrame
     totals: Totals
-    tariff: Tariff | None
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
     """`fits` saw the rows before the holdout, and the `pricer` all rows.
 
-    `previous` is last year's pricer, with the table that it priced.
+    The `tariff` is the pricer's. Without renewals, `prices` are the holdout's as they would have
+    been made beforehand, and the `baseline` has those rows a priori under the pricer.
     """
 
     definition: Definition
@@ -73,24 +77,42 @@ class Findings:
     pricer: Pricer
     holdout: Holdout | None
     prices: Prices | None
-    previous: tuple[Pricer, pd.DataFrame | None] | None
+    tariff: Tariff | None
+    baseline: pd.DataFrame | None
+    since_last_year: dict[str, pd.DataFrame]
+    inputs_read: dict[str, dict[str, str]]
     cautions: list[Caution]
     truth: Mapping[str, float] | None
 
     @property
-    def warnings(self) -> list[str]:
-        return [f"{caution.subject}: {caution.text}" for caution in self.cautions]
+    def warnings(self) -> list[Note]:
+        return [
+            Note.of(each.note.code, f"{each.subject}: {each.note}", stake=each.note.stake)
+            for each in self.cautions
+        ]
+
+    @cached_property
+    def about(self) -> dict[str, Any]:
+        """What `study.json` says of the study, besides its rules."""
+        sign_off = {
+            "inputs": self.inputs_read,
+            "date": date.today().isoformat(),
+            "versions": {name: version(name) for name in ("bayeshf", "pymc")},
+        }
+        found = {"title": self.title, "verdict": self.ranking.verdict, "warnings": self.warnings}
+        return found | {"settings": self.definition.plain, "sign_off": sign_off}
 
     @property
     def title(self) -> str:
         if self.definition.title or self.inputs.to_price is None:
             return self.definition.title or "Experience rating"
         what = "Premiums" if self.pricer.in_money else "Expected claims"
-        return f"{what} for {self.periods(self.inputs.to_price)}"
+        beforehand = ", as set beforehand" if self.inputs.renewals is None else ""
+        return f"{what} for {self.periods(self.inputs.to_price)}{beforehand}"
 
     @cached_property
     def factors(self) -> dict[str, Factors]:
-        return previous.factors_of(self.pricer)
+        return factors_of(self.pricer)
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame | None]:
@@ -116,26 +138,7 @@ class Findings:
             found["reconciliation"] = numbers.rename_axis("item").to_frame()
         if inputs.claims is not None:
             found["amounts"] = inputs.claims.by_period(inputs.panel.schema.calendar)
-        return dict.fromkeys(TABLES) | found | self._against_last_year()
-
-    def _against_last_year(self) -> dict[str, pd.DataFrame]:
-        if self.previous is None:
-            return {}
-        (before, priced), rows = self.previous, self.inputs.to_price
-        found = {
-            "relativity_changes": previous.relativity_changes(
-                self.factors, previous.factors_of(before)
-            )
-        }
-        if (
-            self.prices
-            and rows is not None
-            and priced is not None
-            and before.in_money
-            and self.pricer.in_money
-        ):
-            found["movements"] = previous.movements(before, priced, rows, self.prices.table)
-        return found
+        return dict.fromkeys(TABLES) | found | self.since_last_year | {BASELINE: self.baseline}
 
     def periods(self, rows: pd.DataFrame) -> str:
         """`2011`, or `period 168` where the number alone would not read as a time."""

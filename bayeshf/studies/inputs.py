@@ -1,5 +1,6 @@
 """A study's data: read, split, and checked as far as it can be before the fits take their time."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,22 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.amounts.layers import Layer
 from bayeshf.amounts.severity import Severity, check_rows
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
-from bayeshf.data.columns import has, listing
+from bayeshf.data.columns import find, has, listing
 from bayeshf.data.panel.future import Future
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.periods import PERIODS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
-from bayeshf.data.records.preparation import Prepared, prepare
-from bayeshf.data.records.renewal import Renewal, last_full_period, strays
+from bayeshf.data.records.in_force import day_to_reach, last_full_period, strays
+from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.memory import WHOLE, BookMemory
+from bayeshf.data.records.preparation import Prepared, Terms, prepare
+from bayeshf.data.records.renewal import Renewed, renew
 from bayeshf.errors import DataError, about, collected, warn
+from bayeshf.pricing import selections
 from bayeshf.pricing.changes import current_premiums
-from bayeshf.pricing.premiums import Pricing
-from bayeshf.studies.claims import Claims, costing_something, totals_of
+from bayeshf.pricing.rules import Pricing
+from bayeshf.studies.claims import Claims, costing_something, totals_of, without_empty_totals
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.faults import all_faults
 
@@ -32,6 +38,7 @@ class Inputs:
     """`panel` has all observed rows, and `train` those before the holdout `test` from step `start`.
 
     Renewals are `rolled` if they are the risks in force at the end, carried into the next period.
+    `last_rows` are those of the last observed period.
     """
 
     rows_read: int
@@ -42,12 +49,17 @@ class Inputs:
     train: Panel
     test: pd.DataFrame | None
     start: int | None
-    renewal: Renewal | None
-    renewals: pd.DataFrame | None
+    book: BookMemory
+    renewed: Renewed | None
     rolled: bool
+    last_rows: pd.DataFrame
     claims: Claims | None
     severity: Severity | None
     reconciliation: dict[str, Any] | None
+
+    @property
+    def renewals(self) -> pd.DataFrame | None:
+        return None if self.renewed is None else self.renewed.rows
 
     @property
     def to_price(self) -> pd.DataFrame | None:
@@ -75,10 +87,19 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
     if layout is not None and found is not None:
         kept &= ~strays(layout, found)
     data = every_row[kept]
+    if found is None and definition.amounts:
+        data = without_empty_totals(definition, data)
+    for name in definition.segments:
+        find(data, name, "in `segments`")
     panel = train = learn_panel(definition.request, data)
     summary, request = summarise(panel.schema, Whole(panel)), _like(definition.request, panel)
     warn_of_counts(panel.schema, summary)
     step, observed = panel.schema.calendar.steps(roles.periods(data)), roles.outcomes(data)[2]
+    records = data if found is None else table.iloc[np.unique(found.record[kept])]
+    later = data[step > panel.step.max()]
+    renewing = found is not None or definition.in_force
+    rolled = renewing and definition.renewals is None and (definition.in_force or not len(later))
+    book = _remember(definition, table, found, kept, panel, rolled)
 
     test, start = None, _holdout_start(definition.holdout, panel)
     if start is not None:
@@ -86,26 +107,10 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         with collected():  # the whole table has given these warnings
             train = learn_panel(request, data[step < start])
         _check_later(definition, train, test, "In the holdout")
-
-    renewal = None
-    if layout is not None and found is not None:
-        premiums = definition.premium.get("current"), definition.current_basis
-        renewal = Renewal.after(
-            layout, found.terms, panel.schema.calendar, panel.span.stop, *premiums
-        )
-    later = step > panel.step.max()
-    rolled = renewal is not None and definition.renewals is None and not later.any()
-    renewals = data[later] if later.any() else None
     with about("In the renewals"):
-        if definition.renewals is not None:
-            renewals = definition.table(
-                definition.renewals, panel.schema.design.levels, definition.renewals_sheet
-            )
-            renewals = renewals if renewal is None else renewal.rows(renewals)
-        elif rolled and renewal is not None and found is not None:
-            renewals = renewal.rows(table.iloc[np.unique(found.record[kept])])
+        renewals = _renewals(definition, book, panel, records if rolled else later)
     if renewals is not None:
-        _check_later(definition, panel, renewals, "In the renewals")
+        _check_later(definition, panel, renewals.rows, "In the renewals")
 
     claims = severity = None
     if definition.amounts:
@@ -114,27 +119,70 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
             if found is None
             else replace(found.only(kept), step=step)
         )
-        claims = _claims(definition, table, counted.only(observed), renewal)
+        claims = Claims.of(definition, table, counted.only(observed), book, panel.schema)
         severity = claims.severity()
-    if (new := test if renewals is None else renewals) is not None:
-        _check_prices(definition, for_all_lines(panel.schema.design, new).rows, severity)
-    reconciliation = None if found is None else found.reconciliation
-    sizes = len(every_row), len(data)
+    if (new := test if renewals is None else renewals.rows) is not None:
+        _check_prices(definition, new, table, panel, severity)
     return Inputs(
-        *(*sizes, request, panel, summary, train, test, start),
-        *(renewal, renewals, rolled, claims, severity, reconciliation),
+        rows_read=len(every_row),
+        rows_kept=len(data),
+        request=request,
+        panel=panel,
+        summary=summary,
+        train=train,
+        test=test,
+        start=start,
+        book=book,
+        renewed=renewals,
+        rolled=rolled,
+        last_rows=data[(step == panel.step.max()) & observed],
+        claims=claims,
+        severity=severity,
+        reconciliation=None if found is None else found.reconciliation,
     )
 
 
-def _claims(
-    definition: Definition, table: pd.DataFrame, found: Prepared, renewal: Renewal | None
-) -> Claims:
-    current, charged = definition.premium.get("current"), None
-    if current is not None and has(table, current):
-        with collected():
-            charged = renewal.earned(found) if renewal else current_premiums(found.rows, current)
-    from_listing = tuple(name for name in definition.line if not has(table, name))
-    return Claims(definition, found, from_listing, charged)
+def _remember(
+    definition: Definition,
+    table: pd.DataFrame,
+    found: Prepared | None,
+    kept: Array,
+    panel: Panel,
+    rolled: bool,
+) -> BookMemory:
+    layout = definition.records or Layout.of_table(panel.schema, definition.advance)
+    book = BookMemory(
+        layout,
+        panel.schema.calendar,
+        panel.span.stop,
+        current=definition.current,
+        basis=definition.current_basis,
+        renews=found is not None or definition.in_force,
+        sized=bool(panel.exposure.max() > WHOLE),
+        own_periods=has(table, PERIOD) and has(table, EXPOSURE),
+    )
+    if found is None or found.terms is None:
+        return book
+    terms, used = found.terms, np.unique(found.record[kept])
+    opens = layout.periods.first_day(np.array([book.period]))[0]
+    end = int(min(layout.cutoff, opens, terms.stop.max()))
+    own = Terms(terms.first[used], terms.stop[used], terms.risk[used], terms.style)
+    with nullcontext() if rolled else collected():  # it warns of who is renewed
+        reach = day_to_reach(own, end, layout.as_of is not None)
+    return replace(book, end=end, reach=reach, style=terms.style)
+
+
+def _renewals(
+    definition: Definition, book: BookMemory, panel: Panel, own: pd.DataFrame
+) -> Renewed | None:
+    """From the file of renewals, or else from the data's `own` records, if it has any."""
+    if definition.renewals is None:
+        return renew(book, own) if len(own) else None
+    levels = panel.schema.design.levels
+    records = definition.table(definition.renewals, levels, definition.renewals_sheet)
+    renewed = renew(book, records)
+    renewed.warn_of_surprises(panel.schema.roles.ids(records), panel.ids)
+    return renewed
 
 
 def _like(request: Request, panel: Panel) -> Request:
@@ -151,15 +199,27 @@ def _check_later(definition: Definition, panel: Panel, rows: pd.DataFrame, where
         Future.read(panel, panel.span, for_all_lines(panel.schema.design, rows).rows, clip)
 
 
-def _check_prices(definition: Definition, new: pd.DataFrame, severity: Severity | None) -> None:
-    pricing = Pricing(**definition.premium)
-    pricing.costs(new)
-    if severity is not None:
+def _check_prices(
+    definition: Definition,
+    new: pd.DataFrame,
+    table: pd.DataFrame,
+    panel: Panel,
+    severity: Severity | None,
+) -> None:
+    design = panel.schema.design
+    selections.refuse_unknown(definition.adjust, [new, table], [design])
+    selections.product(definition.adjust, new)
+    lines = for_all_lines(design, new).rows
+    if severity is None:
+        Pricing(**definition.premium).costs(lines)
+    else:
         with about("For the severity of the rows to price"):
-            check_rows(severity, new, definition.extrapolation == "clip")
-    if pricing.current is not None:
+            check_rows(severity, lines, definition.extrapolation == "clip")
+            if definition.layer is not None:
+                Layer.of(definition.layer, lines)
+    if definition.current is not None:
         with collected():  # pricing will give its warnings
-            current_premiums(new, pricing.current)
+            current_premiums(new, definition.current)
 
 
 def _holdout_start(holdout: Any, panel: Panel) -> int | None:

@@ -1,31 +1,25 @@
 """The result of `hf.study`, and opening what has been saved."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayeshf.data.columns import has
-from bayeshf.errors import DataError
 from bayeshf.fit import Fit
 from bayeshf.model import load_file
+from bayeshf.pricing import workbook
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
-from bayeshf.results.files import check_folder, replacing
+from bayeshf.results.files import check_folder
 from bayeshf.studies import folder as folders
-from bayeshf.studies.cautions import warn_if_extrapolation_matters
-from bayeshf.studies.definition import read_records
+from bayeshf.studies import requests
 from bayeshf.studies.findings import Findings
-from bayeshf.studies.pricer import Pricer
-from bayeshf.studies.settings import KEYS
+from bayeshf.studies.folder import Saved
 
-_KEPT = ("title", "verdict", "warnings", "settings")
+_KEPT = ("title", "verdict", "warnings", "settings", "sign_off")
 
 
 class Study:
@@ -44,7 +38,7 @@ class Study:
     totals : Totals or None
         Of the rows priced. It is not saved.
     tariff : Tariff or None
-        It is saved as a workbook, and not read back.
+        The one that quotes use. It is saved as a workbook, and not read back.
     forecast, changes, reconciliation, amounts : DataFrame or None
         Each row priced, how far premiums move, what was counted, and the amounts by period.
     diagnostics, parameters, comparison, scores, check : DataFrame or None
@@ -63,19 +57,21 @@ class Study:
     totals: Totals | None = None
     tariff: Tariff | None = None
     forecast: Any
+    baseline: Any
 
-    def __init__(
-        self, pricer: Pricer, tables: dict[str, Any], about: dict[str, Any], page: Callable[[], str]
-    ) -> None:
-        self._pricer, self._about, self._render = pricer, {key: about[key] for key in _KEPT}, page
-        self.fit, self.severity, self.bands, self.fits = (
-            pricer.fit,
-            pricer.severity,
-            pricer.bands,
-            {},
+    def __init__(self, source: Saved | Findings) -> None:
+        self.pricer, self.fits, self._source = source.pricer, {}, source
+        self.fit, self.severity, self.bands = (
+            self.pricer.fit,
+            self.pricer.severity,
+            self.pricer.bands,
         )
-        self.settings, self.warnings = about["settings"], about["warnings"]
-        vars(self).update(tables)
+        self._about = {key: source.about.get(key) for key in _KEPT}
+        self.settings, self.warnings = source.about["settings"], source.about["warnings"]
+        vars(self).update(source.tables)
+        if isinstance(source, Findings):
+            self.fits, self.tariff = source.fits, source.tariff
+            self.totals = source.prices.totals if source.prices else None
 
     def __repr__(self) -> str:
         return f"<Study {self._about['title']!r}. {self._about['verdict']}>"
@@ -88,13 +84,50 @@ class Study:
 
     @cached_property
     def _page(self) -> str:
-        return self._render()
+        if isinstance(self._source, Saved):
+            return self._source.documents.get(folders.REPORT, b"").decode()
+        from bayeshf.report.page import render  # matplotlib takes long to import
+
+        return render(self._source)
+
+    def quote(self, records: Any, level: float = 0.9, **options: Any) -> pd.DataFrame:
+        """Give each row one price, for its own term. No price depends on another row.
+
+        The study's loading, selections, caps and off-balance factor apply. An id that it knows
+        keeps its experience, however many rows have it. A row may have no id, and no dates: it is
+        then new business, and for the next period. A backdated start is priced at that period's
+        rates.
+
+        Parameters
+        ----------
+        records : DataFrame, str or Path
+            In the layout that the study took. One without a current premium has no cap.
+        level : float
+            The probability that each interval holds.
+        **options
+            Any setting of `[premium]` but `rebalance`, `extrapolation`, or one of reading files, in
+            place of the study's.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `forecast`, with the index of `records`.
+
+        Examples
+        --------
+        >>> risk = {"EntityType": "City", "Limit": 1e6, "From": "2012-01-01"}
+        >>> quotes = pd.DataFrame(risk | {"To": ["2012-06-30", "2012-12-31"]})
+        >>> study.quote(quotes).exposure.tolist()
+        [0.5, 1.0]
+        """
+        return requests.quote(self.pricer, self.settings, records, level, options).table()
 
     def price(self, records: Any, level: float = 0.9, **options: Any) -> pd.DataFrame:
-        """Price records as the study priced its renewals, with its loading, caps and rebalancing.
+        """Renew an extract as the study renewed its own, with its loading, caps and rebalancing.
 
         A record that begins after the study's data is priced for its own term. Of earlier ones,
-        those in force at the end are renewed for a period, as is a row without any dates.
+        those in force at the end are renewed for a period. A warning names any risk that is left
+        out. For one price for every row, use `quote`.
 
         Parameters
         ----------
@@ -109,28 +142,29 @@ class Study:
         Returns
         -------
         DataFrame
-            The columns of `forecast`, with the index of the records that are priced.
+            The columns of `forecast`, with the index of the records that are priced. Its column
+            `renewed` says which were, and `attrs["records"]` accounts for them all.
 
         Examples
         --------
-        >>> quote = pd.DataFrame({"Policy": ["new"], "EntityType": "City", "Limit": 1e6})
-        >>> study.price(quote).Period.tolist()
+        >>> extract = pd.DataFrame({"Policy": ["new"], "EntityType": "City", "Limit": 1e6})
+        >>> study.price(extract).Period.tolist()
         [2012]
         """
-        pricer, rows = self._quoting(records, options)
-        table = pricer.table(rows, pricer.premiums(rows, level))
-        warn_if_extrapolation_matters(pricer, rows, table)
-        return table
+        return requests.price(self.pricer, self.settings, records, level, options).table()
 
-    def explain(self, records: Any, **options: Any) -> pd.DataFrame:
-        """The prices of `price` in money, step by step from the base rate.
+    def explain(self, records: Any, *, quote: bool | None = None, **options: Any) -> pd.DataFrame:
+        """The prices of `quote` or of `price` in money, step by step from the base rate.
 
         Parameters
         ----------
         records : DataFrame, str or Path
-            As for `price`.
+            As for `quote` or `price`.
+        quote : bool, optional
+            Whether to explain `quote` or `price`. By default `price` if the records are an extract,
+            with cover that has ended when the study's data ends, and otherwise `quote`.
         **options
-            As for `price`.
+            As for `quote` or `price`.
 
         Returns
         -------
@@ -140,42 +174,18 @@ class Study:
 
         Examples
         --------
-        >>> quote = pd.DataFrame({"Policy": ["new"], "EntityType": "City", "Limit": 1e6})
-        >>> study.explain(quote).step.iloc[0]
+        >>> risk = pd.DataFrame({"Policy": ["new"], "EntityType": "City", "Limit": 1e6})
+        >>> study.explain(risk).step.iloc[0]
         'Base rate and cost'
         """
-        pricer, rows = self._quoting(records, options)
-        return pricer.explain(rows)
-
-    def _quoting(self, records: Any, options: dict[str, Any]) -> tuple[Pricer, pd.DataFrame]:
-        options, pricer = dict(options), self._pricer
-        reading = {
-            key: self.settings[key] for key in ("encoding", "decimal") if key in self.settings
-        }
-        reading |= {
-            key: options.pop(key) for key in ("sheet", "encoding", "decimal") if key in options
-        }
-        pricer = replace(pricer, extrapolation=options.pop("extrapolation", pricer.extrapolation))
-        if unknown := sorted(set(options) - set(KEYS["premium"])):
-            raise DataError(f"There is no option {unknown[0]!r}. Use {', '.join(KEYS['premium'])}.")
-        renewal = pricer.renewal
-        if renewal is not None:
-            basis = options.pop("current_basis", renewal.basis)
-            renewal = replace(renewal, current=options.get("current", renewal.current), basis=basis)
-        if "severity" in options:
-            pricer = replace(pricer, severity=None, bands=None)
-        if "rebalance" in options:  # asked for anew, so it is worked out on these rows
-            pricer = replace(pricer, rebalancing=None)
-        pricer = replace(pricer, options={**pricer.options, **options}, renewal=renewal)
-        keys = renewal.layout.keys if renewal else list(filter(None, [pricer.schema.roles.entity]))
-        rows = pricer.rows(read_records(records, [*keys, *pricer.schema.design.levels], reading))
-        current = pricer.options.get("current")
-        if current is not None and not has(rows, current) and "current" not in options:
-            rows = rows.assign(**{current: np.nan})
-        return pricer, rows
+        asked = {None: requests.either, True: requests.quote, False: requests.price}[quote]
+        return asked(self.pricer, self.settings, records, None, options).explain()
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the report, the tables as CSV, the fits, any tariff, and the settings.
+
+        The folder holds its earlier study or this one, whole, whatever stops the save. Your own
+        files in it stay.
 
         Parameters
         ----------
@@ -190,33 +200,14 @@ class Study:
         """
         folder = Path(folder).expanduser()
         check_folder(folder)
-        page = self._page
+        documents = {folders.REPORT: self._page.encode()}
+        if isinstance(self._source, Saved):
+            documents = self._source.documents
+        elif self.tariff is not None:
+            documents[folders.WORKBOOK] = workbook.as_bytes(self.tariff.plan)
         folder.mkdir(parents=True, exist_ok=True)
-        tables = {name: getattr(self, name) for name in folders.TABLES}
-        folders.write(folder, self._pricer, tables, self.tariff, self._about)
-        with replacing(folder / "report.html") as unfinished:
-            unfinished.write_text(page, encoding="utf-8")
-
-
-def study_of(found: Findings) -> Study:
-    """For the package's own use, as is `pricer_of`."""
-    about = {"title": found.title, "verdict": found.ranking.verdict}
-    more = {"warnings": found.warnings, "settings": found.definition.plain}
-    study = Study(found.pricer, found.tables, about | more, partial(_report, found))
-    study.fits = found.fits
-    if found.prices is not None:
-        study.totals, study.tariff = found.prices.totals, found.prices.tariff
-    return study
-
-
-def _report(found: Findings) -> str:
-    from bayeshf.report.page import render  # matplotlib takes long to import
-
-    return render(found)
-
-
-def pricer_of(study: Study) -> Pricer:
-    return study._pricer
+        tables = {name: getattr(self, name) for name in self._source.tables}
+        folders.write(folder, Saved(self.pricer, tables, self._about, documents))
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -245,4 +236,4 @@ def load(path: str | PathLike[str]) -> Any:
     path = Path(path).expanduser()
     if not path.is_dir():
         return load_file(path)
-    return Study(*folders.read(path), partial((path / "report.html").read_text, "utf-8"))
+    return Study(folders.read(path))

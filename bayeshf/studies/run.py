@@ -4,32 +4,31 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeshf import checks
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.core.arrays import Array
-from bayeshf.errors import DataError, about, collected, pass_on, warn
+from bayeshf.data.records.quotes import quoted
+from bayeshf.errors import DataError, Note, about, collected, pass_on, warn
 from bayeshf.fit import Fit
-from bayeshf.inference.counts import WALK
 from bayeshf.model import Model
+from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.workbook import EXCEL_ROWS
-from bayeshf.results import forecast, rowchecks
-from bayeshf.results.distributions import Columns, RowForecasts
-from bayeshf.results.summaries import USE_NUTS
+from bayeshf.results.summaries import POOR_LAPLACE
 from bayeshf.studies import candidates, cautions
 from bayeshf.studies.claims import EVER, Claims
 from bayeshf.studies.definition import Definition
-from bayeshf.studies.findings import LARGEST_COUNT, Caution, Findings, Holdout, HoldoutCosts, Prices
+from bayeshf.studies.findings import Caution, Findings, HoldoutCosts, Prices
+from bayeshf.studies.holdout import hold_out
 from bayeshf.studies.inputs import read_inputs
+from bayeshf.studies.movements import LastYear, a_priori, movements
 from bayeshf.studies.pricer import Pricer
 from bayeshf.studies.ranking import rank
-from bayeshf.studies.result import Study, load, pricer_of, study_of
-from bayeshf.studies.settings import SAMPLER, read_settings
+from bayeshf.studies.relativities import factors_of, relativity_changes
+from bayeshf.studies.requests import Answer
+from bayeshf.studies.result import Study, load
 
 type Progress = Callable[[str], AbstractContextManager[Any]]
 """Shows that a named piece of work has begun and ended."""
@@ -38,67 +37,12 @@ _UNMEASURED = 0.01
 """Where a warning ranks whose stake is not known."""
 
 
-def study(source: Any, **settings: Any) -> Study:
-    """Do what `bayeshf study` does, and return the result in place of writing it.
-
-    Parameters
-    ----------
-    source : str, Path or DataFrame
-        The path of a definition (`.toml`) or of a data file, or a table.
-    **settings
-        Any key of a definition or option of the command, such as `formula`, `entity`, `time`,
-        `variance` or `method`. They override a definition's. `data`, `claims` and `renewals` may
-        each be a path or a table, and `previous` a folder or a `Study`. The seed is `seed` or
-        `random_seed`.
-
-    Returns
-    -------
-    Study
-
-    Examples
-    --------
-    >>> import bayeshf as hf
-    >>> data = hf.datasets.simulated_portfolio(300)
-    >>> roles = {"entity": "Policy", "time": "Year"}
-    >>> result = hf.study(data, formula="Claims ~ 1", **roles, variance="shared", method="mle")
-    >>> result.fit.model.variance
-    'shared'
-    """
-    result = study_of(run(define(source, settings), lambda _: nullcontext(), progressbar=False))
-    pass_on(result.warnings)
-    return result
-
-
-def define(source: Any, overrides: Mapping[str, Any]) -> Definition:
-    given = {
-        key: value for key, value in overrides.items() if value is not None or key == "calendar"
-    }
-    for other, key in {"data": "file", "variance": "classes", "random_seed": "seed"}.items():
-        if other in given:
-            given[key] = given.pop(other)
-    if given.get("calendar", WALK) is None:  # as for a `Model`
-        given["calendar"] = "none"
-    if "classes" in given:
-        lists = [given["classes"]] if isinstance(given["classes"], str) else given["classes"]
-        given["classes"] = [name.strip() for names in lists for name in names.split(",")]
-    for key in {"file", "claims", "renewals"} & set(given):
-        if isinstance(given[key], str | PathLike):
-            given[key] = Path(given[key]).expanduser()
-    if not isinstance(source, str | PathLike):
-        return Definition({"file": source} | given)
-    path = Path(source).expanduser()
-    settings = read_settings(path) if path.suffix.lower() == ".toml" else {"file": path}
-    if given.get("method", settings.get("method")) != settings.get("method"):
-        settings = {key: value for key, value in settings.items() if key not in SAMPLER}
-    return Definition(settings | given)
-
-
 class _Log:
     """Shows each stage, keeps its warnings for the report, and says what its errors are about."""
 
     def __init__(self, stage: Progress) -> None:
         self.stage = stage
-        self.subjects: dict[str, dict[str, None]] = {}
+        self.subjects: dict[Note, dict[str, None]] = {}
 
     @contextmanager
     def __call__(self, doing: str, subject: str, named_in_errors: bool = True) -> Iterator[None]:
@@ -111,16 +55,11 @@ class _Log:
     def cautions(self, aside: set[str]) -> list[Caution]:
         """Each note once, with the most at stake first. Subjects set `aside` move no price."""
         found = [
-            Caution(
-                ", ".join(subjects),
-                str(note),
-                getattr(note, "stake", None),
-                subjects.keys() <= aside,
-            )
+            Caution(", ".join(subjects), note, subjects.keys() <= aside)
             for note, subjects in self.subjects.items()
         ]
         return sorted(
-            found, key=lambda c: (c.aside, -(_UNMEASURED if c.stake is None else c.stake))
+            found, key=lambda c: (c.aside, -(_UNMEASURED if c.note.stake is None else c.note.stake))
         )
 
 
@@ -133,6 +72,7 @@ class _Run:
         self.options = {**self.quick, **definition.sampler}
         with self.log("Reading and checking the data", "Data", named_in_errors=False):
             self.inputs = inputs = read_inputs(definition)
+            self.hashes = definition.hashes()
             self.banded = candidates.has_bands(definition, inputs)
             self.models = candidates.models(
                 definition, inputs, inputs.train, candidates.names(definition, inputs)
@@ -176,7 +116,7 @@ class _Run:
                 with self.log("Fitting the claims by size", "Size bands"):
                     bands = self._fit_bands(severity, EVER)
         return Pricer(
-            fit, severity, bands, definition.premium, definition.extrapolation, inputs.renewal
+            fit, severity, bands, definition.premium, definition.extrapolation, inputs.book
         )
 
     def _check_amounts(self, severity: SeverityFit, claims: Claims) -> None:
@@ -185,9 +125,9 @@ class _Run:
             np.arange(len(claims.step)), claims.number.astype(int) * (claims.amount > 0)
         )
         cautions.warn_of_inflation(severity, claims.step[each], calendar, roles.time)
-        if not self.banded and roles.entity is not None:
+        if roles.entity is not None:
             cautions.warn_of_own_costs(
-                severity, roles.ids(claims.found.rows).iloc[claims.found.row[each]]
+                severity, roles.ids(claims.found.rows).iloc[claims.found.row[each]], self.banded
             )
 
     def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
@@ -195,8 +135,8 @@ class _Run:
         model = candidates.in_bands(self.definition, self.inputs, severity, before)
         with collected() as notes:
             fit = model.fit("laplace", draws=_BAND_DRAWS, **self.quick)
-        for note in notes:
-            warn(note.replace(USE_NUTS, "That bears on the intervals more than on the prices."))
+        advice = "That bears on the intervals more than on the prices."
+        pass_on(Note.of(n.code, n.finding, advice) if n.code == POOR_LAPLACE else n for n in notes)
         return fit
 
     def pricer_before_the_holdout(self, fit: Fit) -> Pricer:
@@ -207,7 +147,9 @@ class _Run:
             with collected():  # the fits to all periods give these warnings
                 severity = claims.severity(start).fit("laplace", **self.quick)
                 bands = self._fit_bands(severity, start) if self.banded else None
-        return Pricer(fit, severity, bands, definition.premium, definition.extrapolation, None)
+        return Pricer(
+            fit, severity, bands, definition.premium, definition.extrapolation, self.inputs.book
+        )
 
     def holdout_costs(self, earlier: Pricer) -> HoldoutCosts | None:
         claims, start = self.inputs.claims, self.inputs.start
@@ -215,21 +157,40 @@ class _Run:
             return None
         later, rows = claims.later(start)
         with collected():
-            premiums = earlier.bare().expected_costs(rows)
-        return HoldoutCosts(rows, later.against(premiums, earlier.severity))
+            costs = earlier.expected_costs(rows, whole=True)
+        return HoldoutCosts(rows, later.against(costs, earlier.severity))
 
     def price(self, pricer: Pricer, rows: pd.DataFrame) -> Prices:
-        premiums = pricer.premiums(rows)
-        table = pricer.table(rows, premiums)
-        cautions.warn_if_extrapolation_matters(pricer, rows, table)
-        cautions.warn_of_extremes(table, premiums)
+        premiums = pricer.premiums(rows, solve=True)
+        table = Answer(pricer, rows, premiums, self.inputs.renewed).table()
+        if self.inputs.renewals is None:
+            table["priced_as"] = "holdout, beforehand"
+        cautions.warn_of_extremes(premiums.costs)
         cautions.warn_of_pure_premiums(pricer, table)
-        totals = pricer.totals(rows, self.definition.seed)
-        multiplies = pricer.pricing.principle == "expected-value"
-        chargeable = pricer.in_money and multiplies and len(rows) <= EXCEL_ROWS
-        return Prices(
-            pricer, premiums, table, totals, pricer.tariff(rows, premiums) if chargeable else None
-        )
+        return Prices(pricer, premiums, table, pricer.totals(rows, self.definition.seed))
+
+    def last_period_again(self, pricer: Pricer) -> tuple[pd.DataFrame, Premiums] | None:
+        """Without renewals, the tariff and the off-balance factor are those of the last rows."""
+        if self.inputs.test is None and not pricer.pricing.rebalance:
+            return None
+        rows = quoted(pricer.book, self.inputs.last_rows)
+        try:
+            with collected():  # the holdout's prices have given these warnings
+                return rows, replace(pricer, apart=True).premiums(rows, None, solve=True)
+        except DataError as error:
+            warn("no-tariff", f"The last period's rows could not be priced for the next. {error}")
+            return None
+
+    def since_last_year(self, pricer: Pricer, prices: Prices | None) -> dict[str, pd.DataFrame]:
+        if (last := self.previous) is None:
+            return {}
+        with self.log("Comparing with last year's study", "Last year"):
+            changes = relativity_changes(factors_of(pricer), factors_of(last.pricer))
+            found, rows = {"relativity_changes": changes}, self.inputs.to_price
+            in_money = last.pricer.in_money and pricer.in_money
+            if prices and rows is not None and last.priced is not None and in_money:
+                found["movements"] = movements(last, pricer, rows, prices.table)
+        return found
 
 
 def run(
@@ -242,83 +203,60 @@ def run(
     log, inputs, fits = work.log, work.inputs, work.fit_classes()
     with log("Comparing the classes", "Comparison"):
         ranking = rank(fits, definition.correct, definition.seed)
-    final, holdout, earlier, prices = fits[ranking.leader], None, None, None
+    final, holdout, earlier = fits[ranking.leader], None, None
     if inputs.test is not None:
         with log("Scoring the holdout", "Holdout"):
-            holdout = _hold_out(
-                definition, fits, ranking.leader, inputs.test, inputs.renewals is not None
-            )
+            holdout = hold_out(definition, inputs, fits, ranking.leader)
             try:
                 earlier = work.pricer_before_the_holdout(final)
                 holdout = holdout._replace(costs=work.holdout_costs(earlier))
             except DataError as error:
                 if inputs.renewals is None:
                     raise
-                warn(f"It cannot be checked in money. {error}")
+                warn("holdout-unscored", f"The holdout's claim costs could not be scored. {error}")
         final = work.fit_all_periods(ranking.leader)
-    pricer = work.pricer(final)
-    if inputs.to_price is not None:
-        with log("Pricing", "Forecast"):
-            prices = work.price(
-                earlier if earlier and inputs.renewals is None else pricer, inputs.to_price
-            )
-        pricer = replace(pricer, rebalancing=prices.premiums.attrs.get("rebalance_factor"))
-    aside = {*fits, "Comparison"} - (
-        {ranking.leader} if holdout is None or inputs.renewals is None else set()
-    )
+    pricer, prices, baseline, tariff = work.pricer(final), None, None, None
+    with log("Pricing", "Forecast"):
+        if inputs.renewals is not None:
+            prices = work.price(pricer, inputs.renewals)
+            in_use: tuple[pd.DataFrame, Premiums] | None = inputs.renewals, prices.premiums
+        else:
+            in_use = work.last_period_again(pricer)
+        if inputs.renewals is None and inputs.test is not None and earlier is not None:
+            prices = work.price(earlier, inputs.book.as_they_stand(inputs.test))
+            if pricer.in_money:
+                baseline = a_priori(
+                    pricer, inputs.test, np.full(len(inputs.test), inputs.book.step)
+                )
+        if in_use is not None:
+            rows, premiums = in_use
+            premiums.warn_of_off_balance()
+            pricer = replace(pricer, rebalancing=premiums.risks.rebalancing)
+            if prices and pricer.in_money and pricer.pricing.multiplies and len(rows) <= EXCEL_ROWS:
+                tariff = pricer.tariff(rows, premiums)
+    since_last_year = work.since_last_year(pricer, prices)
+    prices_with = {ranking.leader} if holdout is None or inputs.renewals is None else set()
     return Findings(
-        definition,
-        inputs,
-        fits,
-        ranking,
-        pricer,
-        holdout,
-        prices,
-        work.previous,
-        log.cautions(aside),
-        truth,
+        definition=definition,
+        inputs=inputs,
+        fits=fits,
+        ranking=ranking,
+        pricer=pricer,
+        holdout=holdout,
+        prices=prices,
+        tariff=tariff,
+        baseline=baseline,
+        since_last_year=since_last_year,
+        inputs_read=work.hashes,
+        cautions=log.cautions(aside={*fits, "Comparison"} - prices_with),
+        truth=truth,
     )
 
 
-def _previous(definition: Definition) -> tuple[Pricer, pd.DataFrame | None]:
+def _previous(definition: Definition) -> LastYear:
     """Last year's pricer and its prices. Opened before any fit, so that a fault costs none."""
     study = definition.previous
     study = load(study) if isinstance(study, str | PathLike) else study
     if not isinstance(study, Study):
         raise DataError("`previous` is last year's study: give its folder, and not a file in it.")
-    return pricer_of(study), study.forecast
-
-
-def _hold_out(
-    definition: Definition, fits: Mapping[str, Fit], leader: str, test: pd.DataFrame, apart: bool
-) -> Holdout:
-    """One pass for each class and kind of extrapolation. The holdout is `apart` if not priced."""
-    extrapolation = definition.extrapolation
-
-    def everything(piece: RowForecasts, count: Array) -> Columns:
-        checked = rowchecks.steps(piece, count) | rowchecks.masses(piece, LARGEST_COUNT)
-        return forecast.judge(piece, count) | piece.moments() | checked
-
-    rows = rowchecks.rows(fits[leader].fitted.forecaster(extrapolation), test, everything)
-
-    def score(name: str, how: str) -> pd.Series:
-        if (name, how) == (leader, extrapolation):
-            return forecast.overall(rows.sum(), len(rows))
-        return fits[name].score(test, extrapolation=how)
-
-    scores = pd.DataFrame({name: score(name, extrapolation) for name in fits}).T
-    if extrapolation == "clip":
-        try:
-            flagged = pd.DataFrame({name: score(name, "flag") for name in fits}).T
-        except DataError as error:
-            flagged = scores * np.nan
-            warn(f"It can be scored only when clipped. {error}")
-        scores = flagged.join(scores.add_prefix("clipped_"))
-    check = checks.holdout(
-        fits[leader], test, random_seed=definition.seed, extrapolation=extrapolation
-    )
-    cautions.warn_of_misses(check)
-    if apart:
-        counts_alone = Pricer(fits[leader], None, None, {}, extrapolation, None)
-        cautions.warn_if_extrapolation_matters(counts_alone, test, rows)
-    return Holdout(scores.rename_axis("class"), check, rows)
+    return LastYear(study.pricer, study.forecast, study.baseline)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayeshf as hf
-from bayeshf.pricing.changes import band, scale_to
+from bayeshf.pricing.changes import scale_to
 
 LIMITS = {"current": "Premium", "max_change": 0.4, "max_factor": 1.5, "loading": 0.1}
 
@@ -20,7 +20,7 @@ LIMITS = {"current": "Premium", "max_change": 0.4, "max_factor": 1.5, "loading":
 )
 def test_any_total_within_the_limits_is_reached(pairs, move, share):
     premium, current = np.transpose(pairs)
-    lowest, highest = band(current, move)
+    lowest, highest = current * max(1 - move, 0), current * (1 + move)
     target = lowest.sum() + share * (highest.sum() - lowest.sum())
     factor = scale_to(target, premium, lowest, highest)
     assert np.clip(factor * premium, lowest, highest).sum() == pytest.approx(target, 1e-9, 1e-9)

@@ -3,9 +3,14 @@
 import io
 import re
 import zipfile
+from collections.abc import Iterator
+from itertools import product
 from typing import Any
+from xml.etree import ElementTree
 
 import openpyxl
+import xlrd
+from openpyxl.utils import get_column_letter
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from bayeshf.data.columns import listing
@@ -16,6 +21,11 @@ _SUSPECT = re.compile(
     rb't="e"|(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^>]*/>)\s*(?:</|<(?:\w+:)?v\s*/>|<(?:\w+:)?v></)'
 )
 _UNCALCULATED = "#UNCALCULATED!"
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
+
+type Broken = Iterator[tuple[int, int, str]]
+"""Cells by their row and column, counted from 0, with what they show."""
 
 
 def worksheet(raw: bytes, sheet: str | None) -> Rows:
@@ -46,8 +56,26 @@ def worksheet(raw: bytes, sheet: str | None) -> Rows:
 def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[Any]]) -> None:
     """The quick reader leaves such cells empty, where they would pass for "not observed"."""
     if not zipfile.is_zipfile(io.BytesIO(raw)):
-        return
-    archive = zipfile.ZipFile(io.BytesIO(raw))
+        broken = _broken_in_xls(raw, sheet)
+    elif "content.xml" in (archive := zipfile.ZipFile(io.BytesIO(raw))).namelist():
+        broken = _broken_in_ods(archive.read("content.xml"), sheet)
+    else:
+        broken = _broken_in_xlsx(raw, archive, sheet)
+    found = []
+    for row, column, text in broken:
+        shown = "a formula without a value" if text == _UNCALCULATED else text
+        found.append(f"{get_column_letter(column + 1)}{row + 1} ({shown})")
+        if row < len(rows) and column < len(rows[0]):
+            rows[row][column] = text
+    if found:
+        warn(
+            "error-cells",
+            f"Sheet {sheet!r} has error cells or formulas that were never calculated: "
+            f"{listing(found)}. Correct them, or calculate and save the workbook in a spreadsheet.",
+        )
+
+
+def _broken_in_xlsx(raw: bytes, archive: zipfile.ZipFile, sheet: str) -> Broken:
     parts = [name for name in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name)]
     if not any(_SUSPECT.search(archive.read(name)) for name in parts):
         return
@@ -55,20 +83,36 @@ def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[Any]]) -> None:
         openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=cached)[sheet].iter_rows()
         for cached in (True, False)
     )
-    found = []
     for pairs in map(zip, values, formulas):
         for cell, written in pairs:
             pending = written.data_type == "f" and cell.value is None and cell.data_type == "n"
             if cell.data_type == "e" or pending:
-                text = _UNCALCULATED if pending else cell.value
-                found.append(
-                    f"{written.coordinate} ({'a formula without a value' if pending else text})"
-                )
-                if written.row <= len(rows) and written.column <= len(rows[0]):
-                    rows[written.row - 1][written.column - 1] = text
-    if found:
-        warn(
-            "error-cells",
-            f"Sheet {sheet!r} has error cells or formulas that were never calculated: "
-            f"{listing(found)}. Correct them, or calculate and save the workbook in a spreadsheet.",
-        )
+                yield written.row - 1, written.column - 1, _UNCALCULATED if pending else cell.value
+
+
+def _broken_in_xls(raw: bytes, sheet: str) -> Broken:
+    book = xlrd.open_workbook(file_contents=raw, on_demand=True, logfile=io.StringIO())
+    cells = book.sheet_by_name(sheet)
+    for row in range(cells.nrows):
+        for column, kind in enumerate(cells.row_types(row)):
+            if kind == xlrd.XL_CELL_ERROR:
+                yield row, column, xlrd.error_text_from_code[cells.cell_value(row, column)]
+
+
+def _broken_in_ods(content: bytes, sheet: str) -> Broken:
+    """Rows and cells that are alike are written once, with their number."""
+    if b'value-type="error"' not in content:
+        return
+    tables = ElementTree.fromstring(content).iter(f"{_TABLE}table")
+    table, row = next(each for each in tables if each.get(f"{_TABLE}name") == sheet), 0
+    for cells in table.iter(f"{_TABLE}table-row"):
+        rows, column = int(cells.get(f"{_TABLE}number-rows-repeated", 1)), 0
+        for cell in cells:
+            columns = int(cell.get(f"{_TABLE}number-columns-repeated", 1))
+            if cell.get(f"{_CALC}value-type") == "error":
+                text = "".join(cell.itertext())
+                text = text if text.startswith("#") else "#VALUE!"  # as for Err:502
+                for place in product(range(row, row + rows), range(column, column + columns)):
+                    yield *place, text
+            column += columns
+        row += rows

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -194,6 +194,15 @@ class Design:
             return covariates.matrix[:, self.coefficients.index(factor.text)]
         return covariates.numbers[factor.text]
 
+    def columns_with(self, factors: Collection[str], covariates: Covariates) -> Array:
+        """Which columns of η belong to a term with any of these factors."""
+        found = np.zeros(len(self.coefficients), bool)
+        if factors and any(f.expr in factors for term in self.parsed.terms for f in term.factors):
+            matrix = self._model_matrix(self.parsed, self.values(covariates.table.head(1)), 1)
+            for term, columns in matrix.model_spec.term_indices.items():
+                found[columns] = any(factor.expr in factors for factor in term.factors)
+        return found
+
     def levels_of(self, text: str) -> list[Any]:
         """The levels of a factor, or none if it is numeric."""
         return self.categories.get(text, self.levels.get(text, []))
@@ -313,6 +322,10 @@ class Design:
         """Column names and matrix. formulaic codes the categories and forms the interactions."""
         if [str(term) for term in parsed.terms] in ([], ["1"]):
             return ("Intercept",) * len(parsed.terms), np.ones((rows, len(parsed.terms)))
+        matrix = self._model_matrix(parsed, values, rows)
+        return tuple(matrix.model_spec.column_names), np.asarray(matrix, float)
+
+    def _model_matrix(self, parsed: Parsed, values: dict[str, Any], rows: int) -> Any:
         kind = FormulaicFactor.Kind.CATEGORICAL
         spec = ModelSpec(
             formula=Formula(parsed.terms),
@@ -321,10 +334,9 @@ class Design:
             encoder_state={k: (kind, {"categories": v}) for k, v in self.categories.items()},
         )
         try:
-            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
+            return spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
         except Exception as error:  # formulaic wraps some errors, and lets others through
             raise DataError(f"The formula {self.formula!r} cannot be applied: {error}") from error
-        return tuple(matrix.model_spec.column_names), np.asarray(matrix, float)
 
 
 def distinct_rows(table: pd.DataFrame) -> tuple[pd.DataFrame, Array]:

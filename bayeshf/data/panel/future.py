@@ -33,8 +33,43 @@ class Future(Rows):
         cls, history: Panel, span: range, data: pd.DataFrame, clip: Ranges | None = None
     ) -> "Future":
         """Check `data` against part or all of a history over `span`. Counts are not read."""
+        return cls._of(history.schema, data, clip, *_locate(history, span, data))
+
+    @classmethod
+    def apart(
+        cls, history: Panel, span: range, data: pd.DataFrame, clip: Ranges | None, risk: Array
+    ) -> "Future":
+        """Rows of later periods, where no `risk` bears on another. An id may repeat, or be empty.
+
+        Each risk carries on from its id's history, as if it were that id's only later one.
+        """
         schema = history.schema
-        step, entity, ids, known = _locate(history, span, data)
+        periods, column = schema.roles.periods(data), schema.roles.ids(data)
+        step, known = schema.calendar.steps(periods), np.full(len(data), -1)
+        check_span(periods, step, span.start)
+        if (named := ~labels.are_blank(column)).any():
+            known[named] = labels.places(column[named], history.ids)
+            strangers = column[named & (known < 0)]
+            labels.refuse_placeholders(strangers, *labels.as_labels(strangers))
+        # One period's rows of a fitted entity share a state and do not move it, so share the work.
+        alone = (known < 0) | bool(schema.design.dispersion and schema.design.lines)
+        keys = np.column_stack([known, step, np.where(alone, risk, -1)])
+        distinct, entity = np.unique(keys, axis=0, return_inverse=True)
+        return cls._of(
+            schema, data, clip, step, entity, pd.RangeIndex(len(distinct)), distinct[:, 0]
+        )
+
+    @classmethod
+    def _of(
+        cls,
+        schema: Schema,
+        data: pd.DataFrame,
+        clip: Ranges | None,
+        step: Array,
+        entity: Array,
+        ids: pd.Index,
+        known: Array,
+    ) -> "Future":
         exposure = np.ones(len(data))
         if schema.roles.exposure is not None:
             exposure = non_negative(find(data, schema.roles.exposure, "the exposure"))

@@ -15,6 +15,7 @@ from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.frequency import learn_calendar
+from bayeshf.data.panel.lines import BAND_EDGES
 from bayeshf.data.panel.periods import PERIODS, TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema, warn_of_gaps
 from bayeshf.errors import DataError, check_choice, warn
@@ -73,6 +74,7 @@ def learn_panel(request: Request, data: Any) -> Panel:
     data = as_table(data)
     request.roles.require_observed(request.roles.outcomes(data)[2].any())
     schema = learn_schema(request, Whole(data), Whole(observed_rows(data, request.roles)))
+    schema = replace(schema, band_edges=data.attrs.get(BAND_EDGES))
     panel = Panel.read(schema, data)
     return replace(panel, schema=unsettled(schema))
 

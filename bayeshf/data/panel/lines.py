@@ -14,6 +14,8 @@ from bayeshf.errors import DataError
 BAND = "Band"
 BANDS = ("size 1", "size 2", "size 3", "size 4")
 """The column and the labels of lines that are size bands, from the smallest claims up."""
+BAND_EDGES = "band_edges"
+"""The attribute by which rows in bands remember the severity that cut them."""
 
 
 def in_bands(design: Design) -> bool:
@@ -50,8 +52,7 @@ def for_all_lines(design: Design, data: pd.DataFrame, sized: bool = False) -> By
     agrees = np.ones((len(data), len(lines)), bool)
     for name in lines.columns.drop(missing):
         column, known = find(data, name, "the line"), pd.Index(design.levels[name])
-        codes, found = labels.as_labels(column)
-        position = labels.match(column, codes, found, known, exclusive=False)[codes]
+        position = labels.places(column, known)
         agrees &= position[:, None] == known.get_indexer(lines[name])
     agrees[~agrees.any(axis=1), 0] = True  # kept, so that the design refuses the line by name
     source, line = np.nonzero(agrees)

@@ -126,6 +126,8 @@ class Schema:
         Letter case tells ids apart somewhere in the book, if not in every partition.
     traits_by_row
         Rows count equally in the dispersion, whatever their exposure, as in formats 1 and 2.
+    band_edges
+        Of the severity that cut the rows' size bands, if the rows said.
     """
 
     roles: Roles
@@ -135,6 +137,7 @@ class Schema:
     reported: Mapping[int, float] = field(default_factory=dict)
     exact_case: bool = False
     traits_by_row: bool = False
+    band_edges: list[float] | None = None
 
     def locate(self, data: pd.DataFrame, step: Array) -> tuple[Array, pd.Index]:
         """Entity codes and ids of rows at `step`, which may repeat only if they share their Θ."""

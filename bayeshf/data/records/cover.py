@@ -23,8 +23,15 @@ class Pieces(NamedTuple):
     exposure: Array
 
 
-def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: Array) -> Array:
-    """The first day that each record no longer covers.
+def stops(
+    starts: pd.Series,
+    ends: pd.Series,
+    first: Array,
+    last: Array,
+    risk: Array,
+    exclusive: bool | None,
+) -> tuple[Array, bool]:
+    """The first day that each record no longer covers, and whether ends are `exclusive`.
 
     An end date is the last day covered, unless the next record of the same `risk` starts on it.
     Where none follows, it goes as the book's renewals do. Without any, it is not covered if most
@@ -43,14 +50,15 @@ def stops(starts: pd.Series, ends: pd.Series, first: Array, last: Array, risk: A
     lasting = (last > first) & (last < NO_DAY)  # cover cancelled on its first day shows nothing
     same_day = lasting & (day_of_month(np.where(lasting, last, first)) == day_of_month(first))
     sharing, following = (lasting[before] & (gap == days) for days in (0, 1))
-    if following.any():  # changes in mid-term often share a day where renewals do not
+    if exclusive is None and following.any():
+        # Changes in mid-term often share a day where renewals do not.
         exclusive = (sharing & same_day[before]).sum() > following.sum()
-    else:
+    elif exclusive is None:
         exclusive = sharing.any() or same_day.sum() > lasting.sum() / 2
     stop = last + (not exclusive)
     followed = (gap == 0) | (gap == 1)
     stop[before[followed]] = first[after[followed]]
-    return np.maximum(stop, first)
+    return np.maximum(stop, first), bool(exclusive)
 
 
 def check_overlaps(ids: pd.Series, first: Array, stop: Array, key: Array, risk: Array) -> None:

@@ -25,32 +25,66 @@ _OPEN_END = re.compile(
     rf"|\d\d?[-/. ]?(?:\d\d?[-/.]|[a-z]{{3}}[- ]?){_FAR_YEAR}\b.*"
 )
 _CLOCK = re.compile(r"[ T:](\d{1,2}):(\d\d)(?::(\d\d))?[.\d]*\s*([AaPp][Mm])?")
+_AMBIGUOUS, _WRITE_ISO = "could be day first or month first", "Write them as 2009-12-31."
+_FIRST_FAR_YEAR = 2200
 _WRITE_DATES = "Write whole dates, as 2009-12-31, and format a spreadsheet's day numbers as dates."
 
 
-def as_days(columns: Sequence[pd.Series], lenient: bool = False) -> list[Array]:
-    """Days since 1970. The columns settle together whether the day or the month comes first.
+class DateStyle(NamedTuple):
+    """How a book writes its dates, as far as it shows that.
 
-    If they cannot, that is refused, unless `lenient`.
+    Its `order` is "day first" or "month first". Its ends are `exclusive` if they are not covered.
     """
-    readings, zone = [], None
+
+    order: str | None = None
+    zone: str | None = None
+    exclusive: bool | None = None
+
+
+UNKNOWN_STYLE = DateStyle()
+
+
+def as_days(columns: Sequence[pd.Series], lenient: bool = False) -> list[Array]:
+    return read_days(columns, UNKNOWN_STYLE, lenient)[0]
+
+
+def read_days(
+    columns: Sequence[pd.Series], known: DateStyle, lenient: bool = False
+) -> tuple[list[Array], DateStyle]:
+    """Days since 1970, and the `known` style with what these columns add to it.
+
+    The columns settle together whether the day or the month comes first. If they cannot, that is
+    refused, unless `lenient`.
+    """
+    readings, zone = [], known.zone
     for column in columns:
         options, found = _readings(column, zone)
         readings.append(options)
         zone = zone or found
+        if known.order and not {known.order, "plain"} & set(options):
+            (days,) = options.values()
+            problem = f"is not {known.order}, as the study's dates are,"
+            refuse(column, (days < NO_DAY) & (day_of_month(days) >= 12), problem, _WRITE_ISO)
     settled = {next(iter(options)) for options in readings if len(options) == 1} - {"plain"}
-    days = []
+    settled = {known.order} if known.order else settled
+    found_days = []
     for column, options in zip(columns, readings, strict=True):
         chosen = [options[order] for order in settled if order in options] or list(options.values())
         for other in [] if lenient else chosen[1:]:
-            refuse(
-                column,
-                other != chosen[0],
-                "could be day first or month first",
-                "Write them as 2009-12-31.",
-            )
-        days.append(chosen[0])
-    return days
+            refuse(column, other != chosen[0], _AMBIGUOUS, _WRITE_ISO)
+        found_days.append(chosen[0])
+    return found_days, known._replace(order=settled.pop() if len(settled) == 1 else None, zone=zone)
+
+
+def refuse_unless_each_settles(columns: Sequence[pd.Series], days: Sequence[Array]) -> None:
+    """Refuse rows whose own dates could be read with day and month the other way round."""
+    in_doubt, settles = np.zeros((2, len(days[0])), bool)
+    for column, own in zip(columns, days, strict=True):
+        if "plain" not in _readings(column, None)[0]:
+            given, day = own < NO_DAY, day_of_month(own)
+            in_doubt |= given & (day != _months(own) % 12)
+            settles |= given & (day >= 12)
+    refuse(columns[0], in_doubt & ~settles, _AMBIGUOUS, _WRITE_ISO)
 
 
 def _readings(column: pd.Series, zone: str | None) -> tuple[dict[str, Array], str | None]:
@@ -86,8 +120,9 @@ def are_dates(column: pd.Series) -> bool:
 
 def without_open_ends(ends: pd.Series) -> pd.Series:
     """With what databases write for "no end yet" left empty."""
-    if ends.dtype.kind == "M":
-        return ends
+    if ends.dtype.kind == "M":  # in UTC, since another zone could take it past the year 9999
+        plain = ends.dt.tz_convert("UTC") if ends.dt.tz else ends
+        return ends.mask((plain.dt.year >= _FIRST_FAR_YEAR).fillna(False).astype(bool))
     codes, values = pd.factorize(ends)
     marks = [_OPEN_END.fullmatch(as_text(value).casefold()) is not None for value in values]
     return ends.astype(object).mask(np.r_[marks, False].astype(bool)[codes]) if any(marks) else ends

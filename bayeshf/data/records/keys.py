@@ -62,8 +62,7 @@ def _shared_codes(
     if of_entity:
         labels.refuse_placeholders(own, codes, known)
     with about("In the claims"):
-        their_codes, found = labels.as_labels(theirs)
-        return codes, labels.match(theirs, their_codes, found, known, exclusive=False)[their_codes]
+        return codes, labels.places(theirs, known)
 
 
 def combine(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayeshf.data.columns import column_name, column_names, has, refuse
 from bayeshf.data.panel.periods import MONTHS
+from bayeshf.data.panel.rows import Schema
 from bayeshf.data.records.dates import NO_DAY, Periods, as_days
 from bayeshf.errors import DataError, check_choice
 
@@ -52,6 +53,14 @@ class Layout:
             object.__setattr__(self, role, column_names(getattr(self, role), role))
         Periods.of(self.period, self.year_start)
 
+    @classmethod
+    def of_table(cls, schema: Schema, advance: Sequence[str] = ()) -> "Layout":
+        """Of a model's own rows by period. A single series has an empty name for its entity."""
+        roles, line = schema.roles, schema.design.line_columns
+        return cls(
+            roles.entity or "", time=roles.time, exposure=roles.exposure, line=line, advance=advance
+        )
+
     @property
     def dated(self) -> bool:
         return self.time is None
@@ -62,7 +71,7 @@ class Layout:
 
     @property
     def keys(self) -> list[str]:
-        return [self.entity, *self.on]
+        return [*filter(None, [self.entity]), *self.on]
 
     def record_keys(self, policies: pd.DataFrame) -> list[str]:
         """With the line's columns that the records have, as they do if each cover has its own."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,34 +15,75 @@ from bayeshf.errors import warn
 _NUMBER_OF_A_CLAIM = re.compile(
     r"(claim|clm|loss|case|file)[\W_]*(no|nr|num|number|id|ref\w*|#)\.?"
 )
+_REUSED = 0.2
+"""With more of the lines under a number that other policies have too, numbers are reused."""
 _ADVICE = "If they are payments of one claim, name the claim's number as `claim`, which nets them."
 
 
+class ClaimKey(NamedTuple):
+    """A claim is its `number` with its policy, its line of cover and its period.
+
+    The first three are names of columns, and `periods` has each line's period.
+    """
+
+    number: str
+    entity: str | None
+    line: Sequence[str]
+    periods: pd.Series | None
+
+
+def _claim_of(lines: pd.DataFrame, key: ClaimKey, strict: bool) -> Array:
+    """By line of the ledger, a code for its claim.
+
+    Where numbers are reused as a rule, policy and period tell their claims apart. Where they are
+    not, a disagreement is more likely a mistake. It is named, or if `strict` left to be refused.
+    """
+    number = find(lines, key.number, "the claim's number")
+    labels.refuse_placeholders(number, *labels.as_labels(number))
+    names = [key.number, *key.line, *filter(None, [key.entity])]
+    codes = {name: labels.codes(find(lines, name, "in the claims")) for name in names}
+
+    def disagree(values: Array, within: list[Array]) -> Array:
+        return pd.Series(values).groupby(within).transform("nunique").to_numpy() > 1
+
+    shared = disagree(codes[key.entity or key.number], [codes[key.number]])
+    reused = shared.mean() > _REUSED
+    if shared.any() and not reused:
+        _warn_of_clash(number, shared, str(key.entity))
+    keys = list(codes.values())
+    if key.periods is not None and (reused or not strict):
+        period = labels.codes(key.periods)
+        if (moved := disagree(period, keys)).any() and not reused:
+            _warn_of_clash(number, moved, str(key.periods.name))
+        keys.append(period)
+    return pd.Series(keys[0]).groupby(keys, sort=False).ngroup().to_numpy()
+
+
+def _warn_of_clash(number: pd.Series, rows: Array, other: str) -> None:
+    warn(
+        "clashing-claim-numbers",
+        f"Column {number.name!r} has one number with several values of {other!r} in "
+        f"{examples(number, rows)}. Those count as separate claims. If they are payments of one, "
+        "give them all the policy and the period of the loss.",
+    )
+
+
 def netted(
-    lines: pd.DataFrame,
-    claim: str,
-    amount: str | None,
-    apart: Sequence[str],
-    same: Sequence[str] = (),
+    lines: pd.DataFrame, key: ClaimKey, amount: str | None, same: Sequence[str] = ()
 ) -> pd.DataFrame:
     """One row for each claim: its first line, with the sum of its `amount`s.
 
-    Lines with one number are separate claims if they differ in the columns `apart`, and must agree
-    in the columns `same`. A claim whose payments were all reversed is no claim.
+    A claim's lines must agree in the columns `same`. One whose payments were all reversed is none.
     """
     if not len(lines):
         return lines
-    number = find(lines, claim, "the claim's number")
-    codes, found = labels.as_labels(number)
-    labels.refuse_placeholders(number, codes, found)
-    keys = [_loose_codes(find(lines, name, "in the claims")) for name in (claim, *apart)]
-    group = pd.Series(codes).groupby(keys, sort=False).ngroup().to_numpy()
+    group = _claim_of(lines, key, strict=bool(same))
     first = np.unique(group, return_index=True)[1]
     for name in same:
         column = find(lines, name, "in the claims")
-        value = pd.factorize(column)[0]
+        value = pd.factorize(column)[0] if column.isna().any() else labels.codes(column)
         fix = "Give every line of a claim the date and the risk of the loss, not of the payment."
-        refuse(column, value != value[first][group], f"differs within one {claim!r}", fix)
+        refuse(column, value != value[first][group], f"differs within one {key.number!r}", fix)
     claims = lines.iloc[first]
     if amount is None:
         return claims
@@ -49,11 +91,6 @@ def netted(
     net, turnover = np.bincount(group, paid), np.bincount(group, np.abs(paid))
     reversed_in_full = (turnover > 0) & (np.abs(net) <= 1e-9 * turnover)
     return with_values(claims, amount, net)[~reversed_in_full]
-
-
-def _loose_codes(column: pd.Series) -> Array:
-    codes, found = labels.as_labels(column)
-    return codes if found.dtype.kind in "iu" else pd.factorize(found.str.casefold())[0][codes]
 
 
 def warn_of_repeats(

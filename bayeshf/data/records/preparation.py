@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import labels
+from bayeshf.data import labels, largest
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import (
     as_pandas,
@@ -24,10 +24,12 @@ from bayeshf.data.panel import spellings
 from bayeshf.data.panel.frequency import learn_calendar
 from bayeshf.data.panel.periods import MONTHS, TimeAxis
 from bayeshf.data.records import cover, dates, ledger, silence
-from bayeshf.data.records.dates import NO_DAY, as_date, as_days
+from bayeshf.data.records.dates import NO_DAY, DateStyle, as_date, as_days
 from bayeshf.data.records.keys import LATER, UNMATCHED, Keys, combine
 from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
 from bayeshf.errors import DataError, about, warn
+
+_MANY_LINES = 30
 
 
 class Terms(NamedTuple):
@@ -36,6 +38,7 @@ class Terms(NamedTuple):
     first: Array
     stop: Array
     risk: Array
+    style: DateStyle
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,12 @@ class Prepared:
         if not used.any():
             raise DataError(f"No claim is counted, so column {names[0]!r} names no line.")
         line, groups = np.zeros(len(used), int), pd.DataFrame(found).groupby(names)
+        if groups.ngroups > max(_MANY_LINES, min(used.sum() / 5, largest.COEFFICIENTS)):
+            raise DataError(
+                f"Column {names[0]!r} has {groups.ngroups:,} values among {used.sum():,} claims, "
+                "which are too many for lines of cover. If it numbers the claims, name it as "
+                "`claim`."
+            )
         line[used] = groups.ngroup()
         return self.split(groups.size().index.to_frame(index=False), line)
 
@@ -104,11 +113,16 @@ class Prepared:
 def each_claim_once(layout: Layout, lines: pd.DataFrame) -> pd.DataFrame:
     if layout.claim is None:
         return lines
-    same = [*layout.on, *filter(None, [layout.date or layout.time])]
+    if not len(lines):
+        return lines
+    when = layout.date or layout.time
     with about("In the claims"):
-        return ledger.netted(
-            lines, layout.claim, layout.amount, [layout.entity, *(layout.line or ())], same
-        )
+        periods = None if when is None else find(lines, when, "the claim's date")
+        if periods is not None and layout.date and dates.are_dates(periods):
+            (days,) = as_days([periods], lenient=True)
+            periods = pd.Series(layout.periods.number(days), lines.index, name=when)
+        key = ledger.ClaimKey(layout.claim, layout.entity, layout.line or (), periods)
+        return ledger.netted(lines, key, layout.amount, [*layout.on, *filter(None, [when])])
 
 
 def prepare(
@@ -213,13 +227,20 @@ def _steps_of(layout: Layout, calendar: TimeAxis, periods: pd.Series, when: pd.S
 
 
 def read_terms(
-    layout: Layout, policies: pd.DataFrame, risk: Array, *more: pd.Series
+    layout: Layout,
+    policies: pd.DataFrame,
+    risk: Array,
+    *more: pd.Series,
+    style: DateStyle = dates.UNKNOWN_STYLE,
 ) -> tuple[Terms, list[Array]]:
     """The records' terms, and the days of `more` dates, which are read in the same way."""
     starts, ends = (find(policies, name, "a record's date") for name in layout.dates)
-    first, last, *days = as_days([starts, dates.without_open_ends(ends), *more])
-    stop = np.where(last == NO_DAY, NO_DAY, cover.stops(starts, ends, first, last, risk))
-    return Terms(first, stop, risk), days
+    (first, last, *days), style = dates.read_days(
+        [starts, dates.without_open_ends(ends), *more], style
+    )
+    stop, exclusive = cover.stops(starts, ends, first, last, risk, style.exclusive)
+    stop = np.where(last == NO_DAY, NO_DAY, stop)
+    return Terms(first, stop, risk, style._replace(exclusive=exclusive)), days
 
 
 def sizes_of(layout: Layout, policies: pd.DataFrame) -> Array:
@@ -257,7 +278,9 @@ def _dated(
     if days:
         refuse(when[0], days[0] == NO_DAY, "is missing", "Give every claim its date.")
         starts = find(policies, str(layout.start), "a record's date")
-        day = cover.day_of_cover(days[0], when[0], keys, (starts, first), (ends, stop))
+        day = cover.day_of_cover(
+            days[0], when[0], keys, (starts, first), (dates.without_open_ends(ends), stop)
+        )
         row = np.where(
             days[0] >= cutoff, LATER, keys.covering(pieces.record, pieces.first, pieces.stop, day)
         )

@@ -1,255 +1,179 @@
-"""Who is renewed, for how long, and at what premium now."""
+"""Renewing an extract: who is renewed, for how long, and who is left out."""
 
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import examples, find, has, numbers, refuse, with_values
-from bayeshf.data.panel.periods import TimeAxis
-from bayeshf.data.records import dates
+from bayeshf.data import labels
+from bayeshf.data.columns import examples, find, has, refuse, with_values
+from bayeshf.data.records import dates, in_force
 from bayeshf.data.records.dates import NO_DAY, as_date
 from bayeshf.data.records.keys import Keys
-from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
-from bayeshf.data.records.preparation import Prepared, Terms, advanced, read_terms, sizes_of
-from bayeshf.errors import check_choice, warn
-
-BASES = ("annual", "term")
-_THIN, _FEWEST_ROWS = 0.05, 20
-_WHOLE = 1.01
-"""Exposures up to this are parts of a period. A leap year in days over 365 is a little above 1."""
+from bayeshf.data.records.layout import EXPOSURE, PERIOD
+from bayeshf.data.records.memory import WHOLE, BookMemory, term_years
+from bayeshf.data.records.preparation import advanced, read_terms, sizes_of
+from bayeshf.errors import warn
 
 
-def last_full_period(step: Array, exposure: Array) -> int:
-    """The last step that is more than a sliver beside the book's largest before it."""
-    steps, which, rows = np.unique(step, return_inverse=True, return_counts=True)
-    totals = np.bincount(which, exposure)
-    usual = pd.Series(totals).rolling(4, min_periods=1).max().to_numpy()
-    last = len(steps) - 1
-    while last and rows[:last].max() >= _FEWEST_ROWS and totals[last] < _THIN * usual[last - 1]:
-        last -= 1
-    return int(steps[last])
-
-
-def strays(layout: Layout, found: Prepared) -> Array:
-    """The rows of a few records that reach beyond the book, and would move the year to price."""
-    exposure = found.rows[EXPOSURE].to_numpy() if layout.dated else np.ones(len(found.step))
-    beyond = (found.step > last_full_period(found.step, exposure)) & (layout.as_of is None)
-    if beyond.any():
-        column = find(found.rows, str(layout.end or layout.time), "the time")
-        advice = "give the last day of the extract as `as_of`" if layout.dated else "remove them"
-        warn(
-            "stray-cover",
-            f"Column {column.name!r} reaches beyond the rest of the book in "
-            f"{examples(column, beyond)}. That cover, with its "
-            f"{np.isin(found.row, np.flatnonzero(beyond)).sum():,} claims, is left out, so that it "
-            f"moves neither the holdout nor the period to price. Correct the dates, or {advice}.",
-        )
-    return beyond
-
-
-@dataclass(frozen=True)
-class Renewal:
-    """How records of a `layout` become rows to price.
+class Renewed(NamedTuple):
+    """The `rows` to price, and what became of the records. The masks are by record.
 
     Attributes
     ----------
-    step
-        The period to price, on the model's `calendar`.
-    end
-        Of dated records, the first day that the fitted ones no longer covered.
-    current, basis
-        The column of premiums now charged, and whether those are "annual" or for the "term".
+    chosen, renewed
+        Those that are priced, and of these the ones for the next period and not their own term.
+    lapsed
+        The last record of each risk that gets no price, and any later one without cover.
+    unfinished
+        Renewed ones whose own term still runs when the data ends.
     """
 
-    layout: Layout
-    calendar: TimeAxis
-    step: int
-    end: int | None
-    current: str | None
-    basis: str | None
-
-    def __post_init__(self) -> None:
-        check_choice("current_basis", self.basis, (None, *BASES))
+    rows: pd.DataFrame
+    chosen: Array
+    renewed: Array
+    lapsed: Array
+    unfinished: Array
 
     @classmethod
-    def after(
-        cls, layout: Layout, terms: Terms | None, calendar: TimeAxis, step: int, *premiums: Any
-    ) -> "Renewal":
-        """For the period `step`, which follows the fitted records and their `terms`."""
-        end = None
-        if terms is not None:
-            opens = int(layout.periods.first_day(np.array([_number(layout, step)]))[0])
-            end = min(layout.cutoff, opens, int(terms.stop.max()))
-        return cls(layout, calendar, step, end, *premiums)
+    def standing(cls, rows: pd.DataFrame) -> "Renewed":
+        none = np.zeros(len(rows), bool)
+        return cls(rows, ~none, none, none, none)
 
-    def rows(self, records: pd.DataFrame) -> pd.DataFrame:
-        """Later records as they stand, and the risks in force before them renewed for a period."""
-        layout = self.layout
-        if layout.dated and has(records, PERIOD) and has(records, EXPOSURE):
-            return records
-        if not all(has(records, name) for name in layout.dates or [str(layout.time)]):
-            return self._undated(records)
-        keys = [name for name in layout.record_keys(records) if has(records, name)] or layout.keys
-        risk = Keys(keys, layout.dates, records, records.head(0)).risk
-        return self._dated(records, risk) if layout.dated else self._by_period(records, risk)
+    @property
+    def account(self) -> dict[str, int]:
+        """The numbers of records, which add up to all."""
+        fates = {
+            "renewed": self.renewed,
+            "priced for their own term": self.chosen & ~self.renewed,
+            "followed by a later record": ~self.chosen & ~self.lapsed,
+            "left out as not in force": self.lapsed,
+        }
+        return {fate: int(records.sum()) for fate, records in fates.items()}
 
-    def _undated(self, records: pd.DataFrame) -> pd.DataFrame:
-        layout, label = self.layout, self.calendar.label(self.step)
-        if not layout.dated:
-            return records.assign(**{str(layout.time): label})
-        size = sizes_of(layout, records)
-        rows = records.assign(**{PERIOD: label, EXPOSURE: size})
-        return self._at_current(rows, np.ones(len(rows)), 1 / self.calendar.per_year, ask=False)
-
-    def _dated(self, records: pd.DataFrame, risk: Array) -> pd.DataFrame:
-        layout, period = self.layout, _number(self.layout, self.step)
-        terms = read_terms(layout, records, risk)[0]
-        assert self.end is not None
-        later = (terms.first >= self.end) & (terms.stop > terms.first)
-        renewed = _in_force(terms, self.end, layout.as_of is not None)
-        chosen = np.flatnonzero(later | (renewed & ~np.isin(risk, risk[later])))
-        if not len(chosen):
-            ends = find(records, str(layout.end), "a record's date")
-            fix = f"Give records that are in force on {as_date(self.end - 1)}, or begin after it."
-            refuse(ends, np.ones(len(ends), bool), "leaves nothing to price", fix)
-        (first, stop), later = (each[chosen] for each in terms[:2]), later[chosen]
-        length = _years(first, stop)
-        # A later record is priced for its own term, in the period where that begins.
-        years = np.where(later & (stop < NO_DAY), length, layout.periods.months / 12)
-        periods = np.where(later, np.maximum(layout.periods.number(first), period), period)
-        last_day = layout.periods.first_day(periods + 1) - 1
-        rows = records.iloc[chosen]
-        exposure = years * self.calendar.per_year * sizes_of(layout, rows)
-        rows = advanced(
-            layout, rows, np.where(later, 0, np.floor(dates.years_between(first, last_day)))
-        )
-        rows = rows.rename(columns={name: f"{name}_given" for name in (PERIOD, EXPOSURE)})
-        rows = rows.assign(**{PERIOD: layout.periods.labels(periods), EXPOSURE: exposure})
-        return self._at_current(rows, length, years)
-
-    def _by_period(self, records: pd.DataFrame, risk: Array) -> pd.DataFrame:
-        layout, time = self.layout, str(self.layout.time)
-        step = self.calendar.steps(find(records, time, "the time"))
-        later, last = step >= self.step, step == self.step - 1
-        if not (later | last).any():
-            fix = f"Give records of {self.calendar.label(self.step - 1)} or later."
-            refuse(find(records, time, "the time"), ~later, "leaves nothing to price", fix)
-        if later.any() and not (last & ~np.isin(risk, risk[later])).any():
-            return records[later]
-        chosen = later | (last & ~np.isin(risk, risk[later]))
-        rows, renewed = records[chosen], ~later[chosen]
-        part = np.ones(len(rows))
-        if layout.exposure is not None:
-            joined = renewed & ~np.isin(risk, risk[step < self.step - 1])[chosen]
-            rows, part = self._for_whole_periods(
-                rows, sizes_of(layout, records).max(), renewed, joined
-            )
-        rows = advanced(layout, rows, renewed * float(self.step % self.calendar.per_year == 0))
-        rows = with_values(rows, time, self.calendar.labels(np.maximum(step[chosen], self.step)))
-        years = 1 / self.calendar.per_year
-        return self._at_current(rows, part * years, years)
-
-    def _for_whole_periods(
-        self, rows: pd.DataFrame, largest: float, renewed: Array, joined: Array
-    ) -> tuple[pd.DataFrame, Array]:
-        """The rows, and the part of a period that each had. An exposure above 1 is a size."""
-        name, had = str(self.layout.exposure), sizes_of(self.layout, rows)
-        if largest <= _WHOLE:
-            part = np.where(renewed & (had > 0), had, 1)
-            return with_values(rows, name, had / part), part
-        if joined.any() and not joined[renewed].all():
+    def warn_of_surprises(self, ids: pd.Series, fitted: pd.Index) -> None:
+        """`ids` are those of the records, and `fitted` those that the study has seen."""
+        if self.lapsed.any():
             warn(
-                "exposure-as-size",
-                f"Column {name!r} goes above 1, so it is taken as a size, and each risk is renewed "
-                f"with what it had last. That is too little for any of the {joined.sum():,} that "
-                "joined in the last period and did not have a whole period. Give such risks their "
-                "exposure in `renewals`.",
+                "left-out",
+                f"Column {ids.name!r} has {self.lapsed.sum():,} risks that have lapsed or have no "
+                f"cover, in {examples(ids, self.lapsed)}. They are not in force, and are left out.",
             )
-        return rows, np.ones(len(rows))
-
-    def _at_current(
-        self, rows: pd.DataFrame, length: Array, years: Any, ask: bool = True
-    ) -> pd.DataFrame:
-        """With each current premium brought from its record's `length` to the `years` priced."""
-        if self.current is None or not has(rows, self.current):
-            return rows
-        column = find(rows, self.current, "the current premium")
-        premium = numbers(column)
-        in_doubt = (np.abs(np.nan_to_num(length, nan=1) - 1) > _WHOLE - 1) & (premium > 0)
-        if self.basis is None and ask and in_doubt.any():
+        strangers = self.unfinished.copy()
+        if strangers.any():
+            strangers[self.unfinished] = labels.places(ids[self.unfinished], fitted) < 0
+        if strangers.any():
             warn(
-                "unknown-basis",
-                f"Is column {self.current!r} annual, or for each record's own term? It matters in "
-                f"{examples(column, in_doubt)}, whose terms are not one year. It is taken as "
-                "annual, "
-                "unless the term is as long as the period priced. Say which with "
-                'current_basis="annual" or current_basis="term".',
+                "renewed-newcomers",
+                f"Column {ids.name!r} has new ids whose cover began before the study's data ends, "
+                f"in {examples(ids, strangers)}. They are renewed for a whole period. To price "
+                "their own terms, ask for a quote.",
             )
-        return with_values(rows, self.current, self.annual(column, length, years) * years)
 
-    def annual(self, premiums: pd.Series, length: Array, priced: Any) -> Array:
-        """Premiums for a year, from those of records whose terms have this `length` in years."""
-        if self.basis == "term":
-            fix = 'Give those records their end, or annual premiums with current_basis="annual".'
-            refuse(premiums, np.isnan(length) & (numbers(premiums) > 0), "is for an open term", fix)
-        for_term = self.basis == "term" or (
-            self.basis is None and np.isclose(length, priced, rtol=0.01)
+
+def renew(book: BookMemory, records: pd.DataFrame) -> Renewed:
+    """Later records as they stand, and the risks in force before them renewed for a period."""
+    layout = book.layout
+    if _are_rows(book, records):
+        return Renewed.standing(book.as_they_stand(records))
+    if not any(has(records, name) for name in layout.dates or [str(layout.time)]):
+        return Renewed.standing(book.undated(records))
+    return _dated(book, records) if layout.dated else _by_period(book, records)
+
+
+def _are_rows(book: BookMemory, records: pd.DataFrame) -> bool:
+    """Whether these are a model's rows already, and not records."""
+    if not book.layout.dated:
+        return not book.renews and has(records, str(book.layout.time))
+    if not (has(records, PERIOD) and has(records, EXPOSURE)):
+        return False
+    if not any(has(records, name) for name in book.layout.dates):
+        return True
+    if book.own_periods and not has(records, f"{PERIOD}_given"):
+        return False
+    return bool(book.calendar.steps(find(records, PERIOD, "the time")).min() >= book.step)
+
+
+def _risks(book: BookMemory, records: pd.DataFrame) -> Array:
+    """A code for each risk. The columns `on` may be absent where each entity has one record."""
+    layout = book.layout
+    if not layout.keys:
+        return np.zeros(len(records), int)
+    several = find(records, layout.entity, "the entity").duplicated().any()
+    keys = [name for name in layout.record_keys(records) if several or has(records, name)]
+    return Keys(keys, layout.dates, records, records.head(0)).risk
+
+
+def _lapsed(risk: Array, chosen: Array) -> Array:
+    return ~np.isin(risk, risk[chosen]) & ~pd.Series(risk).duplicated(keep="last").to_numpy()
+
+
+def _dated(book: BookMemory, records: pd.DataFrame) -> Renewed:
+    layout, end, risk = book.layout, book.end, _risks(book, records)
+    assert end is not None
+    terms = read_terms(layout, records, risk, style=book.style)[0]
+    reach = book.reach or in_force.day_to_reach(terms, end, layout.as_of is not None)
+    later = (terms.first >= end) & (terms.stop > terms.first)
+    renewed = in_force.latest(terms, end) & (terms.stop >= reach) & ~np.isin(risk, risk[later])
+    if not (chosen := later | renewed).any():
+        fix = f"Give records that are in force on {as_date(end - 1)}, or begin after it."
+        ends = find(records, str(layout.end), "a record's date")
+        refuse(ends, ~chosen, "leaves nothing to price", fix)
+    first, stop, own = terms.first[chosen], terms.stop[chosen], later[chosen]
+    length = term_years(first, stop)
+    # A later record is priced for its own term, in the period where that begins.
+    years = np.where(own & (stop < NO_DAY), length, book.period_years)
+    periods = np.where(own, np.maximum(layout.periods.number(first), book.period), book.period)
+    aged = np.floor(dates.years_between(first, layout.periods.first_day(periods + 1) - 1))
+    rows = book.for_terms(advanced(layout, records[chosen], aged * ~own), periods, length, years)
+    lapsed = _lapsed(risk, chosen) | ((terms.first >= end) & ~later)
+    return Renewed(rows, chosen, renewed, lapsed, renewed & (terms.stop > end))
+
+
+def _by_period(book: BookMemory, records: pd.DataFrame) -> Renewed:
+    layout, risk = book.layout, _risks(book, records)
+    periods = find(records, str(layout.time), "the time")
+    step = book.calendar.steps(periods)
+    later = step >= book.step
+    renewed = (step == book.step - 1) & ~np.isin(risk, risk[later])
+    if not (later | renewed).any():
+        fix = f"Give records of {book.calendar.label(book.step - 1)} or later."
+        refuse(periods, ~later, "leaves nothing to price", fix)
+    if not renewed.any():
+        return Renewed(
+            book.as_they_stand(records[later]), later, renewed, _lapsed(risk, later), renewed
         )
-        return numbers(premiums) / np.where(for_term, length, 1)
-
-    def earned(self, found: Prepared) -> Array:
-        """The premium that was charged for each of the fitted rows' own days."""
-        column = find(found.rows, str(self.current), "the current premium")
-        years, size = 1 / self.calendar.per_year, sizes_of(self.layout, found.rows)
-        if found.terms is None:
-            part = size if size.max() <= _WHOLE else np.ones(len(size))
-            return self.annual(column, part * years + 1e-300, years) * part * years
-        length = _years(found.terms.first, found.terms.stop)[found.record]
-        if self.layout.exposure == EXPOSURE:
-            size = numbers(found.rows[f"{EXPOSURE}_given"])
-        part = found.rows[EXPOSURE].to_numpy() / np.where(size > 0, size, 1)
-        return self.annual(column, length, years) * part * years
-
-
-def _number(layout: Layout, step: int) -> int:
-    """A step of the model's calendar, as `Periods` counts it."""
-    return step - 1970 if layout.period == "year" else step
+    part = np.ones(len(records))
+    part[renewed] = book.parts(records[renewed])
+    renewed &= ~_superseded(risk, part * renewed)
+    if book.sized:
+        _warn_of_joiners(book, renewed & ~np.isin(risk, risk[step < book.step - 1]), renewed)
+    chosen = later | renewed
+    rows, own = records[chosen], later[chosen]
+    part = np.where(part > 0, part, 1)[chosen]
+    if layout.exposure is not None:
+        rows = with_values(rows, layout.exposure, sizes_of(layout, rows) / part)
+    rows = advanced(layout, rows, ~own * float(book.step % book.calendar.per_year == 0))
+    rows = with_values(rows, str(layout.time), book.calendar.labels(step[chosen].clip(book.step)))
+    years = np.where(own, book.parts(rows), 1) * book.period_years
+    rows = book.at_current(rows, np.where(own, years, part * book.period_years), years)
+    return Renewed(rows, chosen, renewed, _lapsed(risk, chosen), np.zeros(len(records), bool))
 
 
-def _years(first: Array, stop: Array) -> Array:
-    """The length of terms, and NaN for open ones."""
-    ended = stop < NO_DAY
-    return np.where(ended, dates.years_between(first, np.where(ended, stop, first)), np.nan)
+def _superseded(risk: Array, part: Array) -> Array:
+    """A risk's rows whose parts fill at most one period follow one another. The last stays."""
+    parts = pd.Series(part)[part > 0].groupby(risk[part > 0])
+    earlier = (parts.transform("sum") <= WHOLE) & (parts.cumcount(ascending=False) > 0)
+    return earlier.reindex(range(len(risk)), fill_value=False).to_numpy()
 
 
-def _in_force(terms: Terms, end: int, stated: bool) -> Array:
-    """Which records were the last of a risk that had not lapsed, in an extract up to `end`."""
-    first, stop, risk = terms
-    past = np.flatnonzero((first < end) & (stop > first))
-    if not len(past):
-        return np.zeros(len(first), bool)
-    past = past[np.argsort(first[past], kind="stable")]
-    latest = np.zeros(len(first), bool)
-    latest[past[~pd.Series(risk[past]).duplicated(keep="last").to_numpy()]] = True
-    newest = first[past[-1]]
-    alive, reaching = latest & (stop > newest), latest & (stop >= end)
-    if reaching.sum() >= (0.2 if stated else 0.5) * alive.sum():
-        return reaching
-    stops, number = np.unique(stop[alive], return_counts=True)
-    if number.max() >= 0.5 * alive.sum():
-        return latest & (stop >= stops[number.argmax()])
-    # A change in mid-term can begin long after the last term did.
-    term = min(int(np.quantile(np.minimum(stop, end)[past] - first[past], 0.9)), 366)
-    newest = min(newest, stop[past].max() - term)
-    alive = latest & (stop > newest)
-    warn(
-        "staggered-terms",
-        f"The terms end on different days, so the {alive.sum():,} risks that were in force on "
-        f"{as_date(newest)}, when the last term began, are renewed. To choose another day, and "
-        "to leave out cover that the listing does not reach, give the last day of the extract as "
-        "`as_of`.",
-    )
-    return alive
+def _warn_of_joiners(book: BookMemory, joined: Array, renewed: Array) -> None:
+    if joined.any() and not joined[renewed].all():
+        warn(
+            "exposure-as-size",
+            f"Column {book.layout.exposure!r} goes above 1, so it is taken as a size, and each "
+            "risk is renewed with what it had last. That is too little for any of the "
+            f"{joined.sum():,} that joined in the last period and did not have a whole period. "
+            "Give such risks their exposure in `renewals`.",
+        )

@@ -1,0 +1,154 @@
+"""What a study remembers of its book, so that later records are read as the book was."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data.columns import examples, find, has, non_negative, numbers, refuse, with_values
+from bayeshf.data.panel.periods import TimeAxis
+from bayeshf.data.records import dates
+from bayeshf.data.records.dates import NO_DAY, UNKNOWN_STYLE, DateStyle
+from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.preparation import Prepared, sizes_of
+from bayeshf.errors import check_choice, warn
+
+BASES = ("annual", "term")
+WHOLE = 1.01
+"""Exposures up to this are parts of a period. A leap year in days over 365 is a little above 1."""
+
+
+@dataclass(frozen=True)
+class BookMemory:
+    """The `layout` of a book's records, and what was learned from them.
+
+    Attributes
+    ----------
+    step
+        The period to price, on the model's `calendar`.
+    end, reach
+        Of dated records: the first day that they no longer covered, and the day that a risk's cover
+        must reach for it to be renewed.
+    current, basis
+        The column of premiums now charged, and whether those are "annual" or for the "term".
+    renews
+        Whether records of fitted periods are renewed. In a plain table they are not.
+    sized
+        Whether an exposure by period is a size, as of a fleet, and not a part of the period.
+    own_periods
+        Whether dated records have columns `Period` and `Exposure` of their own.
+
+    A study of format 1 lacks the `reach` and the `style`. Each extract then decides them.
+    """
+
+    layout: Layout
+    calendar: TimeAxis
+    step: int
+    end: int | None = None
+    current: str | None = None
+    basis: str | None = None
+    reach: int | None = None
+    style: DateStyle = UNKNOWN_STYLE
+    renews: bool = True
+    sized: bool = False
+    own_periods: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("current_basis", self.basis, (None, *BASES))
+
+    @property
+    def period(self) -> int:
+        """The period to price, as the layout's `Periods` count it."""
+        return self.step - 1970 if self.layout.period == "year" else self.step
+
+    @property
+    def period_years(self) -> float:
+        return 1 / self.calendar.per_year
+
+    def parts(self, rows: pd.DataFrame) -> Array:
+        """How many periods each row by period covers. A size says nothing of that."""
+        return np.ones(len(rows)) if self.sized else sizes_of(self.layout, rows)
+
+    def as_they_stand(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Rows by period. A current premium is for the row's own cover, unless it is annual."""
+        if self.basis != "annual" or self.current is None or not has(rows, self.current):
+            return rows
+        return self.at_current(rows, np.ones(len(rows)), self._periods(rows) * self.period_years)
+
+    def _periods(self, rows: pd.DataFrame) -> Array:
+        if not self.layout.dated:
+            return self.parts(rows)
+        exposure, size = non_negative(find(rows, EXPOSURE, "the exposure")), self.layout.exposure
+        sizes = sizes_of(self.layout, rows) if size and has(rows, size) else 1.0
+        return exposure / np.where(sizes > 0, sizes, 1)
+
+    def undated(self, records: pd.DataFrame) -> pd.DataFrame:
+        """Records without dates or periods, for the period to price."""
+        layout, label = self.layout, self.calendar.label(self.step)
+        if not layout.dated:
+            return self.as_they_stand(with_values(records, str(layout.time), label))
+        rows = with_values(records, PERIOD, label)
+        if has(rows, EXPOSURE) and layout.exposure != EXPOSURE:
+            return self.as_they_stand(rows)
+        rows = with_values(rows, EXPOSURE, sizes_of(layout, records))
+        return self.at_current(rows, np.ones(len(rows)), self.period_years)
+
+    def for_terms(
+        self, rows: pd.DataFrame, periods: Array, length: Array, years: Array
+    ) -> pd.DataFrame:
+        """Dated records whose terms have this `length`, priced for so many `years` in `periods`."""
+        exposure = years * self.calendar.per_year * sizes_of(self.layout, rows)
+        rows = rows.rename(columns={name: f"{name}_given" for name in (PERIOD, EXPOSURE)})
+        rows = rows.assign(**{PERIOD: self.layout.periods.labels(periods), EXPOSURE: exposure})
+        return self.at_current(rows, length, years)
+
+    def at_current(self, rows: pd.DataFrame, length: Array, years: Any) -> pd.DataFrame:
+        """With each current premium brought from its record's `length` to the `years` priced."""
+        if self.current is None or not has(rows, self.current):
+            return rows
+        column = find(rows, self.current, "the current premium")
+        in_doubt = (np.abs(np.nan_to_num(length, nan=1) - 1) > WHOLE - 1) & (numbers(column) > 0)
+        if self.basis is None and in_doubt.any():
+            warn(
+                "unknown-basis",
+                f"Is column {self.current!r} annual, or for each record's own term? It matters in "
+                f"{examples(column, in_doubt)}, whose terms are not one year. It is taken as "
+                "annual, unless the term is as long as the period priced. Say which with "
+                'current_basis="annual" or current_basis="term".',
+            )
+        return with_values(rows, self.current, self._annual(column, length, years) * years)
+
+    def _annual(self, premiums: pd.Series, length: Array, priced: Any) -> Array:
+        """Premiums for a year, from those of records whose terms have this `length` in years."""
+        if self.basis == "term":
+            fix = 'Give those records their end, or annual premiums with current_basis="annual".'
+            refuse(premiums, np.isnan(length) & (numbers(premiums) > 0), "is for an open term", fix)
+        as_long = np.isclose(length, priced, rtol=0.01)
+        for_term = self.basis == "term" or (self.basis is None and as_long)
+        return numbers(premiums) / np.where(for_term, length + 1e-300, 1)
+
+    def earned(self, found: Prepared) -> Array:
+        """The premium that was charged for each of the fitted rows' own days."""
+        column, years = (
+            find(found.rows, str(self.current), "the current premium"),
+            self.period_years,
+        )
+        if found.terms is None:
+            if not self.renews and self.basis is None:
+                return numbers(column)
+            covered = self.parts(found.rows) * years
+            return self._annual(column, covered, years) * covered
+        size = sizes_of(self.layout, found.rows)
+        if self.layout.exposure == EXPOSURE:
+            size = numbers(found.rows[f"{EXPOSURE}_given"])
+        length = term_years(found.terms.first, found.terms.stop)[found.record]
+        part = found.rows[EXPOSURE].to_numpy() / np.where(size > 0, size, 1)
+        return self._annual(column, length, years) * part * years
+
+
+def term_years(first: Array, stop: Array) -> Array:
+    """The length of terms, and NaN for open ones."""
+    ended = stop < NO_DAY
+    return np.where(ended, dates.years_between(first, np.where(ended, stop, first)), np.nan)

@@ -1,0 +1,99 @@
+"""The premium's steps as the last columns of a tariff's calculation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.data import labels
+from bayeshf.pricing import changes, selections, steps
+from bayeshf.pricing.calculation import Addresses, Calculation, Column
+from bayeshf.pricing.premiums import Premiums
+from bayeshf.pricing.rating import Table
+
+
+def add_premium(
+    sheet: Calculation,
+    loss: Column,
+    exposure: Column,
+    new: pd.DataFrame,
+    premiums: Premiums,
+    balanced: bool,
+) -> tuple[Column, float]:
+    """From each line's expected `loss` to the premium, and the tariff's off-balance factor."""
+    rules, risks, pure = premiums.pricing, premiums.risks, np.bincount(sheet.source, loss.values)
+    if balanced:
+        wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
+        balance = changes.scale_to(premiums.premium.sum(), wanted, *steps.bounds(rules, risks))
+        risks = risks._replace(balance=balance)
+
+    def summed(at: Addresses) -> str:
+        return f"SUM({at.over_lines(loss)})"
+
+    total = sheet.add("Pure premium", "risk", pure, summed, "money", reach="scaled")
+    numbers = [c for c in sheet.given.values() if c.style != "text" and c.scope == "risk"]
+    # A spreadsheet has no infinity, so a step whose setting is that has no cell.
+    settings = {
+        step.title: [sheet.add(step.cell, "tariff", value, style=step.style)]
+        for step in steps.STEPS
+        if step.cell and np.isfinite(value := step.setting(rules, risks))
+    }
+    settings[steps.SELECTED.title] = [
+        _selected(sheet, name, factors, selections.column_of(new, name))
+        for name, factors in (rules.adjust or {}).items()
+    ]
+    current = (
+        sheet.add("Current premium", "risk", risks.current, style="money")
+        if rules.current
+        else None
+    )
+
+    def composed(chosen: tuple[steps.Step, ...], start: Column, at: Addresses) -> str:
+        amount, risk = (
+            at(start),
+            {"covered": f"({at(exposure)}>0)", "current": current and at(current)},
+        )
+        for step in chosen:
+            for setting in settings.get(step.title, []):
+                amount = step.formula.format(amount=amount, setting=at(setting), **risk)
+        return amount
+
+    def before_caps(at: Addresses) -> str:
+        complete = f"COUNT({','.join(map(at, numbers))})={len(numbers)}"
+        return f"IF({complete},{composed(steps.BEFORE_CAPS, total, at)},NA())"
+
+    wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
+    free = sheet.add("Premium before caps", "risk", wanted, before_caps, "money", reach="all")
+
+    def capped(at: Addresses) -> str:
+        return composed(steps.CAPS, free, at)
+
+    charged = steps.run(wanted, rules, risks, steps.CAPS)
+    return sheet.add("Premium", "risk", charged, capped, "money", reach="all"), risks.balance
+
+
+def _selected(
+    sheet: Calculation, name: str, factors: Mapping[Any, float], column: pd.Series
+) -> Column:
+    """A table with a cell for every level, named or not, and the column that reads it."""
+    title, texts = f"Selected for {name}", labels.as_texts(column)
+    key = next((c for label, c in sheet.given.items() if label == name and c.scope == "risk"), None)
+    if key is None:
+        key = sheet.given[name] = sheet.add(name, "risk", texts.to_numpy(object), style="text")
+    written = pd.Series([labels.as_text(value) for value in key.values])
+    unused = [
+        x
+        for x in map(labels.as_text, factors.keys())
+        if labels.places(pd.Series([x]), written.unique())[0] < 0
+    ]
+    levels = pd.Index(labels.reading_order(sorted({*written, *unused})), name=name)
+    lines = pd.DataFrame({"factor": selections.by_row(factors, levels.to_series())}, levels)
+    table = Table(title, (name,), None, lines)
+    sheet.selections[table] = title
+
+    def formula(at: Addresses) -> str:
+        matches = f'EXACT({at.column(table, name)},{at(key)}&"")'
+        return f"1+SUMPRODUCT({matches}*({at.column(table, 'factor')}-1))"
+
+    return sheet.add(title, "risk", selections.by_row(factors, column), formula, reach="all")

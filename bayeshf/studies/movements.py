@@ -1,0 +1,188 @@
+"""From last year's premiums to this year's, with one thing changed at a time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeshf.core.arrays import Array
+from bayeshf.data import labels
+from bayeshf.data.columns import find, has, listing, numbers, with_values
+from bayeshf.errors import DataError, collected, warn
+from bayeshf.pricing import selections, steps
+from bayeshf.pricing.steps import Risks
+from bayeshf.studies.pricer import Pricer
+
+REASONS = {
+    "lapsed": "Policies not renewed",
+    "new_business": "New business",
+    "exposure": "Exposure",
+    "details": "Changed details of the risks",
+    "rates": "New claim rates",
+    "costs": "New claim costs",
+    "experience": "Policies' own experience",
+    "loadings": "Loadings and caps",
+}
+A_PRIORI = ["prior_mean", "prior_cost"]
+_FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
+
+
+class LastYear(NamedTuple):
+    """A saved study's pricer, and the table that it `priced`.
+
+    If that was its holdout, the `baseline` has those rows' `a_priori` under the pricer itself.
+    """
+
+    pricer: Pricer
+    priced: pd.DataFrame | None
+    baseline: pd.DataFrame | None
+
+
+def a_priori(pricer: Pricer, rows: pd.DataFrame, step: Array) -> pd.DataFrame:
+    """By position, the claims and cost of rows without experience, in the periods `step`.
+
+    They are NaN for a row that the pricer refuses, such as one with a level that is new to it.
+    """
+    roles = pricer.schema.roles
+    rows = with_values(rows, roles.time, pricer.schema.calendar.labels(step)).reset_index(drop=True)
+    pricer = replace(pricer, apart=True)
+    if roles.entity is not None and roles.entity not in pricer.schema.design.columns:
+        rows = with_values(rows, roles.entity, np.nan)
+    found, usable = pd.DataFrame(np.nan, rows.index, A_PRIORI), np.ones(len(rows), bool)
+    while usable.any():
+        try:
+            with collected():
+                return pricer.expected_costs(rows[usable])[A_PRIORI].reindex(rows.index)
+        except DataError as error:
+            refused = _refused(error, rows) & usable
+            if not refused.any():
+                warn(
+                    "previous-not-comparable",
+                    "Last year's study cannot price this year's rows, so changes in their details "
+                    f"count as new claim rates and costs. {error}",
+                )
+                return found.assign(prior_mean=np.inf)
+            usable &= ~refused
+    return found
+
+
+def _refused(error: DataError, rows: pd.DataFrame) -> Array:
+    if error.fault is None or not has(rows, error.column):
+        return np.zeros(len(rows), bool)
+    return find(rows, error.column, "in the formula").isin(error.fault.values).to_numpy()
+
+
+def _entities(old: pd.Series, new: pd.Series) -> tuple[pd.Index, Array, Array]:
+    """This year's ids and then the lapsed ones, and the place of each old and each new row."""
+    (codes, known), (their_codes, theirs) = labels.as_labels(new), labels.as_labels(old)
+    place = labels.match(old, their_codes, theirs, known, exclusive=True)
+    lapsed, fewer = theirs[place < 0], min(len(known), len(theirs))
+    if fewer >= _ENOUGH_IDS and (place >= 0).sum() < _FEW_KNOWN * fewer:
+        warn(
+            "previous-ids",
+            f"Only {(place >= 0).sum():,} of last year's {len(theirs):,} ids in column "
+            f"{new.name!r} are among this year's, so the rest count as lapsed. If they were "
+            f"renumbered, spell them ({listing(map(repr, known[:3].tolist()))}) as they were "
+            f"({listing(map(repr, lapsed[:3].tolist()))}).",
+        )
+    place[place < 0] = len(known) + np.arange(len(lapsed))
+    if len(lapsed) and lapsed.dtype.kind != known.dtype.kind:
+        known, lapsed = known.astype("str"), lapsed.astype("str")
+    return (
+        (known.append(lapsed) if len(lapsed) else known).rename(new.name),
+        place[their_codes],
+        codes,
+    )
+
+
+def _at_last_years_rates(last: LastYear, now: Pricer, rows: pd.DataFrame) -> pd.DataFrame:
+    """This year's rows in last year's period, with their exposure in last year's periods."""
+    assert last.priced is not None
+    old, new = last.pricer.schema, now.schema
+    step = new.calendar.steps(new.roles.periods(rows))
+    first = max(old.calendar.steps(old.roles.periods(last.priced)).min(), last.pricer.book.step)
+    per_period = old.calendar.per_year / new.calendar.per_year
+    exposure = (
+        numbers(find(rows, new.roles.exposure, "the exposure")) if new.roles.exposure else 1.0
+    )
+    if old.roles.exposure is not None:
+        rows, exposure = with_values(rows, old.roles.exposure, exposure), 1.0
+    later = (step - step.min()) * (per_period == 1 and last.baseline is None)
+    return a_priori(last.pricer, rows, first + later).mul(exposure * per_period, axis=0)
+
+
+def movements(
+    last: LastYear, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame
+) -> pd.DataFrame:
+    """By entity, from last year's premium to this year's, in steps of money that add up.
+
+    Each of the `REASONS` changes one thing more. Until the last, a cost becomes a premium by last
+    year's own steps, without its caps.
+    """
+    assert last.priced is not None
+    before, rules = last.priced, last.pricer.pricing
+    index, old_entity, new_entity = _entities(before.iloc[:, 0], priced.iloc[:, 0])
+
+    def sums(table: pd.DataFrame, entity: Array) -> pd.DataFrame:
+        summed = table.reset_index(drop=True).groupby(entity).sum(skipna=False)
+        return summed.reindex(range(len(index)), fill_value=0)
+
+    names = ["exposure", *A_PRIORI, "pure_premium", "premium"]
+    old, new = sums(before[names], old_entity), sums(priced[names], new_entity)
+    baseline = old if last.baseline is None else sums(last.baseline, old_entity)
+    repriced = sums(_at_last_years_rates(last, now, rows), new_entity)
+    periods = last.pricer.schema.calendar.per_year / now.schema.calendar.per_year
+    growth = _growth(old, new, repriced / baseline[A_PRIORI], periods)
+
+    def premium(cost: Array, table: pd.DataFrame, selected: Array, entity: Array) -> Array:
+        covered, factor = table["prior_mean"].to_numpy() > 0, last.pricer.rebalancing or 1.0
+        risks = Risks(covered, np.full(len(cost), np.nan), 0.0, selected, factor)
+        return np.bincount(entity, steps.run(cost, rules, risks, steps.BEFORE_CAPS), len(index))
+
+    def of_old_rows(factor: Array) -> Array:
+        selected = before["adjustment"].to_numpy() if rules.adjust else np.ones(len(before))
+        return premium(
+            before["pure_premium"].to_numpy() * factor[old_entity], before, selected, old_entity
+        )
+
+    def of_new_rows(factor: Array) -> Array:
+        share = (old["pure_premium"] * factor / new["pure_premium"]).to_numpy()[new_entity]
+        kept = {name: levels for name, levels in (rules.adjust or {}).items() if has(rows, name)}
+        cost = priced["pure_premium"].to_numpy() * share
+        return premium(cost, priced, selections.product(kept, rows), new_entity)
+
+    with np.errstate(all="ignore"):
+        path = [of_old_rows(np.ones(len(index))), of_old_rows(growth["exposure"].to_numpy())]
+        path += [of_new_rows(growth[reason].to_numpy()) for reason in growth.columns[1:]]
+        moves = pd.DataFrame(np.diff(path, axis=0).T, columns=growth.columns)
+    moves["loadings"] = new["premium"] - old["premium"] - moves.sum(axis=1)
+    renewed = (old["pure_premium"] > 0) & (new["pure_premium"] > 0)
+    ends = {
+        "previous": old["premium"],
+        "lapsed": -old["premium"] * ~renewed,
+        "new_business": new["premium"] * ~renewed,
+    }
+    table = pd.DataFrame(ends).join(moves.where(renewed, 0.0, axis=0))
+    return table.assign(premium=new["premium"]).set_axis(index) + 0.0
+
+
+def _growth(
+    old: pd.DataFrame, new: pd.DataFrame, details: pd.DataFrame, periods: float
+) -> pd.DataFrame:
+    """By entity, its cost over last year's once each reason and those before it have changed.
+
+    `details` is NaN where a risk has moved to a new level, which then explains all that it can.
+    It is infinite where last year's study can price no row.
+    """
+    exposure, ratio = periods * new["exposure"] / old["exposure"], new / old
+    unknown = np.isinf(details["prior_mean"])
+    details = details.mask(unknown, exposure, axis=0).fillna(ratio[A_PRIORI])
+    found = {
+        "exposure": exposure,
+        "details": details["prior_cost"],
+        "rates": details["prior_cost"] * ratio["prior_mean"] / details["prior_mean"],
+        "costs": ratio["prior_cost"],
+        "experience": ratio["pure_premium"],
+    }
+    return pd.DataFrame(found)

@@ -49,6 +49,11 @@ def load_lgpif(
     DataFrame
         `PolicyNum`, `Year`, `EntityType`, and for each cover its `Coverage`, `Freq` and `Claim`
         (the yearly total), with the other published columns.
+
+    Examples
+    --------
+    >>> hf.datasets.load_lgpif(download=True).Year.max().item()  # doctest: +SKIP
+    2011
     """
     import pooch
     import rdata

@@ -86,3 +86,34 @@ def _ledger(claims):
     ]
     lines += [mistaken.assign(Amount=mistaken["Amount"] * sign) for sign in (1, -1)]
     return pd.concat(lines, ignore_index=True)
+
+
+def yearly_book(policies, limits=(1e5,), rate=0.8, inflation=0.0, alike=0.0, seed=0):
+    """Rows of 2019 to 2023 with their true `Rate` and `Median`, and their lognormal claims.
+
+    The log sizes have a variance of 1, of which the share `alike` is their policy's.
+    """
+    rng = np.random.default_rng(seed)
+    rows = pd.MultiIndex.from_product(
+        [range(policies), range(2019, 2024)], names=["Policy", "Year"]
+    )
+    rows = rows.to_frame(index=False)
+    policy, second = rows["Policy"], rows["Policy"] % 2
+    rows = rows.assign(Type=np.where(second, "b", "a"), Limit=rng.choice(limits, policies)[policy])
+    rows["Rate"] = rate * (1 + 0.5 * second) * rng.lognormal(-0.08, 0.4, policies)[policy]
+    rows["Median"] = 1000.0 * (1 + second) * (1 + inflation) ** (rows["Year"] - 2019)
+    claims = rows.loc[rows.index.repeat(rng.poisson(rows["Rate"]))].reset_index(names="Row")
+    own = rng.normal(0, alike**0.5, policies)[claims["Policy"]]
+    loss = claims["Median"] * np.exp(own + rng.normal(0, (1 - alike) ** 0.5, len(claims)))
+    return rows, claims.assign(Amount=np.minimum(loss, claims["Limit"]))
+
+
+def layer_cost(rows, start=0, stop=np.inf):
+    """The true mean of what one claim of each of `yearly_book`'s rows pays in a layer."""
+
+    def limited(end):
+        end = np.clip(rows["Limit"], 1e-9, max(end, 1e-9))
+        z = np.log(end / rows["Median"])
+        return rows["Median"] * np.exp(0.5) * stats.norm.cdf(z - 1) + end * stats.norm.sf(z)
+
+    return limited(stop) - limited(start)

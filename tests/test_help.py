@@ -49,8 +49,9 @@ def test_every_argument_and_result_is_described(name):
         assert "Returns\n-------" in text
 
 
-def test_most_have_an_example():
-    assert sum(">>>" in inspect.getdoc(value) for value in PUBLIC.values()) > len(PUBLIC) / 2
+@pytest.mark.parametrize("name", [name for name, v in PUBLIC.items() if inspect.isfunction(v)])
+def test_every_function_has_an_example(name):
+    assert ">>>" in inspect.getdoc(PUBLIC[name])
 
 
 @pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")

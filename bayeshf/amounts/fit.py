@@ -64,6 +64,12 @@ class SeverityFit[Model](Estimates):
         DataFrame
             As for `Fit.effects`: `relativity`, `lower`, `upper`, and on the log scale `effect`,
             `sd`.
+
+        Examples
+        --------
+        >>> model = hf.Severity("Amount ~ (1 | EntityType)", claims, limit="Limit")
+        >>> model.fit("laplace", random_seed=1).effects("EntityType").index[0]
+        'City'
         """
         listing, draws = self.cost_model.spec.listing, self.cost_model.every_draw
         return effects.regression_effects(Whole(listing), draws, term, level)

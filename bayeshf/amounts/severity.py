@@ -184,6 +184,11 @@ class Severity:
         Returns
         -------
         SeverityFit
+
+        Examples
+        --------
+        >>> severity.model.from_idata(severity.idata).summary().equals(severity.summary())
+        True
         """
         spec, idata = self._spec, as_tree(idata)
         spec.parameters.check(idata["posterior"])

@@ -140,6 +140,11 @@ def prior_predictive(
     DataFrame
         By statistic: `observed`, the simulated `mean`, `median`, `lower` and `upper`, and
         `p_above`.
+
+    Examples
+    --------
+    >>> hf.checks.prior_predictive(fit.model, draws=50, random_seed=1).index[0]
+    'total claims'
     """
     import pymc as pm
 

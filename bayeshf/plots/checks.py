@@ -281,6 +281,10 @@ def comparison(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = hf.plots.comparison(hf.compare({"one": fit, "the same": fit}))
     """
     ax = axes(ax, len(table), xlabel="Log score against the first, ± 2 standard errors")
     y, gap = name_rows(ax, table.index), table["elpd"] - table["elpd"].iloc[0]
@@ -303,6 +307,13 @@ def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> data, keys = hf.datasets.simulated_portfolio(100), {"entity": "Policy", "time": "Year"}
+    >>> classes = "independent", "shared"
+    >>> models = {name: hf.Model("Claims ~ 1", data, **keys, variance=name) for name in classes}
+    >>> ax = hf.plots.backtest(hf.backtest(models, 1, "mle"))
     """
     scores, best = result.scores["log_score"], result.comparison.index[0]
     ax = axes(ax, xlabel=scores.index.names[1], ylabel=f"Log score against {best}")

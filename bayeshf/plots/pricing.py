@@ -233,6 +233,11 @@ def price_changes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> premiums = fit.premiums(renewals, severity, current="Premium", max_change=0.2)
+    >>> ax = hf.plots.price_changes(hf.checks.price_changes(premiums))
     """
     ax = axes(ax, len(table) + 1, xlabel="Rows")
     y, free = name_rows(ax, table.index), table["rows"] - table["limited"]

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -10,6 +11,7 @@ import oracles
 import pandas as pd
 import pyreadstat
 import pytest
+import xlwt
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -273,3 +275,43 @@ def test_a_table_that_was_read_can_be_edited(tmp_path):
     table = hf.read_table(tmp_path / "a.csv")
     table.loc[0] = [7, 7.0, 7.0, "c", 7.0]
     assert table.loc[0].tolist() == [7, 7, 7, "c", 7]
+
+
+@pytest.mark.parametrize("kind", ["xls", "ods"])
+def test_an_error_cell_of_an_older_or_open_workbook_is_named(tmp_path, kind):
+    path = tmp_path / f"book.{kind}"
+    if kind == "xls":
+        sheet = (book := xlwt.Workbook()).add_sheet("S")
+        for row, values in enumerate([("id", "y"), (1, 1), (1, 1), (3,)]):
+            for column, value in enumerate(values):
+                sheet.write(row, column, value)
+        sheet.row(3).set_cell_error(1, "#DIV/0!")
+        book.save(path)
+    else:
+        text = (
+            '<table:table-cell office:value-type="string" {}><text:p>{}</text:p></table:table-cell>'
+        )
+        one = '<table:table-cell office:value-type="float" office:value="1" {}/>'
+        error = text.format('office:string-value="" calcext:value-type="error"', "#DIV/0!")
+        rows = [
+            (1, text.format("", "id") + text.format("", "y")),
+            (2, one.format('table:number-columns-repeated="2"')),
+            (1, one.format("") + error),
+        ]
+        row = '<table:table-row table:number-rows-repeated="{}">{}</table:table-row>'
+        oasis = "urn:oasis:names:tc:opendocument:xmlns"
+        spaces = " ".join(
+            f'xmlns:{n}="{oasis}:{n}:1.0"' for n in ("office", "table", "text", "manifest")
+        )
+        calc = "urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"
+        table = f'<table:table table:name="S">{"".join(row.format(*r) for r in rows)}</table:table>'
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+            archive.writestr(
+                "META-INF/manifest.xml", f"<manifest:manifest {spaces}></manifest:manifest>"
+            )
+            archive.writestr(
+                "content.xml", f'<office:body {spaces} xmlns:calcext="{calc}">{table}</office:body>'
+            )
+    with pytest.warns(hf.FitWarning, match=r"B4 \(#DIV/0!\)"):
+        assert hf.read_table(path)["y"].iloc[-1] == "#DIV/0!"

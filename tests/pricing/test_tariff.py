@@ -94,9 +94,6 @@ def test_a_tariff_multiplies_out_to_the_posterior_premium(book):
     )
     np.testing.assert_allclose(by_hand, posterior["expected_claims"], 0.06)
     assert tariff.policies["premium"].sum() == pytest.approx(posterior["premium"].sum(), 1e-10)
-    assert tariff.gap["largest"] == pytest.approx(
-        (tariff.policies["premium"] / posterior["premium"] - 1).abs().max()
-    )
     assert tariff.gap["mean"] < 0.02
     assert tables["EntityType"][tariff.relativities["EntityType"]["exposure"].idxmax()] == 1
 

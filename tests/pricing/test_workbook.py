@@ -1,35 +1,19 @@
 """The workbook's own formulas, worked out by the package `formulas` and by LibreOffice."""
 
 import shutil
-import subprocess
 
-import formulas
 import numpy as np
 import openpyxl
 import oracles
 import pandas as pd
 import pytest
+from spreadsheets import by_formulas, by_libreoffice
 
 import bayeshf as hf
 from bayeshf.pricing import workbook
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 RULES = {"current": "Premium", "max_change": 0.4, "loading": 0.1, "expense": 9, "commission": 0.2}
-
-
-def by_formulas(path):
-    """Cell values by sheet, in capitals, and address."""
-    solved = formulas.ExcelModel().loads(str(path)).finish().calculate()
-    cells = {key.rpartition("]")[2]: value for key, value in solved.items()}
-    return lambda sheet, address: cells[f"{sheet.upper()}'!{address}"].value[0, 0]
-
-
-def by_libreoffice(path):
-    profile, out = (path.parent / "profile").as_uri(), path.parent / "out"
-    command = ["soffice", f"-env:UserInstallation={profile}", "--headless", "--convert-to", "xlsx"]
-    subprocess.run([*command, "--outdir", out, path], check=True, capture_output=True, timeout=300)
-    book = openpyxl.load_workbook(out / path.name, data_only=True)
-    return lambda sheet, address: book[sheet][address].value
 
 
 @pytest.fixture(params=[by_formulas, pytest.param(by_libreoffice, marks=pytest.mark.slow)])
@@ -99,16 +83,61 @@ def test_lines_are_priced_apart_and_summed(recalculated):
     np.testing.assert_allclose([quote, *premiums], tariff.policies["premium"].iloc[[0, 0, 1, 2]])
 
 
-def test_only_a_sample_keeps_its_formulas_and_text_stays_text(book, tmp_path, monkeypatch):
+@pytest.fixture
+def edited(book, tmp_path, monkeypatch):
+    """The total after one cell is edited, where few rows look up their relativities."""
+    monkeypatch.setattr(workbook, "AUDITED_LINES", 3)
+    fit, severity, _, renewals = book
+
+    def price(**rules):
+        return fit.tariff(renewals[:12], severity, adjust={"EntityType": {"T*": 0.9}}, **rules)
+
+    def total(sheet, row, column, times):
+        price(**RULES).save(path := tmp_path / "tariff.xlsx")
+        cells = openpyxl.load_workbook(path)
+        page = next(each for each in cells if sheet in each.title)
+        rows = {cell.value: cell.row for cell in page["A"]}
+        columns = {cell.value: cell.column for cell in page[1]}
+        page.cell(rows.get(row, row), columns.get(column, column)).value *= times
+        cells.save(path)
+        titles = [cell.value for cell in cells["Tariff"]["A"]]
+        return by_formulas(path)("Tariff", f"B{titles.index('Total premium') + 1}")
+
+    return price, total
+
+
+@pytest.mark.parametrize(
+    ("sheet", "row"),
+    [("Tariff", "Loading factor"), ("Tariff", 1), ("Selected", "School"), ("Tariff", "Commission")],
+)
+def test_the_total_follows_an_edit_in_every_row(book, edited, sheet, row):
+    price, total = edited
+    new, tariff = book[3][:12], price(**RULES)
+    selected = np.where(new["EntityType"] == "T*", 0.9, 1)
+    plain = price()
+    cost = plain.policies["premium"] / plain.balance / selected
+    selected = selected * np.where(new["EntityType"] == row, 1.1, 1)
+    loaded = cost * 1.1 * (1.1 if row in ("Loading factor", 1) else 1)
+    wanted = (loaded + 9) / (0.78 if row == "Commission" else 0.8) * selected * tariff.balance
+    expected = wanted.clip(0.6 * new["Premium"], 1.4 * new["Premium"]).sum()
+    assert expected > 1.001 * tariff.policies["premium"].sum()
+    assert total(sheet, row, 2, 1.1) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "cell", [("Claims by EntityType", "School", "Relativity"), ("Renewals", 9, "Exposure priced")]
+)
+def test_the_total_says_when_it_cannot_follow(edited, cell):
+    assert edited[1](*cell, 1.1).startswith("Out of date")
+
+
+def test_text_stays_text_and_every_premium_has_its_value(book, tmp_path, monkeypatch):
     monkeypatch.setattr(workbook, "AUDITED_LINES", 20)
     fit, severity, _, renewals = book
     tariff = fit.tariff(renewals, severity, **RULES)
     tariff.save(tmp_path / "tariff.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "tariff.xlsx")["Renewals"]
     columns = {column[0].value: column[1:] for column in sheet.columns}
-    assert "".join(cell.data_type for cell in columns["Premium"]) == ("f" * 20).ljust(
-        len(renewals), "n"
-    )
     written = [(cell.value, cell.data_type) for cell in columns["EntityType"]]
     assert written == [(value, "s") for value in renewals["EntityType"]]
     shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals", engine="calamine")

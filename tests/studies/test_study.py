@@ -96,7 +96,8 @@ def test_raw_files_become_a_tariff_in_one_command(tmp_path, monkeypatch):
     assert prices["premium"].sum() == pytest.approx(prices["current"].sum())
     assert (prices["premium"] / prices["current"] - 1).abs().max() == pytest.approx(0.2)
     assert len(claims) in pd.read_csv("out/reconciliation.csv")["number"].tolist()
-    assert Path("out/tariff.xlsx").stat().st_size
+    shown = pd.read_excel("out/tariff.xlsx", "Renewals", engine="calamine")
+    np.testing.assert_allclose(shown["Premium"], prices["premium"], 0.03)
     page = Page("out/report.html").text
     assert "expected cost" in page[:400].lower()
     assert "[T." not in page

@@ -273,7 +273,7 @@ class Fit[Model](Estimates):
         Examples
         --------
         >>> tree = fit.predict(renewals, severity=severity, var_names="pure_premium")
-        >>> tree.predictions["pure_premium"].sel(entity="SIM0001").dims
+        >>> tree.predictions["pure_premium"].sel(entity=renewals.Policy.iloc[0]).dims
         ('chain', 'draw')
         """
         count = self.fitted.spec.observed_name

@@ -1,7 +1,8 @@
 """The released interface keeps working: names, arguments, defaults, flags and columns.
 
 `fixtures/interface-*.json` each hold what `describe` gave at one release, and are never rewritten.
-A later release may add optional arguments, flags and columns, and may change nothing else.
+A later release may add optional arguments, flags and columns, and make a required argument
+optional. It may change nothing else.
 """
 
 import inspect
@@ -150,7 +151,10 @@ def released(request):
 
 def test_names_keep_their_arguments_and_defaults(now, released):
     for name, before in released["names"].items():
-        after = now["names"][name]
+        required = [argument[0] for argument in before if argument[2] is None]
+        after = [
+            [x, kind, None if x in required else value] for x, kind, value in now["names"][name]
+        ]
         assert [argument for argument in after if argument in before] == before, name
         by_position = [argument for argument in before if "POSITIONAL" in argument[1]]
         assert after[: len(by_position)] == by_position, name

@@ -4,7 +4,9 @@
 """
 
 import json
+import sys
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import fields
 from importlib.metadata import version
 from os import PathLike
@@ -51,8 +53,12 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
         }
         for group, data in groups.items()
     }
-    # In memory first, since HDF5 answers a full disk with a segmentation fault.
-    write_bytes(path, xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding))
+    # In memory first, since HDF5 answers a full disk with a segmentation fault. With a Dask client
+    # running, xarray would ask its scheduler to lock that memory, which it cannot.
+    dask = sys.modules.get("dask")
+    with nullcontext() if dask is None else dask.config.set(scheduler="synchronous"):
+        content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)
+    write_bytes(path, content)
 
 
 def _storable(data: xr.Dataset) -> xr.Dataset:

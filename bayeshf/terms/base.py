@@ -70,7 +70,7 @@ class Term(ABC):
     @abstractmethod
     def effects(self, draws: Samples, book: Partitions) -> list[Effects]: ...
 
-    def _declare(
+    def declare_block(
         self, choose: Choices, noun: str, labels: Sequence[Any], feeds: str, spread: float
     ) -> list[Parameter]:
         name = variable_name(self.name)

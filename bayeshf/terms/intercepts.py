@@ -29,7 +29,9 @@ class RandomIntercepts(IndicatorTerm):
         return len(self.group.labels)
 
     def parameters(self, context: Context) -> list[Parameter]:
-        return self._declare(context.choose, "level", self.group.labels, "effects", TYPICAL_EFFECT)
+        return self.declare_block(
+            context.choose, "level", self.group.labels, "effects", TYPICAL_EFFECT
+        )
 
     def indicators(self, covariates: Covariates, patterns: Array) -> Indicators:
         return Indicators(covariates.groups[self._place][patterns], np.ones(len(patterns)))

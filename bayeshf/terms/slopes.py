@@ -30,7 +30,7 @@ class RandomSlopes(RandomIntercepts):
                 f"Write (1 | {self.group.name})."
             )
         spread = float(TYPICAL_EFFECT / sd)
-        return self._declare(context.choose, "level", self.group.labels, "effects", spread)
+        return self.declare_block(context.choose, "level", self.group.labels, "effects", spread)
 
     def indicators(self, covariates: Covariates, patterns: Array) -> Indicators:
         x = self.design.number(covariates, self.factors[1])[patterns]

@@ -30,7 +30,7 @@ class Smooth(DenseTerm):
 
     def parameters(self, context: Context) -> list[Parameter]:
         labels = self.design.by_line(range(1, len(self._knots) - 1))
-        return self._declare(context.choose, "knot", labels, "slopes", TYPICAL_EFFECT)
+        return self.declare_block(context.choose, "knot", labels, "slopes", TYPICAL_EFFECT)
 
     def columns(self, covariates: Covariates, patterns: Array) -> Array:
         return curved_part(self.design.number(covariates, self.factors[0])[patterns], self._knots)

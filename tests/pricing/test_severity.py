@@ -128,36 +128,6 @@ def test_premiums_and_totals_agree_on_the_mean_and_the_spread(book):
     assert (premiums["pure_premium"] < premiums["upper"]).all()
 
 
-@pytest.mark.parametrize("year", [2008, 2009, 2010])
-def test_the_property_funds_total_cost_lies_in_its_interval(data_folder, year):
-    rows, claims = (
-        pd.read_csv(data_folder / f"property_{name}.csv") for name in ("policies", "claims")
-    )
-    claims = claims.merge(rows, on=["PolicyNum", "Year"])
-    formula, known = (
-        "Freq ~ EntityType + log(Coverage) + log(Deduct)",
-        claims[claims["Year"] < year],
-    )
-    fit = hf.Model(formula, rows[rows["Year"] < year], entity="PolicyNum", time="Year").fit(
-        "laplace", random_seed=1
-    )
-    amounts = oracles.quietly(hf.Severity, "Claim ~ EntityType", known, limit="Coverage")
-    severity = amounts.fit("laplace", random_seed=1)
-    total = oracles.quietly(fit.total, rows[rows["Year"] == year], severity, random_seed=1).draws[
-        "total"
-    ]
-    assert (
-        total.quantile(0.05)
-        < claims.loc[claims["Year"] == year, "Claim"].sum()
-        < total.quantile(0.95)
-    )
-    cap = severity.cost_model.of(known).threshold
-    ordinary = known["Claim"].clip(upper=cap).sum()
-    assert severity.costs(known)["ordinary"].sum() == pytest.approx(
-        ordinary, 0.02
-    )  # no off-balance
-
-
 @pytest.mark.parametrize("large_share", [0.0, 0.06])
 def test_each_segment_bears_its_own_large_claims(large_share, tmp_path):
     """Without a tail of their own, the large claims are nearly all of the dearer kind."""

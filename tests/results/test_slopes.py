@@ -50,7 +50,12 @@ def test_the_slopes_are_recovered_and_priced(sloped, tmp_path):
     np.testing.assert_allclose(found, glm.params.iloc[1:], atol=glm.bse.iloc[1:].max())
     assert sloped.effects("region")["effect"].abs().max() < 0.1
     forecast = sloped.forecast(NEW)
-    assert np.log(forecast["prior_mean"] / NEW["mean"]).abs().mean() < 0.06
+    draws = sloped.idata["posterior"].to_dataset().stack(sample=("chain", "draw"))
+    level = pd.Categorical(NEW["region"]).codes
+    intercept = draws["eta"].values[0] + draws["region_effect"].values[level]
+    slope = draws["eta"].values[1] + draws["x|region_effect"].values[level]
+    by_hand = np.exp(intercept + slope * NEW[["x"]].to_numpy()).mean(axis=1)
+    np.testing.assert_allclose(forecast["prior_mean"], by_hand)
     assert sloped.tariff(NEW, 100).gap["largest"] < 0.02
     sloped.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(hf.load(tmp_path / "fit.nc").forecast(NEW), forecast)

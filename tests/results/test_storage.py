@@ -120,12 +120,13 @@ def saved(tmp_path, three_draws):
 
 
 def test_an_interrupted_write_leaves_the_earlier_file(saved, three_draws, monkeypatch):
-    def interrupted(_, path, **__):
-        Path(path).write_bytes(b"half")
+    def interrupted(path, content):
+        with path.open("wb") as file:
+            file.write(content[: len(content) // 2])
         raise KeyboardInterrupt
 
     before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         three_draws[0].save(saved)
     assert saved.read_bytes() == before
@@ -145,7 +146,7 @@ def test_damage_gets_a_clear_message(saved):
 
 def test_other_and_newer_files_get_a_clear_message(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["bayeshf_format"] = 4
+        file.attrs["bayeshf_format"] = 99
     with pytest.raises(hf.DataError, match=r"newer version.*upgrade"):
         hf.load(saved)
     xr.DataTree().to_netcdf(saved, engine="h5netcdf")

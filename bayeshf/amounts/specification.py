@@ -62,7 +62,9 @@ class Sizes(NamedTuple):
     large: Array
 
     @classmethod
-    def of(cls, listing: Listing, log_scale: Array, thresholds: Array) -> "Sizes":
+    def of(
+        cls, listing: Listing, log_scale: Array, thresholds: Array, ties_apart: bool = False
+    ) -> "Sizes":
         """From each pattern's `log_scale`. A line's threshold is NaN for the default."""
         line, by_claim = listing.line, log_scale[listing.covariates.pattern]
         log_typical = np.bincount(line, by_claim) / np.bincount(line)
@@ -72,7 +74,9 @@ class Sizes(NamedTuple):
         for number, given in enumerate(thresholds.tolist()):
             own = size[line == number], listing.censored[line == number]
             threshold = default_threshold(*own) if np.isnan(given) else min(given, 1e300)
-            laws.append(SizeLaw.of(*own, own[0].max() if np.isinf(given) else threshold))
+            laws.append(
+                SizeLaw.of(*own, own[0].max() if np.isinf(given) else threshold, ties_apart)
+            )
             capped[line == number], large[line == number] = laws[-1].completed(*own)
         return cls(np.exp(log_typical), relativity, size, laws, capped, large)
 
@@ -84,7 +88,8 @@ class Sizes(NamedTuple):
 class AmountSpecification(Specification):
     """A listing with its priors, where each pattern's cap follows its `log_scale`.
 
-    `anchor` has the unconstrained parameters that give that scale. Formats up to 3 lack it.
+    `anchor` has the unconstrained parameters that give that scale. Formats up to 3 lack it, and
+    keep the bands that they had, which set no ties apart.
     """
 
     other_data = "amounts, covariate values or limits"
@@ -99,7 +104,7 @@ class AmountSpecification(Specification):
     ) -> None:
         self.listing, self.given, self.log_scale = listing, dict(given), log_scale
         self.anchor = anchor
-        self.sizes = sizes = Sizes.of(listing, log_scale, thresholds)
+        self.sizes = sizes = Sizes.of(listing, log_scale, thresholds, anchor is not None)
         covariates, line = listing.covariates, listing.line
         rows = np.bincount(covariates.pattern)
         self.moments = ColumnMoments.of(

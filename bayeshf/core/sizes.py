@@ -9,6 +9,8 @@ from bayeshf.core.arrays import Array
 
 BAND_QUANTILES = (0.5, 0.8)
 TAIL_SHARE = 0.05
+_TIED_SHARE, _TIED_WIDTH = 0.15, 1.02
+"""So large a share of the claims, with sizes within this ratio, are tied."""
 
 
 def default_threshold(size: Array, censored: Array) -> float:
@@ -23,26 +25,42 @@ def default_threshold(size: Array, censored: Array) -> float:
 class SizeLaw:
     """Kaplan and Meier's estimate: each of the rising `atoms` has its `mass`.
 
-    What mass is left lies in the tail, beyond the `threshold`. The tail is the last band.
+    What mass is left lies in the tail, beyond the `threshold`. The tail is the last band. Tied
+    claims may have a band of their own, so that a segment of flat amounts costs just those.
     """
 
     atoms: Array
     mass: Array
     threshold: float
+    ties_apart: bool = False
 
     @classmethod
-    def of(cls, size: Array, censored: Array, threshold: float) -> "SizeLaw":
+    def of(
+        cls, size: Array, censored: Array, threshold: float, ties_apart: bool = False
+    ) -> "SizeLaw":
         atoms, events = np.unique(size[~censored & (size <= threshold)], return_counts=True)
         if not len(atoms):
             return cls(np.array([threshold]), np.array([0.5 / (len(size) + 1)]), threshold)
         at_risk = len(size) - np.searchsorted(np.sort(size), atoms)
-        return cls(atoms, -np.diff(np.cumprod(1 - events / at_risk), prepend=1), threshold)
+        return cls(
+            atoms, -np.diff(np.cumprod(1 - events / at_risk), prepend=1), threshold, ties_apart
+        )
 
     @cached_property
     def edges(self) -> Array:
         """The upper end of each band but the tail. Equal amounts can leave fewer than three."""
         cuts = np.searchsorted(np.cumsum(self.mass), BAND_QUANTILES)
-        return np.r_[self.atoms[np.unique(cuts[cuts < len(self.atoms) - 1])], self.threshold]
+        cuts = np.r_[self._around_ties(), cuts] if self.ties_apart else cuts
+        inner = list(dict.fromkeys(cuts[(cuts >= 0) & (cuts < len(self.atoms) - 1)].tolist()))
+        return np.r_[self.atoms[sorted(inner[: len(BAND_QUANTILES)])], self.threshold]
+
+    def _around_ties(self) -> Array:
+        """The last atom below the largest run of tied sizes, and the last within it."""
+        below = np.r_[0, np.cumsum(self.mass)]
+        stop = np.searchsorted(self.atoms, self.atoms * _TIED_WIDTH, side="right")
+        shares = below[stop] - below[:-1]
+        first = int(shares.argmax())
+        return np.array([first - 1, stop[first] - 1] if shares[first] >= _TIED_SHARE else [], int)
 
     @cached_property
     def bands(self) -> list[tuple[Array, Array]]:

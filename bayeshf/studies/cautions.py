@@ -5,15 +5,13 @@ import pandas as pd
 
 from bayeshf.amounts.diagnostics import UNDEVELOPED
 from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.specification import AmountSpecification
-from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.lines import BANDS
-from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel
-from bayeshf.errors import warn
+from bayeshf.errors import DataError, warn
 from bayeshf.pricing.extrapolation import warn_if_it_matters
+from bayeshf.studies.claims import Claims
 from bayeshf.studies.pricer import Pricer
 
 EXTREME_FACTOR = 4
@@ -100,9 +98,9 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool)
         )
 
 
-def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, time: str) -> None:
-    """A trend in the log sizes that the formula has left over. `step` is each claim's."""
-    spec = severity.cost_model.spec
+def warn_of_inflation(severity: SeverityFit, claims: Claims) -> None:
+    """A trend in the log sizes that the formula has left over."""
+    spec, step = severity.cost_model.spec, claims.step[claims.each]
     size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
     if not np.ptp(step) or any(note.code == UNDEVELOPED for note in severity.warnings):
         return
@@ -111,30 +109,24 @@ def warn_of_inflation(severity: SeverityFit, step: Array, calendar: TimeAxis, ti
     )
     slope = (weight * x) @ y / ((weight * x) @ x + 1e-300)
     error = np.linalg.norm(weight * x * (y - slope * x)) / ((weight * x) @ x + 1e-300)
-    yearly = np.expm1(slope * calendar.per_year)
-    if abs(slope) > _CLEAR_TREND * error and abs(yearly) > _SMALLEST_TREND:
-        missed = _with_trend(
-            spec, np.exp(slope * (step.max() + 1 - np.average(step, weights=weight)))
-        )
-        advice = (
-            "To follow it,"
-            if slope > 0
-            else "If the latest claims are not fully paid, give `developed`. Otherwise"
-        )
-        warn(
-            "cost-trend",
-            f"Claim amounts have a trend of {yearly:+.1%} a year, as inflation would give, and the "
-            f"severity's formula lacks it. If it goes on, the next period's claims will cost "
-            f"{missed:+.0%} against these prices. {advice} add {time} to that formula.",
-            stake=abs(missed),
-        )
-
-
-def _with_trend(spec: AmountSpecification, growth: float) -> float:
-    """How the claims' cost moves if their losses grow so, while their limits stay."""
-    listing, sizes = spec.listing, spec.sizes
-    losses = np.maximum(listing.amount, sizes.capped * sizes.relativity)
-    return float(np.minimum(growth * losses, listing.limits).sum() / listing.amount.sum() - 1)
+    if (
+        abs(slope) <= _CLEAR_TREND * error
+        or abs(slope) * claims.schema.calendar.per_year <= _SMALLEST_TREND
+    ):
+        return
+    try:
+        yearly, missed = claims.trend(severity)
+    except DataError:  # the formula has the time already, in another form
+        return
+    advice = f"add {claims.schema.roles.time}, as a number, to that formula."
+    unpaid = "If the latest claims are not fully paid, give `developed`. Otherwise"
+    warn(
+        "cost-trend",
+        f"Claim amounts have a trend of {yearly:+.1%} a year, as inflation would give, and the "
+        f"severity's formula lacks it. If it goes on, the next period's claims will cost "
+        f"{missed:+.0%} against these prices. {'To follow it,' if yearly > 0 else unpaid} {advice}",
+        stake=abs(missed),
+    )
 
 
 def by_previous_claims(history: Panel, test: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:

@@ -26,6 +26,7 @@ from bayeshf.pricing import outcomes
 from bayeshf.studies.definition import Definition
 
 EVER = np.iinfo("int64").max
+_STEP = "periods_from_the_last"
 
 
 def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
@@ -117,11 +118,34 @@ class Claims:
             else numbers(find(self.found.claims, count, "the count"))
         )
 
-    def severity(self, before: int = EVER) -> Severity:
-        """Of the claims before a step. They take the columns that they lack from their row."""
+    @property
+    def each(self) -> Array:
+        """For each claim that the severity has, its place among these."""
+        return np.repeat(np.arange(len(self.step)), self.number.astype(int) * (self.amount > 0))
+
+    def trend(self, without: SeverityFit) -> tuple[float, float]:
+        """By a severity with a trend: its yearly rate, and how it moves the next period's costs."""
+        timed = replace(
+            self,
+            found=replace(
+                self.found,
+                rows=self.found.rows.assign(**{_STEP: self.found.step - self.step.max()}),
+            ),
+        )
+        with collected():
+            fit = timed.severity(more=f" + {_STEP}").fit("laplace", draws=100, random_seed=1)
+        latest = self._with_their_rows(self.found)[self.step == self.step.max()].assign(
+            **{_STEP: 1}
+        )
+        with_it, plain = (each.cost_model.of(latest).means().cost.sum() for each in (fit, without))
+        slope = fit.summary()["estimate"].filter(like=_STEP).mean()
+        return np.expm1(slope * self.schema.calendar.per_year), with_it / plain - 1
+
+    def severity(self, before: int = EVER, more: str = "") -> Severity:
+        """Of the claims before a step, with any `more` terms."""
         definition, found = self.definition, self.found.only(self.found.step < before)
         options = dict(definition.amounts)
-        formula = options.pop("severity_formula")
+        formula = options.pop("severity_formula") + more
         for name in parse(formula).columns:
             if not has(found.rows, name) and has(found.claims, name):
                 raise DataError(

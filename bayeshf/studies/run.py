@@ -120,15 +120,10 @@ class _Run:
         )
 
     def _check_amounts(self, severity: SeverityFit, claims: Claims) -> None:
-        roles, calendar = self.inputs.request.roles, self.inputs.panel.schema.calendar
-        each = np.repeat(
-            np.arange(len(claims.step)), claims.number.astype(int) * (claims.amount > 0)
-        )
-        cautions.warn_of_inflation(severity, claims.step[each], calendar, roles.time)
-        if roles.entity is not None:
-            cautions.warn_of_own_costs(
-                severity, roles.ids(claims.found.rows).iloc[claims.found.row[each]], self.banded
-            )
+        cautions.warn_of_inflation(severity, claims)
+        if (roles := claims.schema.roles).entity is not None:
+            claimants = roles.ids(claims.found.rows).iloc[claims.found.row[claims.each]]
+            cautions.warn_of_own_costs(severity, claimants, self.banded)
 
     def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
         """By Laplace, whatever the method: NUTS would take longer than the rest of the study."""

@@ -41,7 +41,8 @@ def test_the_moments_are_those_of_the_truth_and_of_simulation(severity, counts, 
     assert severity.costs(NEW, layer=layer)["severity"].sum() == pytest.approx(true.sum(), 0.1)
     exact = counts.premiums(NEW, severity, layer=layer)
     drawn = counts.total(NEW, severity, layer=layer, by="Policy", random_seed=1).draws
-    assert drawn.mean().sum() == pytest.approx(exact["pure_premium"].sum(), 0.02)
+    total = drawn.sum(axis=1)
+    assert total.mean() == pytest.approx(exact["pure_premium"].sum(), abs=4 * total.sem())
     assert drawn.var().sum() == pytest.approx((exact["loss_sd"] ** 2).sum(), 0.08)
     tree = counts.predict(NEW, severity=severity, layer=layer, var_names="pure_premium")
     np.testing.assert_allclose(

@@ -37,7 +37,7 @@ def in_bands(claims, sizes, rows=ROWS, line=(), exposure="Exposure"):
 
 @pytest.mark.parametrize("alike", [0, 0.2, 0.6])
 def test_how_alike_a_policys_claims_are_is_learned(alike):
-    found = severity(books.yearly_book(500, alike=alike)[1], **KEYS)
+    found = severity(books.yearly_book(2000, alike=alike)[1], **KEYS)
     assert found.correlation == pytest.approx(alike, abs=0.05)
     assert not found.warnings
 

@@ -33,7 +33,7 @@ def report(result, folder):
     [
         ("details", {"renewals": LAST.assign(Limit=3e4)}),
         ("details", {"renewals": LAST.assign(Type="b")}),
-        ("loadings", {"expense": 80}),
+        ("loadings", {"expense": 120}),
         ("loadings", {"adjust": {"Channel": {"Web": 1.1}}}),
         ("costs", {"claims": CLAIMS.assign(Amount=0.5 * CLAIMS["Amount"])}),
     ],

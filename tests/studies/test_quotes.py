@@ -83,8 +83,9 @@ def test_the_command_quotes_and_explains(folder, tmp_path):
 
 def test_an_extract_is_accounted_for():
     lapsed = (BOOK.records["Policy"] == "K0002") & (BOOK.records["From"] >= "2020-07-01")
+    result = study()
     with pytest.warns(hf.FitWarning, match="K0002") as heard:
-        found = study().price(BOOK.records[~lapsed])
+        found = result.price(BOOK.records[~lapsed])
     assert [each.message.code for each in heard] == ["left-out"]
     assert found["renewed"].sum() == found.attrs["records"]["renewed"] == 79
     assert sum(found.attrs["records"].values()) == (~lapsed).sum()

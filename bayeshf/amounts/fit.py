@@ -1,5 +1,6 @@
 """A fitted severity: its effects, its costs and its tail."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table
 from bayeshf.errors import Note
+from bayeshf.estimators.methods import matching
 from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import effects, netcdf
 from bayeshf.results.distributions import tails
@@ -44,7 +46,8 @@ class SeverityFit[Model](Estimates):
     ) -> None:
         self.model, self.idata, self.warnings = model, idata, notes
         self.correlation = spec.listing.correlation
-        self.cost_model = CostModel(spec, spec.draws(spec.parameters.pool(idata["posterior"])))
+        draws = spec.draws(spec.parameters.pool(idata["posterior"]))
+        self.cost_model = CostModel(spec, replace(draws, matching=matching(idata, spec.parameters)))
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
         return self.idata, self.cost_model.spec.parameters

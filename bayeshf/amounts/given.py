@@ -64,7 +64,7 @@ class GivenCosts:
 
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
         """The attritional and the large losses of `counts` (row, path) claims."""
-        none = np.zeros((len(rows), 1))
+        none = np.zeros(counts.shape)
         if self.layer is None:
             units = rng.gamma(counts / self.cv**2, self.cv**2) if self.cv else counts
             return units * self.mean[rows, None], none

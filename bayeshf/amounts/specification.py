@@ -211,6 +211,10 @@ class AmountSpecification(Specification):
         values, gradients = zip(*(self(theta, edges) for theta in thetas), strict=True)
         return np.array(values), np.array(gradients)
 
+    @property
+    def rows(self) -> int:
+        return len(self.listing.amount)
+
     def likelihood(self) -> Likelihood:
         return Likelihood(self, self.parameters, Parts._fields, {})
 

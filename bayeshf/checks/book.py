@@ -14,7 +14,6 @@ from bayeshf.fit import Fit, Seed
 from bayeshf.likelihood.draws import Draws
 from bayeshf.model import Model
 from bayeshf.results import periods, replicates
-from bayeshf.results.predictive import replicate
 
 
 def holdout(
@@ -57,9 +56,9 @@ def holdout(
     forecaster, new = fit.fitted.forecaster(extrapolation), as_table(new)
     count = outcomes(forecaster.history.schema, new)
     simulated = forecaster.project(new, as_reported=True).simulate(
-        np.random.default_rng(random_seed)
+        np.random.default_rng(random_seed), lambda _, counts, __: replicates.tally(counts)
     )
-    return replicates.features(count, (counts for _, counts in simulated), level)
+    return replicates.features(count, simulated, level)
 
 
 def period_totals(fit: Fit, level: float = 0.9) -> pd.DataFrame:
@@ -161,8 +160,9 @@ def _thinned(fit: Fit, draws: int) -> Draws:
 
 
 def _whole_histories(panel: Panel, draws: Draws, level: float, random_seed: Seed) -> pd.DataFrame:
-    parts = replicate(panel, draws, np.random.default_rng(random_seed))
-    return replicates.features(panel.count, (counts for _, _, counts in parts), level)
+    parts = replicates.replicate(panel, draws, np.random.default_rng(random_seed))
+    tallies = (replicates.tally(counts) for _, _, drawn in parts for _, counts in drawn)
+    return replicates.features(panel.count, tallies, level)
 
 
 def serial_dependence(

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 type Array = NDArray[Any]
@@ -91,6 +92,17 @@ def stacked(function: Callable[[Array], tuple[float, Array]], points: Array) -> 
     results = threaded(serially, parts) if len(parts) > 1 else [serially(points)]
     values, gradients = zip(*(each for result in results for each in result), strict=True)
     return np.array(values), np.array(gradients)
+
+
+def sum_by(values: Array, group: Array, groups: int) -> Array:
+    """Sums over the first axis, by `group`. For wide arrays this is far faster than `reduceat`."""
+    if values.ndim == 1 or not values.size:
+        sums = np.zeros((groups, *values.shape[1:]), values.dtype)
+        np.add.at(sums, group, values)
+        return sums
+    ones, items = np.ones(len(group), values.dtype), np.arange(len(group) + 1)
+    member = sparse.csc_array((ones, group, items), (groups, len(group)))
+    return (member @ values.reshape(len(group), -1)).reshape(groups, *values.shape[1:])
 
 
 def ranges(starts: Array, lengths: Array) -> Array:

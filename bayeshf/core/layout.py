@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeshf.core.arrays import Array, ranges
+from bayeshf.core.arrays import Array, ranges, sum_by
 
 CHUNK_VALUES = 500_000
 """Cells times draws in a chunk: 4 MB an array, which bounds memory and suits the CPU's cache."""
-CHUNK_ENTITIES = 4096
+CHUNK_ENTITIES, CHUNK_ROWS = 4096, 8192
 
 
 class Grid(NamedTuple):
@@ -40,13 +40,11 @@ class Grid(NamedTuple):
 
     def total(self, values: Array) -> Array:
         """The sum in each cell of `values`, which are in the order of `row`."""
-        cell = self.cell
         if self.shared:
-            cell, first = np.unique(cell, return_index=True)
-            values = np.add.reduceat(values, first)
-        if len(cell) < self.step.size:
+            values = sum_by(values, self.cell, self.step.size)
+        elif len(self.cell) < self.step.size:
             padded = np.zeros((self.step.size, *values.shape[1:]), values.dtype)
-            padded[cell] = values
+            padded[self.cell] = values
             values = padded
         return values.reshape(self.step.shape + values.shape[1:])
 
@@ -134,6 +132,21 @@ def chunks(span: Array, draws: int) -> Iterator[Array]:
         stop = min(similar, start + np.clip(CHUNK_VALUES // (depth * draws), 1, CHUNK_ENTITIES))
         yield order[start:stop]
         start = stop
+
+
+def blocks(rows: int, width: int, together: Array | None = None) -> list[Array]:
+    """Split so many rows, of which one entity can have any number, into parts of a chunk's size.
+
+    Each row takes `width` values. Rows that have the same `together` stay in one part.
+    """
+    size = int(np.clip(CHUNK_VALUES // width, 1, CHUNK_ROWS))
+    if rows <= size:
+        return [np.arange(rows)]
+    if together is None:
+        return np.array_split(np.arange(rows), -(-rows // size))
+    order = np.argsort(together, kind="stable")
+    cuts = np.searchsorted(together[order], together[order[size::size]])
+    return np.split(order, np.unique(cuts[cuts > 0]))
 
 
 class Lanes(NamedTuple):

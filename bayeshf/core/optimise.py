@@ -39,11 +39,13 @@ def maximise(
     scale: Array,
     lower: Array | float = -np.inf,
     upper: Array | float = np.inf,
+    rough: bool = False,
 ) -> Optimum:
     """L-BFGS from each start, then Newton steps from the best.
 
     The search is in u, where x = scale @ u. `scale` should roughly whiten the objective, and
-    must be diagonal in every coordinate that has a bound.
+    must be diagonal in every coordinate that has a bound. A `rough` optimum, good to about a
+    thousandth of a standard error, takes half the evaluations.
     """
     low, high = lower / np.diag(scale), upper / np.diag(scale)
 
@@ -63,7 +65,7 @@ def maximise(
             return root
         steps = _STEP * np.eye(len(u))[free]
         ahead = np.minimum(u + steps, high)
-        central = len(steps) <= _MOST_FOR_CENTRAL or np.isfinite(high).any()
+        central = (len(steps) <= _MOST_FOR_CENTRAL and not rough) or np.isfinite(high).any()
         behind = np.maximum(u - steps, low) if central else u[None]
         gradients = objective.many(position(np.vstack([ahead, behind])))[1] @ scale
         change = (gradients[: len(ahead)] - gradients[len(ahead) :])[:, free]
@@ -74,7 +76,7 @@ def maximise(
         return root
 
     with serial_blas(), np.errstate(all="ignore"):
-        options = {"maxiter": 500, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-4}
+        options = {"maxiter": 500, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-2 if rough else 1e-4}
         runs = [
             minimize(
                 loss,
@@ -95,7 +97,7 @@ def maximise(
                 root, held = curvature(u, ~bound), bound
             direction = -root @ (root.T @ gradient)
             previous, gain = gain, -direction @ gradient
-            if gain < 1e-16 or previous / 4 < gain < 1e-6:
+            if gain < (1e-6 if rough else 1e-16) or previous / 4 < gain < 1e-6:
                 break
             for length in 0.25 ** np.arange(12):
                 moved = np.clip(u + length * direction, low, high)

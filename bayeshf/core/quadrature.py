@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.polynomial.hermite_e import hermegauss
 
-from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.arrays import Array, Tensor, sum_by
 
 NEWTON_STEPS = 2
 STENCIL = (-1.25, 0.0, 1.25)
@@ -101,10 +101,7 @@ def log_mass(loglik: Tensor, z: Tensor, scale: Tensor, log_weight: Tensor, xp: T
 
 
 def by_entity(values: Array, owner: Array, entities: int) -> Array:
-    """Sums over the histories on the first axis, which are sorted by their `owner`."""
+    """Sums over the histories on the first axis, by their `owner`."""
     if np.array_equal(owner, np.arange(entities)):
         return values
-    present, starts = np.unique(owner, return_index=True)
-    sums = np.zeros((entities, *values.shape[1:]))
-    sums[present] = np.add.reduceat(values, starts) if len(starts) else 0
-    return sums
+    return sum_by(values, owner, entities)

@@ -1,13 +1,17 @@
 """Forward simulation of the model, and its exact moments."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
-from bayeshf.core.arrays import Array, Tensor
-from bayeshf.core.layout import Grid
+from bayeshf.core.arrays import Array, Tensor, sum_by
+from bayeshf.core.layout import Grid, blocks
+from bayeshf.core.mixture import nb_quantile
 from bayeshf.core.recursion import Dynamics, State, evolve, run_filter, update
 
 LARGEST_MEAN = 1e15
 """Poisson means stop here. Vague priors reach further, beyond what a 64-bit count can hold."""
+_RARE, _LARGEST_INVERTED = 0.3, 100
 
 
 def poisson(rng: np.random.Generator, mean: Array) -> Array:
@@ -31,24 +35,52 @@ def draw_walk(rng: np.random.Generator, sd: float, shape: tuple[int, ...]) -> Ar
     return levels - levels[..., :1]
 
 
+def negative_binomial(rng: np.random.Generator, size: Array, odds: Array) -> Array:
+    """Poisson counts of gamma means. Rare ones come faster by inversion, as most are 0."""
+    mean = size * odds
+    if mean.mean() > _RARE or mean.max() > _LARGEST_INVERTED:
+        return poisson(rng, rng.standard_gamma(size) * odds)
+    uniform, counts = rng.random(mean.shape), np.zeros(mean.shape, np.int64)
+    some = np.flatnonzero(uniform < mean)  # the chance of any claim is at most the mean
+    level, size, odds = (values.ravel()[some] for values in (uniform, size, odds))
+    counts.ravel()[some] = nb_quantile(1 - level, size, odds)
+    return counts
+
+
 def draw_counts(
     rng: np.random.Generator,
     grid: Grid,
-    rates: Array,
+    rates: Callable[[Array], Array],
+    paths: int,
     dynamics: Dynamics,
     state: State | None = None,
-) -> Array:
-    """Counts of a grid's rows, like `rates` (row, path). Each period's draws feed the next's."""
+) -> Iterator[tuple[Array, Array]]:
+    """Blocks of a grid's rows: their places in `grid.row`, and their counts as (row, path).
+
+    `rates` gives those of some such places. Each period's draws feed the next's.
+    """
+    periods, histories = grid.step.shape
     state = dynamics.prior if state is None else state
-    counts, cell_rates = np.empty(rates.shape, np.int64), grid.total(rates)
-    for t, rate in enumerate(cell_rates):
-        theta = rng.standard_gamma(state.alpha, rate.shape) / state.beta
+    for t in range(periods):
         part, column = grid.period(t)
-        counts[part] = poisson(rng, rates[part] * theta[column])
-        claims = Grid(grid.step[:1], grid.row[part], column).total(counts[part])[0]
-        state = update(state, claims, rate)
-        state = evolve(state, *dynamics.leave(t, state))
-    return counts
+        alpha, beta = (np.broadcast_to(values, (histories, paths)) for values in state)
+        shared, last = (column[1:] == column[:-1]).any(), t + 1 == periods
+        theta = rng.standard_gamma(alpha) / beta if shared else None
+        claims, total = np.zeros((2, histories, paths))
+        for block in blocks(len(column), paths) if len(column) else ():
+            at, own = part.start + block, column[block]
+            rate = rates(at)
+            if theta is None:
+                counts = negative_binomial(rng, alpha[own], rate / beta[own])
+            else:
+                counts = poisson(rng, rate * theta[own])
+            yield at, counts
+            if not last:
+                claims += sum_by(counts, own, histories)
+                total += sum_by(rate, own, histories)
+        if not last:
+            state = update(state, claims, total)
+            state = evolve(state, *dynamics.leave(t, state))
 
 
 def draw_paths(rng: np.random.Generator, rates: Array, dynamics: Dynamics) -> tuple[Array, Array]:

@@ -1,96 +1,157 @@
-"""A Gaussian around the posterior mode, corrected by importance resampling."""
+"""A Gaussian around the posterior mode, corrected by importance sampling."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.matching import Moments, antithetic_normals
 from bayeshf.estimators.importance import GOOD_K, effective_size, smooth
 from bayeshf.inference.whitening import Reparameterisation
 
 POOR_MISFIT = 0.25
-RESULTS = ("method", "pareto_k", "importance_ess", "optimum_found", "misfit")
+RESULTS = (
+    "method",
+    "pareto_k",
+    "importance_ess",
+    "proposals",
+    "optimum_found",
+    "misfit",
+    "thinning",
+)
 """The attributes of the tree. Its posterior has them too, in case it is taken out on its own."""
 _ROUNDS = 4
 _WIDEN = 1.15
 _MANY_POOLED = 50
 """With more pooled coefficients, weights say too little to move the proposal by."""
+_BUDGET = 2_500_000
+"""Rows times proposals in the first round. A larger book is closer to Gaussian, and needs fewer."""
+_PILOT = 24
+
+
+class _Sample(NamedTuple):
+    """Proposals `centre + root @ noise`. The `gradient` is the log posterior's in the noise."""
+
+    centre: Array
+    root: Array
+    noise: Array
+    gradient: Array
+    weights: Array
+    pareto_k: float
+    size: float
+
+    @property
+    def share(self) -> float:
+        """The effective share of the proposals."""
+        return self.size / len(self.noise)
 
 
 def laplace(
-    posterior: Reparameterisation, draws: int = 1000, random_seed: Any = None
+    posterior: Reparameterisation, rows: int, draws: int = 1000, random_seed: Any = None
 ) -> xr.DataTree:
-    """Propose `draws` points in whitened coordinates, and resample them by their weights.
+    """Estimate the posterior's moments by importance sampling, and make `draws` that have them.
 
-    The first proposal is the Gaussian approximation. While its weights are poor, it moves to
-    their weighted mean and covariance, widens a little, and proposes again.
+    The first proposal is the Gaussian approximation, centred by its gradient. While the weights
+    are poor, it moves to their mean and covariance, widens a little, and proposes again.
 
     Over hundreds of pooled levels, errors that are harmless one by one add up to useless weights.
-    Then the proposal is centred by its gradient, kept as it is, and judged by its `misfit`.
+    Then the proposal is kept as it is, and judged by its `misfit`.
     """
     if draws < 50:
         raise ValueError(f"The importance correction needs at least 50 draws, not {draws}.")
     rng, parameters = np.random.default_rng(random_seed), posterior.parameters
     many = sum(block.size for block in parameters.pooled) > _MANY_POOLED
-    centre = _balanced_centre(posterior, rng) if many else np.zeros(parameters.size)
-    root = np.eye(parameters.size)
+    proposals = int(np.clip(_BUDGET / rows, max(draws // 4, 128), max(draws, 1000)))
+    centre, root = _balanced_centre(posterior, rng), np.eye(parameters.size)
+    if not many:  # scales and shares have heavier tails than the coefficients have
+        root *= np.where(np.isfinite(parameters.bounds[0]), _WIDEN, 1.02)
     for attempt in range(_ROUNDS):
-        noise = _mirrored(rng, draws, parameters.size)
-        proposals = centre + noise @ root.T
-        with np.errstate(all="ignore"):
-            log_density, gradient = posterior.many(proposals)
-            log_weights, k = smooth(log_density + (noise**2).sum(axis=1) / 2)
-        weights, size = np.exp(log_weights), effective_size(log_weights)
-        if many or (k <= GOOD_K and size > 0.4 * draws) or (attempt and k <= 0.5):
+        sample = _weigh(posterior, centre, root, antithetic_normals(rng, proposals, len(centre)))
+        k = sample.pareto_k
+        if many or (k <= GOOD_K and sample.share > 0.3) or (attempt and k <= 0.5):
             break
-        shift, stretch = _weighted_moments(noise, weights, size)
-        centre, root = centre + root @ shift, root @ stretch * (1 if attempt else _WIDEN)
-    results = {"pareto_k": k, "importance_ess": size, "optimum_found": int(posterior.converged)}
-    if many and (k > GOOD_K or size < 0.25 * draws):
-        results["misfit"], weights = _misfit(noise, gradient), np.full(draws, 1 / draws)
-    marks = (rng.random() + np.arange(draws)) / draws
-    chosen = np.searchsorted(np.cumsum(weights)[:-1], marks)
-    values = posterior.values(proposals[rng.permutation(chosen)][None])
+        shift, spread = _next_proposal(sample)
+        centre, root = centre + root @ shift, root @ spread * (1 if attempt else _WIDEN)
+        proposals = max(proposals, min(2 * proposals, draws))
+    results = {"pareto_k": k, "importance_ess": sample.size, "proposals": len(sample.noise)}
+    if many and (k > GOOD_K or sample.share < 0.25):
+        results["misfit"] = _misfit(sample)
+        noise = sample.gradient.mean(axis=0) + antithetic_normals(rng, draws, len(centre))
+    else:
+        noise = _corrected(sample, draws, rng)
+    values = posterior.values((sample.centre + noise @ sample.root.T)[None])
     tree = xr.DataTree.from_dict({"posterior": parameters.dataset(values)})
-    tree.attrs = {"method": "laplace", **results}
+    tree.attrs = {"method": "laplace", "optimum_found": int(posterior.converged), **results}
     tree["posterior"].attrs = dict(tree.attrs)
     return tree
 
 
-def _mirrored(rng: np.random.Generator, draws: int, size: int) -> Array:
-    """Standard normal draws in mirrored pairs, which cancel the odd part of the noise in a mean."""
-    half = rng.standard_normal((-(-draws // 2), size))
-    return np.vstack([half, -half])[:draws]
+def _weigh(posterior: Reparameterisation, centre: Array, root: Array, noise: Array) -> _Sample:
+    with np.errstate(all="ignore"):
+        log_density, gradient = posterior.many(centre + noise @ root.T)
+        log_weights, k = smooth(log_density + (noise**2).sum(axis=1) / 2)
+        gradient = np.where(np.isfinite(gradient), gradient, 0) @ root
+    return _Sample(
+        centre, root, noise, gradient, np.exp(log_weights), k, effective_size(log_weights)
+    )
 
 
 def _balanced_centre(posterior: Reparameterisation, rng: np.random.Generator) -> Array:
     """Where the mean gradient is 0. The joint mode can lie far from it, above all in beta0."""
     centre = np.zeros(posterior.parameters.size)
-    noise = _mirrored(rng, 60, posterior.parameters.size)
+    noise = antithetic_normals(rng, _PILOT, len(centre))
     for _ in range(2 * _ROUNDS):
         with np.errstate(all="ignore"):
             step = np.nan_to_num(posterior.many(centre + noise)[1]).mean(axis=0)
         centre = centre + step.clip(-2, 2)
-        if np.abs(step).max() < POOR_MISFIT / 2:
+        if np.abs(step).max() < POOR_MISFIT:
             break
     return centre
 
 
-def _misfit(noise: Array, gradient: Array) -> float:
+def _corrected(sample: _Sample, draws: int, rng: np.random.Generator) -> Array:
+    """Noise with the posterior's moments. Many good proposals also give it their shape."""
+    moments = _posterior_moments(sample)
+    if len(sample.noise) < draws or sample.size < 10 * len(moments.mean):
+        return moments.draws(rng, draws)
+    marks = (rng.random() + np.arange(draws)) / draws
+    chosen = np.searchsorted(np.cumsum(sample.weights)[:-1], marks)
+    return moments.matched(sample.noise[rng.permutation(chosen)])
+
+
+def _posterior_moments(sample: _Sample) -> Moments:
+    """Weighted moments of the noise, with the gradient g as a control variate.
+
+    By Stein's identity E[g] = 0, E[z gᵀ] = −I and E[z² g] = 0 about the mean. For a standard
+    normal posterior z + g is 0, so these estimates have no Monte Carlo error at all.
+    """
+    weights, noise, gradient = sample.weights, sample.noise, sample.gradient
+    # Each coordinate takes the multiple of its gradient that leaves the least variance.
+    centred, spread = noise - weights @ noise, gradient - weights @ gradient
+    slope = -(weights @ (centred * spread)) / (weights @ spread**2 + 1e-300)
+    mean = weights @ (noise + slope * gradient)
+    residual = centred + slope * spread
+    products = (centred.T * weights) @ residual + np.diag(slope)
+    covariance = (products + products.T) / 2
+    third = weights @ ((centred**2 - weights @ centred**2) * residual)
+    return Moments(mean, covariance, third / np.abs(np.diag(covariance)) ** 1.5)
+
+
+def _misfit(sample: _Sample) -> float:
     """The worst error of a coordinate's mean or standard deviation, in standard deviations.
 
     To first order these are moments of the gradient of the log weight, which is 0 for a Gaussian.
     """
-    residual = gradient + noise
-    errors = np.abs([residual.mean(axis=0), (residual * noise).mean(axis=0) / 2])
+    residual = sample.gradient + sample.noise
+    errors = np.abs([residual.mean(axis=0), (residual * sample.noise).mean(axis=0) / 2])
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def _weighted_moments(noise: Array, weights: Array, size: float) -> tuple[Array, Array]:
+def _next_proposal(sample: _Sample) -> tuple[Array, Array]:
     """The mean and a root of the covariance, shrunk to (0, I) when few draws carry the weight."""
-    dimension = noise.shape[1]
-    trust = size / (size + 5 * dimension)
+    noise, weights, dimension = sample.noise, sample.weights, len(sample.centre)
+    trust = sample.size / (sample.size + 5 * dimension)
     mean = weights @ noise
     covariance = ((noise - mean).T * weights) @ (noise - mean)
     values, axes = np.linalg.eigh(trust * covariance + (1 - trust) * np.eye(dimension))

@@ -9,9 +9,11 @@ from bayeshf.errors import DataError
 from bayeshf.estimators import laplace, nuts, point
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import Specification
+from bayeshf.parameters.declaration import Parameters
 
 POINT_METHODS = ("mle", "two-step")
 METHODS = ("nuts", "laplace", *POINT_METHODS)
+MATCHED = "moment-matched"
 _FEW_DIVERGENCES = 3
 
 
@@ -39,12 +41,29 @@ def estimate(spec: CountSpecification, method: str, options: dict[str, Any]) -> 
 
 
 def draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:
-    """Draws by Laplace or NUTS. Whitening leaves little to tune, unless the shape is hard."""
+    """Draws by Laplace or NUTS, marked so that forecasts may thin them by moment matching.
+
+    Draws without the mark, a user's own or those of an earlier release, are used as they are.
+    """
+    tree = _draw(specification, method, options)
+    tree.attrs["thinning"] = tree["posterior"].attrs["thinning"] = MATCHED
+    return tree
+
+
+def matching(tree: xr.DataTree, parameters: Parameters) -> Parameters | None:
+    """For `Samples.matching`."""
+    return parameters if tree.attrs.get("thinning") == MATCHED else None
+
+
+def _draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:
+    """Whitening leaves little to tune, unless the shape is hard."""
     posterior, hard = specification.reparameterised(), specification.hard_to_sample
     if method == "laplace":
         _refuse_options(method, options, "draws")
         return laplace.laplace(
-            posterior, **{k: v for k, v in options.items() if k != "progressbar"}
+            posterior,
+            specification.rows,
+            **{k: v for k, v in options.items() if k != "progressbar"},
         )
     accept = 0.95 if hard else 0.9 if posterior.parameters.pooled else 0.8
     defaults: dict[str, Any] = {

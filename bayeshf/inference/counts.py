@@ -158,6 +158,10 @@ class CountSpecification(Specification):
         known = {part: value for part, value in fixed.items() if value is not None}
         return Likelihood(self.kernel, parameters or self.parameters, KernelInput._fields, known)
 
+    @property
+    def rows(self) -> int:
+        return self.summary.rows
+
     def approximate(self) -> Gaussian:
         found = super().approximate()
         at_mode = self.draws(self.parameters.constrain(found.centre[None]))

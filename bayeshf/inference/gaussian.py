@@ -92,13 +92,15 @@ def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
     priors = {name: posterior.prior.on_grid(name, _GRID) for name in scales}
     marginals = {name: _summarise(*prior) for name, prior in priors.items()}
     rivals = [_changes(parameters, rival) for rival in guess.rivals]
+    found = None
     for _ in range(_ROUNDS):
         held = {name: marginal.median for name, marginal in marginals.items()}
         x[parameters.coordinates(*scales)] = [marginals[name].quantiles[1] for name in scales]
         precision = posterior.prior.precision + _tightness(parameters, held)
         within = Guess(x[free], guess.information[np.ix_(free, free)])
         starts = [np.where(np.isnan(rival), x, rival)[free] for rival in rivals] or [within.start]
-        found = maximise(_Held(posterior, x, free), starts, within.scale(precision[free]))
+        scale = within.scale(precision[free]) if found is None else found.root
+        found = maximise(_Held(posterior, x, free), starts, scale, rough=True)
         rivals = []
         x[free], root = found.x, np.zeros((len(x), len(x)))
         root[np.ix_(free, free)] = found.root
@@ -107,6 +109,7 @@ def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
         marginals = _marginals(parameters, x, root @ root.T, held, priors)
         if all(1 / _SETTLED < marginals[name].median / held[name] < _SETTLED for name in scales):
             break
+    assert found is not None
     return Gaussian(x, root, held, marginals, found.converged)
 
 

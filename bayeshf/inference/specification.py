@@ -37,6 +37,11 @@ class Specification(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._CACHES}
 
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """How many observations the likelihood has."""
+
     @abstractmethod
     def likelihood(self) -> Likelihood: ...
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import expit, gammaln, logit
 
 from bayeshf.core import quadrature
-from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.arrays import Array, sum_by, threaded
 from bayeshf.core.classes import VarianceClass
-from bayeshf.core.layout import Grid, chunks
+from bayeshf.core.layout import Grid, blocks, chunks
 from bayeshf.core.permanent import NO_FACTOR, Evidence, Mixture, mixture_nodes
 from bayeshf.core.recursion import Dynamics, Window, log_terms
 from bayeshf.data.panel.rows import Panel, Rows, Traits
@@ -21,6 +21,10 @@ from bayeshf.terms.walk import WalkDraws
 
 MIXED_DRAWS = 1000
 """With the permanent factor each draw has several nodes, so forecasts use at most so many."""
+_BUDGET, _FEWEST = 10_000_000, 150
+"""The fitted rows times the draws that a forecast aims at, and its fewest draws."""
+_MATCHED_BUDGET, _FEWEST_MATCHED = 1_300_000, 64
+"""The same where the draws are matched to the posterior's mean."""
 _FEW_DRAWS = 8
 """Up to so many draws get the finest quadrature, whatever the fit has used."""
 
@@ -51,6 +55,13 @@ class Draws(Regression):
     def for_mixing(self, most: int = MIXED_DRAWS) -> Self:
         return self if self.permanent_sd is None else self.thinned(most)
 
+    def enough(self, rows: int) -> int:
+        """How many draws to mix over. A book of many `rows` knows its parameters well."""
+        if self.matching is None:
+            return int(np.clip(_BUDGET / rows, _FEWEST, MIXED_DRAWS))
+        pairs = int(np.clip(_MATCHED_BUDGET / rows, _FEWEST_MATCHED, MIXED_DRAWS)) // 2
+        return 2 * pairs
+
     @cached_property
     def walk(self) -> WalkDraws | None:
         return WalkDraws(self, self.first_step) if "walk" in self.wiring.feeds else None
@@ -71,6 +82,15 @@ class Draws(Regression):
                 self._factors[last] = np.exp(self.walk.levels(last))
             rates *= self._factors[last][rows.line[which], step - self.first_step]
         return rates
+
+    def cell_rates(self, rows: Rows, grid: Grid) -> Array:
+        """The sum of λ in each cell, as (time, history, draw), from a block of rows at a time."""
+        if not grid.shared:
+            return grid.total(self.rates(rows, grid.row))
+        total = np.zeros((grid.step.size, len(self)))
+        for block in blocks(len(grid.row), len(self)):
+            total += sum_by(self.rates(rows, grid.row[block]), grid.cell[block], len(total))
+        return total.reshape(*grid.step.shape, len(self))
 
     def beta0(self, traits: Traits) -> Array:
         """As (history, draw). Where no history differs from the average one, as (draw,)."""
@@ -111,11 +131,10 @@ class Draws(Regression):
         noise = np.random.default_rng(abs(index)).standard_normal(len(self))
         return expit(logit(self.values["q_mean"]) + self.values["q_sd"] * noise)
 
-    def on(self, panel: Panel, grid: Grid, traits: Traits, rates: Array | None = None) -> Window:
-        """Part of a panel, whose histories have `traits` and whose rows have `rates`."""
-        rates = self.rates(panel, grid.row) if rates is None else rates
+    def on(self, panel: Panel, grid: Grid, traits: Traits) -> Window:
+        """Part of a panel, whose histories have `traits`."""
         dynamics = self.dynamics(grid.step, traits, np.cumsum(grid.seen, axis=0) > 0)
-        return Window(grid.take(panel.count), grid.total(rates), dynamics)
+        return Window(grid.take(panel.count), self.cell_rates(panel, grid), dynamics)
 
     def mixture(self, panel: Panel, entities: Array, before: int | None = None) -> Mixture:
         """The permanent factors of `entities`, given their counts `before` a step or all of them.
@@ -147,27 +166,32 @@ def chunk_loglik(panel: Panel, draws: Draws, entities: Array, nodes: int | None 
     """The log-likelihood of all of a few entities' counts, as (entity, draw)."""
     members, owner = panel.holdings.items(entities)
     grid = panel.histories.grid(members)
-    rates, count = draws.rates(panel, grid.row), panel.count[grid.row]
-    window = draws.on(panel, grid, panel.traits[members], rates)
+    window = draws.on(panel, grid, panel.traits[members])
 
     def summed(by_cell: Array) -> Array:
         return quadrature.by_entity(by_cell.sum(axis=0), owner, len(entities))
 
-    def of_rows(means: Array) -> Array:
-        """Each cell's sum of y log mean − log y!."""
-        claimed = count > 0
-        part, y = Grid(grid.step, grid.row[claimed], grid.cell[claimed]), count[claimed, None]
-        return part.total(y * np.log(means[claimed]) - gammaln(y + 1))
+    def of_rows(over_cell: bool) -> Array:
+        """Each entity's sum of y log λ − log y!, where λ may be taken over that of its cell."""
+        total, claimed = np.zeros((len(entities), len(draws))), panel.count[grid.row] > 0
+        for block in blocks(int(claimed.sum()), len(draws)):
+            rows, cell = grid.row[claimed][block], grid.cell[claimed][block]
+            means, y = draws.rates(panel, rows), panel.count[rows, None]
+            if over_cell:
+                means /= window.rates.reshape(grid.step.size, -1)[cell]
+            terms = y * np.log(means) - gammaln(y + 1)
+            total += sum_by(terms, owner[cell % len(members)], len(entities))
+        return total
 
     if draws.permanent_sd is not None:
         evidence = Evidence(window, owner, len(entities), draws.permanent_sd)
         rule = quadrature.gauss_hermite(nodes or _nodes(draws))
-        return evidence.loglik(rule) + summed(of_rows(rates))
+        return evidence.loglik(rule) + of_rows(over_cell=False)
     terms = log_terms(*window)
-    if grid.shared:  # a period's claims fall on its rows as a multinomial
-        terms += of_rows(rates / window.rates.reshape(grid.step.size, -1)[grid.cell])
-        terms += gammaln(window.counts + 1)[..., None]
-    return summed(terms)
+    if not grid.shared:
+        return summed(terms)
+    # A period's claims fall on its rows as a multinomial.
+    return summed(terms + gammaln(window.counts + 1)[..., None]) + of_rows(over_cell=True)
 
 
 def distinct_histories(panel: Panel, draws: Draws) -> tuple[Array, Array]:

@@ -3,13 +3,14 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from bayeshf.core.arrays import Array, evenly
-from bayeshf.parameters.declaration import Wiring
+from bayeshf.parameters.declaration import Parameters, Wiring
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,8 @@ class Samples:
     wiring: Wiring
     stream: str = field(default="", kw_only=True)
     """Keeps the `fresh` noise of two models apart where their blocks have the same name."""
+    matching: Parameters | None = field(default=None, kw_only=True)
+    """The declarations, where `thinned` may move the draws that it keeps to the mean of all."""
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -34,7 +37,22 @@ class Samples:
         )
 
     def thinned(self, most: int) -> Self:
-        return self if len(self) <= most else self.take(evenly(len(self), most))
+        """Evenly spaced draws. With `matching`, their unconstrained mean is that of all."""
+        if len(self) <= most:
+            return self
+        if most not in self._thinned:
+            kept = self.take(evenly(len(self), most))
+            if self.matching is not None:
+                every, some = (self.matching.unconstrain(each.values) for each in (self, kept))
+                moved = some + every.mean(axis=0) - some.mean(axis=0)
+                if np.isfinite(moved).all():
+                    kept = replace(kept, values=self.matching.constrain(moved))
+            self._thinned[most] = kept
+        return self._thinned[most]
+
+    @cached_property
+    def _thinned(self) -> dict[int, Self]:
+        return {}
 
     def part(self, name: str) -> Array:
         """All that feeds a part of the likelihood that is by line, as (line, value, draw)."""

@@ -15,7 +15,8 @@ from bayeshf.errors import DataError
 from bayeshf.pricing.cover import cover_of
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import RowForecasts
-from bayeshf.results.predictive import PATHS, Forecaster, in_turn
+from bayeshf.results.predictive import Forecaster, in_turn
+from bayeshf.results.projection import PATHS
 
 _OF_COUNTS, _IN_MONEY = ("mean", "factor"), ("pure_premium", "loss")
 _OF_THE_FITTED_ROWS = ("log_likelihood", "prior_predictive", "posterior_predictive")
@@ -112,7 +113,10 @@ def predict(
         future, roles = projection.future, history.schema.roles
         line = future.in_table_order(future.line) if lines.source is None else None
         keys = row_keys(roles.ids(new), roles.periods(new), history.schema.design, line)
-        pieces, paths = projection.each(means), projection.simulate(rng)
+        pieces, paths = (
+            projection.each(means),
+            projection.simulate(rng, lambda at, counts, _: (at, counts)),
+        )
     if {"count", "loss"} & set(names.values()):
         for position, counts in paths:
             found.add_counts(position, counts, rng)
@@ -132,7 +136,7 @@ def _in_turn(
         own = np.random.default_rng([seed, piece.position[0]])  # pieces run on threads
         return piece.position, piece.drawn(own, history.step[piece.position], len(draws), copies)
 
-    return in_turn(history, draws, drawn)
+    return in_turn(history, draws, drawn, "none")
 
 
 def _with_groups(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.amounts.severity import assumed_limit
+from bayeshf.core.arrays import Array, sum_by
 from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import Note, pass_on
@@ -84,18 +85,25 @@ def totals(
     rng: np.random.Generator,
 ) -> Totals:
     (new, _), costs, *_ = cover_of(forecaster, new, pricing)
-    projection = forecaster.project(new, most_draws=MIXED_DRAWS)
+    # A total's spread rests on that of the parameters, so it takes more draws than a mean does.
+    most = 4 * forecaster.draws.enough(forecaster.summary.rows)
+    matched = forecaster.draws.matching is not None
+    projection = forecaster.project(
+        new, most_draws=min(most, MIXED_DRAWS) if matched else MIXED_DRAWS
+    )
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:
         segment, names = as_labels(find(new, by, "the segment"))
-    attritional, large = np.zeros((2, len(names), len(projection.draws) * projection.copies))
-    for position, counts in projection.simulate(rng):
+    sums = np.zeros((2, len(names), len(projection.draws) * projection.copies))
+
+    def by_segment(position: Array, counts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         present, which = np.unique(segment[position], return_inverse=True)
-        membership = (which == np.arange(len(present))[:, None]) * 1.0
-        for sums, losses in zip(
-            (attritional, large), costs.draw(rng, position, counts), strict=True
-        ):
-            sums[present] += membership @ losses
+        losses = costs.draw(rng, position, counts)
+        return present, np.array([sum_by(part, which, len(present)) for part in losses])
+
+    for present, losses in projection.simulate(rng, by_segment):
+        sums[:, present] += losses
+    attritional, large = sums
     notes = (*periods.swings(forecaster), *_assumptions(pricing))
     pass_on(notes)
     draws, excess = (

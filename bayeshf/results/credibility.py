@@ -1,12 +1,13 @@
 """Why a factor is what it is, and what claims would do to it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.layout import Grid, blocks
 from bayeshf.core.mixture import average
 from bayeshf.core.permanent import NO_FACTOR, Evidence
 from bayeshf.core.recursion import Window, last_predicted_state, run_filter
@@ -37,13 +38,14 @@ def explain(forecaster: Forecaster, new: pd.DataFrame) -> pd.DataFrame:
         weights, on_prior = credibility_weights(periods[:-1] or periods)
         when, who = np.nonzero(past.seen)
         weights, seen = weights[when, who], mixture.tiled(window.rates[when, who])
-        grid, rates, dynamics, _ = projection.start(members, mixture)
+        grid, dynamics, _ = projection.start(members, mixture)
         p, out = dynamics.p[0], []
-        for t in range(len(grid.step)):
-            part, column = grid.period(t)
+        for part in _blocks_by_period(grid, len(periods) * seen.shape[1]):
+            t, column = grid.cell[part[0]] // len(members), grid.column[part]
+            rates = mixture.tiled(projection.draws.rates(future, grid.row[part]))
             # Components count in proportion to their λ, as they do in the forecast's mean.
             own = mixture.of(column)
-            share = np.where(rates[part].any(axis=1, keepdims=True), rates[part], 1.0)
+            share = np.where(rates.any(axis=1, keepdims=True), rates, 1.0)
             share *= 1 if own.weight is None else own.weight
             share /= share.sum(axis=1, keepdims=True)
             position = future.position[grid.row[part]]
@@ -76,6 +78,13 @@ def explain(forecaster: Forecaster, new: pd.DataFrame) -> pd.DataFrame:
     )
     columns = {"source": source} | {name: lines[name].to_numpy() for name in lines.columns[2:]}
     return table(schema, new.iloc[lines["position"]], columns)
+
+
+def _blocks_by_period(grid: Grid, width: int) -> Iterator[Array]:
+    """Places in `grid.row`, each lot within one period."""
+    for t in range(len(grid.step)):
+        part, column = grid.period(t)
+        yield from (part.start + block for block in blocks(len(column), width) if len(block))
 
 
 def bonus_malus(

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeshf.core.arrays import Array
+from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.mixture import Counts, average, variance
-from bayeshf.core.quadrature import by_entity
 from bayeshf.core.recursion import State
 from bayeshf.core.simulation import poisson
 
@@ -91,8 +90,7 @@ class RowForecasts(NamedTuple):
         """Sums for each of the user's rows."""
         if self.group is None:
             return values
-        order = np.argsort(self.group, kind="stable")
-        return by_entity(values[order], self.group[order], self.group.max() + 1)
+        return sum_by(values, self.group, self.group.max() + 1)
 
     def summed(self) -> "RowForecasts":
         """For each of the user's rows, all its lines as one.

@@ -12,7 +12,7 @@ from bayeshf.data.labels import plain
 from bayeshf.data.panel.keys import as_coords, panel_keys
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import Note
-from bayeshf.estimators.methods import POINT_METHODS
+from bayeshf.estimators.methods import POINT_METHODS, matching
 from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.likelihood.draws import Draws, entity_loglik
 from bayeshf.parameters.declaration import Parameters
@@ -55,7 +55,8 @@ class Estimation:
     @cached_property
     def draws(self) -> Draws:
         """The posterior with its chains end to end."""
-        return self.spec.draws(self.parameters.pool(self.tree["posterior"]))
+        draws = self.spec.draws(self.parameters.pool(self.tree["posterior"]))
+        return replace(draws, matching=matching(self.tree, self.parameters))
 
     @property
     def history(self) -> Panel:
@@ -65,7 +66,9 @@ class Estimation:
     def latest(self) -> Draws:
         """The draws, with what updates have added to them."""
         draws = self.draws
-        return replace(draws, values={**draws.values, **self.later}) if self.later else draws
+        if not self.later:
+            return draws
+        return replace(draws, values={**draws.values, **self.later}, matching=None)
 
     def forecaster(self, extrapolation: str = "flag") -> Forecaster:
         summary = self.spec.summary

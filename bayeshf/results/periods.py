@@ -4,14 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
-from bayeshf.core.arrays import Array
+from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.mixture import Counts
-from bayeshf.core.quadrature import by_entity
 from bayeshf.errors import Note
 from bayeshf.results.distributions import RowForecasts, tails
-from bayeshf.results.predictive import RETRACED_DRAWS, Forecaster, in_turn
+from bayeshf.results.predictive import Forecaster, in_turn
 
 _RARE = 0.01
 
@@ -23,7 +22,7 @@ def _moments(forecaster: Forecaster) -> tuple[Array, Array, Array]:
     as unknown, as it would have been beforehand.
     """
     history = forecaster.history
-    draws, steps = forecaster.draws.thinned(RETRACED_DRAWS), np.unique(history.step)
+    draws, steps = forecaster.draws.thinned(forecaster.retraced), np.unique(history.step)
     period = np.searchsorted(steps, history.step)
     change = np.ones((draws.wiring.lines, len(steps), len(draws)))
     if draws.walk:
@@ -42,28 +41,22 @@ def _moments(forecaster: Forecaster) -> tuple[Array, Array, Array]:
             if piece.weight is None
             else piece.weight.reshape(shape) * len(draws)
         )
-        # Rows of one history and period share their Θ, and those of one entity their U.
-        rate, cell = _summed(rate, piece.history * len(steps) + when)
-        when, weight = when[cell], weight[cell]
-        mean = rate * piece.theta_mean.reshape(shape)[cell]
-        within = rate**2 * piece.theta_variance.reshape(shape)[cell]
-        key = piece.entity[cell] * len(steps) + when
+        mean = rate * piece.theta_mean.reshape(shape)
+        within = rate**2 * piece.theta_variance.reshape(shape)
+        key = piece.entity * len(steps) + when  # an entity's lines share their U
         (mean, cell), (within, _) = _summed(mean, key), _summed(within, key)
         expected = (weight[cell] * mean).sum(axis=1)
         beyond = (weight[cell] * (within + (mean - expected[:, None]) ** 2)).sum(axis=1)
-        sums = np.zeros((len(steps), 2, len(draws)))
-        np.add.at(sums, when[cell], np.stack([expected, beyond], 1))
-        return sums
+        return sum_by(np.stack([expected, beyond], 1), when[cell], len(steps))
 
-    sums = sum(in_turn(history, draws, run), np.zeros(1))
+    sums = sum(in_turn(history, draws, run, "cells"), np.zeros(1))
     return steps, sums[:, 0], sums[:, 0] + sums[:, 1]
 
 
 def _summed(values: Array, key: Array) -> tuple[Array, Array]:
     """The sums of rows that have the same `key`, and one of the rows of each sum."""
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
-    order = np.argsort(group, kind="stable")
-    return by_entity(values[order], group[order], len(first)), first
+    return sum_by(values, group, len(first)), first
 
 
 def period_totals(forecaster: Forecaster, level: float) -> pd.DataFrame:
@@ -94,7 +87,7 @@ def swings(forecaster: Forecaster) -> Iterator[Note]:
     steps, mean, variance = _moments(forecaster)
     observed = np.bincount(np.searchsorted(steps, history.step), history.count)
     statistic = ((observed - mean.mean(axis=1)) ** 2 / variance.mean(axis=1)).sum()
-    if chi2.sf(statistic, len(steps) - 1) < _RARE:
+    if chdtrc(len(steps) - 1, statistic) < _RARE:
         excess = np.sqrt(statistic / (len(steps) - 1))
         yield (
             Note.of(

@@ -1,17 +1,41 @@
 """Statistics of observed counts, beside the same statistics of simulated ones."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from bayeshf.core.arrays import Array
+from bayeshf.core.arrays import Array, sum_by
+from bayeshf.core.layout import Grid, chunks
+from bayeshf.core.quadrature import log_factor
+from bayeshf.core.recursion import Window
+from bayeshf.core.simulation import draw_counts
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood.draws import Draws
 from bayeshf.results.distributions import tails
-from bayeshf.results.predictive import replicate
 
 _FREQUENCIES = 5
+
+
+def replicate(
+    history: Panel, draws: Draws, rng: np.random.Generator
+) -> Iterator[tuple[Grid, Window, Iterator[tuple[Array, Array]]]]:
+    """Whole histories simulated afresh: a grid, what lies on it, and its blocks of counts."""
+
+    def run(entities: Array) -> tuple[Grid, Window, Iterator[tuple[Array, Array]]]:
+        members, owner = history.holdings.items(entities)
+        grid, factor = history.histories.grid(members), np.ones((len(entities), 1))
+        window = draws.on(history, grid, history.traits[members])
+        if draws.permanent_sd is not None:
+            z = rng.standard_normal((len(entities), len(draws)))
+            factor = np.exp(log_factor(draws.permanent_sd, z))
+
+        def rates(at: Array) -> Array:
+            return draws.rates(history, grid.row[at]) * factor[owner[grid.column[at]]]
+
+        return grid, window, draw_counts(rng, grid, rates, len(draws), window.dynamics)
+
+    return map(run, chunks(history.load, len(draws)))
 
 
 def _against(observed: Array, simulated: Array, index: pd.Index, level: float) -> pd.DataFrame:
@@ -28,15 +52,23 @@ def _against(observed: Array, simulated: Array, index: pd.Index, level: float) -
     return pd.DataFrame(columns, index)
 
 
-def features(count: Array, simulated: Iterable[Array], level: float) -> pd.DataFrame:
-    """Total, zeros, frequencies and maximum. `simulated` gives all rows, as (row, draw) chunks."""
+def tally(counts: Array) -> Array:
+    """Of counts (row, draw): their total, how many rows have each small count, and the largest."""
+    row, draw = np.nonzero(counts)
+    claims, draws = counts[row, draw], counts.shape[1]
+    kind = np.minimum(claims, _FREQUENCIES) * draws + draw
+    rows = np.bincount(kind, minlength=(_FREQUENCIES + 1) * draws).reshape(-1, draws)
+    rows[0] = len(counts) - rows.sum(axis=0)
+    return np.vstack([np.bincount(draw, claims, draws), rows, counts.max(axis=0)])
 
-    def measure(parts: Iterable[Array]) -> Array:
+
+def features(count: Array, simulated: Iterable[Array], level: float) -> pd.DataFrame:
+    """Total, zeros, frequencies and maximum. `simulated` has the `tally` of each block of rows."""
+
+    def measure(tallies: Iterable[Array]) -> Array:
         sums, largest = np.zeros((_FREQUENCIES + 2, 1)), np.zeros(1)
-        for y in parts:
-            tally = [(y == k).sum(axis=0) for k in range(_FREQUENCIES)]
-            sums = sums + np.array([y.sum(axis=0, dtype=float), *tally, (y >= _FREQUENCIES).sum(0)])
-            largest = np.maximum(largest, y.max(axis=0))
+        for each in tallies:
+            sums, largest = sums + each[:-1], np.maximum(largest, each[-1])
         sums[1] /= len(count)
         return np.vstack([sums, largest])
 
@@ -48,7 +80,9 @@ def features(count: Array, simulated: Iterable[Array], level: float) -> pd.DataF
         "largest count",
     ]
     index = pd.Index(names, name="statistic")
-    return _against(measure([count[:, None]]), measure(simulated), index, level)
+    return _against(
+        measure([tally(count[:, None].astype("int64"))]), measure(simulated), index, level
+    )
 
 
 def autocovariance(
@@ -57,7 +91,8 @@ def autocovariance(
     sums, pairs = np.zeros((3, lags + 1, len(draws))), np.zeros(lags + 1, int)
     for grid, (counts, rates, dynamics), simulated in replicate(panel, draws, rng):
         weight, seen = 1 / (1 + rates / dynamics.beta0), grid.seen
-        both = counts[..., None], grid.total(simulated)
+        by_cell = sum(sum_by(y, grid.cell[at], grid.step.size) for at, y in simulated)
+        both = counts[..., None], np.reshape(by_cell, rates.shape)
         series = [*(weight * (y - rates) for y in both), weight * rates]
         for lag in range(min(lags + 1, len(rates))):
             early = slice(len(rates) - lag)

@@ -94,7 +94,7 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[Note]:
             )
     elif results["method"] == "laplace":
         k, size = results["pareto_k"], results["importance_ess"]
-        if k > GOOD_K or size < 0.1 * tree["posterior"].sizes["draw"]:
+        if k > GOOD_K or size < 0.1 * results.get("proposals", tree["posterior"].sizes["draw"]):
             yield (
                 Note.of(
                     POOR_LAPLACE,

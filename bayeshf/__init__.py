@@ -33,6 +33,8 @@ from importlib import import_module
 from importlib.metadata import version as _version
 from typing import TYPE_CHECKING, Any
 
+from bayeshf.core.garbage import uncollected as _uncollected
+
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
     from bayeshf.amounts.fit import SeverityFit
@@ -110,10 +112,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"bayeshf.{_HOMES[name]}"), name)
-    if name in __all__:
-        return import_module(f"bayeshf.{name}")
+    with _uncollected():
+        if name in _HOMES:
+            return getattr(import_module(f"bayeshf.{_HOMES[name]}"), name)
+        if name in __all__:
+            return import_module(f"bayeshf.{name}")
     raise AttributeError(f"module 'bayeshf' has no attribute {name!r}")
 
 

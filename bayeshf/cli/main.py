@@ -1,5 +1,6 @@
 """The `bayeshf` command: its arguments and help. `commands` does the work, and is imported late."""
 
+import gc
 import io
 import sys
 from importlib import import_module
@@ -180,4 +181,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # a pipe on Windows cannot encode every label
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="bayeshf")
+    # The libraries' million objects last as long as the process, so few passes need go over them.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="bayeshf")
+    finally:
+        gc.freeze()

@@ -1,14 +1,14 @@
 """Compiling array loops with Numba, and keeping the machine code on disk where that is possible."""
 
-import gc
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numba
+
+from bayeshf.core.garbage import uncollected
 
 
 def _cached(decorator: Callable[..., Any], function: Any, **options: Any) -> Any:
@@ -53,15 +53,3 @@ def made_from[F: Callable[..., Any]](*modules: str) -> Callable[[F], F]:
         return function
 
     return rename
-
-
-@contextmanager
-def uncollected() -> Iterator[None]:
-    """Pause the garbage collector, whose passes over the compiler's objects free nothing."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

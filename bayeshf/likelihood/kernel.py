@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from bayeshf.core.arrays import Array, stacked
-from bayeshf.core.compiling import compiled_for_threads, made_from, uncollected
+from bayeshf.core.compiling import compiled_for_threads, made_from
+from bayeshf.core.garbage import uncollected
 from bayeshf.core.linking import linked
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood import inputs, nodes, passes

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.garbage import uncollected
 from bayeshf.errors import DataError
 from bayeshf.pricing.calculation import FROM, PLACE, Addresses, Calculation, Column, slope_of
 from bayeshf.pricing.factors import Factors
@@ -72,7 +73,7 @@ def as_bytes(plan: Plan) -> bytes:
 
     if (rows := len(plan.posterior)) > EXCEL_ROWS:
         raise DataError(f"{rows:,} rows do not fit in a worksheet. Price the book in parts.")
-    with xlsxwriter.Workbook(content := io.BytesIO(), {"in_memory": True}) as book:
+    with uncollected(), xlsxwriter.Workbook(content := io.BytesIO(), {"in_memory": True}) as book:
         _Writer(book, plan).write()
     return content.getvalue()
 

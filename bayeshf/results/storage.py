@@ -19,9 +19,11 @@ from bayeshf.results.estimation import Estimation
 from bayeshf.results.netcdf import Contents
 
 _BY_ROW = ("entity", "step", "count", "exposure", "added")
+_DERIVED = ("constant_data", "observed_data", "log_likelihood")
 
 
-def contents(estimation: Estimation) -> Contents:
+def contents(estimation: Estimation, bare: bool = False) -> Contents:
+    """A `bare` file lacks the groups that `idata` can make again from the rows and the draws."""
     spec = estimation.spec
     history = spec.source.gather() if estimation.updated is None else estimation.updated
     schema = history.schema
@@ -46,7 +48,8 @@ def contents(estimation: Estimation) -> Contents:
         "ids": history.ids.tolist(),
         **netcdf.note_parts(estimation.notes),
     }
-    return Contents(estimation.idata, arrays, settings)
+    tree = estimation.tree.drop_nodes(_DERIVED, errors="ignore") if bare else estimation.idata
+    return Contents(tree, arrays, settings)
 
 
 def restore(stored: Contents, version: int) -> Estimation:

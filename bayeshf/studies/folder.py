@@ -20,6 +20,7 @@ from bayeshf.data.records.memory import WHOLE, BookMemory
 from bayeshf.errors import DataError, warn
 from bayeshf.fit import Fit
 from bayeshf.model import load_file
+from bayeshf.results import netcdf, storage
 from bayeshf.results.files import write_bytes
 from bayeshf.studies import export, transaction
 from bayeshf.studies.pricer import Pricer
@@ -53,9 +54,11 @@ class Saved(NamedTuple):
 def write(folder: Path, saved: Saved) -> None:
     pricer, tables = saved.pricer, {k: v for k, v in saved.tables.items() if v is not None}
     with transaction.replacing_all(folder, lambda: _listed(folder)) as staging:
-        for name, fit in zip(_FITS, (pricer.fit, pricer.severity, pricer.bands), strict=True):
+        for name, fit in zip(_FITS, (pricer.fit, pricer.severity), strict=False):
             if fit is not None:
                 fit.save(staging / name)
+        if pricer.bands is not None:  # it is there to price, and not to be compared
+            netcdf.write(staging / _FITS[2], storage.contents(pricer.bands.fitted, bare=True))
         for name in TABLES.keys() & tables.keys():
             table = tables[name].reset_index() if TABLES[name] else tables[name]
             export.write_table(table, staging / f"{name}.csv")

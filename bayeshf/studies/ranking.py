@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bayeshf.comparison import compare
 from bayeshf.core.arrays import Array
+from bayeshf.core.garbage import uncollected
 from bayeshf.data.columns import listing
 from bayeshf.errors import collected, warn
 from bayeshf.fit import Fit
 from bayeshf.likelihood.draws import entity_loglik
-from bayeshf.results.loo import as_elpd, ranking
 
 SMALLEST_GAP = 4.0
 """Between nested classes a smaller gap can have a tiny standard error, and still mean nothing."""
@@ -33,6 +32,10 @@ class Ranking(NamedTuple):
 
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
+    with uncollected():  # ArviZ takes a second to import, and a quote does not need it
+        from bayeshf.comparison import compare
+        from bayeshf.results.loo import as_elpd, ranking
+
     first = next(iter(fits.values())).fitted
     entities, unreliable = first.spec.summary.entities, None
     if first.point or entities == 1:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayeshf.core.garbage import uncollected
 from bayeshf.fit import Fit
 from bayeshf.model import load_file
 from bayeshf.pricing import workbook
@@ -86,9 +87,10 @@ class Study:
     def _page(self) -> str:
         if isinstance(self._source, Saved):
             return self._source.documents.get(folders.REPORT, b"").decode()
-        from bayeshf.report.page import render  # matplotlib takes long to import
+        with uncollected():
+            from bayeshf.report.page import render  # matplotlib takes long to import
 
-        return render(self._source)
+            return render(self._source)
 
     def quote(self, records: Any, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Give each row one price, for its own term. No price depends on another row.

@@ -1,0 +1,17 @@
+"""Keeping Python's garbage collector out of work that makes many objects and frees none."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """For importing, compiling and writing documents, where its passes take a third of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

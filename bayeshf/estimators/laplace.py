@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.matching import Moments, antithetic_normals
+from bayeshf.core.matching import Moments, antithetic_normals, matrix_power
 from bayeshf.estimators.importance import GOOD_K, effective_size, smooth
 from bayeshf.inference.whitening import Reparameterisation
 
@@ -64,15 +64,16 @@ def laplace(
     many = sum(block.size for block in parameters.pooled) > _MANY_POOLED
     proposals = int(np.clip(_BUDGET / rows, max(draws // 4, 128), max(draws, 1000)))
     centre, root = _balanced_centre(posterior, rng), np.eye(parameters.size)
-    if not many:  # scales and shares have heavier tails than the coefficients have
-        root *= np.where(np.isfinite(parameters.bounds[0]), _WIDEN, 1.02)
+    # Scales and shares have heavier tails than the coefficients have.
+    wider = np.where(np.isfinite(parameters.bounds[0]), _WIDEN, 1.02)
+    root = root if many else root * wider
     for attempt in range(_ROUNDS):
         sample = _weigh(posterior, centre, root, antithetic_normals(rng, proposals, len(centre)))
         k = sample.pareto_k
         if many or (k <= GOOD_K and sample.share > 0.3) or (attempt and k <= 0.5):
             break
         shift, spread = _next_proposal(sample)
-        centre, root = centre + root @ shift, root @ spread * (1 if attempt else _WIDEN)
+        centre, root = centre + root @ shift, root @ spread * (1 if attempt else wider)
         proposals = max(proposals, min(2 * proposals, draws))
     results = {"pareto_k": k, "importance_ess": sample.size, "proposals": len(sample.noise)}
     if many and (k > GOOD_K or sample.share < 0.25):
@@ -149,11 +150,14 @@ def _misfit(sample: _Sample) -> float:
 
 
 def _next_proposal(sample: _Sample) -> tuple[Array, Array]:
-    """The mean and a root of the covariance, shrunk to (0, I) when few draws carry the weight."""
-    noise, weights, dimension = sample.noise, sample.weights, len(sample.centre)
-    trust = sample.size / (sample.size + 5 * dimension)
-    mean = weights @ noise
-    covariance = ((noise - mean).T * weights) @ (noise - mean)
-    values, axes = np.linalg.eigh(trust * covariance + (1 - trust) * np.eye(dimension))
+    """The mean and a root of the covariance, shrunk to (0, I) when few draws carry the weight.
+
+    The correlations are many, and their errors add up, so they take far more draws to believe.
+    """
+    mean, covariance, _ = _posterior_moments(sample)
+    trust, dimension = sample.size / (sample.size + 10), len(mean)
+    variances = np.diag(trust * np.diag(covariance) + 1 - trust)
+    correlated = sample.size / (sample.size + dimension**2 / 2)
+    shrunk = variances + correlated * (covariance - np.diag(np.diag(covariance)))
     # Narrowing a proposal risks its tails, so an axis may shrink only a little.
-    return trust * mean, axes * np.sqrt(np.maximum(values, 0.9)) @ axes.T
+    return trust * mean, matrix_power(shrunk, 0.5, least=0.9)

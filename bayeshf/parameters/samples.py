@@ -68,4 +68,5 @@ class Samples:
         """
         seed = hashlib.sha256(f"{self.stream}{block} {label}".encode()).digest()
         rank = np.random.default_rng(list(seed)).permutation(len(self))
-        return self.values[self.wiring.scales[block]] * ndtri((rank + 0.5) / len(self))
+        found = self.values[self.wiring.scales[block]] * ndtri((rank + 0.5) / len(self))
+        return found if self.matching is None else found - found.mean()

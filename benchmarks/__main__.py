@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 import bayeshf as hf
-from benchmarks.common import SIX_TERMS, Figures, timed
+from benchmarks.common import Figures
+from benchmarks.releases import demo, laplace, release_gradients, studies
 from benchmarks.runner import Runner, cells, table
 
 SCORES = {"rmse": "{:.3f}", "poisson_deviance": "{:.4f}", "log_score": "{:,.1f}"}
-
-FIRST_RELEASE, SECOND_RELEASE = "012f8b0", "85e7719"
 
 
 def gradients(run: Runner) -> None:
@@ -30,23 +29,6 @@ def gradients(run: Runner) -> None:
     run.at_least("Motor gradient: speed against textbook", motor["textbook"] / motor["bayeshf"], 10)
 
 
-def releases(run: Runner) -> None:
-    """Against earlier releases, in turns. Of each, the quickest run counts."""
-
-    def gradient(release: str) -> float:
-        return run("jobs.gradients", run.folder, "lgpif", release=release)["bayeshf"]
-
-    def demo(release: str) -> float:
-        command = "bayeshf", "demo", "-o", f"{run.folder}/demo{release}"
-        return timed(lambda: run.python(*command, cache=release or "bayeshf", release=release))[1]
-
-    for work, then, bound in ((gradient, FIRST_RELEASE, 1.05), (demo, SECOND_RELEASE, 1.3)):
-        now, before = np.min([[work(""), work(then)] for _ in range(2)], axis=0)
-        run.at_most(
-            f"The {work.__name__}: {now:.0f} against {before:.0f} at {then}", now / before, bound
-        )
-
-
 def permanent(run: Runner) -> None:
     times = run("linked.gradients", run.folder)
     books = "lgpif", "covers"
@@ -54,11 +36,6 @@ def permanent(run: Runner) -> None:
     table("One gradient, in µs", ["", "Without the factor", "With it"], lines)
     for name in books:
         run.at_most(f"The factor on {name}: gradient", times[f"{name} with"] / times[name], 8)
-    ours = run("linked.laplace", run.folder)["fit"]
-    theirs = run("rivals.mixed", f"{run.folder}/covers.csv", True, *SIX_TERMS)["fit"]
-    run.at_most(
-        f"Six covers by Laplace: {ours:.1f} s against GPBoost's {theirs:.1f}", ours / theirs, 5
-    )
     large = run("linked.motor", run.folder)
     run.at_most(
         f"Motor with the factor, in {large['fit']:.0f} s: memory",
@@ -102,6 +79,8 @@ def waiting(run: Runner) -> None:
     formats = dict.fromkeys(waits["bayeshf"], "{:.1f}")
     lines = [[kind, *cells(wait, formats)] for kind, wait in waits.items()]
     table("Seconds outside sampling with `pm.sample()`", ["", *formats], lines)
+    further = waits["bayeshf"]["another model"] / waits["regression"]["warm"]
+    run.at_most("The wait for a further class against a regression's", further, 1.5)
     for state in ("empty caches", "new process", "warm"):
         ratio = waits["bayeshf"][state] / waits["regression"][state]
         run.at_most(
@@ -275,8 +254,8 @@ def cluster(run: Runner) -> None:
 
 
 def main() -> None:
-    every = [gradients, releases, waiting, lgpif, terms, permanent, covers, motor, scaling, levels]
-    every += [reading, records, outputs, cluster]
+    every = [studies, demo, gradients, release_gradients, waiting, lgpif, terms, permanent, laplace]
+    every += [covers, motor, scaling, levels, reading, records, outputs, cluster]
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(parts)}; by default all")

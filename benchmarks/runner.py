@@ -28,7 +28,7 @@ class Runner:
             "PYTENSOR_FLAGS": f"base_compiledir={self.folder}/{cache}/pytensor",
         }
         command = [self.peers if peers else sys.executable, "-m", *map(str, arguments)]
-        tree = self._tree(release) if release else None
+        tree = self.tree(release) if release else None
         done = subprocess.run(
             command, cwd=tree, env=os.environ | caches, capture_output=True, text=True
         )
@@ -36,7 +36,7 @@ class Runner:
             sys.exit(f"{arguments[:2]} failed:\n{done.stderr}")
         return done.stdout
 
-    def _tree(self, commit: str) -> str:
+    def tree(self, commit: str) -> str:
         if not os.path.exists(tree := f"{self.folder}/{commit}/source"):
             archive = subprocess.run(["git", "archive", commit], check=True, capture_output=True)
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:

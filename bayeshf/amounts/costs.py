@@ -14,6 +14,7 @@ from bayeshf.amounts.layers import Layer
 from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.matching import antithetic_normals
 from bayeshf.core.shares import learn_tilt
 from bayeshf.core.sizes import SizeLaw
 from bayeshf.core.stretch import Excesses, learn_stretch
@@ -283,7 +284,26 @@ class FittedCosts:
 
     def intervals(self, levels: list[float]) -> Array:
         """Of each row's mean cost, as (level, row)."""
-        return self._by_row(lambda rows: np.quantile(self.moments(rows).cost, levels, axis=1))
+
+        def ends(rows: Array) -> Array:
+            return np.quantile(self.moments(rows).cost + self._shape_errors(rows), levels, axis=1)
+
+        return np.maximum(self._by_row(ends), 0)
+
+    def _shape_errors(self, rows: Array) -> Array:
+        """As (row, draw). A low layer hardly follows the scale, and rests on the law's shape."""
+        listing, draws = self.model.spec.listing, len(self.model.draws)
+        sd = np.zeros(len(rows))
+        for number, law in enumerate(self.model.spec.sizes.laws if self.layer else ()):
+            assert self.layer is not None
+            own = self.line[rows] == number
+            relativity, limit = self.relativity[rows[own]], self.limits[rows[own]]
+            start, stop = (
+                np.minimum(end, limit) / relativity for end in self.layer.take(rows[own])
+            )
+            claims = listing.weight[listing.line == number].sum()
+            sd[own] = relativity * np.sqrt(law.shape_variance(start, stop) / claims)
+        return sd[:, None] * antithetic_normals(np.random.default_rng(2), draws, 1)[:, 0]
 
     def _by_row(self, function: Callable[[Array], Array]) -> Array:
         """`function` gives its rows on the last axis."""

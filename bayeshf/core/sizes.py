@@ -89,6 +89,25 @@ class SizeLaw:
             out[binding] = np.interp(limit[binding] ** power, knots, values)
         return found
 
+    def shape_variance(self, start: Array, stop: Array) -> Array:
+        """The variance of a claim's attritional part in a layer, less what its scale accounts for.
+
+        Over the number of claims, it is the sampling error that the law's shape gives that layer.
+        """
+
+        def capped(limit: Array, power: int) -> Array:
+            of_tail = self.shares[-1] * np.minimum(limit, self.threshold) ** power
+            return self.shares[:-1] @ self.limited(limit, power) + of_tail
+
+        def paid(scale: float) -> Array:
+            return scale * (capped(stop / scale, 1) - capped(start / scale, 1))
+
+        mean, whole = paid(1), np.array([self.threshold])
+        variance = capped(stop, 2) - capped(start, 2) - 2 * start * mean - mean**2
+        by_log_scale = (paid(1.05) - paid(0.95)) / 0.1
+        of_scale = capped(whole, 2) / capped(whole, 1) ** 2 - 1
+        return np.maximum(variance - by_log_scale**2 * of_scale, 0)
+
     def evidence(self, size: Array, censored: Array) -> Array:
         """As (claim, band), in proportion to the chance of what was seen, given that band."""
         seen = np.eye(len(self.shares))[self.band_of(size)]

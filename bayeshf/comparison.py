@@ -147,20 +147,21 @@ def backtest(
     """
     _same_data(models)
     panel = next(iter(models.values())).spec.source.panel
-    calendar, steps = panel.schema.calendar, np.unique(panel.step)
+    time_axis, steps = panel.schema.time_axis, np.unique(panel.step)
     if isinstance(periods, int):
         targets = steps[-periods:] if periods > 0 else steps[:0]
     else:
-        targets = np.unique(calendar.steps(pd.Series(list(periods), name="periods")))
+        targets = np.unique(time_axis.steps(pd.Series(list(periods), name="periods")))
     if not len(targets) or not np.isin(targets, steps[1:]).all():
         raise DataError(
             "A backtest forecasts periods that have rows, and earlier ones to fit to. "
-            f"Choose from {listing(calendar.labels(steps[1:]), 10) or 'none: there is one period'}."
+            "Choose from "
+            f"{listing(time_axis.labels(steps[1:]), 10) or 'none: there is one period'}."
         )
     options = {"progressbar": False, **kwargs}
     rows = pd.concat(
         {
-            (name, calendar.label(step)): _fold(
+            (name, time_axis.label(step)): _fold(
                 name, model.spec, step, method, extrapolation, options
             )
             for name, model in models.items()
@@ -198,7 +199,7 @@ def _fold(
 ) -> pd.DataFrame:
     """Row scores of one period, indexed by the unit of comparison."""
     panel = spec.source.panel
-    data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.calendar.label(step)}"
+    data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.time_axis.label(step)}"
     with about(context), collected():
         earlier = learn_panel(Request.of(panel.schema), data[panel.step < step])
         fold = CountSpecification(InMemory(earlier), spec.variance, spec.given, spec.calendar)

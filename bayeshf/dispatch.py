@@ -12,11 +12,11 @@ from bayeshf.pricing import selections
 from bayeshf.pricing.expected import expected_costs
 from bayeshf.pricing.premiums import Premiums, premium_table
 from bayeshf.pricing.rules import Pricing
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.fitted import FittedCounts
 
 
 def by_row(
-    fitted: Estimation,
+    fitted: FittedCounts,
     function: Callable[..., pd.DataFrame],
     new: Any,
     extrapolation: str,
@@ -30,13 +30,13 @@ def by_row(
     return rows.by_row(fitted, extrapolation, function, new, *args)
 
 
-def _check_selections(fitted: Estimation, new: Any, pricing: Pricing) -> None:
+def _check_selections(fitted: FittedCounts, new: Any, pricing: Pricing) -> None:
     of_amounts = [pricing.model.spec.listing.design] if pricing.model else []
     selections.refuse_unknown(pricing.adjust, [new], [fitted.spec.schema.design, *of_amounts])
 
 
 def premiums_of(
-    fitted: Estimation,
+    fitted: FittedCounts,
     new: pd.DataFrame,
     pricing: Pricing,
     extrapolation: str,
@@ -50,7 +50,7 @@ def premiums_of(
 
 
 def priced(
-    fitted: Estimation,
+    fitted: FittedCounts,
     new: Any,
     pricing: Pricing,
     extrapolation: str,

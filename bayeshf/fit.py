@@ -26,8 +26,8 @@ from bayeshf.results import (
     storage,
     updating,
 )
-from bayeshf.results.estimates import Estimates
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.base import FitBase
+from bayeshf.results.fitted import FittedCounts
 
 if TYPE_CHECKING:
     import arviz as az
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 type Seed = int | np.random.Generator | None
 
 
-class Fit[Model](Estimates):
+class Fit[Model](FitBase):
     """The result of `Model.fit`, `Model.from_idata`, `Fit.update` or `load`.
 
     Wherever a method takes new rows, `extrapolation="clip"` holds each numeric covariate within its
@@ -48,8 +48,8 @@ class Fit[Model](Estimates):
         What to know before relying on the fit. Each was also issued as a `FitWarning`.
     """
 
-    def __init__(self, model: Model, estimation: Estimation) -> None:
-        self.model, self.warnings, self.fitted = model, estimation.notes, estimation
+    def __init__(self, model: Model, fitted: FittedCounts) -> None:
+        self.model, self.warnings, self.fitted = model, fitted.notes, fitted
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
         return self.fitted.tree, self.fitted.parameters

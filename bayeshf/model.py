@@ -24,8 +24,8 @@ from bayeshf.inference.counts import CountSpecification, InMemory, Source
 from bayeshf.parameters.choices import DYNAMICS
 from bayeshf.parameters.priors import Prior
 from bayeshf.results import diagnostics, netcdf, storage, summaries, views
-from bayeshf.results.estimates import adopted, as_tree
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.base import adopted, as_tree
+from bayeshf.results.fitted import FittedCounts
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -138,14 +138,14 @@ class Model:
 
     def __repr__(self) -> str:
         spec = self.spec
-        data, calendar = spec.summary, spec.schema.calendar
-        first, last = calendar.labels(np.array([data.span[0], data.span[-1]]))
-        terms = ", calendar walk" if spec.calendar else ""
+        data, time_axis = spec.summary, spec.schema.time_axis
+        first, last = time_axis.labels(np.array([data.span[0], data.span[-1]]))
+        terms = ", time_axis walk" if spec.time_axis else ""
         if lines := spec.schema.design.lines:
             terms += f", {len(lines)} lines"
         if dispersion := spec.schema.design.dispersion:
             terms += f", dispersion {dispersion!r}"
-        unit = f" by {calendar.unit}" if calendar.frequency or calendar.period else ""
+        unit = f" by {time_axis.unit}" if time_axis.frequency or time_axis.period else ""
         return (
             f"<Model {self.formula!r}, {self.variance} variance{terms}: {data.rows:,} rows, "
             f"{data.entities:,} entities, {first} to {last}{unit}>"
@@ -252,7 +252,7 @@ class Model:
                 if needed
                 else "This model has no further terms. Leave `terms` out."
             )
-        for name in spec.parameters.wiring.feeds.get("permanent_sd", []):
+        for name in spec.parameters.parameter_map.feeds.get("permanent_sd", []):
             (found[name],) = found[name]
             if not 0 <= found[name] < np.inf:
                 raise ValueError(f"{name} must be 0 or more, not {found[name]}.")
@@ -316,12 +316,12 @@ class Model:
         return self._checked(adopted(spec, idata.drop_nodes("log_likelihood", errors="ignore")))
 
     def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
-        estimation = Estimation(self.spec, tree, [])
-        estimation.parameters.check(tree["posterior"])
-        failures = summaries.failures(tree, estimation.parameters)
-        estimation.notes.extend([*failures, *diagnostics.weaknesses(estimation)])
-        pass_on(estimation.notes)
-        return Fit(self, estimation)
+        fitted = FittedCounts(self.spec, tree, [])
+        fitted.parameters.check(tree["posterior"])
+        failures = summaries.failures(tree, fitted.parameters)
+        fitted.notes.extend([*failures, *diagnostics.weaknesses(fitted)])
+        pass_on(fitted.notes)
+        return Fit(self, fitted)
 
 
 def _in_order(name: str, given: Any, of_one_line: list[str], of_all: list[str]) -> Array:
@@ -345,8 +345,8 @@ def load_file(path: str | PathLike[str]) -> Any:
     def restore(stored: netcdf.Contents, version: int) -> Any:
         if stored.settings.get("kind") == "severity":
             return severity.restore(stored, version)
-        estimation = storage.restore(stored, version)
-        return Fit(SpecifiedModel(estimation.spec), estimation)
+        fitted = storage.restore(stored, version)
+        return Fit(SpecifiedModel(fitted.spec), fitted)
 
     return netcdf.read(path, restore)
 

@@ -1,4 +1,4 @@
-"""How alike the claims of one policy are, and how much each of them then weighs."""
+"""The intraclass correlation of a policy's claims, and the weights that follow from it."""
 
 import numpy as np
 

@@ -14,10 +14,10 @@ from bayeshf.amounts.layers import Layer
 from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.band_logit import fit_band_logit
 from bayeshf.core.matching import antithetic_normals
-from bayeshf.core.shares import learn_tilt
 from bayeshf.core.sizes import SizeLaw
-from bayeshf.core.stretch import Excesses, learn_stretch
+from bayeshf.core.tail_regression import Excesses, fit_tail_regression
 from bayeshf.data.formula.design import Covariates
 from bayeshf.results.predictive import extrapolated
 from bayeshf.terms.regression import Regression
@@ -43,8 +43,9 @@ class _Columns(NamedTuple):
 class LineLaw:
     """One line's sizes, with the draws of its tail and of how its bands and tail follow a row.
 
-    A row's columns are standardised by `columns`. They then multiply the `tilt` (column, band,
-    draw) of the bands' log odds, and the `stretch` (column, draw) of the tail's log scale.
+    A row's columns are standardised by `columns`. They then multiply the `band_logit` (column,
+    band, draw) of the bands' log odds, and the `tail_regression` (column, draw) of the tail's log
+    scale.
     """
 
     law: SizeLaw
@@ -52,19 +53,19 @@ class LineLaw:
     tail_scale: Array
     tail_shape: Array
     columns: "_Columns"
-    tilt: Array
-    stretch: Array
+    band_logit: Array
+    tail_regression: Array
 
     def shares(self, matrix: Array) -> Array:
         """As (band, row, draw)."""
         body = self.law.shares[:-1, None] / self.law.shares[:-1].sum() * (1 - self.tail_share)
-        odds = np.tensordot(self.columns(matrix), self.tilt, 1)
+        odds = np.tensordot(self.columns(matrix), self.band_logit, 1)
         odds += np.log(np.vstack([body, self.tail_share]))
         return softmax(odds, axis=1).swapaxes(0, 1)
 
     def tail_scales(self, matrix: Array) -> Array:
         """As (row, draw)."""
-        return self.tail_scale * np.exp(self.columns(matrix) @ self.stretch)
+        return self.tail_scale * np.exp(self.columns(matrix) @ self.tail_regression)
 
     def moments(self, shares: Array, limit: Array, tail_scale: Array) -> ClaimMoments:
         """Of sizes that are cut at `limit` (row, draw)."""
@@ -122,7 +123,7 @@ class CostModel:
         by_pattern = columns(covariates.matrix)
 
         base = np.maximum(law.shares, 0.5 / own.sum())
-        tilt = learn_tilt(
+        band_logit = fit_band_logit(
             by_pattern, covariates.pattern, law.evidence(size, censored), weight, base
         )
 
@@ -136,9 +137,13 @@ class CostModel:
             whole=1.0 * ~censored[large],
             weight=weight[large],
         )
-        stretch = learn_stretch(excesses, scale.mean(), shape.mean(), "tail_shape" in spec.given)
-        shape, draws = shape * np.exp(stretch.shape), len(self.draws)
-        return LineLaw(law, share, scale, shape, columns, tilt.draws(draws), stretch.draws(draws))
+        tail_regression = fit_tail_regression(
+            excesses, scale.mean(), shape.mean(), "tail_shape" in spec.given
+        )
+        shape, draws = shape * np.exp(tail_regression.shape), len(self.draws)
+        return LineLaw(
+            law, share, scale, shape, columns, band_logit.draws(draws), tail_regression.draws(draws)
+        )
 
     def _columns(self, matrix: Array, centre: Array) -> _Columns:
         used = self.spec.listing.timeless & (np.ptp(matrix, axis=0) > 0)
@@ -165,7 +170,7 @@ class CostModel:
         return FittedCosts(self, covariates, listing.limits_of(new), flagged, layer=layer)
 
 
-class _Claims(NamedTuple):
+class _LineClaims(NamedTuple):
     """The claims of some rows of one line. `rows` are their places among those asked for.
 
     Their sizes are paid from any `start` up to the `limit`.
@@ -218,7 +223,7 @@ class FittedCosts:
     def in_bands(self, band: Array) -> "FittedCosts":
         return replace(self, band=band)
 
-    def _claims(self, rows: Array) -> Iterator[_Claims]:
+    def _claims(self, rows: Array) -> Iterator[_LineClaims]:
         """With bands, the shares add up to the chance of the row's band."""
         pattern = self.covariates.pattern[rows]
         for number in np.unique(self.covariates.line[pattern]):
@@ -238,7 +243,7 @@ class FittedCosts:
                 ends = self.layer.take(rows[own])
                 start, limit = (np.minimum(end[:, None] / relativity, limit) for end in ends)
             tail_scale = line.tail_scales(self.covariates.matrix[used])[which]
-            yield _Claims(own, line, relativity, limit, start, shares, tail_scale)
+            yield _LineClaims(own, line, relativity, limit, start, shares, tail_scale)
 
     def _distinct(self, rows: Array) -> tuple[Array, Array]:
         """One of each set of `rows` whose claims are alike, and each row's place among those."""

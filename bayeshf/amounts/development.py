@@ -1,4 +1,4 @@
-"""Claims that are not fully paid yet: the share of their final amount that they show so far."""
+"""Loss development: the share of their final amount that recent claims show so far."""
 
 from collections.abc import Mapping
 from typing import Any

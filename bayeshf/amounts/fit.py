@@ -18,14 +18,14 @@ from bayeshf.errors import Note
 from bayeshf.estimators.methods import matching
 from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import effects, netcdf
+from bayeshf.results.base import FitBase
 from bayeshf.results.distributions import tails
-from bayeshf.results.estimates import Estimates
 from bayeshf.results.predictive import clip_to
 
 _TAIL_POINTS = 200
 
 
-class SeverityFit[Model](Estimates):
+class SeverityFit[Model](FitBase):
     """The result of `Severity.fit`, which `Fit.premiums`, `total` and `tariff` take as `severity`.
 
     In its `summary`, `shape` is the gamma's, and `tail_share` the chance of passing the threshold.

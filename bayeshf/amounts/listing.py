@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeshf.amounts import correlation, development, totals
 from bayeshf.core.arrays import Array
-from bayeshf.data import labels, largest
+from bayeshf.data import labels, size_limits
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import (
     as_table,
@@ -213,10 +213,10 @@ def _with_claims(rows: pd.DataFrame, amount: str, count: str) -> tuple[pd.DataFr
     problem = f"has an amount although {count!r} has no claim"
     stray = (number == 0) & (np.nan_to_num(numbers(paid)) != 0)
     refuse(paid, stray, problem, "Give those rows their number of claims, or remove them.")
-    if not 0 < number.sum() <= largest.CLAIMS:
+    if not 0 < number.sum() <= size_limits.CLAIMS:
         raise DataError(
             f"Column {count!r} has {number.sum():,.0f} claims. A severity needs at least one, and "
-            f"takes at most {largest.CLAIMS:,}."
+            f"takes at most {size_limits.CLAIMS:,}."
         )
     return rows[number > 0], number[number > 0].astype(int)
 

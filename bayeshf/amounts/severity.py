@@ -20,7 +20,7 @@ from bayeshf.errors import Note, about, pass_on
 from bayeshf.estimators import methods
 from bayeshf.parameters.priors import Prior
 from bayeshf.results import netcdf, summaries
-from bayeshf.results.estimates import adopted, as_tree
+from bayeshf.results.base import adopted, as_tree
 
 if TYPE_CHECKING:
     import pymc as pm

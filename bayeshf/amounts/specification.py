@@ -180,7 +180,7 @@ class AmountSpecification(Specification):
         return log_scales(self.listing, self.draws(self.parameters.constrain(x[None])))
 
     def draws(self, values: Mapping[str, Array]) -> Regression:
-        return Regression(values, self.parameters.wiring, self.terms, stream="amounts ")
+        return Regression(values, self.parameters.parameter_map, self.terms, stream="amounts ")
 
     def _parts(self, theta: Tensor, edges: Array) -> Parts:
         given = Parts(*(theta[start:stop] for start, stop in pairwise(edges.tolist())))
@@ -195,15 +195,15 @@ class AmountSpecification(Specification):
         fit = self._logs - np.bincount(line, self.claims * linear + over_mean)
         value = claims @ (shape * np.log(shape) - gammaln(shape)) + shape @ fit
         value += self._large @ np.log(share) + self._small @ np.log1p(-share)
-        by_tail = []
+        d_tail = []
         for tail, *parameters in zip(self._tails, given.tail_scale, given.tail_shape, strict=True):
             value += pareto.log_terms(*tail, parameters[0], parameters[1]).sum()
-            by_tail.append(pareto.log_terms_gradient(*tail, *parameters).sum(axis=1))
+            d_tail.append(pareto.log_terms_gradient(*tail, *parameters).sum(axis=1))
         gradients = [
             self.predictor.pull_back(shape[line] * (over_mean - self.claims), len(given.effects)),
             claims * (np.log(shape) + 1 - digamma(shape)) + fit,
             self._large / share - self._small / (1 - share),
-            *np.transpose(by_tail),
+            *np.transpose(d_tail),
         ]
         return value, np.concatenate(gradients)
 

@@ -223,13 +223,13 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """
     import arviz as az
 
-    estimation = fit.fitted
-    if estimation.point:
+    fitted = fit.fitted
+    if fitted.point:
         raise ValueError(f"A fit by {fit.method} uses no priors. Fit with NUTS or Laplace.")
-    spec, posterior = estimation.spec, estimation.tree["posterior"].to_dataset()
+    spec, posterior = fitted.spec, fitted.tree["posterior"].to_dataset()
     totals = {
-        "log_prior": spec.posterior.stated_prior(estimation.draws.values),
-        "log_likelihood": spec.loglik(estimation.draws),
+        "log_prior": spec.posterior.stated_prior(fitted.draws.values),
+        "log_likelihood": spec.loglik(fitted.draws),
     }
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
     groups = {

@@ -105,7 +105,7 @@ def holdout_costs(
         table = outcomes.shared_within(table, risk.to_numpy())
     schema = fit.fitted.history.schema
     table = outcomes.as_reported(
-        table, schema.reported_share(schema.calendar.steps(roles.periods(new)))
+        table, schema.reported_share(schema.time_axis.steps(roles.periods(new)))
     )
     if current is None:
         return table

@@ -23,24 +23,24 @@ from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import DataError
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.fitted import FittedCounts
 from bayeshf.results.predictive import Forecaster, clip_to
 
 type Function = Callable[..., pd.DataFrame]
 
 
 def by_row(
-    estimation: Estimation, extrapolation: str, function: Function, new: Any, *args: Any
+    fitted: FittedCounts, extrapolation: str, function: Function, new: Any, *args: Any
 ) -> Any:
     """`function(forecaster, new, *args)` by bucket, with `new`'s kind, partitions and row order."""
-    source, summary = estimation.spec.source, estimation.spec.summary
+    source, summary = fitted.spec.source, fitted.spec.summary
     if isinstance(source, OnCluster):
         source.panels.check_open()
         client, count = source.panels.client, source.count
         panels = dict(zip(source.numbers, source.panels.parts, strict=True))
-        schema, span, draws = source.schema, summary.span, estimation.draws
+        schema, span, draws = source.schema, summary.span, fitted.draws
     else:
-        local, running = estimation.forecaster(extrapolation), buckets.running_client()
+        local, running = fitted.forecaster(extrapolation), buckets.running_client()
         if running is None:
             return _in_this_process(function, local, new, args)
         client, count = running, buckets.bucket_count(running, len(local.history) + len(new))
@@ -110,14 +110,14 @@ def _send(client: Client, history: Panel, count: int) -> dict[int, Any]:
 def _survey(schema: Schema, tables: Buckets, histories: list[Any]) -> tuple[Schema, int]:
     """Decide once, for all new rows, how to read them, and count the ids that are new."""
     roles = schema.roles
-    calendar = from_distinct(tables, roles.time, schema.calendar.settle)
+    time_axis = from_distinct(tables, roles.time, schema.time_axis.settle)
     schema = replace(
-        schema, calendar=calendar, exact_case=any(tables(_exact_case, roles, calendar))
+        schema, time_axis=time_axis, exact_case=any(tables(_exact_case, roles, time_axis))
     )
-    found, estimation = zip(*tables.keep(_newcomers, schema, beside=histories)(tuple), strict=True)
+    found, fitted = zip(*tables.keep(_newcomers, schema, beside=histories)(tuple), strict=True)
     ids, new, examples = zip(*found, strict=True)
     total = Newcomers(sum(ids), sum(new), [each for part in examples for each in part])
-    total.warn_if_many(roles.entity, estimation[0])
+    total.warn_if_many(roles.entity, fitted[0])
     return schema, total.new
 
 
@@ -129,15 +129,15 @@ def _table(pieces: list[Shard]) -> pd.DataFrame:
     return buckets.join(*pieces)
 
 
-def _exact_case(data: pd.DataFrame, roles: Roles, calendar: TimeAxis) -> bool:
+def _exact_case(data: pd.DataFrame, roles: Roles, time_axis: TimeAxis) -> bool:
     return labels.case_tells_apart(
-        *labels.as_labels(roles.ids(data)), calendar.steps(roles.periods(data))
+        *labels.as_labels(roles.ids(data)), time_axis.steps(roles.periods(data))
     )
 
 
 def _newcomers(data: pd.DataFrame, history: Panel, schema: Schema) -> tuple[Newcomers, list[Any]]:
     data = for_all_lines(schema.design, data, sized=True).rows
-    step = schema.calendar.steps(schema.roles.periods(data))
+    step = schema.time_axis.steps(schema.roles.periods(data))
     _, ids, known = identify(replace(history, schema=schema), data, step)
     return Newcomers.among(ids, known), history.ids[:3].tolist()
 

@@ -1,4 +1,4 @@
-"""Maximising a function with a known gradient, to full precision, with its curvature."""
+"""Maximisation by L-BFGS and Newton steps, with a finite-difference Hessian."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol

@@ -21,8 +21,8 @@ def log_terms(
 def log_terms_gradient(excess: Array, whole: Array, scale: Tensor, shape: float) -> Array:
     """Of each of the `log_terms`: in the scale, and in the shape."""
     power, ratio = 1 / shape + whole, excess / (scale + shape * excess)
-    by_scale = (power * shape * ratio - whole) / scale
-    return np.array([by_scale, hazard(excess, scale, shape) / shape - power * ratio])
+    d_scale = (power * shape * ratio - whole) / scale
+    return np.array([d_scale, hazard(excess, scale, shape) / shape - power * ratio])
 
 
 def cut_moments(room: Array, scale: Array, shape: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The law of a claim's relative size: that of the claims up to a threshold, in a few bands."""
+"""The Kaplan-Meier estimate of claims' relative sizes up to a threshold, in a few bands."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -104,9 +104,9 @@ class SizeLaw:
 
         mean, whole = paid(1), np.array([self.threshold])
         variance = capped(stop, 2) - capped(start, 2) - 2 * start * mean - mean**2
-        by_log_scale = (paid(1.05) - paid(0.95)) / 0.1
+        d_log_scale = (paid(1.05) - paid(0.95)) / 0.1
         of_scale = capped(whole, 2) / capped(whole, 1) ** 2 - 1
-        return np.maximum(variance - by_log_scale**2 * of_scale, 0)
+        return np.maximum(variance - d_log_scale**2 * of_scale, 0)
 
     def evidence(self, size: Array, censored: Array) -> Array:
         """As (claim, band), in proportion to the chance of what was seen, given that band."""

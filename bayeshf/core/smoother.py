@@ -1,4 +1,4 @@
-"""Θ given a whole history, and the weight of each period in a forecast."""
+"""The backward smoother of Θ, and the credibility weight of each period in a forecast."""
 
 from collections.abc import Sequence
 

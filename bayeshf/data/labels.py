@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import fold, listing, refuse, tidy
-from bayeshf.data.doubts import ERROR_VALUES, NULL_MARKS
+from bayeshf.data.label_checks import ERROR_VALUES, NULL_MARKS
 from bayeshf.errors import warn
 
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?")

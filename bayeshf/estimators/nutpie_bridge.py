@@ -152,14 +152,14 @@ def _callbacks() -> tuple[Any, Any]:
         depths = _array(data, _DEPTHS, whole)
         bounds = _array(data, _BOUNDS, whole).reshape((len(depths), -1, 2))
         reals, indices = _array(data, _REALS, real), _array(data, _INDICES, np.uint32)
-        edges, by_theta = _array(data, _EDGES, whole), np.zeros(len(theta))
-        _add_loglik((theta, edges, reals, indices, bounds, depths, total, by_theta))
+        edges, d_theta = _array(data, _EDGES, whole), np.zeros(len(theta))
+        _add_loglik((theta, edges, reals, indices, bounds, depths, total, d_theta))
 
         # The gradient goes back the same way.
         for i in range(n):
             gradient[i] = out[2, i]
         for i in range(len(sources)):
-            gradient[sources[i]] += weights[i] * out[1, sources[i]] * by_theta[targets[i]]
+            gradient[sources[i]] += weights[i] * out[1, sources[i]] * d_theta[targets[i]]
         if ridge[1] >= 0:
             straighten(x, gradient, *ridge)
         for number in range(stages - 1, -1, -1):

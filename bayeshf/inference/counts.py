@@ -11,7 +11,7 @@ import xarray as xr
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import VarianceClass
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.panel.keys import panel_keys
 from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
@@ -19,7 +19,7 @@ from bayeshf.errors import DataError, check_choice, warn
 from bayeshf.inference import checksums
 from bayeshf.inference.declaration import declare
 from bayeshf.inference.gaussian import Gaussian, Guess
-from bayeshf.inference.posterior import Evaluator, Likelihood
+from bayeshf.inference.posterior import Likelihood, LogLikelihood
 from bayeshf.inference.specification import Specification, regression_guess
 from bayeshf.likelihood.blocks import Coding
 from bayeshf.likelihood.draws import Draws, quadrature_error, total_loglik
@@ -57,7 +57,7 @@ class Source(Protocol):
     def each[R](self, function: Callable[..., R], *args: Any) -> list[R]:
         """`function(panel, *args)` for each partition."""
 
-    def kernel(self, coding: Coding) -> Evaluator: ...
+    def kernel(self, coding: Coding) -> LogLikelihood: ...
 
 
 class InMemory:
@@ -106,10 +106,10 @@ class CountSpecification(Specification):
         """The steps between the fitted periods. A single period has the one that follows it."""
         if variance.constant_rate:
             source.each(refuse_changing_rate)
-        if (variance.by_step or calendar) and len(self.steps) > largest.STEPS:
+        if (variance.by_step or calendar) and len(self.steps) > size_limits.STEPS:
             raise DataError(
                 f"Column {self.schema.roles.time!r} has {len(self.steps):,} steps, and the "
-                f"time-varying class and the walk allow {largest.STEPS:,}. Use longer periods."
+                f"time-varying class and the walk allow {size_limits.STEPS:,}. Use longer periods."
             )
         choices = Choices(given)
         self.parameters = self._declare(variance, choices, pool_q=True)
@@ -144,7 +144,7 @@ class CountSpecification(Specification):
         return Coding(self.terms, self.bases("eta"), centred, steps)
 
     @cached_property
-    def kernel(self) -> Evaluator:
+    def kernel(self) -> LogLikelihood:
         return self.source.kernel(self.coding)
 
     def likelihood(
@@ -185,7 +185,11 @@ class CountSpecification(Specification):
 
     def guess(self, likelihood: Likelihood) -> Guess:
         """Start from a constant rate in each line."""
-        summary, coding, feeds = self.summary, self.coding, likelihood.parameters.wiring.feeds
+        summary, coding, feeds = (
+            self.summary,
+            self.coding,
+            likelihood.parameters.parameter_map.feeds,
+        )
         mean_count = (summary.claims + 1) / summary.rows
         parts = self.source.each(_information, coding, mean_count)
         *blocks, by_step = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
@@ -213,10 +217,10 @@ class CountSpecification(Specification):
         return f"{name}_count" if name in taken else name
 
     def draws(self, values: Mapping[str, Array], variance: VarianceClass | None = None) -> Draws:
-        wiring, centre = self.parameters.wiring, self.summary.lines.traits
+        parameter_map, centre = self.parameters.parameter_map, self.summary.lines.traits
         return Draws(
             values,
-            wiring,
+            parameter_map,
             self.terms,
             variance or self.variance,
             self.steps.start,

@@ -32,7 +32,7 @@ def declare(
     Point estimates do not `pool_q`.
     """
     design = schema.design
-    periods = plain(schema.calendar.labels(np.arange(steps.start, steps.stop + 1))).tolist()
+    periods = plain(schema.time_axis.labels(np.arange(steps.start, steps.stop + 1))).tolist()
     declared = [dispersion.intercept(design, choose)]
     if variance.p is None:
         declared.append(choose.scalar("p", _UNIFORM, SHARE, feeds="p", closed=(True, True)))

@@ -1,4 +1,4 @@
-"""One Gaussian approximation of the likelihood, which gives the learned scales in closed form.
+"""The Laplace approximation given the hierarchical scales, and those scales' marginals.
 
 The joint mode of a block of coefficients and its scale σ is at σ = 0, so it is of no use. Here the
 mode is found with each σ held, and σ then comes from its marginal under the approximation.

@@ -14,7 +14,7 @@ from bayeshf.parameters.priors import density
 from bayeshf.parameters.transforms import transform
 
 
-class Evaluator(Protocol):
+class LogLikelihood(Protocol):
     """A log-likelihood of θ, whose parts start and stop at `edges`."""
 
     def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
@@ -33,7 +33,7 @@ class Likelihood:
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        evaluator: LogLikelihood,
         parameters: Parameters,
         parts: Sequence[str],
         fixed: Mapping[str, Any],
@@ -43,7 +43,7 @@ class Likelihood:
         template: list[float] = []
         edges = [0]
         for part in parts:
-            names = parameters.wiring.feeds.get(part, [])
+            names = parameters.parameter_map.feeds.get(part, [])
             lines = parameters.lines if part == "slopes" else 1  # a line's slopes lie together
             widths = [parameters.declared[name].size // lines for name in names]
             grid = len(template) + np.arange(lines * sum(widths)).reshape(lines, -1)
@@ -71,12 +71,12 @@ class Likelihood:
 
     def __call__(self, raw: Array) -> tuple[float, Array]:
         added = np.bincount(self.targets, self.weights * raw[self.sources], len(self.template))
-        value, by_theta = self.evaluator(self.template + added, self.edges)
-        return value, np.bincount(self.sources, self.weights * by_theta[self.targets], len(raw))
+        value, d_theta = self.evaluator(self.template + added, self.edges)
+        return value, np.bincount(self.sources, self.weights * d_theta[self.targets], len(raw))
 
     def many(self, raws: Array) -> tuple[Array, Array]:
-        values, by_theta = self.evaluator.many(self.template + raws @ self.link.T, self.edges)
-        return values, by_theta @ self.link
+        values, d_theta = self.evaluator.many(self.template + raws @ self.link.T, self.edges)
+        return values, d_theta @ self.link
 
 
 @compiled
@@ -91,21 +91,21 @@ def log_prior(x: Array, table: Array, out: Array) -> float:
         value, slope, log_slope, bend = transform(x[i], table[i, 0], table[i, 1])
         square, linear = table[i, 3], table[i, 4]
         of_log, of_log2, of_rest = table[i, 5], table[i, 6], table[i, 7]
-        by_value = 0.0
+        d_value = 0.0
         if square != 0:  # about its centre, where a firm prior keeps its precision
             gap = value + linear / (2 * square)
-            total, by_value = total + square * gap * gap, 2 * square * gap
+            total, d_value = total + square * gap * gap, 2 * square * gap
         elif linear != 0:
-            total, by_value = total + linear * value, linear
+            total, d_value = total + linear * value, linear
         if of_log != 0 or of_log2 != 0:
             logged = math.log(value)
             total += (of_log + of_log2 * logged) * logged
-            by_value += (of_log + 2 * of_log2 * logged) / value
+            d_value += (of_log + 2 * of_log2 * logged) / value
         if of_rest != 0:
             total += of_rest * math.log1p(-value)
-            by_value -= of_rest / (1 - value)
+            d_value -= of_rest / (1 - value)
         total += log_slope
-        values[i], slopes[i], gradient[i] = value, slope, by_value * slope + bend
+        values[i], slopes[i], gradient[i] = value, slope, d_value * slope + bend
     for i in range(len(x)):
         scale = int(table[i, 8])
         if scale >= 0:
@@ -161,14 +161,14 @@ class Posterior:
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         prior, out = self.prior(x)
-        value, by_raw = self.likelihood(out[0])
-        return value + prior, out[2] + out[1] * by_raw
+        value, d_raw = self.likelihood(out[0])
+        return value + prior, out[2] + out[1] * d_raw
 
     def many(self, xs: Array) -> tuple[Array, Array]:
         log_priors, outs = zip(*map(self.prior, np.array(xs, order="C")), strict=True)
         raws, slopes, gradients = np.stack(outs, axis=1)
-        values, by_raw = self.likelihood.many(raws)
-        return values + log_priors, gradients + slopes * by_raw
+        values, d_raw = self.likelihood.many(raws)
+        return values + log_priors, gradients + slopes * d_raw
 
     def stated_prior(self, values: Mapping[str, Array]) -> Array:
         """For each draw, the log of the priors that a user can set, on their own scales."""

@@ -1,4 +1,4 @@
-"""The last step of whitening: along the curved ridge that the permanent factor's σ makes.
+"""The last step of whitening, which straightens the ridge between the permanent σ and beta0.
 
 Entities can differ through U or through Θ, so the data fixes a sum of variances better than its
 parts. beta0 and p then follow σ², and not σ's own coordinate, as the Gaussian has them do. Where σ
@@ -37,7 +37,7 @@ class Ridge(NamedTuple):
 
 def find_ridge(posterior: Posterior, gaussian: Gaussian) -> Ridge:
     parameters = posterior.parameters
-    names = parameters.wiring.feeds.get("permanent_sd")
+    names = parameters.parameter_map.feeds.get("permanent_sd")
     if not names:
         return Ridge(np.zeros(parameters.size))
     (at,) = parameters.coordinates(*names).tolist()
@@ -95,9 +95,9 @@ def curve(x: Array, *fields: Tensor) -> float:
 def straighten(x: Array, gradient: Array, *fields: Tensor) -> None:
     """Take `gradient` back through `curve`, which gave x."""
     ridge = Ridge(*fields)
-    z, by_shift = unskewed(ridge.skew, x[ridge.at]), 0.0
+    z, d_shift = unskewed(ridge.skew, x[ridge.at]), 0.0
     for i in range(len(x)):
-        by_shift += ridge.slopes[i] * gradient[i]
-    by_own = gradient[ridge.at] + by_shift * _along(ridge, x[ridge.at])[1]
-    by_z = by_own * skewed(ridge.skew, z)[1] + log_slope_gradient(ridge.skew, z)
-    gradient[ridge.at] = by_z / ridge.sd - by_shift
+        d_shift += ridge.slopes[i] * gradient[i]
+    d_own = gradient[ridge.at] + d_shift * _along(ridge, x[ridge.at])[1]
+    d_z = d_own * skewed(ridge.skew, z)[1] + log_slope_gradient(ridge.skew, z)
+    gradient[ridge.at] = d_z / ridge.sd - d_shift

@@ -1,4 +1,4 @@
-"""The coordinates z that every sampler works in, where the posterior is close to standard normal.
+"""The non-centred, whitened coordinates z in which every sampler works.
 
 Each learned scale is placed first, then each block given its scale and the blocks before it, and
 then everything else. So neither three periods nor 50,000 policies a period make a funnel.
@@ -55,8 +55,8 @@ def conditional(stage: Stage, earlier: Tensor, tightness: Tensor) -> tuple[Tenso
 def _sigma(stage: Stage, z: float) -> tuple[float, float]:
     """σ, and its derivative in z."""
     x, slope = skewed(stage.skew, z)
-    sigma, by_x, _, _ = transform(x, stage.bounds[0], stage.bounds[1])
-    return sigma, by_x * slope
+    sigma, d_x, _, _ = transform(x, stage.bounds[0], stage.bounds[1])
+    return sigma, d_x * slope
 
 
 @compiled
@@ -80,23 +80,23 @@ def place(z: Array, x: Array, *fields: Tensor) -> float:
 def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
     """Turn a stage's part of `gradient` from x to z, and pass on what belongs to earlier ones."""
     stage = Stage(*fields)
-    sigma, by_z = _sigma(stage, z[stage.scale]) if stage.scale >= 0 else (np.inf, 0.0)
+    sigma, d_z = _sigma(stage, z[stage.scale]) if stage.scale >= 0 else (np.inf, 0.0)
     mean, sd = conditional(stage, x[stage.earlier], sigma**-2)
     along = stage.axes @ gradient[stage.own]
-    by_own = stage.turn @ (along * sd)
-    for i in range(len(by_own)):
-        gradient[stage.own[i]] = by_own[i]
+    d_own = stage.turn @ (along * sd)
+    for i in range(len(d_own)):
+        gradient[stage.own[i]] = d_own[i]
     if len(stage.earlier):
-        by_earlier = stage.coupling @ (along * sd * sd)
-        for i in range(len(by_earlier)):
-            gradient[stage.earlier[i]] -= by_earlier[i]
+        d_earlier = stage.coupling @ (along * sd * sd)
+        for i in range(len(d_earlier)):
+            gradient[stage.earlier[i]] -= d_earlier[i]
     if stage.scale >= 0:
-        noise, by_tightness, at = z[stage.own] @ stage.turn, 0.0, z[stage.scale]
+        noise, d_tightness, at = z[stage.own] @ stage.turn, 0.0, z[stage.scale]
         for i in range(len(noise)):
-            by_tightness -= sd[i] ** 2 * (along[i] * (mean[i] + sd[i] * noise[i] / 2) + 0.5)
+            d_tightness -= sd[i] ** 2 * (along[i] * (mean[i] + sd[i] * noise[i] / 2) + 0.5)
         of_jacobian = log_slope_gradient(stage.skew, at)
         gradient[stage.scale] *= skewed(stage.skew, at)[1]
-        gradient[stage.scale] += of_jacobian - 2 * by_tightness * by_z / sigma**3
+        gradient[stage.scale] += of_jacobian - 2 * d_tightness * d_z / sigma**3
 
 
 def stages(
@@ -179,7 +179,7 @@ class Reparameterisation:
         self.ridge = find_ridge(posterior, gaussian)
         self.skews = {name: each.skew for name, each in gaussian.marginals.items()}
         self.skews |= dict.fromkeys(
-            self.parameters.wiring.feeds.get("permanent_sd", []), self.ridge.skew
+            self.parameters.parameter_map.feeds.get("permanent_sd", []), self.ridge.skew
         )
 
     def marginal(self, name: str) -> Stage:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.layout import pack
-from bayeshf.data.panel.rows import Panel, Traits
+from bayeshf.data.panel.rows import DispersionRows, Panel
 from bayeshf.terms import dispersion
 from bayeshf.terms.predictor import Predictor
 from bayeshf.terms.regression import RegressionTerms
@@ -35,7 +35,7 @@ class Coding(NamedTuple):
     def predictor(self, panel: Panel) -> Predictor:
         return self.terms.predictor(panel.covariates, self.basis)
 
-    def traits(self, traits: Traits) -> Array:
+    def traits(self, traits: DispersionRows) -> Array:
         """By history, the columns that the dispersion's slopes multiply: each line has its own."""
         return dispersion.columns(traits, self.trait_basis)
 
@@ -104,7 +104,7 @@ class Packed(NamedTuple):
 
 def pack_panel(panel: Panel, coding: Coding) -> tuple[Packed, Array]:
     """The blocks, and the place of each entity in them."""
-    examples, inverse = panel.distinct(calendar=coding.steps is not None)
+    examples, inverse = panel.distinct(dated=coding.steps is not None)
     sharing, predictor = np.bincount(inverse), coding.predictor(panel)
     depth, cells = (
         ufunc.reduceat(panel.histories.span, panel.holdings.start)[examples]

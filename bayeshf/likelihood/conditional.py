@@ -139,7 +139,7 @@ def _fitted(model: pm.Model, observed: Tensor) -> tuple[Inputs, RowKeys]:
 
 def _later_keys(past: RowKeys, table: pd.DataFrame) -> RowKeys:
     """The later rows' keys, in the codes of the `past`. New labels are numbered on from those."""
-    for name, had in {"entity": past.ids, "line": past.lines, "time": past.calendar}.items():
+    for name, had in {"entity": past.ids, "line": past.lines, "time": past.time_axis}.items():
         if (name in table) != (had is not None):
             has, fix = ("has no", "Leave it out") if had is None else ("has its", "Give it too")
             raise DataError(f"The observed variable {has} `{name}`. {fix} for the later rows.")
@@ -149,10 +149,10 @@ def _later_keys(past: RowKeys, table: pd.DataFrame) -> RowKeys:
     line, lines = _numbered_on(table, "line", past.lines)
     last = pd.Series(past.step).groupby([past.entity, past.line]).max()
     last = last.reindex(pd.MultiIndex.from_arrays([entity, line]), fill_value=past.first_step - 1)
-    if past.calendar is None:
+    if past.time_axis is None:
         step = last.to_numpy() + 1 + in_turn(entity, line)
     else:
-        step = past.calendar.steps(table["time"])
+        step = past.time_axis.steps(table["time"])
         check_span(table["time"], step, past.first_step)
         fix = "Give each entity periods after its last observed one."
         refuse(table["time"], step <= last.to_numpy(), "has periods that are not later", fix)

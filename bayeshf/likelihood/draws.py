@@ -14,7 +14,7 @@ from bayeshf.core.classes import VarianceClass
 from bayeshf.core.layout import Grid, blocks, chunks
 from bayeshf.core.permanent import NO_FACTOR, Evidence, Mixture, mixture_nodes
 from bayeshf.core.recursion import Dynamics, Window, log_terms
-from bayeshf.data.panel.rows import Panel, Rows, Traits
+from bayeshf.data.panel.rows import DispersionRows, Panel, Rows
 from bayeshf.terms import dispersion
 from bayeshf.terms.regression import Regression
 from bayeshf.terms.walk import WalkDraws
@@ -44,7 +44,7 @@ class Draws(Regression):
 
     @property
     def permanent_sd(self) -> Array | None:
-        names = self.wiring.feeds.get("permanent_sd")
+        names = self.parameter_map.feeds.get("permanent_sd")
         return self.values[names[0]] if names else None
 
     @property
@@ -64,7 +64,7 @@ class Draws(Regression):
 
     @cached_property
     def walk(self) -> WalkDraws | None:
-        return WalkDraws(self, self.first_step) if "walk" in self.wiring.feeds else None
+        return WalkDraws(self, self.first_step) if "walk" in self.parameter_map.feeds else None
 
     @cached_property
     def _factors(self) -> dict[int, Array]:
@@ -92,9 +92,9 @@ class Draws(Regression):
             total += sum_by(self.rates(rows, grid.row[block]), grid.cell[block], len(total))
         return total.reshape(*grid.step.shape, len(self))
 
-    def beta0(self, traits: Traits) -> Array:
+    def beta0(self, traits: DispersionRows) -> Array:
         """As (history, draw). Where no history differs from the average one, as (draw,)."""
-        if self.wiring.lines == 1 and "dispersion" not in self.values:
+        if self.parameter_map.lines == 1 and "dispersion" not in self.values:
             return self.values["beta0"].ravel()
         typical = self.part("beta0")[traits.line, 0]
         if "dispersion" not in self.values:
@@ -102,7 +102,9 @@ class Draws(Regression):
         columns = dispersion.columns(traits, dispersion.centring(self.centre))
         return dispersion.beta0(typical, columns, self.values["dispersion"].T)
 
-    def dynamics(self, step: Array, traits: Traits, started: Array | None = None) -> Dynamics:
+    def dynamics(
+        self, step: Array, traits: DispersionRows, started: Array | None = None
+    ) -> Dynamics:
         """The dynamics on a grid of calendar steps. A state stands still until `started`."""
         p, q = (
             self.values[name] if fixed is None else np.float64(fixed)
@@ -131,7 +133,7 @@ class Draws(Regression):
         noise = np.random.default_rng(abs(index)).standard_normal(len(self))
         return expit(logit(self.values["q_mean"]) + self.values["q_sd"] * noise)
 
-    def on(self, panel: Panel, grid: Grid, traits: Traits) -> Window:
+    def on(self, panel: Panel, grid: Grid, traits: DispersionRows) -> Window:
         """Part of a panel, whose histories have `traits`."""
         dynamics = self.dynamics(grid.step, traits, np.cumsum(grid.seen, axis=0) > 0)
         return Window(grid.take(panel.count), self.cell_rates(panel, grid), dynamics)
@@ -195,7 +197,7 @@ def chunk_loglik(panel: Panel, draws: Draws, entities: Array, nodes: int | None 
 
 
 def distinct_histories(panel: Panel, draws: Draws) -> tuple[Array, Array]:
-    return panel.distinct(calendar=draws.variance.by_step or draws.walk is not None)
+    return panel.distinct(dated=draws.variance.by_step or draws.walk is not None)
 
 
 def quadrature_error(panel: Panel, draws: Draws) -> float:

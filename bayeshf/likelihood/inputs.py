@@ -72,35 +72,35 @@ def spread(values: Array, index: Array) -> Array:
 
 
 @inner
-def gather_back(by_cell: Array, index: Array, by_value: Array) -> None:
+def gather_back(by_cell: Array, index: Array, d_value: Array) -> None:
     """The gradient of `spread`."""
-    if len(by_value) == 1:
+    if len(d_value) == 1:
         total = 0.0
         for i in range(len(by_cell)):
             total += by_cell[i]
-        by_value[0] += total
+        d_value[0] += total
     else:
         for i in range(len(by_cell)):
-            by_value[min(index[i], len(by_value) - 1)] += by_cell[i]
+            d_value[min(index[i], len(d_value) - 1)] += by_cell[i]
 
 
 @inner
 def _combine(slopes: Array, columns: Array, stride: int, total: Array) -> None:
     """Add Σ slope × column to `total`, for columns that start `stride` values apart."""
     for j in range(len(slopes)):
-        column, slope = columns[j * stride :], slopes[j]
+        column, grad = columns[j * stride :], slopes[j]
         for i in range(len(total)):
-            total[i] += slope * column[i]
+            total[i] += grad * column[i]
 
 
 @inner
-def _project(by_total: Array, columns: Array, stride: int, by_slope: Array) -> None:
+def _project(by_total: Array, columns: Array, stride: int, d_slope: Array) -> None:
     """The gradient of `_combine`."""
-    for j in range(len(by_slope)):
+    for j in range(len(d_slope)):
         column, product = columns[j * stride :], 0.0
         for i in range(len(by_total)):
             product += by_total[i] * column[i]
-        by_slope[j] += product
+        d_slope[j] += product
 
 
 @inner
@@ -131,32 +131,32 @@ def rates_of(given: KernelInput, block: Block) -> Rates:
 
 
 @inner
-def add_rates(block: Block, rates: Rates, by_rate: Array, terms: Array, slope: KernelInput) -> None:
+def add_rates(block: Block, rates: Rates, d_rate: Array, terms: Array, grad: KernelInput) -> None:
     """Add each row's y log λ, without its exposure, and all that flows back through λ."""
-    lines, patterns, steps = len(slope.beta0), len(rates.linear), len(slope.walk)
-    by_linear, by_level = filled(patterns, 0.0), filled(len(rates.level), 0.0)
+    lines, patterns, steps = len(grad.beta0), len(rates.linear), len(grad.walk)
+    d_linear, by_level = filled(patterns, 0.0), filled(len(rates.level), 0.0)
     for r in range(len(rates.row)):
         pattern, cell, claims = block.pattern[r], block.cell[r], block.row_claims[r]
-        by_log_rate = claims + by_rate[cell] * rates.row[r]
-        by_linear[pattern] += by_log_rate
+        d_log_rate = claims + d_rate[cell] * rates.row[r]
+        d_linear[pattern] += d_log_rate
         terms[cell] += claims * rates.linear[pattern]
         if steps:
-            by_level[block.level[r]] += by_log_rate
+            by_level[block.level[r]] += d_log_rate
             terms[cell] += claims * rates.level[block.level[r]]
-    width = len(slope.slopes) // lines
+    width = len(grad.slopes) // lines
     for line in range(lines):
         start, stop = block.starts[line], block.starts[line + 1]
-        by_slope = slope.slopes[line * width : (line + 1) * width]
-        _project(by_linear[start:stop], block.design[start:], patterns, by_slope)
+        d_slope = grad.slopes[line * width : (line + 1) * width]
+        _project(d_linear[start:stop], block.design[start:], patterns, d_slope)
         later = 0.0
         for t in range(steps - 1, -1, -1):
             later += by_level[line * (steps + 1) + t + 1]
-            slope.walk[t] += later
-            if len(slope.line_walk):
-                slope.line_walk[line * steps + t] += later
+            grad.walk[t] += later
+            if len(grad.line_walk):
+                grad.line_walk[line * steps + t] += later
     for start in range(0, len(block.levels), patterns):
         for i in range(patterns):
-            slope.effects[block.levels[start + i]] += block.loading[start + i] * by_linear[i]
+            grad.effects[block.levels[start + i]] += block.loading[start + i] * d_linear[i]
 
 
 @inner
@@ -173,15 +173,15 @@ def beta0_of(given: KernelInput, block: Block) -> Array:
 
 @inner
 def add_beta0(
-    block: Block, beta0: Array, by_cell: Array, given: KernelInput, slope: KernelInput
+    block: Block, beta0: Array, by_cell: Array, given: KernelInput, grad: KernelInput
 ) -> None:
     """The gradient of `beta0_of`."""
-    by_log = filled(len(beta0), 0.0)
-    gather_back(by_cell, block.history, by_log)
+    d_log = filled(len(beta0), 0.0)
+    gather_back(by_cell, block.history, d_log)
     for i in range(len(beta0)):
-        by_log[i] *= beta0[i]
-        slope.beta0[block.line[i]] += by_log[i] / given.beta0[block.line[i]]
-    _project(by_log, block.traits, len(by_log), slope.dispersion)
+        d_log[i] *= beta0[i]
+        grad.beta0[block.line[i]] += d_log[i] / given.beta0[block.line[i]]
+    _project(d_log, block.traits, len(d_log), grad.dispersion)
 
 
 @inner
@@ -195,13 +195,13 @@ def q_of(given: KernelInput) -> Array:
 
 
 @inner
-def add_q(q: Array, by_q: Array, given: KernelInput, slope: KernelInput) -> None:
+def add_q(q: Array, d_q: Array, given: KernelInput, grad: KernelInput) -> None:
     """The gradient of `q_of`."""
     for t in range(len(q)):
         if not len(given.q_offset):
-            slope.q[t] += by_q[t]
+            grad.q[t] += d_q[t]
             continue
-        by_logit = by_q[t] * q[t] * (1 - q[t])
-        slope.q[0] += by_logit / (given.q[0] * (1 - given.q[0]))
-        slope.q_sd[0] += by_logit * given.q_offset[t]
-        slope.q_offset[t] += by_logit * given.q_sd[0]
+        d_logit = d_q[t] * q[t] * (1 - q[t])
+        grad.q[0] += d_logit / (given.q[0] * (1 - given.q[0]))
+        grad.q_sd[0] += d_logit * given.q_offset[t]
+        grad.q_offset[t] += d_logit * given.q_sd[0]

@@ -83,9 +83,9 @@ def add_loglik(
     gradient: Array,
 ) -> None:
     """Add to `totals`, which is one sum or one for each distinct entity, and to `gradient`."""
-    given, slope = _parts(theta, edges), _parts(gradient, edges)
+    given, grad = _parts(theta, edges), _parts(gradient, edges)
     q = inputs.q_of(given)
-    by_step = inputs.filled(len(q), 0.0)
+    d_step = inputs.filled(len(q), 0.0)
     first = 0
     for number in range(len(depths)):
         block = _unpack(reals, indices, bounds[number])
@@ -105,18 +105,18 @@ def add_loglik(
             block.claimed,
         )
         if len(given.permanent_sd):
-            cells, by_entity = _integrated((block, lanes, rates.cell, beta0, given, slope))
+            cells, by_entity = _integrated((block, lanes, rates.cell, beta0, given, grad))
             for e in range(len(by_entity)):
                 own[min(e, len(own) - 1)] += by_entity[e]
         else:
             cells = _one_pass((lanes, rates.cell, np.bool_(True)))
 
-        inputs.add_rates(block, rates, cells.by_rate, cells.terms, slope)
-        inputs.add_beta0(block, beta0, cells.by_beta0, given, slope)
-        gather_back(cells.by_p, block.step, slope.p)
-        gather_back(cells.by_q, block.step, by_step)
+        inputs.add_rates(block, rates, cells.d_rate, cells.terms, grad)
+        inputs.add_beta0(block, beta0, cells.d_beta0, given, grad)
+        gather_back(cells.d_p, block.step, grad.p)
+        gather_back(cells.d_q, block.step, d_step)
         gather_back(cells.terms, block.owner, own)
-    inputs.add_q(q, by_step, given, slope)
+    inputs.add_q(q, d_step, given, grad)
 
 
 @inner

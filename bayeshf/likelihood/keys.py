@@ -12,7 +12,7 @@ from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.layout import Histories, pack
 from bayeshf.data import labels
 from bayeshf.data.book import Whole
-from bayeshf.data.panel.frequency import learn_calendar
+from bayeshf.data.panel.frequency import learn_time_axis
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Roles
 from bayeshf.errors import DataError, check_choice
@@ -50,7 +50,7 @@ class RowKeys:
     first_step: int
     ids: pd.Index | None
     lines: pd.Index | None
-    calendar: TimeAxis | None
+    time_axis: TimeAxis | None
     shared: bool
 
     @classmethod
@@ -60,13 +60,13 @@ class RowKeys:
         none = np.zeros(len(table), int), None
         entity, ids = labels.as_labels(table["entity"]) if "entity" in table else none
         line, lines = labels.as_labels(table["line"]) if "line" in table else none
-        calendar, step = None, in_turn(entity, line)
+        time_axis, step = None, in_turn(entity, line)
         if "time" in table:
             roles, columns = _roles(table), ("line",) * ("line" in table)
             apart = partial(roles.histories, lines=columns) if repeats == "refuse" else None
-            calendar = learn_calendar(Whole(table), "time", roles.ids, None, apart)
-            step = calendar.steps(table["time"])
-        keys = cls(entity, line, step, int(step.min()), ids, lines, calendar, repeats == "shared")
+            time_axis = learn_time_axis(Whole(table), "time", roles.ids, None, apart)
+            step = time_axis.steps(table["time"])
+        keys = cls(entity, line, step, int(step.min()), ids, lines, time_axis, repeats == "shared")
         keys.refuse_repeats(table)
         return keys
 

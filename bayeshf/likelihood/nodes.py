@@ -49,7 +49,7 @@ def integrated(
     rate: Array,
     beta0: Array,
     given: KernelInput,
-    slope: KernelInput,
+    grad: KernelInput,
 ) -> tuple[ByCell, Array]:
     """With U integrated out: the gradients by cell, and the log-likelihood by entity.
 
@@ -66,7 +66,7 @@ def integrated(
         passes.append((z, factor, found))
     marginal = _normalise(masses, block.sharing)
 
-    size, by_sigma = len(rate), 0.0
+    size, d_sigma = len(rate), 0.0
     mean = ByCell(
         filled(size, 0.0),
         filled(size, 0.0),
@@ -79,15 +79,15 @@ def integrated(
         for i in range(size):
             e = block.owner[i]
             weight = masses[k, e]
-            by_rate = weight * factor[e] * found.by_rate[i]
-            by_sigma += by_rate * rate[i] * (z[e] - sigma)
-            mean.by_rate[i] += by_rate
-            mean.by_beta0[i] += weight * found.by_beta0[i]
-            mean.by_p[i] += weight * found.by_p[i]
-            mean.by_q[i] += weight * found.by_q[i]
+            d_rate = weight * factor[e] * found.d_rate[i]
+            d_sigma += d_rate * rate[i] * (z[e] - sigma)
+            mean.d_rate[i] += d_rate
+            mean.d_beta0[i] += weight * found.d_beta0[i]
+            mean.d_p[i] += weight * found.d_p[i]
+            mean.d_q[i] += weight * found.d_q[i]
         for e in range(entities):
-            by_sigma += masses[k, e] * block.sharing[e] * claims[e] * (z[e] - sigma)
-    slope.permanent_sd[0] += by_sigma
+            d_sigma += masses[k, e] * block.sharing[e] * claims[e] * (z[e] - sigma)
+    grad.permanent_sd[0] += d_sigma
     return mean, marginal
 
 

@@ -31,12 +31,12 @@ class Functions(NamedTuple):
 def functions() -> Functions:
     """Graphs that hold no data and no fixed shape, so that they serve every class and data set."""
     print(_NOTICE, file=sys.stderr, flush=True)
-    rate, claims, carry, beta0, q, alpha, beta, by_alpha, by_beta = pt.dmatrices(9)
+    rate, claims, carry, beta0, q, alpha, beta, d_alpha, d_beta = pt.dmatrices(9)
     cells = scan.Cells(rate, claims, carry, beta0, pt.dscalar(), q, pt.dscalar())
-    gradients = scan.backward(cells, State(alpha, beta), State(by_alpha, by_beta))
+    gradients = scan.backward(cells, State(alpha, beta), State(d_alpha, d_beta))
     return Functions(
         forward=_function([*cells], [*scan.forward(cells)]),
-        backward=_function([*cells, alpha, beta, by_alpha, by_beta], gradients),
+        backward=_function([*cells, alpha, beta, d_alpha, d_beta], gradients),
     )
 
 

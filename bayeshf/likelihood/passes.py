@@ -19,10 +19,10 @@ class ByCell(NamedTuple):
     """Log-likelihood terms, without the rows' y log λ − log y!, and the gradients of their sum."""
 
     terms: Array
-    by_rate: Array
-    by_beta0: Array
-    by_p: Array
-    by_q: Array
+    d_rate: Array
+    d_beta0: Array
+    d_p: Array
+    d_q: Array
 
 
 class PassInput(NamedTuple):
@@ -61,15 +61,15 @@ def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
         lanes.steady,
     )
     alpha, beta = _forward(*cells)
-    terms, by_alpha, by_beta, direct = _terms(lanes, alpha.ravel(), beta.ravel(), rate, gradient)
+    terms, d_alpha, d_beta, direct = _terms(lanes, alpha.ravel(), beta.ravel(), rate, gradient)
     if not gradient:
         return ByCell(terms, terms, terms, terms, terms)
-    states = alpha, beta, by_alpha.reshape(shape), by_beta.reshape(shape)
-    later, by_beta0, by_p, by_q = _backward(*(cells + states))
+    states = alpha, beta, d_alpha.reshape(shape), d_beta.reshape(shape)
+    later, d_beta0, d_p, d_q = _backward(*(cells + states))
     through_states = later.ravel()
     for i in range(len(direct)):
         direct[i] += through_states[i]
-    return ByCell(terms, direct, by_beta0.ravel(), by_p.ravel(), by_q.ravel())
+    return ByCell(terms, direct, d_beta0.ravel(), d_p.ravel(), d_q.ravel())
 
 
 @register_jitable(error_model="numpy")
@@ -78,21 +78,21 @@ def _terms(
 ) -> tuple[Array, Array, Array, Array]:
     """The weighted negative binomial terms, and their derivatives in α, β and the rate."""
     size, weight, claims = len(rate), lanes.weight, lanes.claims.ravel()
-    terms, by_alpha = np.empty(size), np.empty(size)
-    by_beta, by_rate = np.empty(size), np.empty(size)
+    terms, d_alpha = np.empty(size), np.empty(size)
+    d_beta, d_rate = np.empty(size), np.empty(size)
     for i in range(size):
-        by_alpha[i] = -weight[i] * vectormath.log1p(rate[i] / beta[i])
-        terms[i] = alpha[i] * by_alpha[i]
+        d_alpha[i] = -weight[i] * vectormath.log1p(rate[i] / beta[i])
+        terms[i] = alpha[i] * d_alpha[i]
     for i in lanes.claimed:
         terms[i] += weight[i] * vectormath.claims_term(alpha[i], beta[i] + rate[i], claims[i])
     if gradient:
         for i in range(size):
             share = weight[i] / (beta[i] + rate[i])
-            by_rate[i] = -share * (alpha[i] + claims[i])
-            by_beta[i] = share * (alpha[i] * rate[i] / beta[i] - claims[i])
+            d_rate[i] = -share * (alpha[i] + claims[i])
+            d_beta[i] = share * (alpha[i] * rate[i] / beta[i] - claims[i])
         for i in lanes.claimed:
-            by_alpha[i] += weight[i] * vectormath.claims_slope(alpha[i], claims[i])
-    return terms, by_alpha, by_beta, by_rate
+            d_alpha[i] += weight[i] * vectormath.claims_slope(alpha[i], claims[i])
+    return terms, d_alpha, d_beta, d_rate
 
 
 def _from_graph(name: str) -> Callable[..., Any]:

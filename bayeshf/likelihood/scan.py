@@ -106,9 +106,9 @@ def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:
     depth = cells.rate.shape[0]
     upwards = _scan(period, pt.arange(0, -depth, -1), cells)
     later = State(*(path[pt.arange(depth - 1, -1, -1)] for path in upwards))
-    by_alpha, by_beta, by_rate, by_beta0, by_p, by_q = _through(predicted, cells, later)
-    afresh = pt.switch(cells.carry, 0, by_alpha + by_beta + direct.alpha + direct.beta)
-    return [by_rate, by_beta0 + afresh, by_p, by_q]
+    d_alpha, d_beta, d_rate, d_beta0, d_p, d_q = _through(predicted, cells, later)
+    afresh = pt.switch(cells.carry, 0, d_alpha + d_beta + direct.alpha + direct.beta)
+    return [d_rate, d_beta0 + afresh, d_p, d_q]
 
 
 def _through(state: State, now: Cells, later: State) -> list[Tensor]:

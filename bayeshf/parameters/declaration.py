@@ -107,7 +107,7 @@ class Combined(Derived):
         return self.from_raw(self.combine(*raws))
 
 
-class Wiring(NamedTuple):
+class ParameterMap(NamedTuple):
     """The parameters that feed each part of a likelihood, and the scale of each pooled block."""
 
     feeds: Mapping[str, list[str]]
@@ -151,10 +151,12 @@ class Parameters:
         return np.concatenate([every[:0], *(every[self.place[name]] for name in names)])
 
     @cached_property
-    def wiring(self) -> Wiring:
+    def parameter_map(self) -> ParameterMap:
         parts = dict.fromkeys(parameter.feeds for parameter in self if parameter.feeds)
         feeds = {part: [each.name for each in self if each.feeds == part] for part in parts}
-        return Wiring(feeds, {each.name: each.scale for each in self if each.scale}, self.lines)
+        return ParameterMap(
+            feeds, {each.name: each.scale for each in self if each.scale}, self.lines
+        )
 
     @property
     def coords(self) -> dict[str, list[Any]]:

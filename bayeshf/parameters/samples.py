@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayeshf.core.arrays import Array, evenly
-from bayeshf.parameters.declaration import Parameters, Wiring
+from bayeshf.parameters.declaration import ParameterMap, Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,7 @@ class Samples:
     """Values by parameter name, each with draws on the first axis. A point estimate is one draw."""
 
     values: Mapping[str, Array]
-    wiring: Wiring
+    parameter_map: ParameterMap
     stream: str = field(default="", kw_only=True)
     """Keeps the `fresh` noise of two models apart where their blocks have the same name."""
     matching: Parameters | None = field(default=None, kw_only=True)
@@ -56,9 +56,11 @@ class Samples:
 
     def part(self, name: str) -> Array:
         """All that feeds a part of the likelihood that is by line, as (line, value, draw)."""
-        shape = self.wiring.lines, -1, len(self)
-        found = [self.values[each].T.reshape(shape) for each in self.wiring.feeds.get(name, [])]
-        return np.concatenate([np.empty((self.wiring.lines, 0, len(self))), *found], axis=1)
+        shape = self.parameter_map.lines, -1, len(self)
+        found = [
+            self.values[each].T.reshape(shape) for each in self.parameter_map.feeds.get(name, [])
+        ]
+        return np.concatenate([np.empty((self.parameter_map.lines, 0, len(self))), *found], axis=1)
 
     def fresh(self, block: str, label: object) -> Array:
         """In each draw, a coefficient of `block` that the fit has not seen.
@@ -68,5 +70,5 @@ class Samples:
         """
         seed = hashlib.sha256(f"{self.stream}{block} {label}".encode()).digest()
         rank = np.random.default_rng(list(seed)).permutation(len(self))
-        found = self.values[self.wiring.scales[block]] * ndtri((rank + 0.5) / len(self))
+        found = self.values[self.parameter_map.scales[block]] * ndtri((rank + 0.5) / len(self))
         return found if self.matching is None else found - found.mean()

@@ -59,7 +59,7 @@ def history(
     --------
     >>> ax = hf.plots.history(fit, later.Policy.iloc[0], later)
     """
-    roles, calendar = _schema(fit).roles, _schema(fit).calendar
+    roles, time_axis = _schema(fit).roles, _schema(fit).time_axis
     if entity is None and roles.entity is not None:
         raise ValueError(f"Say which {roles.entity} to draw.")
     chosen = None if entity is None else [entity]
@@ -79,14 +79,14 @@ def history(
         if not len(past):
             raise DataError(f"{title} has no history. Choose another line.")
         fan = past.assign(**{k: past[k] * past["prior_mean"] for k in ("mean", "lower", "upper")})
-        step = calendar.steps(past[roles.time])
+        step = time_axis.steps(past[roles.time])
         if ahead is not None:
             later = fit.premiums(ahead, 1.0, level=level, extrapolation=extrapolation)
             # Rows of one period share their Θ, so their quantiles add up as their means do.
             added = ["prior_mean", "pure_premium", "lower", "upper"]
             sums = later.groupby(roles.time, sort=False)[added].sum()
             later = sums.reset_index().rename(columns={"pure_premium": "mean"})
-            fan, step = pd.concat([fan, later]), np.r_[step, calendar.steps(later[roles.time])]
+            fan, step = pd.concat([fan, later]), np.r_[step, time_axis.steps(later[roles.time])]
         label = "50%, 80% and 95% intervals" if level == _FAN[0] else None
         ax.fill_between(
             step, fan["lower"], fan["upper"], color=MODEL, alpha=0.16, lw=0, label=label
@@ -97,7 +97,7 @@ def history(
     if ahead is not None:
         ax.axvline(step[len(past) - 1] + 0.5, color=ACCENT, linewidth=1, linestyle=":")
     ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // 9 + 1)
-    ax.set_xticks(ticks, calendar.labels(ticks).astype(str))
+    ax.set_xticks(ticks, time_axis.labels(ticks).astype(str))
     ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
     return legend(ax, loc="upper left", ncols=2)
 
@@ -115,7 +115,7 @@ def _rows_of(fit: Fit, entity: Any, new: pd.DataFrame) -> pd.DataFrame:
         new = new[labels.match(column, codes, found, wanted, exclusive=True)[codes] == 0]
         if not len(new):
             raise DataError(f"Column {column.name!r} of `new` has no {entity!r}. Leave `new` out.")
-    return new.iloc[np.argsort(schema.calendar.steps(schema.roles.periods(new)))]
+    return new.iloc[np.argsort(schema.time_axis.steps(schema.roles.periods(new)))]
 
 
 def relativities(fit: Fit, ax: Axes | None = None, level: float = 0.9) -> Axes:

@@ -72,7 +72,7 @@ def _at_levels(rating: Rating, forecaster: Forecaster, steps: Array, line: int) 
     draws = forecaster.draws
     assert draws.walk is not None
     level = np.exp(draws.walk.levels(steps[-1])[line, steps - draws.first_step]).mean(axis=1)
-    labels = forecaster.history.schema.calendar.labels(steps).astype(str).rename(PERIOD)
+    labels = forecaster.history.schema.time_axis.labels(steps).astype(str).rename(PERIOD)
     periods = Table(PERIOD, (PERIOD,), None, pd.DataFrame({"relativity": level / level[0]}, labels))
     tables = rating.tables + [periods] * (len(steps) > 1)
     return Rating(rating.base * float(level[0]), rating.reference, tables)

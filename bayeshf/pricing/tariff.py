@@ -154,9 +154,9 @@ def tariff(
     schema, cover = forecaster.history.schema, cover_of(forecaster, new, pricing)
     rows, design = cover.lines.rows, schema.design
     source = np.arange(len(new)) if cover.lines.source is None else cover.lines.source
-    step = schema.calendar.steps(schema.roles.periods(rows))
+    step = schema.time_axis.steps(schema.roles.periods(rows))
     of_rate = design.clean(rows).reset_index(drop=True)
-    of_rate[PERIOD] = schema.calendar.labels(step).astype(str)
+    of_rate[PERIOD] = schema.time_axis.labels(step).astype(str)
     rates = rate_factors(forecaster, of_rate, step)
     of_cost, costs, by_limit = _cost_tables(forecaster, cover, of_rate)
 

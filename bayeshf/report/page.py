@@ -20,8 +20,7 @@ from bayeshf.data.formula.design import Covariates
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.extrapolation import EXTRAPOLATED
 from bayeshf.pricing.factors import Factors
-from bayeshf.report import committee
-from bayeshf.report import tables as exhibits
+from bayeshf.report import committee, tables
 from bayeshf.results import rowchecks
 from bayeshf.studies.cautions import (
     EXTREME_FACTOR,
@@ -63,8 +62,8 @@ def render(found: Findings) -> str:
         inputs=found.inputs,
         ranking=found.ranking,
         unit=found.unit,
-        by_period=exhibits.by_period(panel),
-        plain_name=exhibits.plain_name,
+        by_period=tables.by_period(panel),
+        plain_name=tables.plain_name,
         extreme=EXTREME_FACTOR,
         flagged_share=FLAGGED_SHARE,
         tables=found.tables,
@@ -74,7 +73,7 @@ def render(found: Findings) -> str:
         sign_off=found.about["sign_off"],
         movements=None if moved is None else _movements(moved),
         relativities=_relativities(found.factors["claims"], panel.covariates, sums),
-        dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(exhibits.plain_name),
+        dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(tables.plain_name),
         totals=totals,
         totals_plot=_picture(plots.period_totals, totals),
         walk_plot=_picture(plots.effects, final.effects("calendar")) if walk else None,
@@ -138,7 +137,7 @@ def _picture(plot: Callable[..., Any], value: Any, rows: int = 0, wide: bool = F
 def _relativities(
     factors: Factors, covariates: Covariates, sums: dict[str, Array]
 ) -> dict[str, Any]:
-    tables = []
+    parts = []
     for number, (line, rating) in enumerate(factors.ratings.items()):
         own = covariates.line[covariates.pattern] == number
         rows, of_line = (
@@ -146,16 +145,16 @@ def _relativities(
             {name: values[own] for name, values in sums.items()},
         )
         for table in rating.tables:
-            lines, more = exhibits.readable(table, rows, of_line)
+            lines, more = tables.readable(table, rows, of_line)
             base = ", ".join(_number(rating.reference[name]) for name in table.columns)
             curved = table.number is not None and not table.labels and len(table.lines) > 2
             plot = _picture(plots.effects, table.lines) if curved else None
             name = ": ".join([*line, table.name])
-            tables.append({"name": name, "lines": lines, "more": more, "base": base, "plot": plot})
+            parts.append({"name": name, "lines": lines, "more": more, "base": base, "plot": plot})
     bases = [
         " for ".join([_number(rating.base), *line]) for line, rating in factors.ratings.items()
     ]
-    return {"base": "; ".join(bases), "tables": tables}
+    return {"base": "; ".join(bases), "tables": parts}
 
 
 def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
@@ -171,7 +170,7 @@ def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
         "alike": (listing.correlation or 0) >= _ALIKE,
         "thresholds": "; ".join(map(_number, sizes.thresholds)),
         "relativities": _relativities(factors, listing.covariates, sums),
-        "parameters": severity.summary().iloc[coefficients:].rename(exhibits.plain_name),
+        "parameters": severity.summary().iloc[coefficients:].rename(tables.plain_name),
         "tails": {
             line: _picture(plots.tail, severity.tail(line=line)) for line, some in lines if some
         },
@@ -219,7 +218,7 @@ def _costs(found: Findings, costs: HoldoutCosts) -> dict[str, Any]:
 def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
     test, rows = found.inputs.test, holdout.rows
     assert test is not None
-    tables = {
+    parts = {
         "periods": found.periods(test),
         "scores": holdout.scores,
         "check": holdout.check,
@@ -228,9 +227,9 @@ def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
         "flagged": _flagged(found, "Holdout", rows),
         "plotted": len(rows) >= _FEWEST_TO_PLOT,
     }
-    if not tables["plotted"]:
-        return tables
-    return tables | {
+    if not parts["plotted"]:
+        return parts
+    return parts | {
         "pit": _picture(plots.pit, rowchecks.pit(rows, found.definition.seed)),
         "rootogram": _picture(plots.rootogram, rowchecks.rootogram(rows, LARGEST_COUNT)),
         "lift": _picture(plots.lift, rowchecks.lift(rows, 5)),
@@ -246,7 +245,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
     )
     assert new is not None
     rows, pricing = (
-        exhibits.experience(prices.premiums, prices.pricer.fit.fitted.history, new),
+        tables.experience(prices.premiums, prices.pricer.fit.fitted.history, new),
         prices.pricer.pricing,
     )
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
@@ -256,7 +255,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
         sizes = changes.by_size(table)
         compared = {
             "overall": changes.loss_ratios(table, None).iloc[0],
-            "movers": exhibits.movers(rows, pricing.pure, found.unit, _MOVERS),
+            "movers": tables.movers(rows, pricing.pure, found.unit, _MOVERS),
             "changes": sizes,
             "changes_plot": _picture(plots.price_changes, sizes, len(sizes) + 1),
             "segments": _by_segment(found, new, partial(changes.loss_ratios, table))
@@ -274,7 +273,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
         "range": np.quantile(totals, [0.05, 0.95]),
         "risk": prices.totals.summary().iloc[0],
         "plot": _picture(plots.total, prices.totals, wide=True),
-        "bands": exhibits.by_factor(rows),
+        "bands": tables.by_factor(rows),
         "extremes": int(rows["rows"][rows["extreme"]].sum()),
         "up": moved[moved["moved"] > 0].iloc[::-1].head(_MOVERS),
         "down": moved[moved["moved"] < 0].head(_MOVERS),

@@ -84,7 +84,7 @@ def by_period(panel: Panel) -> pd.DataFrame:
     table["frequency"] = table["claims"] / table["exposure"]
     table["largest"] = rows["claims"].groupby(run).max()
     return table.set_axis(
-        pd.Series(panel.step).groupby(run).agg(panel.schema.calendar.between).tolist()
+        pd.Series(panel.step).groupby(run).agg(panel.schema.time_axis.between).tolist()
     )
 
 
@@ -94,7 +94,9 @@ def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.Data
     rows["tariff"] = premiums.costs["prior_cost"].to_numpy()
     rows["charged"] = premiums.costs["charged_cost"].to_numpy()
     with collected():  # pricing has given these warnings
-        entity, ids = as_entities(roles.ids(new), history.schema.calendar.steps(roles.periods(new)))
+        entity, ids = as_entities(
+            roles.ids(new), history.schema.time_axis.steps(roles.periods(new))
+        )
         known = match(roles.ids(new), entity, ids, history.ids, exclusive=True)[entity]
     rows["past_periods"] = np.r_[pd.Series(history.step).groupby(history.entity).nunique(), 0][
         known

@@ -1,4 +1,4 @@
-"""Why a factor is what it is, and what claims would do to it."""
+"""Credibility weights of past periods, and the bonus-malus table."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from bayeshf.core.permanent import NO_FACTOR, Evidence
 from bayeshf.core.recursion import Window, last_predicted_state, run_filter
 from bayeshf.core.smoother import credibility_weights
 from bayeshf.data.panel.lines import for_all_lines
-from bayeshf.data.panel.rows import Traits
+from bayeshf.data.panel.rows import DispersionRows
 from bayeshf.results.distributions import Columns
 from bayeshf.results.forecast import table
 from bayeshf.results.predictive import Forecaster
@@ -73,7 +73,7 @@ def explain(forecaster: Forecaster, new: pd.DataFrame) -> pd.DataFrame:
     lines = lines.sort_values(["position", "step"], na_position="first")
     source = np.full(len(lines), "permanent" if schema.design.permanent else "prior", object)
     dated = lines["step"].notna().to_numpy()
-    source[dated] = forecaster.history.schema.calendar.labels(
+    source[dated] = forecaster.history.schema.time_axis.labels(
         lines["step"][dated].to_numpy("int64")
     )
     columns = {"source": source} | {name: lines[name].to_numpy() for name in lines.columns[2:]}
@@ -109,7 +109,7 @@ def bonus_malus(
     counts[claim_free] = claims
     step = forecaster.span.stop - claim_free + np.arange(depth)[:, None]
     rates = np.full((depth, len(claims), len(draws)), rate)
-    dynamics = draws.dynamics(step, Traits(draws.centre[[number], :1], np.array([number])))
+    dynamics = draws.dynamics(step, DispersionRows(draws.centre[[number], :1], np.array([number])))
     factors = []
     for t in range(claim_free + 1, depth):
         mixture, each = NO_FACTOR, np.arange(len(claims))

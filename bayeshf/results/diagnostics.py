@@ -7,7 +7,7 @@ import numpy as np
 from bayeshf.core.quadrature import TOLERANCE
 from bayeshf.data.columns import listing
 from bayeshf.errors import Note
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.fitted import FittedCounts
 from bayeshf.results.summaries import summary
 
 _CHECKED_DRAWS = 12
@@ -15,9 +15,9 @@ _LARGEST_ERROR = 5 * TOLERANCE
 """At the worst entity in the worst draw. The rule was chosen to meet the tolerance at the mode."""
 
 
-def weaknesses(estimation: Estimation) -> Iterator[Note]:
-    spec, draws = estimation.spec, estimation.draws
-    data, point = spec.summary, estimation.point
+def weaknesses(fitted: FittedCounts) -> Iterator[Note]:
+    spec, draws = fitted.spec, fitted.draws
+    data, point = spec.summary, fitted.point
     result = "the estimate is arbitrary" if point else "the prior decides"
     if data.claims == 0:
         yield Note.of(
@@ -62,7 +62,7 @@ def weaknesses(estimation: Estimation) -> Iterator[Note]:
     centre = {name: np.median(v, axis=0, keepdims=True) for name, v in draws.values.items()}
     pair = {name: np.repeat(values, 2, axis=0) for name, values in centre.items()}
     pair["beta0"][1] = 1e15
-    for name in draws.wiring.feeds.get("permanent_sd", []):
+    for name in draws.parameter_map.feeds.get("permanent_sd", []):
         pair[name][1] = 0.0
     if "q" in pair:
         pair["q"][1] = 1.0
@@ -78,7 +78,7 @@ def weaknesses(estimation: Estimation) -> Iterator[Note]:
             )
         )
     if point:
-        table = summary(estimation.tree, estimation.parameters, 0.9)
+        table = summary(fitted.tree, fitted.parameters, 0.9)
         for name, value in table.loc[table["on_boundary"], "estimate"].items():
             yield (
                 Note.of(

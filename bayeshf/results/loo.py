@@ -22,7 +22,7 @@ from bayeshf.likelihood.draws import (
     entity_loglik,
     loglik_chunks,
 )
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.fitted import FittedCounts
 
 CORRECTIONS = ("moment-match", "refit")
 
@@ -37,7 +37,7 @@ def _efficiency(tree: xr.DataTree) -> float:
     return float(mean / posterior.sizes["chain"] / posterior.sizes["draw"])
 
 
-def psis_loo(result: Estimation) -> az.ELPDData:
+def psis_loo(result: FittedCounts) -> az.ELPDData:
     """What `az.loo` gives, without holding draws times entities in memory."""
     if result.point:
         raise ValueError(
@@ -46,16 +46,14 @@ def psis_loo(result: Estimation) -> az.ELPDData:
         )
     panel, draws, efficiency = result.spec.source.panel, result.draws, _efficiency(result.tree)
     examples, inverse = distinct_histories(panel, draws)
-    elpd, estimation, k = scores = np.empty((3, len(examples)))
+    elpd, fitted, k = scores = np.empty((3, len(examples)))
 
     def fill(members: Array) -> None:
         scores[:, members] = leave_out(chunk_loglik(panel, draws, examples[members]), efficiency)
 
     list(threaded(fill, loglik_chunks(panel, draws, examples)))
     coords = {"entity": plain(panel.ids)}
-    elpd_i, penalty, pareto_k = (
-        xr.DataArray(x[inverse], coords) for x in (elpd, estimation - elpd, k)
-    )
+    elpd_i, penalty, pareto_k = (xr.DataArray(x[inverse], coords) for x in (elpd, fitted - elpd, k))
     return _result(elpd_i, penalty, pareto_k, len(draws))
 
 
@@ -82,7 +80,7 @@ def unreliable(loo: az.ELPDData) -> list[Any]:
     return k[k > loo.good_k].sort_values(ascending=False).index.tolist()
 
 
-def corrected(result: Estimation, loo: az.ELPDData, how: str, random_seed: Any) -> az.ELPDData:
+def corrected(result: FittedCounts, loo: az.ELPDData, how: str, random_seed: Any) -> az.ELPDData:
     """`loo` with its unreliable entities computed again, by ArviZ."""
     spec, tree, draws = result.spec, result.tree, result.draws
     if how not in CORRECTIONS:
@@ -138,7 +136,7 @@ class _Refits(az.SamplingWrapper):
         return fitted_model
 
     def log_likelihood__i(self, excluded_obs: int, idata__i: xr.DataTree) -> xr.DataArray:
-        return self._loglik(excluded_obs, Estimation(self.spec, idata__i, []).draws)
+        return self._loglik(excluded_obs, FittedCounts(self.spec, idata__i, []).draws)
 
     def match(self, part: az.ELPDData) -> az.ELPDData:
         posterior, parameters = self.spec.posterior, self.spec.parameters

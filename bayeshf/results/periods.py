@@ -24,7 +24,7 @@ def _moments(forecaster: Forecaster) -> tuple[Array, Array, Array]:
     history = forecaster.history
     draws, steps = forecaster.draws.thinned(forecaster.retraced), np.unique(history.step)
     period = np.searchsorted(steps, history.step)
-    change = np.ones((draws.wiring.lines, len(steps), len(draws)))
+    change = np.ones((draws.parameter_map.lines, len(steps), len(draws)))
     if draws.walk:
         index = steps - draws.first_step
         fitted = np.diff(draws.walk.levels(steps[-1])[:, index], axis=1)
@@ -75,7 +75,7 @@ def period_totals(forecaster: Forecaster, level: float) -> pd.DataFrame:
         "held": (lower <= observed) & (observed <= upper),
     }
     return pd.DataFrame(
-        columns, history.schema.calendar.labels(steps).rename(history.schema.roles.time)
+        columns, history.schema.time_axis.labels(steps).rename(history.schema.roles.time)
     )
 
 

@@ -1,4 +1,4 @@
-"""Predictive distributions by row, made a chunk of entities at a time so that memory is bounded."""
+"""A fit's forecaster, and the one-step-ahead distributions of its fitted rows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from bayeshf.core.recursion import (
     State,
     predicted_states,
 )
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.columns import refuse
 from bayeshf.data.formula.design import Covariates, Design, Ranges
 from bayeshf.data.panel.future import Future, Newcomers
@@ -93,7 +93,7 @@ class Forecaster:
         covariates, ranges = future.covariates, self.summary.ranges
         patterns = np.arange(len(covariates.table))
         linear = self.draws.at_mean().linear(covariates, patterns)
-        wild = linear[:, 0] + covariates.offset > np.log(largest.RATE)
+        wild = linear[:, 0] + covariates.offset > np.log(size_limits.RATE)
         if wild.any():
             table, pattern = covariates.table, future.in_table_order(covariates.pattern)
 
@@ -102,7 +102,7 @@ class Forecaster:
                 return np.abs(table[name] - low).max() / (high - low or 1)
 
             name = max(table.select_dtypes("number"), key=distance)
-            problem = f"gives more than {largest.RATE:g} expected claims"
+            problem = f"gives more than {size_limits.RATE:g} expected claims"
             fix = "Check that it has the same units as in the fitted data."
             refuse(
                 pd.Series(table[name].to_numpy()[pattern], index, name=name),

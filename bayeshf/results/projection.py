@@ -21,7 +21,7 @@ from bayeshf.core.recursion import (
 )
 from bayeshf.core.simulation import draw_counts
 from bayeshf.data.panel.future import Future
-from bayeshf.data.panel.rows import Panel, Rows, Traits
+from bayeshf.data.panel.rows import DispersionRows, Panel, Rows
 from bayeshf.likelihood.draws import Draws
 from bayeshf.results.distributions import Columns, RowForecasts, collect
 
@@ -78,7 +78,7 @@ class Projection:
         self.age[seen] = future.histories.first[seen] - past.first[self.known[seen]]
         traits = future.traits.values.copy()
         traits[seen] = history.traits.values[self.known[seen]]
-        self.traits = Traits(traits, future.traits.line)
+        self.traits = DispersionRows(traits, future.traits.line)
         oldest = np.maximum.reduceat(self.age, future.holdings.start) * future.holdings.size
         self.load = np.maximum(oldest, np.r_[history.load, 0][future.known])
         self.copies = copies or max(round(PATHS / len(draws)), 1)
@@ -149,7 +149,7 @@ class Projection:
         if not alike or few or self.source is not None:
             return collect(threaded(run, self.chunks(width)))
         rows = Runs(future.entity, len(future.ids))
-        past = np.r_[self.history.distinct(calendar=True)[1], -1][future.known]
+        past = np.r_[self.history.distinct(dated=True)[1], -1][future.known]
         by_row = past[future.entity], future.covariates.pattern, future.at_risk, future.step
         examples, inverse = rows.distinct(*by_row)
         found = collect(threaded(run, self.chunks(width, examples)))

@@ -1,4 +1,4 @@
-"""Statistics of observed counts, beside the same statistics of simulated ones."""
+"""Posterior predictive checks: statistics of observed counts and of replicated ones."""
 
 from collections.abc import Iterable, Iterator
 

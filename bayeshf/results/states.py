@@ -85,7 +85,7 @@ def states(
     schema, first_row = history.schema, histories.start[columns.pop("history")]
     keys = {
         schema.roles.entity: history.ids[history.entity[first_row]],
-        schema.roles.time: schema.calendar.labels(columns.pop("step")),
+        schema.roles.time: schema.time_axis.labels(columns.pop("step")),
     }
     for name in schema.design.line_columns:
         keys[name] = (

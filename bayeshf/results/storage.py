@@ -15,29 +15,27 @@ from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import Note, about, collected
 from bayeshf.inference.counts import CountSpecification, InMemory
 from bayeshf.results import netcdf
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.fitted import FittedCounts
 from bayeshf.results.netcdf import Contents
 
 _BY_ROW = ("entity", "step", "count", "exposure", "added")
 _DERIVED = ("constant_data", "observed_data", "log_likelihood")
 
 
-def contents(estimation: Estimation, bare: bool = False) -> Contents:
+def contents(fitted: FittedCounts, bare: bool = False) -> Contents:
     """A `bare` file lacks the groups that `idata` can make again from the rows and the draws."""
-    spec = estimation.spec
-    history = spec.source.gather() if estimation.updated is None else estimation.updated
+    spec = fitted.spec
+    history = spec.source.gather() if fitted.updated is None else fitted.updated
     schema = history.schema
     arrays, settings = netcdf.regression_parts(schema.design, history.covariates, spec.given)
     arrays |= {name: ("row", getattr(history, name)) for name in _BY_ROW}
-    arrays |= {
-        f"later_{name}": (("sample", f"{name}_all"), v) for name, v in estimation.later.items()
-    }
+    arrays |= {f"later_{name}": (("sample", f"{name}_all"), v) for name, v in fitted.later.items()}
     settings |= {
         "kind": "counts",
         "roles": schema.roles._asdict(),
-        "frequency": schema.calendar.frequency,
-        "period": schema.calendar.period,
-        "zone": schema.calendar.zone,
+        "frequency": schema.time_axis.frequency,
+        "period": schema.time_axis.period,
+        "zone": schema.time_axis.zone,
         "shared": schema.shared,
         "traits_by_row": schema.traits_by_row,
         "band_edges": schema.band_edges,
@@ -46,24 +44,24 @@ def contents(estimation: Estimation, bare: bool = False) -> Contents:
         "variance": spec.variance.name,
         "calendar": spec.calendar,
         "ids": history.ids.tolist(),
-        **netcdf.note_parts(estimation.notes),
+        **netcdf.note_parts(fitted.notes),
     }
-    tree = estimation.tree.drop_nodes(_DERIVED, errors="ignore") if bare else estimation.idata
+    tree = fitted.tree.drop_nodes(_DERIVED, errors="ignore") if bare else fitted.idata
     return Contents(tree, arrays, settings)
 
 
-def restore(stored: Contents, version: int) -> Estimation:
+def restore(stored: Contents, version: int) -> FittedCounts:
     stored = _from_format_1(stored) if version == 1 else stored
     stored = _from_format_2(stored) if version <= 2 else stored
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
     notes = netcdf.stored_notes(settings) + (_migrate_state(design, stored) if version == 1 else [])
-    calendar = TimeAxis(settings["frequency"], settings["period"], settings["zone"])
+    time_axis = TimeAxis(settings["frequency"], settings["period"], settings["zone"])
     roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
     history = Panel(
         schema=Schema(
             roles,
-            calendar,
+            time_axis,
             design,
             settings["shared"],
             reported,
@@ -85,13 +83,13 @@ def restore(stored: Contents, version: int) -> Estimation:
     later = {
         name.removeprefix("later_"): v for name, v in arrays.items() if name.startswith("later_")
     }
-    estimation = Estimation(spec, stored.tree, notes, updated, later)
+    fitted = FittedCounts(spec, stored.tree, notes, updated, later)
     with about("it is damaged"):
-        estimation.parameters.check(stored.tree["posterior"])
+        fitted.parameters.check(stored.tree["posterior"])
         spec.check_origin(stored.tree)
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise ValueError("some of its values are not finite")
-    return estimation
+    return fitted
 
 
 def _from_format_2(stored: Contents) -> Contents:

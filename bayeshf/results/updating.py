@@ -17,7 +17,7 @@ from bayeshf.errors import Note, pass_on
 from bayeshf.estimators.importance import effective_size, smooth
 from bayeshf.likelihood.draws import Draws, total_loglik
 from bayeshf.results.distributions import RowForecasts
-from bayeshf.results.estimation import Estimation
+from bayeshf.results.fitted import FittedCounts
 from bayeshf.results.predictive import Forecaster, one_step
 
 REFIT_DUE, _DUE = "refit-due", "A refit is due"
@@ -25,22 +25,22 @@ _LARGEST_SHIFT = 0.01
 
 
 def update(
-    estimation: Estimation,
+    fitted: FittedCounts,
     rows: pd.DataFrame,
     extrapolation: str,
     reported: Mapping[Any, float] | None,
-) -> Estimation:
-    before = estimation.forecaster(extrapolation)
+) -> FittedCounts:
+    before = fitted.forecaster(extrapolation)
     history = extend(before.history, rows, before.clip, reported)
-    later, log_ratio = _learn_steps(history, estimation.draws, estimation.spec.summary.span)
-    updated = replace(estimation, tree=estimation.tree.copy(), updated=history, later=later)
-    due = list(_staleness(updated.forecaster(), estimation, log_ratio))
+    later, log_ratio = _learn_steps(history, fitted.draws, fitted.spec.summary.span)
+    updated = replace(fitted, tree=fitted.tree.copy(), updated=history, later=later)
+    due = list(_staleness(updated.forecaster(), fitted, log_ratio))
     pass_on(due)
-    kept = [note for note in estimation.notes if note.code != REFIT_DUE]
+    kept = [note for note in fitted.notes if note.code != REFIT_DUE]
     return replace(updated, notes=kept + due)
 
 
-def _learn_steps(history: Panel, draws: Draws, estimation: range) -> tuple[dict[str, Array], Array]:
+def _learn_steps(history: Panel, draws: Draws, fitted: range) -> tuple[dict[str, Array], Array]:
     """The walks' steps through the added periods, and the log of prior over proposal for each draw.
 
     Given a draw, a period's rows say one thing about each line's level, and so many of them that
@@ -48,9 +48,9 @@ def _learn_steps(history: Panel, draws: Draws, estimation: range) -> tuple[dict[
     """
     if draws.walk is None:
         return {}, np.zeros(len(draws))
-    steps = {walk: draws.walk.steps(walk, len(estimation) - 1) for walk in draws.walk.names}
+    steps = {walk: draws.walk.steps(walk, len(fitted) - 1) for walk in draws.walk.names}
     log_ratio = np.zeros(len(draws))
-    periods = np.unique(history.step[history.step >= estimation.stop]).tolist()
+    periods = np.unique(history.step[history.step >= fitted.stop]).tolist()
     for period in periods:
         known = next(iter(steps.values())).shape[2]
         unknown = range(known, period - draws.first_step)
@@ -59,7 +59,9 @@ def _learn_steps(history: Panel, draws: Draws, estimation: range) -> tuple[dict[
             [np.dstack([draws.walk.fresh_step(w, s) for s in unknown]) for w in steps]
         )
         scales = [
-            draws.values[draws.wiring.scales[w]] for w in steps for _ in range(steps[w].shape[1])
+            draws.values[draws.parameter_map.scales[w]]
+            for w in steps
+            for _ in range(steps[w].shape[1])
         ]
         prior = len(unknown) * np.column_stack(scales) ** 2
         move, precision = _likeliest_move(history, draws, steps, prior, period)
@@ -86,7 +88,7 @@ def _likeliest_move(
 ) -> tuple[Array, Array]:
     """By draw, the mode of the walks' moves up to `period`, and the precision there."""
     lines, unknown = (
-        draws.wiring.lines,
+        draws.parameter_map.lines,
         period - draws.first_step - next(iter(steps.values())).shape[2],
     )
     to_levels = np.hstack([np.ones((lines, 1)), np.eye(lines)])[:, : prior.shape[1]]
@@ -107,7 +109,7 @@ def _likeliest_move(
 
 def _score(panel: Panel, draws: Draws, period: int) -> Array:
     """By line and draw, the slope and curvature of a period's log-likelihood in its log level."""
-    histories, lines = panel.histories, np.arange(draws.wiring.lines)[:, None]
+    histories, lines = panel.histories, np.arange(draws.parameter_map.lines)[:, None]
 
     def run(entities: Array) -> Array:
         members, owner = panel.holdings.items(entities)
@@ -131,9 +133,9 @@ def _score(panel: Panel, draws: Draws, period: int) -> Array:
     return np.sum(list(threaded(run, chunks(panel.load, draws.components))), axis=0)
 
 
-def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array) -> Iterator[Note]:
+def _staleness(forecaster: Forecaster, fitted: FittedCounts, log_ratio: Array) -> Iterator[Note]:
     """Signs that rows taken in after the fit would move the parameters."""
-    history, draws, rows = forecaster.history, forecaster.draws, estimation.spec.summary.rows
+    history, draws, rows = forecaster.history, forecaster.draws, fitted.spec.summary.rows
     for levels, group in zip(history.covariates.groups, history.schema.design.groups, strict=True):
         if len(unseen := levels.categories[len(group.labels) :]):
             yield (
@@ -153,7 +155,7 @@ def _staleness(forecaster: Forecaster, estimation: Estimation, log_ratio: Array)
             )
         )
     elif len(draws) > 1:
-        loglik = total_loglik(history, draws) - estimation.spec.loglik(draws)
+        loglik = total_loglik(history, draws) - fitted.spec.loglik(draws)
         log_weights, k = smooth(loglik + log_ratio)
         share = effective_size(log_weights) / len(draws)
         if (shift := _shift_of_level(forecaster, np.exp(log_weights))) > _LARGEST_SHIFT:

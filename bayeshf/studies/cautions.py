@@ -11,7 +11,7 @@ from bayeshf.data.panel.lines import BANDS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, warn
 from bayeshf.pricing.extrapolation import warn_if_it_matters
-from bayeshf.studies.claims import Claims
+from bayeshf.studies.claims import StudyClaims
 from bayeshf.studies.pricer import Pricer
 
 EXTREME_FACTOR = 4
@@ -98,7 +98,7 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool)
         )
 
 
-def warn_of_inflation(severity: SeverityFit, claims: Claims) -> None:
+def warn_of_inflation(severity: SeverityFit, claims: StudyClaims) -> None:
     """A trend in the log sizes that the formula has left over."""
     spec, step = severity.cost_model.spec, claims.step[claims.each]
     size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
@@ -111,7 +111,7 @@ def warn_of_inflation(severity: SeverityFit, claims: Claims) -> None:
     error = np.linalg.norm(weight * x * (y - slope * x)) / ((weight * x) @ x + 1e-300)
     if (
         abs(slope) <= _CLEAR_TREND * error
-        or abs(slope) * claims.schema.calendar.per_year <= _SMALLEST_TREND
+        or abs(slope) * claims.schema.time_axis.per_year <= _SMALLEST_TREND
     ):
         return
     try:
@@ -134,8 +134,8 @@ def by_previous_claims(history: Panel, test: pd.DataFrame, rows: pd.DataFrame) -
 
     `rows` has the `actual` count, its `mean` and its `sd`. An entity's rows move together.
     """
-    roles, calendar = history.schema.roles, history.schema.calendar
-    step = calendar.steps(roles.periods(test))
+    roles, time_axis = history.schema.roles, history.schema.time_axis
+    step = time_axis.steps(roles.periods(test))
     before = history.step == history.step.max()
     claims = pd.Series(history.count[before]).groupby(history.entity[before]).sum()
     entity = labels.places(roles.ids(test), history.ids)

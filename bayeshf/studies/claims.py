@@ -45,7 +45,7 @@ def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Claims:
+class StudyClaims:
     """The counted claims of `found`, whose `step`s are those of the model's calendar.
 
     With `count`, each "claim" is a row's total. `from_listing` are the line's columns that the
@@ -66,7 +66,7 @@ class Claims:
         found: Prepared,
         book: BookMemory,
         schema: Schema,
-    ) -> "Claims":
+    ) -> "StudyClaims":
         charged = None
         if definition.current is not None and has(table, definition.current):
             charged = book.earned(found)
@@ -139,7 +139,7 @@ class Claims:
         )
         with_it, plain = (each.cost_model.of(latest).means().cost.sum() for each in (fit, without))
         slope = fit.summary()["estimate"].filter(like=_STEP).mean()
-        return np.expm1(slope * self.schema.calendar.per_year), with_it / plain - 1
+        return np.expm1(slope * self.schema.time_axis.per_year), with_it / plain - 1
 
     def severity(self, before: int = EVER, more: str = "") -> Severity:
         """Of the claims before a step, with any `more` terms."""
@@ -197,7 +197,7 @@ class Claims:
         _, first, risk = np.unique(key, return_index=True, return_inverse=True)
         return first, risk
 
-    def later(self, start: int) -> tuple["Claims", pd.DataFrame]:
+    def later(self, start: int) -> tuple["StudyClaims", pd.DataFrame]:
         """The claims from a step on, and their records' rows as they would have been priced."""
         chosen = self.found.step >= start
         charged = None if self.charged is None else self.charged[chosen]
@@ -215,7 +215,7 @@ class Claims:
         table = outcomes.as_reported(table, self.schema.reported_share(self.found.step[first]))
         return table if self.charged is None else table.assign(current=self.charged[first])
 
-    def by_period(self, calendar: TimeAxis) -> pd.DataFrame:
+    def by_period(self, time_axis: TimeAxis) -> pd.DataFrame:
         """The developed amounts, and the loss ratio with the claims that are not yet reported."""
         steps, amount, number = np.unique(self.found.step), self.amount, self.number
         claims = pd.DataFrame({"claims": number, "cost": amount, "each": amount / number}).groupby(
@@ -230,7 +230,7 @@ class Claims:
             table["premium"] = pd.Series(earned[first]).groupby(self.found.step[first]).sum()
             ultimate = amount * known / self.schema.reported_share(self.step)
             table["loss_ratio"] = pd.Series(ultimate).groupby(self.step).sum() / table["premium"]
-        return table.set_axis(calendar.labels(steps).rename(self.definition.time))
+        return table.set_axis(time_axis.labels(steps).rename(self.definition.time))
 
 
 def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataFrame:

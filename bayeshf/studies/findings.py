@@ -137,14 +137,14 @@ class Findings:
             numbers = pd.Series(inputs.reconciliation, name="number")
             found["reconciliation"] = numbers.rename_axis("item").to_frame()
         if inputs.claims is not None:
-            found["amounts"] = inputs.claims.by_period(inputs.panel.schema.calendar)
+            found["amounts"] = inputs.claims.by_period(inputs.panel.schema.time_axis)
         return dict.fromkeys(TABLES) | found | self.since_last_year | {BASELINE: self.baseline}
 
     def periods(self, rows: pd.DataFrame) -> str:
         """`2011`, or `period 168` where the number alone would not read as a time."""
         schema = self.inputs.panel.schema
-        steps = schema.calendar.steps(schema.roles.periods(rows))
-        named = schema.calendar.between(steps)
+        steps = schema.time_axis.steps(schema.roles.periods(rows))
+        named = schema.time_axis.between(steps)
         layout = self.definition.records
         if (
             layout is not None
@@ -158,7 +158,7 @@ class Findings:
     def unit(self) -> str:
         """Plain integers such as 2024 are spoken of as years."""
         panel = self.inputs.panel
-        unit = panel.schema.calendar.unit
+        unit = panel.schema.time_axis.unit
         return "year" if unit == "period" and 1900 < panel.span.start < 2100 else unit
 
     def diagnostics(self) -> pd.DataFrame:

@@ -70,7 +70,7 @@ def write(folder: Path, saved: Saved) -> None:
             "options": dict(pricer.options),
             "extrapolation": pricer.extrapolation,
             "rebalancing": pricer.rebalancing,
-            "book": {k: v for k, v in asdict(pricer.book).items() if k != "calendar"},
+            "book": {k: v for k, v in asdict(pricer.book).items() if k != "time_axis"},
             "files": {path.name: _digest(path) for path in sorted(staging.iterdir())},
         }
         text = json.dumps(
@@ -182,7 +182,7 @@ def _book(saved: dict[str, Any], fit: Fit) -> BookMemory:
         "layout": Layout(**saved["layout"]),
         "style": DateStyle(*saved["style"]),
     }
-    return BookMemory(**saved | parts, calendar=fit.fitted.spec.schema.calendar)
+    return BookMemory(**saved | parts, time_axis=fit.fitted.spec.schema.time_axis)
 
 
 def _tables(path: Path) -> dict[str, pd.DataFrame]:
@@ -195,14 +195,16 @@ def _tables(path: Path) -> dict[str, pd.DataFrame]:
 
 def _book_of_format_1(saved: dict[str, Any], fit: Fit) -> BookMemory:
     spec, panel = fit.fitted.spec, fit.fitted.history
-    calendar, sized = spec.schema.calendar, bool(panel.exposure.max() > WHOLE)
+    time_axis, sized = spec.schema.time_axis, bool(panel.exposure.max() > WHOLE)
     if saved["records"] is not None:
         return replace(
-            BookMemory(Layout(**saved["records"]), calendar, *saved["renewal"]), sized=sized
+            BookMemory(Layout(**saved["records"]), time_axis, *saved["renewal"]), sized=sized
         )
     premiums = saved["options"].get("current"), saved["settings"].get("current_basis")
     layout = Layout.of_table(spec.schema)
-    return BookMemory(layout, calendar, panel.span.stop, None, *premiums, renews=False, sized=sized)
+    return BookMemory(
+        layout, time_axis, panel.span.stop, None, *premiums, renews=False, sized=sized
+    )
 
 
 def _tables_of_format_1(place: Callable[[str], Path], files: list[str]) -> dict[str, pd.DataFrame]:

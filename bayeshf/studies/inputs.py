@@ -22,13 +22,13 @@ from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
 from bayeshf.data.records.in_force import day_to_reach, last_full_period, strays
 from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.memory import WHOLE, BookMemory
-from bayeshf.data.records.preparation import Prepared, Terms, prepare
+from bayeshf.data.records.preparation import PolicyTerms, Prepared, prepare
 from bayeshf.data.records.renewal import Renewed, renew
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import selections
 from bayeshf.pricing.changes import current_premiums
 from bayeshf.pricing.rules import Pricing
-from bayeshf.studies.claims import Claims, costing_something, totals_of, without_empty_totals
+from bayeshf.studies.claims import StudyClaims, costing_something, totals_of, without_empty_totals
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.faults import all_faults
 
@@ -53,7 +53,7 @@ class Inputs:
     renewed: Renewed | None
     rolled: bool
     last_rows: pd.DataFrame
-    claims: Claims | None
+    claims: StudyClaims | None
     severity: Severity | None
     reconciliation: dict[str, Any] | None
 
@@ -94,7 +94,7 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
     panel = train = learn_panel(definition.request, data)
     summary, request = summarise(panel.schema, Whole(panel)), _like(definition.request, panel)
     warn_of_counts(panel.schema, summary)
-    step, observed = panel.schema.calendar.steps(roles.periods(data)), roles.outcomes(data)[2]
+    step, observed = panel.schema.time_axis.steps(roles.periods(data)), roles.outcomes(data)[2]
     records = data if found is None else table.iloc[np.unique(found.record[kept])]
     later = data[step > panel.step.max()]
     renewing = found is not None or definition.in_force
@@ -119,7 +119,7 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
             if found is None
             else replace(found.only(kept), step=step)
         )
-        claims = Claims.of(definition, table, counted.only(observed), book, panel.schema)
+        claims = StudyClaims.of(definition, table, counted.only(observed), book, panel.schema)
         severity = claims.severity()
     if (new := test if renewals is None else renewals.rows) is not None:
         _check_prices(definition, new, table, panel, severity)
@@ -153,7 +153,7 @@ def _remember(
     layout = definition.records or Layout.of_table(panel.schema, definition.advance)
     book = BookMemory(
         layout,
-        panel.schema.calendar,
+        panel.schema.time_axis,
         panel.span.stop,
         current=definition.current,
         basis=definition.current_basis,
@@ -166,7 +166,7 @@ def _remember(
     terms, used = found.terms, np.unique(found.record[kept])
     opens = layout.periods.first_day(np.array([book.period]))[0]
     end = int(min(layout.cutoff, opens, terms.stop.max()))
-    own = Terms(terms.first[used], terms.stop[used], terms.risk[used], terms.style)
+    own = PolicyTerms(terms.first[used], terms.stop[used], terms.risk[used], terms.style)
     with nullcontext() if rolled else collected():  # it warns of who is renewed
         reach = day_to_reach(own, end, layout.as_of is not None)
     return replace(book, end=end, reach=reach, style=terms.style)
@@ -187,9 +187,9 @@ def _renewals(
 
 def _like(request: Request, panel: Panel) -> Request:
     """Fewer rows must not change the length of a period."""
-    calendar = panel.schema.calendar
-    named = calendar.frequency in PERIODS.values()
-    return replace(request, period=calendar.unit) if named else request
+    time_axis = panel.schema.time_axis
+    named = time_axis.frequency in PERIODS.values()
+    return replace(request, period=time_axis.unit) if named else request
 
 
 def _check_later(definition: Definition, panel: Panel, rows: pd.DataFrame, where: str) -> None:
@@ -224,7 +224,7 @@ def _check_prices(
 
 def _holdout_start(holdout: Any, panel: Panel) -> int | None:
     steps: Array = np.unique(panel.step)
-    calendar, last = panel.schema.calendar, last_full_period(panel.step, panel.exposure)
+    time_axis, last = panel.schema.time_axis, last_full_period(panel.step, panel.exposure)
     if holdout is None and (steps <= last).sum() < 3:
         warn(
             "no-holdout",
@@ -234,10 +234,10 @@ def _holdout_start(holdout: Any, panel: Panel) -> int | None:
     word = "last" if holdout is None else str(holdout).lower()
     if word == "none":
         return None
-    start = last if word == "last" else calendar.steps(pd.Series([holdout], name="holdout"))[0]
+    start = last if word == "last" else time_axis.steps(pd.Series([holdout], name="holdout"))[0]
     if not steps[0] < start <= steps[-1]:
         raise DataError(
             f"The holdout {holdout} must leave earlier periods to fit and have rows to score. "
-            f"Choose from {listing(['none', *calendar.labels(steps[:0:-1])], 8)}."
+            f"Choose from {listing(['none', *time_axis.labels(steps[:0:-1])], 8)}."
         )
     return int(start)

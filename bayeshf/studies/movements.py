@@ -1,4 +1,4 @@
-"""From last year's premiums to this year's, with one thing changed at a time."""
+"""The analysis of change from last year's premiums, with one thing changed at a time."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -45,7 +45,9 @@ def a_priori(pricer: Pricer, rows: pd.DataFrame, step: Array) -> pd.DataFrame:
     They are NaN for a row that the pricer refuses, such as one with a level that is new to it.
     """
     roles = pricer.schema.roles
-    rows = with_values(rows, roles.time, pricer.schema.calendar.labels(step)).reset_index(drop=True)
+    rows = with_values(rows, roles.time, pricer.schema.time_axis.labels(step)).reset_index(
+        drop=True
+    )
     pricer = replace(pricer, apart=True)
     if roles.entity is not None and roles.entity not in pricer.schema.design.columns:
         rows = with_values(rows, roles.entity, np.nan)
@@ -100,9 +102,9 @@ def _at_last_years_rates(last: LastYear, now: Pricer, rows: pd.DataFrame) -> pd.
     """This year's rows in last year's period, with their exposure in last year's periods."""
     assert last.priced is not None
     old, new = last.pricer.schema, now.schema
-    step = new.calendar.steps(new.roles.periods(rows))
-    first = max(old.calendar.steps(old.roles.periods(last.priced)).min(), last.pricer.book.step)
-    per_period = old.calendar.per_year / new.calendar.per_year
+    step = new.time_axis.steps(new.roles.periods(rows))
+    first = max(old.time_axis.steps(old.roles.periods(last.priced)).min(), last.pricer.book.step)
+    per_period = old.time_axis.per_year / new.time_axis.per_year
     exposure = (
         numbers(find(rows, new.roles.exposure, "the exposure")) if new.roles.exposure else 1.0
     )
@@ -132,7 +134,7 @@ def movements(
     old, new = sums(before[names], old_entity), sums(priced[names], new_entity)
     baseline = old if last.baseline is None else sums(last.baseline, old_entity)
     repriced = sums(_at_last_years_rates(last, now, rows), new_entity)
-    periods = last.pricer.schema.calendar.per_year / now.schema.calendar.per_year
+    periods = last.pricer.schema.time_axis.per_year / now.schema.time_axis.per_year
     growth = _growth(old, new, repriced / baseline[A_PRIORI], periods)
 
     def premium(cost: Array, table: pd.DataFrame, selected: Array, entity: Array) -> Array:

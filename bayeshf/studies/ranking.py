@@ -68,9 +68,9 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
 
 def _penalised(fit: Fit) -> Array:
     """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
-    estimation = fit.fitted
-    terms = entity_loglik(estimation.history, estimation.draws.at_mean())[:, 0]
-    return terms - sum(each.size for each in estimation.spec.unpooled() if each.feeds) / len(terms)
+    fitted = fit.fitted
+    terms = entity_loglik(fitted.history, fitted.draws.at_mean())[:, 0]
+    return terms - sum(each.size for each in fitted.spec.unpooled() if each.feeds) / len(terms)
 
 
 def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> tuple[str, str]:

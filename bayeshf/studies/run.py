@@ -18,7 +18,7 @@ from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results.summaries import POOR_LAPLACE
 from bayeshf.studies import candidates, cautions
-from bayeshf.studies.claims import EVER, Claims
+from bayeshf.studies.claims import EVER, StudyClaims
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.findings import Caution, Findings, HoldoutCosts, Prices
 from bayeshf.studies.holdout import hold_out
@@ -119,7 +119,7 @@ class _Run:
             fit, severity, bands, definition.premium, definition.extrapolation, inputs.book
         )
 
-    def _check_amounts(self, severity: SeverityFit, claims: Claims) -> None:
+    def _check_amounts(self, severity: SeverityFit, claims: StudyClaims) -> None:
         cautions.warn_of_inflation(severity, claims)
         if (roles := claims.schema.roles).entity is not None:
             claimants = roles.ids(claims.found.rows).iloc[claims.found.row[claims.each]]

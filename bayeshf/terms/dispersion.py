@@ -8,7 +8,7 @@ import numpy as np
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.moments import ColumnMoments
-from bayeshf.data.panel.rows import Traits
+from bayeshf.data.panel.rows import DispersionRows
 from bayeshf.parameters.choices import Choices
 from bayeshf.parameters.declaration import INDEXED, POSITIVE, Parameter
 from bayeshf.parameters.priors import Prior
@@ -42,7 +42,7 @@ def centring(means: Array) -> Array:
     return np.array([np.vstack([-mean[1:], np.eye(len(mean) - 1)]) for mean in means])
 
 
-def columns(traits: Traits, bases: Array) -> Array:
+def columns(traits: DispersionRows, bases: Array) -> Array:
     """W. Each line has its own columns, which its basis makes from the dispersion's formula."""
     lines, _, width = bases.shape
     found = np.zeros((len(traits.line), lines, width))

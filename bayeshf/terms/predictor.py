@@ -43,17 +43,17 @@ class Predictor(NamedTuple):
             linear = linear + (effects[level].T * weight).T
         return linear
 
-    def pull_back(self, by_linear: Array, effects: int) -> Array:
+    def pull_back(self, d_linear: Array, effects: int) -> Array:
         """The gradient in the slopes and then in so many `effects`, from that in `linear`."""
-        by_slope = [by_linear[rows] @ self.columns[rows] for rows in self.by_line]
-        by_effect = np.bincount(self.levels.ravel(), (self.weights * by_linear).ravel(), effects)
-        return np.concatenate([*by_slope, by_effect])
+        d_slope = [d_linear[rows] @ self.columns[rows] for rows in self.by_line]
+        d_effect = np.bincount(self.levels.ravel(), (self.weights * d_linear).ravel(), effects)
+        return np.concatenate([*d_slope, d_effect])
 
     def information(self, weight: Array, effects: int) -> list[Array]:
         """Diagonal blocks of a weighted regression's curvature, in the order of `pull_back`."""
         slopes = [(self.columns[r].T * weight[r]) @ self.columns[r] for r in self.by_line]
-        by_effect = np.bincount(self.levels.ravel(), (self.weights**2 * weight).ravel(), effects)
-        return [*slopes, by_effect]
+        d_effect = np.bincount(self.levels.ravel(), (self.weights**2 * weight).ravel(), effects)
+        return [*slopes, d_effect]
 
 
 def line_starts(line: Array, lines: int) -> Array:

@@ -21,7 +21,7 @@ _TYPICAL_YEAR = 0.1
 
 def parameters(schema: Schema, periods: list[Any], choose: Choices) -> list[Parameter]:
     """One step into each of the `periods`."""
-    design, spread = schema.design, _TYPICAL_YEAR / np.sqrt(schema.calendar.per_year)
+    design, spread = schema.design, _TYPICAL_YEAR / np.sqrt(schema.time_axis.per_year)
     declared = normal_block(
         choose, CALENDAR, f"{CALENDAR}_step", f"{CALENDAR}_period", periods, "walk", spread
     )
@@ -45,19 +45,19 @@ class WalkDraws:
     """
 
     def __init__(self, draws: Samples, first_step: int) -> None:
-        self.draws, self.first_step, feeds = draws, first_step, draws.wiring.feeds
+        self.draws, self.first_step, feeds = draws, first_step, draws.parameter_map.feeds
         self.names = [*feeds["walk"], *feeds.get("line_walk", [])]
 
     def steps(self, name: str, number: int) -> Array:
         """The first steps as (draw, line, step): those that are learned, then fresh ones."""
-        lines = 1 if name == self.names[0] else self.draws.wiring.lines
+        lines = 1 if name == self.names[0] else self.draws.parameter_map.lines
         learned = self.draws.values[name].reshape(len(self.draws), lines, -1)[..., :number]
         later = [self.fresh_step(name, step) for step in range(learned.shape[2], number)]
         return np.dstack([learned, *later])
 
     def fresh_step(self, name: str, step: int) -> Array:
         """As (draw, line)."""
-        own = [f"{line} {step}" for line in range(self.draws.wiring.lines)]
+        own = [f"{line} {step}" for line in range(self.draws.parameter_map.lines)]
         labels = [step] if name == self.names[0] else own
         return np.column_stack([self.draws.fresh(name, label) for label in labels])
 
@@ -67,5 +67,5 @@ class WalkDraws:
         return levels(steps).transpose(1, 2, 0)[:, : last - self.first_step + 1]
 
     def effects(self, schema: Schema, span: range) -> list[Effects]:
-        periods = schema.calendar.labels(np.array(span)).rename(schema.roles.time)
+        periods = schema.time_axis.labels(np.array(span)).rename(schema.roles.time)
         return [Effects(logs, periods) for logs in self.levels(span[-1])]

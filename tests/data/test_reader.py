@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bayeshf as hf
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.files.reader import read_by_line
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Windows-1252")
@@ -258,7 +258,7 @@ def test_error_cells_and_formulas_without_a_value_are_named(tmp_path, train):
 
 @pytest.mark.parametrize("suffix", ["csv.gz", "csv.bz2", "csv.xz", "zip", "xlsx"])
 def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path, monkeypatch, train, suffix):
-    monkeypatch.setattr(largest, "UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(size_limits, "UNPACKED_BYTES", 1000)
     (train.to_excel if suffix == "xlsx" else train.to_csv)(tmp_path / f"a.{suffix}")
     with pytest.raises(hf.DataError, match="unpacks to more than the limit"):
         hf.read_table(tmp_path / f"a.{suffix}")

@@ -12,7 +12,7 @@ from typing import IO, Any
 import pandas as pd
 import pyarrow as pa
 
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.columns import listing, tidy, without_dictionaries
 from bayeshf.errors import DataError
 
@@ -82,9 +82,9 @@ def _within_limit(stream: IO[bytes]) -> bytes:
 
 
 def _check_size(size: int) -> None:
-    if size > largest.UNPACKED_BYTES:
+    if size > size_limits.UNPACKED_BYTES:
         raise DataError(
-            f"It unpacks to more than the limit of {largest.UNPACKED_BYTES / 1e9:g} GB. "
+            f"It unpacks to more than the limit of {size_limits.UNPACKED_BYTES / 1e9:g} GB. "
             "Keep only the columns that you need, or use Parquet."
         )
 

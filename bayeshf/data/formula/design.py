@@ -13,9 +13,9 @@ from formulaic import Formula, ModelSpec
 from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import labels, largest
+from bayeshf.data import labels, size_limits
 from bayeshf.data.columns import find, finite, listing, refuse
-from bayeshf.data.formula.evaluation import Evaluator
+from bayeshf.data.formula.evaluation import FactorEvaluator
 from bayeshf.data.formula.expressions import GROUP, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
@@ -248,10 +248,10 @@ class Design:
 
     def encode_clean(self, table: pd.DataFrame, clip: Ranges | None = None) -> Covariates:
         distinct, pattern = distinct_rows(table)
-        if len(distinct) * len(self.coefficients) > largest.DESIGN_VALUES:
+        if len(distinct) * len(self.coefficients) > size_limits.DESIGN_VALUES:
             raise DataError(
                 f"{len(distinct):,} distinct rows of {len(self.coefficients):,} coefficients pass "
-                f"the limit of {largest.DESIGN_VALUES:,} values. Round or group the covariates."
+                f"the limit of {size_limits.DESIGN_VALUES:,} values. Round or group the covariates."
             )
         try:
             values = self.values(distinct, clip)
@@ -279,8 +279,8 @@ class Design:
         )
 
     @property
-    def evaluator(self) -> Evaluator:
-        return Evaluator(self.state, self.levels, self.logical_sums)
+    def evaluator(self) -> FactorEvaluator:
+        return FactorEvaluator(self.state, self.levels, self.logical_sums)
 
     def values(self, table: pd.DataFrame, clip: Ranges | None = None) -> dict[str, Any]:
         """The checked value of every factor, by its text."""

@@ -20,7 +20,7 @@ _FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, Arithmet
 
 
 @dataclass(frozen=True)
-class Evaluator:
+class FactorEvaluator:
     """The fields are those of a `Design`, whose `state` is shared and not copied."""
 
     state: dict[str, Any]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import doubts, labels, largest
+from bayeshf.data import label_checks, labels, size_limits
 from bayeshf.data.book import Partitions, Whole, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
 from bayeshf.data.formula.design import Design, distinct_rows
@@ -159,7 +159,7 @@ def _levels(name: str, tallies: list[pd.Series]) -> list[str]:
     spelling = {} if declared else labels.commonest_spellings(rows)
     labels.warn_respelled(name, spelling)
     rows = rows[(rows > 0) & ~rows.index.isin(list(spelling))]
-    doubts.warn_of_levels(name, rows)
+    label_checks.warn_of_levels(name, rows)
     return rows.index.tolist()
 
 
@@ -223,10 +223,11 @@ def _in_order(seen: set[Any], declared: list[str]) -> list[Any]:
 
 def _named(draft: Design, row: pd.DataFrame) -> Design:
     """The finished design, which knows its coefficients."""
-    if (levels := sum(len(group.labels) for group in draft.groups)) > largest.POOLED_LEVELS:
+    if (levels := sum(len(group.labels) for group in draft.groups)) > size_limits.POOLED_LEVELS:
         raise DataError(
             f"The pooled factors ({listing(group.name for group in draft.groups)}) have "
-            f"{levels:,} levels, and the limit is {largest.POOLED_LEVELS:,}. Use coarser levels."
+            f"{levels:,} levels, and the limit is {size_limits.POOLED_LEVELS:,}. Use coarser "
+            "levels."
         )
     names = []
     for parsed in (draft.parsed, draft.parsed_dispersion):
@@ -239,13 +240,13 @@ def _named(draft: Design, row: pd.DataFrame) -> Design:
 
 
 def _refuse_width(draft: Design, width: float, slack: int = 1) -> None:
-    if width > slack * largest.COEFFICIENTS:
+    if width > slack * size_limits.COEFFICIENTS:
         plain = [factor for factor in draft.factors if factor.function != GROUP]
         plain += [Factor(name, (name,)) for name in draft.line_columns]
         widest = max(plain, key=lambda factor: len(draft.levels_of(factor.text)))
         name, found = widest.columns[0], draft.levels_of(widest.text)
         raise DataError(
             f"The formula gives about {width:,.0f} coefficients, and the limit is "
-            f"{largest.COEFFICIENTS:,}. Column {name!r} has {len(found):,} levels "
+            f"{size_limits.COEFFICIENTS:,}. Column {name!r} has {len(found):,} levels "
             f"({listing(found, 3)}). Pool them with (1 | {name}), group them, or leave it out."
         )

@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term
 
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.columns import fold
 from bayeshf.data.formula import expressions
 from bayeshf.errors import DataError, warn
@@ -243,9 +243,9 @@ def _read(formula: str) -> Any:
         _refuse(formula, f"has a `|` that is no random effect. {fix}")
     if re.search(r"(?<![\w.])\.(?![\w.])", right):
         _refuse(formula, "has `.` for all other columns. Name them, as in `Region + Age`")
-    if _most_terms(right) > largest.TERMS:
+    if _most_terms(right) > size_limits.TERMS:
         fix = "Name the interactions that you need, and write powers as I(x ** 5)"
-        _refuse(formula, f"expands to more than the limit of {largest.TERMS:,} terms. {fix}")
+        _refuse(formula, f"expands to more than the limit of {size_limits.TERMS:,} terms. {fix}")
     try:
         return Formula(_grouped(formula))
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:

@@ -30,7 +30,7 @@ _DAY_NUMBERS = (7_000, 70_000)
 """Days since 1900, 1960 or 1970, as spreadsheets, SAS and R count them."""
 
 
-def learn_calendar(
+def learn_time_axis(
     book: Partitions, time: str, ids: Ids, period: str | None = None, histories: Ids | None = None
 ) -> TimeAxis:
     """The calendar of a book, settled on the values that it holds.
@@ -76,9 +76,9 @@ def _learn(
         frequency = PERIODS[unit or _of_dates(distinct, months, spacing(months))]
     if zone is not None:
         _warn_of_another_zone(distinct, values, zone)
-    calendar = TimeAxis(frequency, period, zone).settle(distinct)
-    check_span(distinct, calendar.steps(distinct))
-    return calendar
+    time_axis = TimeAxis(frequency, period, zone).settle(distinct)
+    check_span(distinct, time_axis.steps(distinct))
+    return time_axis
 
 
 def _spacing(data: pd.DataFrame, time: str, ids: Ids, lookup: pd.Series) -> pd.DataFrame:

@@ -45,7 +45,7 @@ class Future(Rows):
         """
         schema = history.schema
         periods, column = schema.roles.periods(data), schema.roles.ids(data)
-        step, known = schema.calendar.steps(periods), np.full(len(data), -1)
+        step, known = schema.time_axis.steps(periods), np.full(len(data), -1)
         check_span(periods, step, span.start)
         if (named := ~labels.are_blank(column)).any():
             known[named] = labels.places(column[named], history.ids)
@@ -129,7 +129,7 @@ def _locate(
     """The steps of rows that each follow their entity's history, and `identify` of them."""
     schema = history.schema
     periods = schema.roles.periods(data)
-    step = schema.calendar.steps(periods)
+    step = schema.time_axis.steps(periods)
     check_span(periods, step, span.start)
     entity, ids, known = identify(history, data, step)
     # An extract made during the last period lacks the entities that renew or join later in it.
@@ -138,7 +138,8 @@ def _locate(
     refuse(
         periods,
         step < earliest,
-        f"has periods that the fit has already seen (it runs to {schema.calendar.label(span[-1])})",
+        "has periods that the fit has already seen (it runs to "
+        f"{schema.time_axis.label(span[-1])})",
         "Give each entity periods after its last fitted one. For fitted periods, use fit.states.",
     )
     if step.min() - span.stop > max(20, len(span)):
@@ -160,7 +161,7 @@ def _refuse_revised_shares(history: Panel, schema: Schema) -> None:
     revised = steps[schema.reported_share(steps) != history.schema.reported_share(steps)]
     if len(revised):
         raise DataError(
-            f"`reported` changes the share of {listing(schema.calendar.labels(revised))}, whose "
+            f"`reported` changes the share of {listing(schema.time_axis.labels(revised))}, whose "
             "counts the fit has already taken in. Give shares for the new periods only, or fit "
             "again with the revised counts and shares."
         )
@@ -191,7 +192,7 @@ def extend(
         name: ends for name, ends in (clip or {}).items() if name not in {*exact, *schema.roles}
     }
     rows = schema.design.clipped(rows, free)
-    values = count, spelled[entity], schema.calendar.labels(step), exposure
+    values = count, spelled[entity], schema.time_axis.labels(step), exposure
     for name, column in zip(schema.roles, values, strict=True):
         if name is not None and name not in rows:
             rows[name] = column[observed]

@@ -21,7 +21,7 @@ def row_keys(entity: Any, period: Any, design: Design, line: Array | None) -> xr
 
 
 def panel_keys(panel: Panel) -> xr.Dataset:
-    periods = panel.schema.calendar.labels(panel.step)
+    periods = panel.schema.time_axis.labels(panel.step)
     return row_keys(panel.ids[panel.entity], periods, panel.schema.design, panel.line)
 
 

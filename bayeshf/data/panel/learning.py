@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import doubts, labels
+from bayeshf.data import label_checks, labels
 from bayeshf.data.book import Partitions, Whole
 from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.learning import learn_design
-from bayeshf.data.panel.frequency import learn_calendar
+from bayeshf.data.panel.frequency import learn_time_axis
 from bayeshf.data.panel.lines import BAND_EDGES
 from bayeshf.data.panel.periods import PERIODS, TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema, warn_of_gaps
@@ -51,15 +51,15 @@ class Request:
     @classmethod
     def of(cls, schema: Schema) -> "Request":
         """The request that would learn a schema like this one from other rows."""
-        calendar, design = schema.calendar, schema.design
-        reported = {calendar.label(step): share for step, share in schema.reported.items()}
+        time_axis, design = schema.time_axis, schema.design
+        reported = {time_axis.label(step): share for step, share in schema.reported.items()}
         repeats = "shared" if schema.shared else "refuse"
         return cls(
             design.formula,
             schema.roles,
             design.dispersion,
             repeats,
-            calendar.period,
+            time_axis.period,
             reported,
             design.line_columns,
         )
@@ -88,19 +88,19 @@ def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Sc
     """The calendar comes from all rows of the `book`, and the design from the `observed` ones."""
     roles = request.roles
     apart = partial(roles.histories, lines=request.line) if request.repeats == "refuse" else None
-    calendar = learn_calendar(book, roles.time, roles.ids, request.period, apart)
-    cases, doubtful = zip(*book(_check_ids, roles, calendar), strict=True)
-    doubts.warn_of_ids(roles.entity, doubtful)
+    time_axis = learn_time_axis(book, roles.time, roles.ids, request.period, apart)
+    cases, doubtful = zip(*book(_check_ids, roles, time_axis), strict=True)
+    label_checks.warn_of_ids(roles.entity, doubtful)
     design = learn_design(observed, request.draft())
     _warn_of_roles_in_terms(design, roles)
-    schema = Schema(roles, calendar, design, request.repeats == "shared", exact_case=any(cases))
+    schema = Schema(roles, time_axis, design, request.repeats == "shared", exact_case=any(cases))
     schema = schema.with_reported(request.reported)
-    steps = np.unique(np.concatenate(observed(_steps, roles.periods, calendar)))
+    steps = np.unique(np.concatenate(observed(_steps, roles.periods, time_axis)))
     warn_of_gaps(schema, steps)
     if absent := [step for step in schema.reported if step <= steps[-1] and step not in steps]:
         raise DataError(
-            f"`reported` has a share for {listing(calendar.labels(np.array(absent)))}, but the "
-            f"data has no such period. It runs from {calendar.between(steps)}."
+            f"`reported` has a share for {listing(time_axis.labels(np.array(absent)))}, but the "
+            f"data has no such period. It runs from {time_axis.between(steps)}."
         )
     return schema
 
@@ -125,18 +125,18 @@ def _warn_of_roles_in_terms(design: Design, roles: Roles) -> None:
 
 def unsettled(schema: Schema) -> Schema:
     """The schema without what holds only for the book that it was learned from."""
-    return replace(schema, calendar=replace(schema.calendar, settled=None), exact_case=False)
+    return replace(schema, time_axis=replace(schema.time_axis, settled=None), exact_case=False)
 
 
 def _check_ids(
-    data: pd.DataFrame, roles: Roles, calendar: TimeAxis
-) -> tuple[bool, doubts.DoubtfulIds]:
+    data: pd.DataFrame, roles: Roles, time_axis: TimeAxis
+) -> tuple[bool, label_checks.DoubtfulIds]:
     """Whether letter case tells ids apart, and the ids that may be none."""
     codes, ids = labels.as_labels(roles.ids(data))
     labels.refuse_placeholders(roles.ids(data), codes, ids)
-    exact = labels.case_tells_apart(codes, ids, calendar.steps(roles.periods(data)))
-    return exact, doubts.DoubtfulIds.among(ids)
+    exact = labels.case_tells_apart(codes, ids, time_axis.steps(roles.periods(data)))
+    return exact, label_checks.DoubtfulIds.among(ids)
 
 
-def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], calendar: TimeAxis) -> Array:
-    return np.unique(calendar.steps(periods(data)))
+def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], time_axis: TimeAxis) -> Array:
+    return np.unique(time_axis.steps(periods(data)))

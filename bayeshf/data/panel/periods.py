@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.columns import fail, refuse
 from bayeshf.data.panel import spellings
 
@@ -126,12 +126,12 @@ def numbered_periods(values: pd.Index, column: pd.Series, codes: Array, frequenc
 def check_span(column: pd.Series, step: Array, first: int | None = None) -> None:
     """Refuse periods too far apart, naming those far from the middle. `first` is a fit's start."""
     first = int(step.min()) if first is None else first
-    if step.max() - first >= largest.SPAN:
+    if step.max() - first >= size_limits.SPAN:
         middle = np.median(np.r_[step, first]) if first == step.min() else first
         fail(
             column,
-            np.abs(step - middle) >= largest.SPAN / 2,
-            f"spans {step.max() - first + 1:,} periods, and the limit is {largest.SPAN:,}: see",
+            np.abs(step - middle) >= size_limits.SPAN / 2,
+            f"spans {step.max() - first + 1:,} periods, and the limit is {size_limits.SPAN:,}: see",
             "Correct any typing errors, format a spreadsheet's day numbers as dates, or number "
             "the periods 1, 2, 3.",
         )

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.layout import Histories, Runs
-from bayeshf.data import labels, largest
+from bayeshf.data import labels, size_limits
 from bayeshf.data.columns import column_name, fail, find, fold, non_negative, numbers, refuse
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.parser import parse
@@ -64,8 +64,8 @@ class Roles(NamedTuple):
         count = numbers(column)
         given = ~np.isnan(count)
         refuse(column, count < 0, "is negative", "Counts are 0 or more: net any reversals first.")
-        problem = f"is above the limit of {largest.COUNT:,}"
-        refuse(column, count > largest.COUNT, problem, "Check that it counts claims.")
+        problem = f"is above the limit of {size_limits.COUNT:,}"
+        refuse(column, count > size_limits.COUNT, problem, "Check that it counts claims.")
         fix = "Use the number of claims, not an amount or a rate."
         refuse(column, given & (count != np.round(count)), "is not a whole number", fix)
         exposure = np.ones(len(data))
@@ -87,7 +87,7 @@ class Roles(NamedTuple):
 
     def refuse_repeats(self, data: pd.DataFrame, entity: Array, step: Array) -> None:
         """`entity` has a code for each entity, or for each entity and line."""
-        key = pd.Series(entity * largest.SPAN + (step - step.min()))
+        key = pd.Series(entity * size_limits.SPAN + (step - step.min()))
         if (repeated := key.duplicated(keep=False).to_numpy()).any():
             order = np.flatnonzero(repeated)[np.argsort(key[repeated].to_numpy(), kind="stable")]
             periods, ids = self.periods(data).iloc[order], self.ids(data).iloc[order]
@@ -131,7 +131,7 @@ class Schema:
     """
 
     roles: Roles
-    calendar: TimeAxis
+    time_axis: TimeAxis
     design: Design
     shared: bool = False
     reported: Mapping[int, float] = field(default_factory=dict)
@@ -164,19 +164,19 @@ class Schema:
         values = numbers(given)
         fix = "Give the part of each period's claims that is known, such as 0.8."
         refuse(given, ~((values > 0) & (values <= 1)), "is not above 0 and at most 1", fix)
-        steps = self.calendar.steps(given.index.to_series(name="reported")).tolist()
+        steps = self.time_axis.steps(given.index.to_series(name="reported")).tolist()
         return replace(self, reported={**self.reported, **dict(zip(steps, values, strict=True))})
 
 
 @dataclass(frozen=True, eq=False)
-class Traits:
+class DispersionRows:
     """What sets the beta0 of some histories: their columns of the dispersion, and their line."""
 
     values: Array
     line: Array
 
-    def __getitem__(self, histories: Array) -> "Traits":
-        return Traits(self.values[histories], self.line[histories])
+    def __getitem__(self, histories: Array) -> "DispersionRows":
+        return DispersionRows(self.values[histories], self.line[histories])
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +235,7 @@ class Rows:
         return self.exposure * self.schema.reported_share(self.step) * np.exp(offset)
 
     @cached_property
-    def traits(self) -> Traits:
+    def traits(self) -> DispersionRows:
         """Of each history, from its first period. Rows count by their exposure."""
         history = self.histories.history
         first = np.flatnonzero(self.step == self.histories.first[history])
@@ -243,7 +243,7 @@ class Rows:
         weight = np.ones(len(first)) if self.schema.traits_by_row else self.exposure[first] + 1e-100
         values = self.covariates.traits[self.covariates.pattern[first]] * weight[:, None]
         mean = np.add.reduceat(values, starts) / np.add.reduceat(weight, starts)[:, None]
-        return Traits(mean, self.line[self.histories.start])
+        return DispersionRows(mean, self.line[self.histories.start])
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,7 +259,7 @@ class Panel(Rows):
         """The observed rows of a table. Any after the first `fitted` were added later."""
         roles = schema.roles
         count, exposure, observed = roles.outcomes(data)
-        step = schema.calendar.steps(roles.periods(data))
+        step = schema.time_axis.steps(roles.periods(data))
         check_span(roles.periods(data), step)
         entity, ids = schema.locate(data, step)
         keep = np.flatnonzero(observed)
@@ -278,10 +278,10 @@ class Panel(Rows):
             source=data.index[keep],
             added=keep >= (len(data) if fitted is None else fitted),
         )
-        if (cells := panel.histories.span.sum()) > largest.CELLS:
+        if (cells := panel.histories.span.sum()) > size_limits.CELLS:
             raise DataError(
                 f"Column {roles.time!r} gives {cells:,} entity-periods, gaps included, and the "
-                f"limit is {largest.CELLS:,}. Use longer periods, or a Dask cluster."
+                f"limit is {size_limits.CELLS:,}. Use longer periods, or a Dask cluster."
             )
         return panel
 
@@ -298,17 +298,17 @@ class Panel(Rows):
             digest.update(values[order].astype("int64").tobytes())
         return digest.hexdigest()
 
-    def distinct(self, calendar: bool) -> tuple[Array, Array]:
+    def distinct(self, dated: bool) -> tuple[Array, Array]:
         """One of each set of entities with equal rows, and each entity's place among those.
 
-        Unless `calendar` is set, histories that differ only in when they start are the same.
+        Unless `dated` is set, histories that differ only in when they start are the same.
         """
-        if calendar not in self._distinct:
-            start = 0 if calendar else self.histories.first[self.histories.history]
+        if dated not in self._distinct:
+            start = 0 if dated else self.histories.first[self.histories.history]
             step = self.step - start
             values = self.covariates.pattern, self.at_risk, self.count, step
-            self._distinct[calendar] = Runs(self.entity, len(self.ids)).distinct(*values)
-        return self._distinct[calendar]
+            self._distinct[dated] = Runs(self.entity, len(self.ids)).distinct(*values)
+        return self._distinct[dated]
 
     @cached_property
     def _distinct(self) -> dict[bool, tuple[Array, Array]]:
@@ -333,7 +333,7 @@ class Panel(Rows):
         """The rows as a table that `read` turns back into this panel."""
         roles = self.schema.roles
         frame = self.covariates.table.iloc[self.covariates.pattern].set_axis(self.source)
-        values = self.count, self.ids[self.entity], self.schema.calendar.labels(self.step)
+        values = self.count, self.ids[self.entity], self.schema.time_axis.labels(self.step)
         for name, column in zip(roles, (*values, self.exposure), strict=True):
             if name is not None and name not in frame:
                 frame[name] = column
@@ -345,7 +345,7 @@ def warn_of_gaps(schema: Schema, steps: Array) -> None:
     apart = np.diff(steps)
     if len(apart) and (apart.min() > 1 or apart.max() > max(20, len(steps))):
         at = int(apart.argmax())
-        before, after = schema.calendar.labels(steps[at : at + 2])
+        before, after = schema.time_axis.labels(steps[at : at + 2])
         warn(
             "gap-in-periods",
             f"Column {schema.roles.time!r} jumps from {before} to {after}, which counts as "

@@ -186,7 +186,7 @@ def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
     due = np.sqrt(frequency[lowest] / periods["exposure"].iloc[-1])
     beyond_noise = shortfall > 3 * np.hypot(error[lowest], max(error.iloc[-1], due))
     if beyond_noise and frequency.iloc[-1] < _LOW_FREQUENCY * frequency[lowest]:
-        last, before = schema.calendar.labels(np.array([periods.index[-1], lowest]))
+        last, before = schema.time_axis.labels(np.array([periods.index[-1], lowest]))
         warn(
             "late-claims",
             f"The last period, {last}, has few claims for its exposure: "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, ranges
-from bayeshf.data import largest
+from bayeshf.data import size_limits
 from bayeshf.data.columns import examples, refuse
 from bayeshf.data.records.dates import NO_DAY, Periods, day_of_month, seconds_of_day
 from bayeshf.data.records.keys import Keys
@@ -94,11 +94,11 @@ def cut(ends: pd.Series, first: Array, stop: Array, periods: Periods) -> Pieces:
     refuse(ends, covered & (stop - first > 100 * 366), "is open, or over a century on,", fix)
     opening = periods.number(first)
     number = np.where(covered, periods.number(np.maximum(stop - 1, first)) - opening + 1, 0)
-    if number.sum() > largest.CELLS:
+    if number.sum() > size_limits.CELLS:
         refuse(
             ends,
             number == number.max(),
-            f"gives more than {largest.CELLS:,} rows, most of all",
+            f"gives more than {size_limits.CELLS:,} rows, most of all",
             fix,
         )
     record = np.repeat(np.arange(len(first)), number)

@@ -7,7 +7,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.columns import examples, find
 from bayeshf.data.records.dates import as_date
 from bayeshf.data.records.layout import EXPOSURE, Layout
-from bayeshf.data.records.preparation import Prepared, Terms
+from bayeshf.data.records.preparation import PolicyTerms, Prepared
 from bayeshf.errors import warn
 
 _THIN, _FEWEST_ROWS = 0.05, 20
@@ -41,7 +41,7 @@ def strays(layout: Layout, found: Prepared) -> Array:
     return beyond
 
 
-def latest(terms: Terms, end: int) -> Array:
+def latest(terms: PolicyTerms, end: int) -> Array:
     """Which records are the last of their risk to begin before the day `end`."""
     past = np.flatnonzero((terms.first < end) & (terms.stop > terms.first))
     past = past[np.argsort(terms.first[past], kind="stable")]
@@ -50,7 +50,7 @@ def latest(terms: Terms, end: int) -> Array:
     return found
 
 
-def day_to_reach(terms: Terms, end: int, stated: bool) -> int:
+def day_to_reach(terms: PolicyTerms, end: int, stated: bool) -> int:
     """A risk has lapsed if its cover stops before this day. The extract's `end` may be `stated`."""
     first, stop, last = terms.first, terms.stop, latest(terms, end)
     if not last.any():

@@ -27,7 +27,7 @@ class BookMemory:
     Attributes
     ----------
     step
-        The period to price, on the model's `calendar`.
+        The period to price, on the model's `time_axis`.
     end, reach
         Of dated records: the first day that they no longer covered, and the day that a risk's cover
         must reach for it to be renewed.
@@ -44,7 +44,7 @@ class BookMemory:
     """
 
     layout: Layout
-    calendar: TimeAxis
+    time_axis: TimeAxis
     step: int
     end: int | None = None
     current: str | None = None
@@ -65,7 +65,7 @@ class BookMemory:
 
     @property
     def period_years(self) -> float:
-        return 1 / self.calendar.per_year
+        return 1 / self.time_axis.per_year
 
     def parts(self, rows: pd.DataFrame) -> Array:
         """How many periods each row by period covers. A size says nothing of that."""
@@ -86,7 +86,7 @@ class BookMemory:
 
     def undated(self, records: pd.DataFrame) -> pd.DataFrame:
         """Records without dates or periods, for the period to price."""
-        layout, label = self.layout, self.calendar.label(self.step)
+        layout, label = self.layout, self.time_axis.label(self.step)
         if not layout.dated:
             return self.as_they_stand(with_values(records, str(layout.time), label))
         rows = with_values(records, PERIOD, label)
@@ -99,7 +99,7 @@ class BookMemory:
         self, rows: pd.DataFrame, periods: Array, length: Array, years: Array
     ) -> pd.DataFrame:
         """Dated records whose terms have this `length`, priced for so many `years` in `periods`."""
-        exposure = years * self.calendar.per_year * sizes_of(self.layout, rows)
+        exposure = years * self.time_axis.per_year * sizes_of(self.layout, rows)
         rows = rows.rename(columns={name: f"{name}_given" for name in (PERIOD, EXPOSURE)})
         rows = rows.assign(**{PERIOD: self.layout.periods.labels(periods), EXPOSURE: exposure})
         return self.at_current(rows, length, years)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import labels, largest
+from bayeshf.data import labels, size_limits
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import (
     as_pandas,
@@ -21,9 +21,9 @@ from bayeshf.data.columns import (
     with_values,
 )
 from bayeshf.data.panel import spellings
-from bayeshf.data.panel.frequency import learn_calendar
+from bayeshf.data.panel.frequency import learn_time_axis
 from bayeshf.data.panel.periods import MONTHS, TimeAxis
-from bayeshf.data.records import cover, dates, ledger, silence
+from bayeshf.data.records import claim_gaps, cover, dates, ledger
 from bayeshf.data.records.dates import NO_DAY, DateStyle, as_date, as_days
 from bayeshf.data.records.keys import LATER, UNMATCHED, Keys, combine
 from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
@@ -32,7 +32,7 @@ from bayeshf.errors import DataError, about, warn
 _MANY_LINES = 30
 
 
-class Terms(NamedTuple):
+class PolicyTerms(NamedTuple):
     """Dated records: each one's first day, and the first that it no longer covers, if it ends."""
 
     first: Array
@@ -59,7 +59,7 @@ class Prepared:
     claims: pd.DataFrame
     row: Array
     reconciliation: dict[str, Any]
-    terms: Terms | None = None
+    terms: PolicyTerms | None = None
 
     def only(self, rows: Array) -> "Prepared":
         """The `rows` of a mask, with the claims that are counted in them."""
@@ -100,7 +100,7 @@ class Prepared:
         if not used.any():
             raise DataError(f"No claim is counted, so column {names[0]!r} names no line.")
         line, groups = np.zeros(len(used), int), pd.DataFrame(found).groupby(names)
-        if groups.ngroups > max(_MANY_LINES, min(used.sum() / 5, largest.COEFFICIENTS)):
+        if groups.ngroups > max(_MANY_LINES, min(used.sum() / 5, size_limits.COEFFICIENTS)):
             raise DataError(
                 f"Column {names[0]!r} has {groups.ngroups:,} values among {used.sum():,} claims, "
                 "which are too many for lines of cover. If it numbers the claims, name it as "
@@ -173,24 +173,24 @@ def _by_period(
 ) -> Prepared:
     periods = find(policies, str(layout.time), "the time")
     stated = None if layout.period == "year" else layout.period
-    calendar = learn_calendar(
+    time_axis = learn_time_axis(
         Whole(policies), str(layout.time), lambda d: find(d, layout.entity, "the entity"), stated
     )
-    step = calendar.steps(periods)
+    step = time_axis.steps(periods)
     row: Any = np.zeros(0, int)
     if len(claims):
         with about("In the claims"):
             when = find(claims, layout.date or str(layout.time), "the claim's period")
-            row = _by_date(layout, calendar, periods, when, keys) if layout.date else None
-            wanted = _steps_of(layout, calendar, periods, when) if row is None else step
+            row = _by_date(layout, time_axis, periods, when, keys) if layout.date else None
+            wanted = _steps_of(layout, time_axis, periods, when) if row is None else step
         if row is None:
             row = _only_row(layout, *combine([(keys.policy, keys.claim), (step, wanted)]), claims)
     counts = np.bincount(row[row >= 0], minlength=len(step))
-    if calendar.per_year == 1:
-        silence.warn_of_silent_periods(periods, np.ones(len(step)), counts)
+    if time_axis.per_year == 1:
+        claim_gaps.warn_of_silent_periods(periods, np.ones(len(step)), counts)
     if layout.claim is None:
         dated = layout.date is not None and len(claims) and dates.are_dates(when)
-        days = np.full(len(row), 365 / calendar.per_year)
+        days = np.full(len(row), 365 / time_axis.per_year)
         ledger.warn_of_repeats(
             claims, _used(layout), row, as_days([when])[0] if dated else None, days
         )
@@ -199,22 +199,22 @@ def _by_period(
 
 
 def _by_date(
-    layout: Layout, calendar: TimeAxis, periods: pd.Series, when: pd.Series, keys: Keys
+    layout: Layout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series, keys: Keys
 ) -> Array | None:
     """Where periods are given by their first or last day, the one that has each claim's date."""
-    if not (dates.are_dates(periods) and dates.are_dates(when)) or calendar.unit not in MONTHS:
+    if not (dates.are_dates(periods) and dates.are_dates(when)) or time_axis.unit not in MONTHS:
         return None
     given, days = as_days([periods, when])
     refuse(when, days == NO_DAY, "is missing", "Give every claim its date.")
-    months, are_ends = MONTHS[calendar.unit], (dates.day_of_month(given + 1) == 0).all()
+    months, are_ends = MONTHS[time_axis.unit], (dates.day_of_month(given + 1) == 0).all()
     first = dates.months_later(given + 1, -months) if are_ends else given
     if len(np.unique(combine([(keys.policy, keys.claim[:0]), (first, days[:0])])[0])) < len(first):
         return None  # several rows of one period, which the caller refuses by name
     return keys.covering(np.arange(len(first)), first, dates.months_later(first, months), days)
 
 
-def _steps_of(layout: Layout, calendar: TimeAxis, periods: pd.Series, when: pd.Series) -> Array:
-    if layout.date is not None and calendar.per_year == 1 and dates.are_dates(when):
+def _steps_of(layout: Layout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series) -> Array:
+    if layout.date is not None and time_axis.per_year == 1 and dates.are_dates(when):
         if layout.year_start is not None:
             return layout.periods.number(as_days([when])[0]) + 1970
         if spellings.are_policy_years(periods):
@@ -223,7 +223,7 @@ def _steps_of(layout: Layout, calendar: TimeAxis, periods: pd.Series, when: pd.S
                 f"calendar years, and column {when.name!r} has dates. Say when they begin, as "
                 'year_start="07-01".'
             )
-    return calendar.steps(when)
+    return time_axis.steps(when)
 
 
 def read_terms(
@@ -232,7 +232,7 @@ def read_terms(
     risk: Array,
     *more: pd.Series,
     style: DateStyle = dates.UNKNOWN_STYLE,
-) -> tuple[Terms, list[Array]]:
+) -> tuple[PolicyTerms, list[Array]]:
     """The records' terms, and the days of `more` dates, which are read in the same way."""
     starts, ends = (find(policies, name, "a record's date") for name in layout.dates)
     (first, last, *days), style = dates.read_days(
@@ -240,7 +240,7 @@ def read_terms(
     )
     stop, exclusive = cover.stops(starts, ends, first, last, risk, style.exclusive)
     stop = np.where(last == NO_DAY, NO_DAY, stop)
-    return Terms(first, stop, risk, style._replace(exclusive=exclusive)), days
+    return PolicyTerms(first, stop, risk, style._replace(exclusive=exclusive)), days
 
 
 def sizes_of(layout: Layout, policies: pd.DataFrame) -> Array:
@@ -284,11 +284,11 @@ def _dated(
         row = np.where(
             days[0] >= cutoff, LATER, keys.covering(pieces.record, pieces.first, pieces.stop, day)
         )
-        silence.warn_of_silent_days(pieces, day[row >= 0])
+        claim_gaps.warn_of_silent_days(pieces, day[row >= 0])
     else:
         row = _only_row(layout, keys.policy[pieces.record], keys.claim, claims)
         row[(row < 0) & np.isin(keys.claim, keys.policy[first >= cutoff])] = LATER
-        silence.warn_of_silent_periods(
+        claim_gaps.warn_of_silent_periods(
             rows[PERIOD], exposure, np.bincount(row[row >= 0], minlength=len(rows))
         )
     if layout.claim is None:

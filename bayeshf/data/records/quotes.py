@@ -25,8 +25,8 @@ def quoted(book: BookMemory, records: pd.DataFrame) -> pd.DataFrame:
         return rows
     periods, step = find(records, time, "the time"), np.full(len(records), book.step)
     if (given := ~labels.are_blank(periods)).any():
-        step[given] = book.calendar.steps(periods[given]).clip(book.step)
-    return with_values(rows, time, book.calendar.labels(step))
+        step[given] = book.time_axis.steps(periods[given]).clip(book.step)
+    return with_values(rows, time, book.time_axis.labels(step))
 
 
 def _dated(book: BookMemory, records: pd.DataFrame) -> pd.DataFrame:
@@ -69,4 +69,4 @@ def are_an_extract(book: BookMemory, records: pd.DataFrame) -> bool:
             dates.read_days([ends], book.style, lenient=True)[0][0].min() <= (book.end or 0)
         )
     periods = find(records, str(layout.time), "the time").dropna()
-    return bool(len(periods) and book.calendar.steps(periods).min() < book.step)
+    return bool(len(periods) and book.time_axis.steps(periods).min() < book.step)

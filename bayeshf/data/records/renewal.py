@@ -92,7 +92,7 @@ def _are_rows(book: BookMemory, records: pd.DataFrame) -> bool:
         return True
     if book.own_periods and not has(records, f"{PERIOD}_given"):
         return False
-    return bool(book.calendar.steps(find(records, PERIOD, "the time")).min() >= book.step)
+    return bool(book.time_axis.steps(find(records, PERIOD, "the time")).min() >= book.step)
 
 
 def _risks(book: BookMemory, records: pd.DataFrame) -> Array:
@@ -134,11 +134,11 @@ def _dated(book: BookMemory, records: pd.DataFrame) -> Renewed:
 def _by_period(book: BookMemory, records: pd.DataFrame) -> Renewed:
     layout, risk = book.layout, _risks(book, records)
     periods = find(records, str(layout.time), "the time")
-    step = book.calendar.steps(periods)
+    step = book.time_axis.steps(periods)
     later = step >= book.step
     renewed = (step == book.step - 1) & ~np.isin(risk, risk[later])
     if not (later | renewed).any():
-        fix = f"Give records of {book.calendar.label(book.step - 1)} or later."
+        fix = f"Give records of {book.time_axis.label(book.step - 1)} or later."
         refuse(periods, ~later, "leaves nothing to price", fix)
     if not renewed.any():
         return Renewed(
@@ -154,8 +154,8 @@ def _by_period(book: BookMemory, records: pd.DataFrame) -> Renewed:
     part = np.where(part > 0, part, 1)[chosen]
     if layout.exposure is not None:
         rows = with_values(rows, layout.exposure, sizes_of(layout, rows) / part)
-    rows = advanced(layout, rows, ~own * float(book.step % book.calendar.per_year == 0))
-    rows = with_values(rows, str(layout.time), book.calendar.labels(step[chosen].clip(book.step)))
+    rows = advanced(layout, rows, ~own * float(book.step % book.time_axis.per_year == 0))
+    rows = with_values(rows, str(layout.time), book.time_axis.labels(step[chosen].clip(book.step)))
     years = np.where(own, book.parts(rows), 1) * book.period_years
     rows = book.at_current(rows, np.where(own, years, part * book.period_years), years)
     return Renewed(rows, chosen, renewed, _lapsed(risk, chosen), np.zeros(len(records), bool))

@@ -1,4 +1,4 @@
-"""What the fits of counts and of amounts have in common."""
+"""The base class of the fits of counts and of amounts."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import netcdf, summaries, views
 
 
-class Estimates(ABC):
+class FitBase(ABC):
     """A model with the estimates of its parameters, and what to know before relying on them."""
 
     model: Any

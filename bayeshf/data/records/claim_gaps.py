@@ -1,4 +1,4 @@
-"""Stretches of cover without any claim. They count as free of claims, and would lower the rates."""
+"""Gaps in a listing: spans of cover without any claim, which would lower the rates."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""How the size of the large claims follows a row's columns, beyond what its scale says.
+"""Log-linear regression for the generalised Pareto scale of the large claims.
 
 Large claims can cost the same in a cheap segment as in a dear one. So the tail's scale has a
 regression of its own, which is shrunk to no effect unless the large claims show one.
@@ -10,13 +10,13 @@ import numpy as np
 
 from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, stacked
+from bayeshf.core.band_logit import by_evidence
 from bayeshf.core.optimise import Optimum, maximise
-from bayeshf.core.shares import by_evidence
 
 _FEWEST = 20
 
 
-class Stretch(NamedTuple):
+class TailRegression(NamedTuple):
     """What to add to the log scale, by column with the intercept first, and to the log shape.
 
     `root @ root.T` is the covariance of the slopes.
@@ -51,23 +51,25 @@ class _Posterior:
     def __call__(self, x: Array) -> tuple[float, Array]:
         columns, excess, whole, weight = self.large
         scale, shape = self.scale * np.exp(columns @ x[:-1]), self.shape * np.exp(x[-1])
-        by_scale, by_shape = pareto.log_terms_gradient(excess, whole, scale, shape)
+        d_scale, d_shape = pareto.log_terms_gradient(excess, whole, scale, shape)
         value = weight @ pareto.log_terms(excess, whole, scale, shape) - self.precision @ x**2 / 2
-        gradient = np.r_[(weight * scale * by_scale) @ columns, shape * weight @ by_shape]
+        gradient = np.r_[(weight * scale * d_scale) @ columns, shape * weight @ d_shape]
         return value, gradient - self.precision * x
 
     def many(self, xs: Array) -> tuple[Array, Array]:
         return stacked(self, xs)
 
 
-def learn_stretch(large: Excesses, scale: float, shape: float, hold_shape: bool) -> Stretch:
+def fit_tail_regression(
+    large: Excesses, scale: float, shape: float, hold_shape: bool
+) -> TailRegression:
     """From the `scale` and `shape` of a tail that is the same for all rows.
 
     Differences between rows make that tail look heavier than it is, so the shape moves too.
     """
     width = large.columns.shape[1]
     if width == 1 or len(large.excess) < _FEWEST:
-        return Stretch(np.zeros(width), 0.0, np.zeros((width - 1, 1)))
+        return TailRegression(np.zeros(width), 0.0, np.zeros((width - 1, 1)))
 
     def fit(spread: float) -> tuple[Optimum, float]:
         spreads = np.r_[1.5, np.full(width - 1, spread), 1e-3 if hold_shape else 1.0]
@@ -77,4 +79,4 @@ def learn_stretch(large: Excesses, scale: float, shape: float, hold_shape: bool)
 
     best = by_evidence(fit)
     change = best.x - fit(1e-4)[0].x
-    return Stretch(change[:-1], float(change[-1]), best.root[1:-1])
+    return TailRegression(change[:-1], float(change[-1]), best.root[1:-1])

@@ -1,4 +1,4 @@
-"""All that a fit holds. `hf.Fit` is a thin front on it."""
+"""A posterior of the counts with its rows and notes. `hf.Fit` is a thin front on it."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,7 +23,7 @@ MOST_LOGLIK_VALUES = 25_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Estimation:
+class FittedCounts:
     """An estimator's result for a specification.
 
     Attributes

@@ -1,4 +1,4 @@
-"""How the shares of the size bands follow a row's columns: a shrunken multinomial logit."""
+"""Multinomial logistic regression for the size bands, with an empirical Bayes ridge penalty."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ _OCCAM = 1.0
 """The log evidence that each looser scale must add, since no effect is the usual case."""
 
 
-class Tilt(NamedTuple):
+class BandLogit(NamedTuple):
     """Coefficients (column, band) of the log odds, the intercepts first, and their precision."""
 
     mode: Array
@@ -32,19 +32,23 @@ class Tilt(NamedTuple):
         return found
 
 
-def learn_tilt(columns: Array, pattern: Array, evidence: Array, weight: Array, base: Array) -> Tilt:
+def fit_band_logit(
+    columns: Array, pattern: Array, evidence: Array, weight: Array, base: Array
+) -> BandLogit:
     """The log odds against the `base` shares, with the scale of the slopes learned as well.
 
     `columns` are standardised, by pattern, and begin with the intercept. `evidence` is by claim.
     """
     mode = np.zeros((columns.shape[1], len(base)))
 
-    def fit(spread: float) -> tuple[Tilt, float]:
+    def fit(spread: float) -> tuple[BandLogit, float]:
         nonlocal mode  # each fit starts where the last one ended
         prior = np.repeat(np.r_[0.25, np.full(len(mode) - 1, spread**-2)], len(base))
-        tilt, log_evidence = _fit(columns, pattern, evidence, weight, np.log(base), prior, mode)
-        mode = tilt.mode
-        return tilt, log_evidence
+        band_logit, log_evidence = _fit(
+            columns, pattern, evidence, weight, np.log(base), prior, mode
+        )
+        mode = band_logit.mode
+        return band_logit, log_evidence
 
     return by_evidence(fit) if len(mode) > 1 else fit(1.0)[0]
 
@@ -69,7 +73,7 @@ def _fit(
     offset: Array,
     prior: Array,
     mode: Array,
-) -> tuple[Tilt, float]:
+) -> tuple[BandLogit, float]:
     """Newton's method, with the curvature of claims whose bands are all known."""
     width, bands = mode.shape
     claims = np.bincount(pattern, weight, len(columns))
@@ -92,4 +96,6 @@ def _fit(
         step = step.reshape(mode.shape)
         mode = mode + step * min(1, 2 / np.abs(columns @ step).max())
     fit = weight @ np.log(chance) - prior @ mode.ravel() ** 2 / 2
-    return Tilt(mode, precision), fit + np.log(prior).sum() / 2 - np.log(np.diag(factor[0])).sum()
+    return BandLogit(mode, precision), fit + np.log(prior).sum() / 2 - np.log(
+        np.diag(factor[0])
+    ).sum()

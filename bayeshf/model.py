@@ -140,7 +140,7 @@ class Model:
         spec = self.spec
         data, time_axis = spec.summary, spec.schema.time_axis
         first, last = time_axis.labels(np.array([data.span[0], data.span[-1]]))
-        terms = ", time_axis walk" if spec.time_axis else ""
+        terms = ", calendar walk" if spec.calendar else ""
         if lines := spec.schema.design.lines:
             terms += f", {len(lines)} lines"
         if dispersion := spec.schema.design.dispersion:

@@ -90,7 +90,7 @@ def _keys(panel: Panel) -> RowKeys:
         first_step=panel.span.start,
         ids=None if schema.roles.entity is None else panel.ids,
         lines=pd.Index(schema.design.line_labels) if schema.design.lines else None,
-        calendar=schema.time_axis,
+        time_axis=schema.time_axis,
         shared=schema.shared,
     )
 

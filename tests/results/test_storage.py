@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -110,6 +111,17 @@ def test_format_3_still_opens():
     assert premiums["premium"].tolist() == pytest.approx(expected["premium"], 1e-4)
     assert fit.effects("id")["effect"].tolist() == pytest.approx(expected["factors"], abs=1e-6)
     quotes = hf.load(FIXTURES / "format-3-study").price(pd.DataFrame(expected["records"]))
+    assert quotes["premium"].tolist() == pytest.approx(expected["quotes"], 1e-4)
+
+
+def test_format_4_still_opens(tmp_path):
+    """Random slopes, developed amounts, and a study's second format. Never write these again."""
+    expected = json.loads((FIXTURES / "format-4.json").read_text())
+    fit, severity = (hf.load(FIXTURES / f"format-4{part}.nc") for part in ("", "-severity"))
+    premiums = fit.premiums(pd.DataFrame(expected["new"]), severity, layer=(100, 5000))
+    assert premiums["premium"].tolist() == pytest.approx(expected["premium"], 1e-4)
+    study = hf.load(shutil.copytree(FIXTURES / "format-4-study", tmp_path / "study"))
+    quotes = study.quote(pd.DataFrame(expected["records"]))
     assert quotes["premium"].tolist() == pytest.approx(expected["quotes"], 1e-4)
 
 

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -107,6 +108,7 @@ def test_no_module_uses_anothers_private_names():
 
 
 def test_an_import_inside_a_function_is_for_a_heavy_or_optional_library():
+    @cache
     def heavy(name):
         """It is such a library, or one of our modules that imports one at its top."""
         tops = (

@@ -17,7 +17,7 @@ from bayeshf.core.matching import Moments, antithetic_normals
 from bayeshf.core.simulation import negative_binomial
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
-COLUMNS = {"entity": "id", "time": "year", "line": "cover", "repeats": "share"}
+COLUMNS = {"entity": "id", "time": "year", "line": "cover", "repeats": "shared"}
 
 
 def fleets(vehicles, seed=0):

@@ -30,19 +30,7 @@ from bayeshf.studies.definition import Definition
 from bayeshf.studies.entry import define
 from bayeshf.studies.folder import FILES
 from bayeshf.studies.result import Study, load
-from bayeshf.studies.settings import KEYS, READING, SAMPLER
-
-_MODEL = (
-    "entity",
-    "time",
-    "exposure",
-    "calendar",
-    "dispersion",
-    "repeats",
-    "period",
-    "reported",
-    "line",
-)
+from bayeshf.studies.settings import KEYS, MODEL, READING, SAMPLER
 
 
 def demo(given: dict[str, Any]) -> None:
@@ -92,7 +80,7 @@ def _study(definition: Definition, folder: Path, truth: dict[str, float] | None 
 def fit(given: dict[str, Any]) -> None:
     output, variance = given["output"], variance_class(given["variance"]).name
     method = given.get("method", "laplace" if "scheduler" in given else "nuts")
-    sampler, settings = _some(given, SAMPLER), {"entity": None} | _some(given, _MODEL)
+    sampler, settings = _some(given, SAMPLER), {"entity": None} | _some(given, ("time", *MODEL))
     if settings.get("calendar") == "none":
         del settings["calendar"]
     check_sampler(method, sampler)

@@ -13,7 +13,7 @@ from typer import Argument, Option
 import bayeshf
 from bayeshf.cli.console import plain_errors
 from bayeshf.cli.options import given, option, with_options
-from bayeshf.studies.settings import CLASSES, KEYS, READING, SAMPLER, SETTINGS
+from bayeshf.studies.settings import CLASSES, KEYS, MODEL, READING, SAMPLER, SETTINGS
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 Folder = Annotated[
@@ -109,20 +109,7 @@ def quote(
 
 
 @app.command()
-@with_options(
-    "entity",
-    "exposure",
-    "calendar",
-    "dispersion",
-    "repeats",
-    "period",
-    "reported",
-    "line",
-    "method",
-    *SAMPLER,
-    "seed",
-    *READING,
-)
+@with_options(*MODEL, "method", *SAMPLER, "seed", *READING)
 def fit(
     data: Annotated[
         Path, Argument(metavar="DATA", help="A CSV, Excel or Parquet file of past claims.")

@@ -35,7 +35,8 @@ def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, costs: pd.
 
 
 def warn_of_extremes(costs: pd.DataFrame) -> None:
-    keys, factor = costs.iloc[:, 0], costs["capped_factor"].to_numpy().clip(1e-300)
+    keys, in_money = costs.iloc[:, 0], costs["charged_cost"] / costs["prior_cost"]
+    factor = in_money.fillna(1).to_numpy().clip(1e-300)
     distance = np.abs(np.log(factor))
     if (extreme := distance > np.log(EXTREME_FACTOR)).any():
         worst = keys.iloc[np.argsort(-distance)[: extreme.sum()]].drop_duplicates()

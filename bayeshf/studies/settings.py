@@ -223,6 +223,7 @@ SECTIONS: dict[str, list[Setting]] = {
 SETTINGS = {setting.name: setting for section in SECTIONS.values() for setting in section}
 KEYS = {name: [setting.name for setting in section] for name, section in SECTIONS.items()}
 SOURCES = [name for name, setting in SETTINGS.items() if setting.path]
+MODEL = ("entity", "exposure", "calendar", "dispersion", "repeats", "period", "reported", "line")
 SAMPLER = ("draws", "tune", "chains", "target_accept")
 READING = ("sheet", "encoding", "decimal")
 

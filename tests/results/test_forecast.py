@@ -160,6 +160,6 @@ def test_equal_entities_worked_out_once_get_what_each_gets_alone(monkeypatch):
     fit = oracles.quietly(oracles.full_model(past).fit, "laplace", draws=100, random_seed=1)
     tables = []
     for threshold in (0, np.inf):
-        monkeypatch.setattr("bayeshf.results.predictive._WORTH_A_PASS", threshold)
+        monkeypatch.setattr("bayeshf.results.projection._WORTH_A_PASS", threshold)
         tables.append(fit.forecast(new))
     pd.testing.assert_frame_equal(*tables, rtol=1e-10)

@@ -117,7 +117,7 @@ def test_a_study_of_a_users_file(train, test):
     data = pd.concat([train, test, renewals]).replace({"kind": {"b": hostile}})
     data = data.assign(id="<b>" + data["id"])
     data.to_csv("a&b.csv", index=False, sep=";", decimal=",")
-    options = ["--variance", "shared,constant", "--draws", 300, "--severity", 100, "-o", "out"]
+    options = ["--variance", "shared,constant", "--draws", 800, "--severity", 100, "-o", "out"]
     result = run("study", "a&b.csv", *MODEL, *options, "--no-permanent")
     page = Page("out/report.html")
     assert not page.tags & {"script", "b", "link"}

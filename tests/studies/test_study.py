@@ -97,7 +97,9 @@ def test_raw_files_become_a_tariff_in_one_command(tmp_path, monkeypatch):
     assert (prices["premium"] / prices["current"] - 1).abs().max() == pytest.approx(0.2)
     assert len(claims) in pd.read_csv("out/reconciliation.csv")["number"].tolist()
     shown = pd.read_excel("out/tariff.xlsx", "Renewals", engine="calamine")
-    np.testing.assert_allclose(shown["Premium"], prices["premium"], 0.03)
+    np.testing.assert_allclose(shown["Model's premium"], prices["premium"])
+    assert shown["Premium"].sum() == pytest.approx(prices["premium"].sum())
+    assert (shown["Premium"] - prices["premium"]).abs().sum() < 0.01 * prices["premium"].sum()
     page = Page("out/report.html").text
     assert "expected cost" in page[:400].lower()
     assert "[T." not in page

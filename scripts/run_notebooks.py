@@ -31,7 +31,10 @@ def main() -> None:
         "--output", type=Path, help="a folder to write to, in place of the originals"
     )
     arguments = parser.parse_args()
-    os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # no progress bar is drawn here
+    # No progress bar is drawn here, and ArviZ's own use of xarray is not the reader's concern.
+    os.environ["PYTHONWARNINGS"] = (
+        "ignore:IProgress not found,ignore:Dataset.to_array is deprecated"
+    )
     if arguments.draws:
         os.environ["BAYESHF_DRAWS"] = str(arguments.draws)
     for path in arguments.notebooks:

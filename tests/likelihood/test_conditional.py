@@ -205,5 +205,5 @@ def test_lgpif_is_forecast_through_pymc_alone(lgpif):
         )
     for name in ("later", "later_mean"):
         mean = tree.predictions[name].mean(("chain", "draw")).to_numpy()
-        print(name, rmse := np.sqrt(((mean - new.FreqIM) ** 2).mean()))
+        rmse = np.sqrt(((mean - new.FreqIM) ** 2).mean())
         assert rmse == pytest.approx(0.41, abs=0.015)

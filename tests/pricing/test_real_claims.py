@@ -170,6 +170,5 @@ def test_developed_layers_are_unbiased_and_their_intervals_hold(layer):
         true = books.layer_cost(rows[4:6], layer[0], layer[1] or np.inf)
         ratios += list(found["severity"] / true)
         held += list(true.between(found["lower"], found["upper"]))
-    print(layer, np.mean(ratios), np.mean(held))
     assert np.mean(ratios) == pytest.approx(1, abs=0.05)
     assert 0.85 <= np.mean(held) <= 0.95

@@ -35,12 +35,14 @@ def _by_claim(listing: Listing, name: str) -> pd.Series:
 def _misfits(spec: AmountSpecification) -> Iterator[Note]:
     """Attritional costs, which no single large claim can decide: in total, and else by level."""
     listing, sizes, expected = spec.listing, spec.sizes, np.zeros(len(spec.listing.amount))
+    actual = np.minimum(sizes.size, sizes.thresholds[listing.line])
     for number, law in enumerate(sizes.laws):
         own = listing.line == number
         limit = (listing.limits / sizes.relativity)[own]
         body = law.shares[:-1] @ law.limited(limit, 1)
         expected[own] = body + law.shares[-1] * np.minimum(limit, law.threshold)
-    actual = np.minimum(sizes.size, sizes.thresholds[listing.line])
+        # The law counts all claims alike, and the band shares that price follow their weights.
+        expected[own] *= listing.weight[own] @ actual[own] / (listing.weight[own] @ expected[own])
     money = listing.weight * sizes.relativity
     costs = pd.DataFrame({"actual": actual * money, "expected": expected * money})
     costs["variance"] = costs["actual"] ** 2

@@ -172,3 +172,11 @@ def test_developed_layers_are_unbiased_and_their_intervals_hold(layer):
         held += list(true.between(found["lower"], found["upper"]))
     assert np.mean(ratios) == pytest.approx(1, abs=0.05)
     assert 0.85 <= np.mean(held) <= 0.95
+
+
+def test_one_policy_with_very_many_small_claims_is_no_misfit_of_the_formula():
+    _, claims = books.yearly_book(300, alike=0.3)
+    many = claims.sample(1500, replace=True, random_state=1).assign(Policy=0, Type="a")
+    many["Amount"] = np.random.default_rng(1).lognormal(4, 0.5, len(many))
+    fit = severity(pd.concat([claims, many], ignore_index=True), **KEYS)
+    assert "severity-misfit" not in [note.code for note in fit.warnings]

@@ -27,6 +27,7 @@ from bayeshf.studies.pricer import Pricer
 from bayeshf.studies.transaction import MANIFEST
 
 FORMAT = 2
+_MOST_LOGLIK_VALUES = 10_000_000
 TABLES = {
     **dict.fromkeys(
         ("diagnostics", "comparison", "scores", "check", "changes", "reconciliation"), 1
@@ -54,11 +55,7 @@ class Saved(NamedTuple):
 def write(folder: Path, saved: Saved) -> None:
     pricer, tables = saved.pricer, {k: v for k, v in saved.tables.items() if v is not None}
     with transaction.replacing_all(folder, lambda: _listed(folder)) as staging:
-        for name, fit in zip(_FITS, (pricer.fit, pricer.severity), strict=False):
-            if fit is not None:
-                fit.save(staging / name)
-        if pricer.bands is not None:  # it is there to price, and not to be compared
-            netcdf.write(staging / _FITS[2], storage.contents(pricer.bands.fitted, bare=True))
+        _write_fits(staging, pricer)
         for name in TABLES.keys() & tables.keys():
             table = tables[name].reset_index() if TABLES[name] else tables[name]
             export.write_table(table, staging / f"{name}.csv")
@@ -77,6 +74,18 @@ def write(folder: Path, saved: Saved) -> None:
             {"format": FORMAT, **saved.about, **_with_text_keys(rules)}, indent=1, default=_plain
         )
         write_bytes(staging / MANIFEST, text.encode())
+
+
+def _write_fits(staging: Path, pricer: Pricer) -> None:
+    """The bands are there to price, and a large book's log-likelihood would fill the folder."""
+    counts, severity, bands = (staging / name for name in _FITS)
+    fitted = pricer.fit.fitted
+    large = len(fitted.draws) * fitted.spec.summary.entities > _MOST_LOGLIK_VALUES
+    netcdf.write(counts, storage.contents(fitted, bare=large))
+    if pricer.severity is not None:
+        pricer.severity.save(severity)
+    if pricer.bands is not None:
+        netcdf.write(bands, storage.contents(pricer.bands.fitted, bare=True))
 
 
 def _listed(folder: Path) -> list[str]:

@@ -112,20 +112,21 @@ class Evidence:
         return now
 
     def _at(self, z: Array) -> Array:
-        log_factors = log_factor(self.sigma, z)[self.owner]
-        logliks = self.claims * log_factors
-        _add_logliks(logliks, np.exp(log_factors), *self.arrays)
-        return self._summed(logliks)
+        logliks = np.zeros(z.shape)
+        _add_logliks(logliks, z, np.array(self.sigma), self.owner.astype("int64"), *self.arrays)
+        return logliks
 
     def _summed(self, values: Array) -> Array:
         return by_entity(values, self.owner, self.entities)
 
 
 @compiled_for_threads
-@made_from("core/recursion", "core/vectormath")
+@made_from("core/quadrature", "core/recursion", "core/vectormath")
 def _add_logliks(
     logliks: Array,
-    factor: Array,
+    z: Array,
+    sigma: Array,
+    owner: Array,
     counts: Array,
     rates: Array,
     beta0: Array,
@@ -133,13 +134,17 @@ def _add_logliks(
     q: Array,
     steady: float,
 ) -> None:
-    """Filter each history at each node. `logliks` and `factor` are (history, node, draw)."""
+    """Filter each history at each node. `logliks` and `z` are (entity, node, draw)."""
     periods, histories, draws = rates.shape
-    alpha, beta = np.empty(draws), np.empty(draws)
+    alpha, beta, lasting = np.empty(draws), np.empty(draws), np.empty(draws)
     for i in range(histories):
-        prior = beta0[i % len(beta0)]
-        for node in range(factor.shape[1]):
-            total, lasting = logliks[i, node], factor[i, node]
+        prior, claims = beta0[i % len(beta0)], counts[:, i].sum()
+        for node in range(z.shape[1]):
+            total, point = logliks[owner[i], node], z[owner[i], node]
+            for d in range(draws):
+                logged = log_factor(sigma[d], point[d])
+                lasting[d] = vectormath.exp(logged)
+                total[d] += claims * logged
             for d in range(draws):
                 alpha[d] = beta[d] = prior[d]
             for t in range(periods):
@@ -147,7 +152,10 @@ def _add_logliks(
                 p_now, q_now = p[t % len(p), i % p.shape[1]], q[t % len(q), i % q.shape[1]]
                 for d in range(draws if count else 0):
                     after = beta[d] + rate[d] * lasting[d]
-                    total[d] += vectormath.claims_term(alpha[d], after, count)
+                    total[d] += vectormath.first_claims_term(alpha[d], after, count)
+                for d in range(draws if count > vectormath.FACTORS else 0):
+                    after = beta[d] + rate[d] * lasting[d]
+                    total[d] += vectormath.further_claims_term(alpha[d], after, count)
                 for d in range(draws):
                     total[d] -= alpha[d] * vectormath.log1p(rate[d] * lasting[d] / beta[d])
                 for d in range(draws):

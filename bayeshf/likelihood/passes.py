@@ -83,8 +83,7 @@ def _terms(
     for i in range(size):
         d_alpha[i] = -weight[i] * vectormath.log1p(rate[i] / beta[i])
         terms[i] = alpha[i] * d_alpha[i]
-    for i in lanes.claimed:
-        terms[i] += weight[i] * vectormath.claims_term(alpha[i], beta[i] + rate[i], claims[i])
+    _add_claims_terms(terms, lanes, alpha, beta, rate)
     if gradient:
         for i in range(size):
             share = weight[i] / (beta[i] + rate[i])
@@ -93,6 +92,23 @@ def _terms(
         for i in lanes.claimed:
             d_alpha[i] += weight[i] * vectormath.claims_slope(alpha[i], claims[i])
     return terms, d_alpha, d_beta, d_rate
+
+
+@register_jitable(error_model="numpy")
+def _add_claims_terms(
+    terms: Array, lanes: PassInput, alpha: Array, beta: Array, rate: Array
+) -> None:
+    """The cells with claims are copied side by side first, so that their logarithms vectorise."""
+    size, claims = len(lanes.claimed), lanes.claims.ravel()
+    shape, total, count, term = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for j, i in enumerate(lanes.claimed):
+        shape[j], total[j], count[j] = alpha[i], beta[i] + rate[i], claims[i]
+    for j in range(size):
+        term[j] = vectormath.first_claims_term(shape[j], total[j], count[j])
+    for j, i in enumerate(lanes.claimed):
+        if count[j] > vectormath.FACTORS:
+            term[j] += vectormath.further_claims_term(shape[j], total[j], count[j])
+        terms[i] += lanes.weight[i] * term[j]
 
 
 def _from_graph(name: str) -> Callable[..., Any]:

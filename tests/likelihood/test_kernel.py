@@ -105,8 +105,13 @@ def test_a_claim_after_a_thousand_zeros(q):
             np.log1p,
             np.r_[0, np.geomspace(1e-300, 1e300, 9001), np.linspace(0, 3, 9001)],
         ),
+        (
+            vectormath.log,
+            np.log,
+            np.r_[np.geomspace(1e-300, 1e300, 9001), np.linspace(0.1, 3, 9001)],
+        ),
     ],
-    ids=["exp", "log1p"],
+    ids=["exp", "log1p", "log"],
 )
 def test_vectorised_functions_are_exact_to_rounding(ours, exact, x):
     np.testing.assert_allclose(numba.vectorize(lambda value: ours(value))(x), exact(x), rtol=1e-15)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from bayeshf.core.arrays import Array, serial_blas
+from bayeshf.core.arrays import Array, serial_blas, threaded
 
 _STEP = 1e-4
 _FLATTEST = 1e-9
@@ -41,7 +41,7 @@ def maximise(
     upper: Array | float = np.inf,
     rough: bool = False,
 ) -> Optimum:
-    """L-BFGS from each start, then Newton steps from the best.
+    """L-BFGS from the starts side by side, then Newton steps from the best.
 
     The search is in u, where x = scale @ u. `scale` should roughly whiten the objective, and
     must be diagonal in every coordinate that has a bound. A `rough` optimum, good to about a
@@ -75,19 +75,14 @@ def maximise(
         root[np.ix_(free, free)] = axes / np.sqrt(np.maximum(np.abs(size), _FLATTEST)) @ axes.T
         return root
 
-    with serial_blas(), np.errstate(all="ignore"):
+    def descend(start: Array) -> OptimizeResult:
         options = {"maxiter": 500, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-2 if rough else 1e-4}
-        runs = [
-            minimize(
-                loss,
-                np.linalg.solve(scale, start),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=Bounds(low, high),
-                options=options,
-            )
-            for start in starts
-        ]
+        u, bounds = np.linalg.solve(scale, start), Bounds(low, high)
+        with np.errstate(all="ignore"):
+            return minimize(loss, u, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+
+    with serial_blas(), np.errstate(all="ignore"):
+        runs = list(threaded(descend, starts)) if len(starts) > 1 else [descend(starts[0])]
         u = min(runs, key=lambda run: run.fun).x
         value, gradient = loss(u)
         gain, held = np.inf, np.zeros(len(u), bool)

@@ -88,11 +88,11 @@ class Projection:
     def chunks(self, width: int | None = None, entities: Any = slice(None)) -> Iterator[Array]:
         """Groups of `entities`, small enough for their future to take `width` values a row."""
         components = self.draws.components
-        load = self.load + self.future.load * -(-(width or components) // components)
+        # With the permanent factor a history's arrays are mostly the compiled loop's, and small.
+        past = self.load if self.draws.permanent_sd is None else -(-self.load // 3)
+        load = past + self.future.load * -(-(width or components) // components)
         chosen = np.arange(len(load))[entities]
-        # The permanent factor's arrays are mostly the compiled loop's, and need less room.
-        size = components if self.draws.permanent_sd is None else components // 3
-        return (chosen[part] for part in chunks(load[chosen], size))
+        return (chosen[part] for part in chunks(load[chosen], components))
 
     def mixture(self, entities: Array) -> tuple[Array, Mixture]:
         """The future histories of some entities, and the permanent factor of each history."""

@@ -1,7 +1,7 @@
 """Special functions for compiled loops.
 
-`exp`, `log` and `log1p` are branch-free polynomials, which the compiler can vectorise where it would
-call the C library once for each value. They are good to a few units in the last place, and
+`exp`, `log` and `log1p` are branch-free polynomials, which the compiler can vectorise where it
+would call the C library once for each value. They are good to a few units in the last place, and
 `docs/performance.md` gives what they save.
 """
 

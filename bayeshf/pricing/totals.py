@@ -85,12 +85,7 @@ def totals(
     rng: np.random.Generator,
 ) -> Totals:
     (new, _), costs, *_ = cover_of(forecaster, new, pricing)
-    # A total's spread rests on that of the parameters, so it takes more draws than a mean does.
-    most = 4 * forecaster.draws.enough(forecaster.summary.rows)
-    matched = forecaster.draws.matching is not None
-    projection = forecaster.project(
-        new, most_draws=min(most, MIXED_DRAWS) if matched else MIXED_DRAWS
-    )
+    projection = forecaster.project(new, most_draws=_most_draws(forecaster))
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:
         segment, names = as_labels(find(new, by, "the segment"))
@@ -110,6 +105,17 @@ def totals(
         pd.DataFrame(v.T, columns=names.rename(by)) for v in (attritional + large, large)
     )
     return Totals(draws, None if pricing.model is None else excess, notes)
+
+
+def _most_draws(forecaster: Forecaster) -> int:
+    """A total's spread rests on that of the parameters, so it takes more draws than a mean does.
+
+    Each choice divides the number of paths, so that all books have equally many totals.
+    """
+    if forecaster.draws.matching is None:
+        return MIXED_DRAWS
+    wanted = 4 * forecaster.draws.enough(forecaster.summary.rows)
+    return next((n for n in (MIXED_DRAWS, MIXED_DRAWS // 2) if n <= wanted), MIXED_DRAWS // 4)
 
 
 def _assumptions(pricing: Pricing) -> Iterator[Note]:

@@ -15,6 +15,7 @@ import bayeshf as hf
 from bayeshf.core import layout
 from bayeshf.core.matching import Moments, antithetic_normals
 from bayeshf.core.simulation import negative_binomial
+from bayeshf.likelihood.draws import Draws
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 COLUMNS = {"entity": "id", "time": "year", "line": "cover", "repeats": "shared"}
@@ -94,6 +95,14 @@ def test_the_seed_and_the_thinning_hardly_move_a_forecast():
     assert (second.forecast(new)["mean"] / means - 1).abs().mean() < 0.005
     few = first.fitted.forecaster().project(new, most_draws=64).map(lambda piece: piece.moments())
     assert (few["mean"] / means - 1).abs().mean() < 0.005
+
+
+def test_books_of_any_size_have_equally_many_totals(monkeypatch):
+    rows, later = fleets(1)
+    fit = hf.Model("y ~ x + (1 | id)", rows, **COLUMNS).fit("laplace", random_seed=1)
+    for enough in (64, 162, 230, 1000):
+        monkeypatch.setattr(Draws, "enough", lambda *_, enough=enough: enough)
+        assert len(fit.total(later, random_seed=1).draws) == 4000
 
 
 def test_a_quote_imports_no_sampler_and_no_plots(tmp_path):

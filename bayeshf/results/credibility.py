@@ -109,7 +109,7 @@ def bonus_malus(
     counts[claim_free] = claims
     step = forecaster.span.stop - claim_free + np.arange(depth)[:, None]
     rates = np.full((depth, len(claims), len(draws)), rate)
-    dynamics = draws.dynamics(step, DispersionRows(draws.centre[[number], :1], np.array([number])))
+    dynamics = draws.dynamics(step, DispersionRows(draws.centre[[number]], np.array([number])))
     factors = []
     for t in range(claim_free + 1, depth):
         mixture, each = NO_FACTOR, np.arange(len(claims))

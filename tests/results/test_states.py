@@ -93,3 +93,10 @@ def test_bonus_malus_follows_the_recursion():
         assert table.loc[claims].tolist() == pytest.approx(
             [np.divide(*states[t]) for t in (2, 3, 4)]
         )
+
+
+def test_bonus_malus_with_dispersion_is_that_of_the_average_risk():
+    rows = pd.concat([HAND.assign(id=size, size=size) for size in (1.0, 2.0, 6.0)])
+    model = hf.Model("y ~ 1", rows, entity="id", time="t", exposure="rate", dispersion="~ size")
+    fit = oracles.with_draws(model, eta=[[0]], beta0=[1.5], p=[0.7], dispersion=[[0.4]])
+    pd.testing.assert_frame_equal(fit.bonus_malus(0.2), hand_fit("constant").bonus_malus(0.2))

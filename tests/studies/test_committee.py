@@ -121,3 +121,8 @@ def test_a_selection_that_fits_nothing_is_refused(adjust, message):
         study(adjust=adjust)
     with pytest.raises(hf.DataError, match=message):
         study().fit.premiums(LAST, 100, adjust=adjust)
+
+
+def test_the_report_has_a_bonus_malus_table_with_dispersion(tmp_path):
+    result = study(dispersion="~ Type")
+    assert f"{result.fit.bonus_malus().iloc[4, 0]:.3f}" in report(result, tmp_path)

@@ -37,22 +37,22 @@ from bayeshf.core.garbage import uncollected as _uncollected
 
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
-    from bayeshf.amounts.fit import SeverityFit
-    from bayeshf.amounts.severity import Severity
-    from bayeshf.comparison import Backtest, backtest, compare
+    from bayeshf.checks.comparison import Backtest, backtest, compare
+    from bayeshf.core.process import Moments, Paths, moments, simulate
     from bayeshf.data.files.reader import read_table
     from bayeshf.errors import DataError, FitWarning
     from bayeshf.fit import Fit
     from bayeshf.likelihood.conditional import conditional
     from bayeshf.likelihood.distribution import HarveyFernandes
     from bayeshf.model import Model
-    from bayeshf.parameters.priors import Prior
     from bayeshf.pricing.tariff import Tariff
     from bayeshf.pricing.totals import Totals
-    from bayeshf.process import Moments, Paths, moments, simulate
-    from bayeshf.records import from_records
+    from bayeshf.severity.fit import SeverityFit
+    from bayeshf.severity.records import from_records
+    from bayeshf.severity.severity import Severity
     from bayeshf.studies.entry import study
     from bayeshf.studies.result import Study, load
+    from bayeshf.terms.priors import Prior
 
 __all__ = [
     "Backtest",
@@ -85,28 +85,28 @@ __all__ = [
 __version__ = _version("bayeshf")
 
 _HOMES = {
-    "Backtest": "comparison",
+    "Backtest": "checks.comparison",
     "DataError": "errors",
     "Fit": "fit",
     "FitWarning": "errors",
     "HarveyFernandes": "likelihood.distribution",
     "Model": "model",
-    "Moments": "process",
-    "Paths": "process",
-    "Prior": "parameters.priors",
-    "Severity": "amounts.severity",
-    "SeverityFit": "amounts.fit",
+    "Moments": "core.process",
+    "Paths": "core.process",
+    "Prior": "terms.priors",
+    "Severity": "severity.severity",
+    "SeverityFit": "severity.fit",
     "Study": "studies.result",
     "Tariff": "pricing.tariff",
     "Totals": "pricing.totals",
-    "backtest": "comparison",
-    "compare": "comparison",
+    "backtest": "checks.comparison",
+    "compare": "checks.comparison",
     "conditional": "likelihood.conditional",
-    "from_records": "records",
+    "from_records": "severity.records",
     "load": "studies.result",
-    "moments": "process",
+    "moments": "core.process",
     "read_table": "data.files.reader",
-    "simulate": "process",
+    "simulate": "core.process",
     "study": "studies.entry",
 }
 

@@ -8,12 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.layers import LayerEnds
 from bayeshf.data.columns import as_table
 from bayeshf.dispatch import by_row, premiums_of, priced
 from bayeshf.inference.counts import InMemory
-from bayeshf.parameters.declaration import Parameters
 from bayeshf.pricing import predictions, tariff
 from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.pricing.rules import Pricing
@@ -28,6 +25,9 @@ from bayeshf.results import (
 )
 from bayeshf.results.base import FitBase
 from bayeshf.results.fitted import FittedCounts
+from bayeshf.severity.fit import SeverityFit
+from bayeshf.severity.layers import LayerEnds
+from bayeshf.terms.parameters import Parameters
 
 if TYPE_CHECKING:
     import arviz as az

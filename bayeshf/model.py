@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayeshf.amounts import severity
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import check_ranges, variance_class
 from bayeshf.data.columns import column_names, is_lazy
@@ -18,14 +17,15 @@ from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import warn_of_counts
 from bayeshf.errors import DataError, pass_on
-from bayeshf.estimators.methods import estimate
 from bayeshf.fit import Fit
 from bayeshf.inference.counts import CountSpecification, InMemory, Source
-from bayeshf.parameters.choices import DYNAMICS
-from bayeshf.parameters.priors import Prior
+from bayeshf.inference.methods import estimate
 from bayeshf.results import diagnostics, netcdf, storage, summaries, views
 from bayeshf.results.base import adopted, as_tree
 from bayeshf.results.fitted import FittedCounts
+from bayeshf.severity import severity
+from bayeshf.terms.choices import DYNAMICS
+from bayeshf.terms.priors import Prior
 
 if TYPE_CHECKING:
     import pymc as pm

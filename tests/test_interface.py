@@ -16,10 +16,10 @@ import typer
 from typer.testing import CliRunner
 
 import bayeshf as hf
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.cli.main import app
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
+from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.result import Study
 
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("interface-*.json"))

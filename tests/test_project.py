@@ -18,22 +18,20 @@ import bayeshf
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"core", "errors"},
-    {"data", "process", "simulated", "datasets"},
-    {"parameters"},
+    {"data"},
     {"terms"},
     {"likelihood"},
     {"inference"},
-    {"estimators"},
     {"results"},
-    {"amounts"},
-    {"pricing"},
+    {"severity"},
+    {"pricing", "datasets"},
     {"cluster"},
     {"dispatch"},
     {"fit"},
     {"model"},
-    {"checks", "comparison", "records"},
+    {"checks"},
     {"plots"},
-    {"studies", "report"},
+    {"studies"},
     {"cli", "__main__"},
 ]
 HEAVY = (

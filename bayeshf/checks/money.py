@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import as_table, find, finite, numbers
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.preparation import prepare
 from bayeshf.errors import DataError, about, collected
 from bayeshf.fit import Fit, Seed
 from bayeshf.pricing import changes, outcomes
+from bayeshf.severity.fit import SeverityFit
 
 
 def holdout_costs(

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 import typer
 
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.cli import console, screen
 from bayeshf.core.classes import variance_class
 from bayeshf.data.files.formats import partition_keys, plain_key
@@ -17,14 +16,15 @@ from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
 from bayeshf.dispatch import premiums_of, priced
 from bayeshf.errors import DataError
-from bayeshf.estimators.methods import check_sampler
 from bayeshf.fit import Fit
+from bayeshf.inference.methods import check_sampler
 from bayeshf.model import Model
 from bayeshf.pricing.extrapolation import warn_of_extrapolation
 from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.tariff import explain
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
+from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies import export, requests, run
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.entry import define

@@ -25,11 +25,11 @@ from bayeshf.likelihood.blocks import Coding
 from bayeshf.likelihood.draws import Draws, quadrature_error, total_loglik
 from bayeshf.likelihood.inputs import KernelInput
 from bayeshf.likelihood.kernel import Kernel
-from bayeshf.parameters.choices import DYNAMICS, Choices
-from bayeshf.parameters.declaration import Parameters, variable_name
-from bayeshf.parameters.priors import Prior
 from bayeshf.terms import dispersion
 from bayeshf.terms.base import Context
+from bayeshf.terms.choices import DYNAMICS, Choices
+from bayeshf.terms.parameters import Parameters, variable_name
+from bayeshf.terms.priors import Prior
 from bayeshf.terms.regression import RegressionTerms
 
 WALK = "random-walk"

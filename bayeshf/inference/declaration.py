@@ -8,10 +8,10 @@ from bayeshf.core.classes import VarianceClass, pooled_q
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Schema
 from bayeshf.data.panel.summary import Summary
-from bayeshf.parameters.choices import Choices
-from bayeshf.parameters.declaration import POSITIVE, SHARE, Derived, Parameter, variable_name
-from bayeshf.parameters.priors import Prior
 from bayeshf.terms import dispersion, walk
+from bayeshf.terms.choices import Choices
+from bayeshf.terms.parameters import POSITIVE, SHARE, Derived, Parameter, variable_name
+from bayeshf.terms.priors import Prior
 
 _UNIFORM = Prior("Uniform", lower=0, upper=1)
 _PERMANENT_SD = Prior("Gamma", alpha=2, beta=3)

@@ -14,7 +14,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.optimise import maximise
 from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.skew import Skew, normal_quantiles
-from bayeshf.parameters.declaration import Parameters
+from bayeshf.terms.parameters import Parameters
 
 _GRID = np.linspace(-16, 8, 2401)
 """Values of a scale's unconstrained coordinate."""

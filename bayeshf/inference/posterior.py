@@ -9,9 +9,9 @@ from scipy import sparse
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.compiling import compiled, made_from
-from bayeshf.parameters.declaration import REAL, Combined, Parameters
-from bayeshf.parameters.priors import density
-from bayeshf.parameters.transforms import transform
+from bayeshf.terms.parameters import REAL, Combined, Parameters
+from bayeshf.terms.priors import density
+from bayeshf.terms.transforms import transform
 
 
 class LogLikelihood(Protocol):
@@ -80,7 +80,7 @@ class Likelihood:
 
 
 @compiled
-@made_from("parameters/transforms")
+@made_from("terms/transforms")
 def log_prior(x: Array, table: Array, out: Array) -> float:
     """The log prior of x. The rows of `out` get its raw values, their slopes, and the gradient.
 

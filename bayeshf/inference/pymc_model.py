@@ -17,9 +17,9 @@ from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.skew import Skew, skewed, unskewed
 from bayeshf.inference.specification import Specification
 from bayeshf.inference.whitening import Reparameterisation, Stage, conditional
-from bayeshf.parameters import transforms
-from bayeshf.parameters.declaration import Combined, Parameter
-from bayeshf.parameters.priors import Prior, density, family
+from bayeshf.terms import transforms
+from bayeshf.terms.parameters import Combined, Parameter
+from bayeshf.terms.priors import Prior, density, family
 
 
 def build(specification: Specification) -> pm.Model:

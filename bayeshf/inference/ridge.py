@@ -15,7 +15,7 @@ from bayeshf.core.compiling import compiled, made_from
 from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.skew import Skew, log_slope_gradient, normal_quantiles, skewed, unskewed
-from bayeshf.parameters.transforms import transform
+from bayeshf.terms.transforms import transform
 
 _REACH = np.arange(-600, 201) / 20
 """A grid for σ's coordinate, in standard deviations from its mode."""
@@ -78,7 +78,7 @@ def _along(ridge: Ridge, x: float) -> tuple[float, float]:
 
 
 @compiled
-@made_from("inference/skew", "parameters/transforms")
+@made_from("inference/skew", "terms/transforms")
 def curve(x: Array, *fields: Tensor) -> float:
     """Move x from the Gaussian's straight line onto the ridge, and return the log Jacobian."""
     ridge = Ridge(*fields)
@@ -91,7 +91,7 @@ def curve(x: Array, *fields: Tensor) -> float:
 
 
 @compiled
-@made_from("inference/skew", "parameters/transforms")
+@made_from("inference/skew", "terms/transforms")
 def straighten(x: Array, gradient: Array, *fields: Tensor) -> None:
     """Take `gradient` back through `curve`, which gave x."""
     ridge = Ridge(*fields)

@@ -15,8 +15,8 @@ from bayeshf.inference import checksums
 from bayeshf.inference.gaussian import Gaussian, Guess, approximate
 from bayeshf.inference.posterior import Likelihood, Posterior
 from bayeshf.inference.whitening import Reparameterisation
-from bayeshf.parameters.declaration import Parameters
-from bayeshf.parameters.priors import Prior
+from bayeshf.terms.parameters import Parameters
+from bayeshf.terms.priors import Prior
 
 
 class Specification(ABC):

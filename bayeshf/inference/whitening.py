@@ -19,8 +19,8 @@ from bayeshf.inference.gaussian import Gaussian
 from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.ridge import curve, find_ridge, straighten
 from bayeshf.inference.skew import Skew, log_slope_gradient, skewed
-from bayeshf.parameters.declaration import Parameters
-from bayeshf.parameters.transforms import transform
+from bayeshf.terms.parameters import Parameters
+from bayeshf.terms.transforms import transform
 
 
 class Stage(NamedTuple):
@@ -60,7 +60,7 @@ def _sigma(stage: Stage, z: float) -> tuple[float, float]:
 
 
 @compiled
-@made_from("inference/skew", "parameters/transforms")
+@made_from("inference/skew", "terms/transforms")
 def place(z: Array, x: Array, *fields: Tensor) -> float:
     """Fill in a stage's part of x, and return the log Jacobian."""
     stage, tightness, log_jacobian = Stage(*fields), 0.0, 0.0
@@ -76,7 +76,7 @@ def place(z: Array, x: Array, *fields: Tensor) -> float:
 
 
 @compiled
-@made_from("inference/skew", "parameters/transforms")
+@made_from("inference/skew", "terms/transforms")
 def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
     """Turn a stage's part of `gradient` from x to z, and pass on what belongs to earlier ones."""
     stage = Stage(*fields)

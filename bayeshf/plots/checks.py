@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import binom
 
-from bayeshf.comparison import Backtest
+from bayeshf.checks.comparison import Backtest
 from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
 
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
+from bayeshf.core.process import Moments
 from bayeshf.data import labels
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.lines import for_all_lines
@@ -17,7 +18,6 @@ from bayeshf.errors import DataError
 from bayeshf.fit import Fit
 from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
 from bayeshf.pricing.totals import Totals
-from bayeshf.process import Moments
 
 _FAN = (0.95, 0.8, 0.5)
 

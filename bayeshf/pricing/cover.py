@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.costs import Costs, FittedCosts
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, has, non_negative, refuse, with_values
 from bayeshf.data.panel.lines import BAND, BANDS, ByLine, for_all_lines, in_bands
@@ -13,6 +12,7 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.predictive import Forecaster
+from bayeshf.severity.costs import Costs, FittedCosts
 
 _SAME_EDGES = 0.02
 

@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.costs import Costs
-from bayeshf.amounts.given import ClaimMoments
 from bayeshf.core.arrays import Array
 from bayeshf.core.mixture import gamma_quantiles, of_rows
 from bayeshf.core.recursion import State
@@ -13,6 +11,8 @@ from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import Columns, RowForecasts, tails
 from bayeshf.results.forecast import by_row, describe
 from bayeshf.results.predictive import Forecaster
+from bayeshf.severity.costs import Costs
+from bayeshf.severity.given import ClaimMoments
 
 COUNT_SPREAD = ("sd", "lower", "upper", "p_zero")
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.costs import CostModel, FittedCosts
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.lines import BAND, BANDS
 from bayeshf.pricing.rating import Rating, Table, by_line, fewest_points, rate
 from bayeshf.results.predictive import Forecaster
+from bayeshf.severity.costs import CostModel, FittedCosts
 
 PERIOD, LIMIT, SCALED_LIMIT = "Period of cover", "Limit", "Limit over scale"
 _DRAWS = 1000

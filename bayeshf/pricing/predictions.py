@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.amounts.costs import Costs
 from bayeshf.core.arrays import Array, memory
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.keys import as_coords, panel_keys, row_keys
@@ -17,6 +16,7 @@ from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import RowForecasts
 from bayeshf.results.predictive import Forecaster, in_turn
 from bayeshf.results.projection import PATHS
+from bayeshf.severity.costs import Costs
 
 _OF_COUNTS, _IN_MONEY = ("mean", "factor"), ("pure_premium", "loss")
 _OF_THE_FITTED_ROWS = ("log_likelihood", "prior_predictive", "posterior_predictive")

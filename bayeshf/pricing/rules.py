@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.costs import CostModel, Costs
-from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.given import GivenCosts
-from bayeshf.amounts.layers import Layer, LayerEnds, checked_ends
-from bayeshf.amounts.severity import Severity
 from bayeshf.data.columns import column_name, find, non_negative
 from bayeshf.errors import DataError, check_choice
 from bayeshf.pricing import selections
+from bayeshf.severity.costs import CostModel, Costs
+from bayeshf.severity.fit import SeverityFit
+from bayeshf.severity.given import GivenCosts
+from bayeshf.severity.layers import Layer, LayerEnds, checked_ends
+from bayeshf.severity.severity import Severity
 
 PRINCIPLES = ("expected-value", "standard-deviation", "quantile")
 _GROSS = ("expense", "commission", "min_premium")

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.costs import FittedCosts
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, has
 from bayeshf.data.panel.lines import BAND
@@ -23,6 +22,7 @@ from bayeshf.pricing.rating import Table
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results import views
 from bayeshf.results.predictive import Forecaster
+from bayeshf.severity.costs import FittedCosts
 
 _EXPOSURE, _FACTOR, _SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 

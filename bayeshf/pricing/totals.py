@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.severity import assumed_limit
 from bayeshf.core.arrays import Array, sum_by
 from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
@@ -17,6 +16,7 @@ from bayeshf.pricing.rules import Pricing
 from bayeshf.results import periods, views
 from bayeshf.results.distributions import tails
 from bayeshf.results.predictive import Forecaster
+from bayeshf.severity.severity import assumed_limit
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,10 +11,10 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError, Note
-from bayeshf.estimators import laplace
+from bayeshf.inference import laplace
 from bayeshf.inference.specification import Specification
-from bayeshf.parameters.declaration import Parameters
 from bayeshf.results import netcdf, summaries, views
+from bayeshf.terms.parameters import Parameters
 
 
 class FitBase(ABC):

@@ -12,12 +12,12 @@ from bayeshf.data.labels import plain
 from bayeshf.data.panel.keys import as_coords, panel_keys
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import Note
-from bayeshf.estimators.methods import POINT_METHODS, matching
 from bayeshf.inference.counts import CountSpecification, InMemory
+from bayeshf.inference.methods import POINT_METHODS, matching
 from bayeshf.likelihood.draws import Draws, entity_loglik
-from bayeshf.parameters.declaration import Parameters
 from bayeshf.results.effects import effects
 from bayeshf.results.predictive import Forecaster, clip_to
+from bayeshf.terms.parameters import Parameters
 
 MOST_LOGLIK_VALUES = 25_000_000
 

@@ -12,9 +12,9 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.data.labels import plain
-from bayeshf.estimators.importance import GOOD_K, leave_out
-from bayeshf.estimators.methods import estimate
 from bayeshf.inference.counts import CountSpecification
+from bayeshf.inference.importance import GOOD_K, leave_out
+from bayeshf.inference.methods import estimate
 from bayeshf.likelihood.draws import (
     Draws,
     chunk_loglik,

@@ -20,8 +20,8 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.errors import DataError, Note
-from bayeshf.parameters.priors import Prior
 from bayeshf.results.files import write_bytes
+from bayeshf.terms.priors import Prior
 
 FORMAT = 4
 """Raise this with any change that an older release would misread, and add a migration."""

@@ -9,11 +9,11 @@ from scipy.special import ndtri
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import Note
-from bayeshf.estimators.importance import GOOD_K
-from bayeshf.estimators.laplace import POOR_MISFIT
-from bayeshf.estimators.methods import POINT_METHODS
-from bayeshf.parameters.declaration import POSITIVE, Group, Parameter, Parameters
+from bayeshf.inference.importance import GOOD_K
+from bayeshf.inference.laplace import POOR_MISFIT
+from bayeshf.inference.methods import POINT_METHODS
 from bayeshf.results.distributions import tails
+from bayeshf.terms.parameters import POSITIVE, Group, Parameter, Parameters
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 

@@ -14,7 +14,7 @@ from bayeshf.data.columns import listing
 from bayeshf.data.panel.future import extend
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import Note, pass_on
-from bayeshf.estimators.importance import effective_size, smooth
+from bayeshf.inference.importance import effective_size, smooth
 from bayeshf.likelihood.draws import Draws, total_loglik
 from bayeshf.results.distributions import RowForecasts
 from bayeshf.results.fitted import FittedCounts

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.core.classes import variance_class
 from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Design
@@ -12,13 +11,14 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, collected, warn
 from bayeshf.inference.counts import WALK, CountSpecification, InMemory
 from bayeshf.model import Model, SpecifiedModel
-from bayeshf.parameters.choices import DYNAMICS
-from bayeshf.parameters.declaration import variable_name
+from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.claims import EVER
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.inputs import Inputs
 from bayeshf.studies.ranking import FEWEST_ENTITIES
 from bayeshf.studies.settings import SIX_CLASSES
+from bayeshf.terms.choices import DYNAMICS
+from bayeshf.terms.parameters import variable_name
 
 PERMANENT = "permanent"
 """The name of the constant class with the permanent factor, beside those without."""

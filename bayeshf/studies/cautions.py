@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.diagnostics import UNDEVELOPED
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data import labels
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.lines import BANDS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, warn
 from bayeshf.pricing.extrapolation import warn_if_it_matters
+from bayeshf.severity.diagnostics import UNDEVELOPED
+from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.claims import StudyClaims
 from bayeshf.studies.pricer import Pricer
 

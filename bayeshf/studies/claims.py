@@ -6,11 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts import development
-from bayeshf.amounts.bands import by_size
-from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.listing import limits_of, positive_amounts
-from bayeshf.amounts.severity import Severity
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import examples, find, finite, fold, has, numbers, with_values
 from bayeshf.data.formula.parser import parse
@@ -23,6 +18,11 @@ from bayeshf.data.records.memory import BookMemory
 from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
+from bayeshf.severity import development
+from bayeshf.severity.bands import by_size
+from bayeshf.severity.fit import SeverityFit
+from bayeshf.severity.listing import limits_of, positive_amounts
+from bayeshf.severity.severity import Severity
 from bayeshf.studies.definition import Definition
 
 EVER = np.iinfo("int64").max

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts import development
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
 from bayeshf.data.columns import as_table, column_names, fold
@@ -22,11 +21,11 @@ from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.memory import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
-from bayeshf.estimators.methods import POINT_METHODS, check_sampler
 from bayeshf.inference.counts import WALK
-from bayeshf.parameters.priors import Prior
+from bayeshf.inference.methods import POINT_METHODS, check_sampler
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.predictive import EXTRAPOLATIONS
+from bayeshf.severity import development
 from bayeshf.studies.conditions import holds
 from bayeshf.studies.settings import (
     IN_FORCE,
@@ -38,6 +37,7 @@ from bayeshf.studies.settings import (
     section_of,
     take,
 )
+from bayeshf.terms.priors import Prior
 
 _DATASETS = ("lgpif", "lgpif-covers")
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.listing import limits_of
 from bayeshf.data import labels
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import find, has
@@ -23,6 +22,7 @@ from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.preparation import each_claim_once, prepare
 from bayeshf.errors import DataError, about, collected
 from bayeshf.pricing.changes import current_premiums
+from bayeshf.severity.listing import limits_of
 from bayeshf.studies.claims import costing_something
 from bayeshf.studies.definition import Definition
 

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.layers import Layer
-from bayeshf.amounts.severity import Severity, check_rows
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import find, has, listing
@@ -28,6 +26,8 @@ from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import selections
 from bayeshf.pricing.changes import current_premiums
 from bayeshf.pricing.rules import Pricing
+from bayeshf.severity.layers import Layer
+from bayeshf.severity.severity import Severity, check_rows
 from bayeshf.studies.claims import StudyClaims, costing_something, totals_of, without_empty_totals
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.faults import all_faults

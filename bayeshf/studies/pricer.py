@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import find, fold, has, non_negative
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema
@@ -20,6 +19,7 @@ from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.tariff import Tariff, explain, tariff
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results.predictive import Forecaster
+from bayeshf.severity.fit import SeverityFit
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ class Ranking(NamedTuple):
 
 def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
     with uncollected():  # ArviZ takes a second to import, and a quote does not need it
-        from bayeshf.comparison import compare
+        from bayeshf.checks.comparison import compare
         from bayeshf.results.loo import as_elpd, ranking
 
     first = next(iter(fits.values())).fitted

@@ -88,7 +88,7 @@ class Study:
         if isinstance(self._source, Saved):
             return self._source.documents.get(folders.REPORT, b"").decode()
         with uncollected():
-            from bayeshf.report.page import render  # matplotlib takes long to import
+            from bayeshf.studies.report.page import render  # matplotlib takes long to import
 
             return render(self._source)
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.records.quotes import quoted
 from bayeshf.errors import DataError, Note, about, collected, pass_on, warn
 from bayeshf.fit import Fit
@@ -17,6 +16,7 @@ from bayeshf.model import Model
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.workbook import EXCEL_ROWS
 from bayeshf.results.summaries import POOR_LAPLACE
+from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies import candidates, cautions
 from bayeshf.studies.claims import EVER, StudyClaims
 from bayeshf.studies.definition import Definition

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from bayeshf.errors import DataError
-from bayeshf.parameters.priors import Prior
 from bayeshf.studies.settings import IN_FORCE, KEYS, SETTINGS, SOURCES, section_of, take
+from bayeshf.terms.priors import Prior
 
 _KINDS = {str: "text in quotes", list: "a list", int: "a whole number", float: "a decimal number"}
 _KINDS |= {bool: "true or false", dict: "a table such as { 2024 = 0.8 }"}

@@ -13,10 +13,10 @@ from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.formula.parser import PooledTerm
 from bayeshf.data.panel.summary import LineMeans
-from bayeshf.parameters.choices import Choices
-from bayeshf.parameters.declaration import POSITIVE, Parameter, variable_name
-from bayeshf.parameters.priors import Prior
-from bayeshf.parameters.samples import Samples
+from bayeshf.terms.choices import Choices
+from bayeshf.terms.parameters import POSITIVE, Parameter, variable_name
+from bayeshf.terms.priors import Prior
+from bayeshf.terms.samples import Samples
 
 TYPICAL_EFFECT = 0.5
 """The scale of the half-normal prior on a pooled term's standard deviation."""

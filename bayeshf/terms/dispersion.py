@@ -9,10 +9,10 @@ from bayeshf.core.arrays import Array, Tensor
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.rows import DispersionRows
-from bayeshf.parameters.choices import Choices
-from bayeshf.parameters.declaration import INDEXED, POSITIVE, Parameter
-from bayeshf.parameters.priors import Prior
+from bayeshf.terms.choices import Choices
 from bayeshf.terms.fixed import coefficient_priors
+from bayeshf.terms.parameters import INDEXED, POSITIVE, Parameter
+from bayeshf.terms.priors import Prior
 
 _LARGEST_SHIFT = 40
 

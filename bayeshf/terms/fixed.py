@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.moments import ColumnMoments
-from bayeshf.parameters.choices import DYNAMICS, Choices
-from bayeshf.parameters.declaration import Combined, Parameter
-from bayeshf.parameters.priors import Prior
 from bayeshf.terms.base import TYPICAL_EFFECT, Context, line_name, normal_block
+from bayeshf.terms.choices import DYNAMICS, Choices
+from bayeshf.terms.parameters import Combined, Parameter
+from bayeshf.terms.priors import Prior
 
 
 def parameters(design: Design, context: Context) -> list[Parameter]:

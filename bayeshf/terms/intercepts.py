@@ -6,9 +6,9 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Partitions
 from bayeshf.data.formula.design import Covariates, Group
-from bayeshf.parameters.declaration import Parameter
-from bayeshf.parameters.samples import Samples
 from bayeshf.terms.base import TYPICAL_EFFECT, Context, Effects, Indicators, IndicatorTerm
+from bayeshf.terms.parameters import Parameter
+from bayeshf.terms.samples import Samples
 
 
 class RandomIntercepts(IndicatorTerm):

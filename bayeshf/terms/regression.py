@@ -9,12 +9,12 @@ import numpy as np
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.parser import PooledTerm
-from bayeshf.parameters.declaration import Parameter
-from bayeshf.parameters.samples import Samples
 from bayeshf.terms import fixed
 from bayeshf.terms.base import Context, DenseTerm, IndicatorTerm, Term
 from bayeshf.terms.intercepts import RandomIntercepts
+from bayeshf.terms.parameters import Parameter
 from bayeshf.terms.predictor import Predictor, line_starts
+from bayeshf.terms.samples import Samples
 from bayeshf.terms.slopes import RandomSlopes
 from bayeshf.terms.smooth import Smooth
 

@@ -7,9 +7,9 @@ import numpy as np
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates
 from bayeshf.errors import DataError
-from bayeshf.parameters.declaration import Parameter
 from bayeshf.terms.base import TYPICAL_EFFECT, Context, Indicators
 from bayeshf.terms.intercepts import RandomIntercepts
+from bayeshf.terms.parameters import Parameter
 
 
 class RandomSlopes(RandomIntercepts):

@@ -11,9 +11,9 @@ from bayeshf.data.book import Partitions
 from bayeshf.data.formula.design import Covariates
 from bayeshf.data.formula.expressions import unwrapped
 from bayeshf.data.formula.smooths import curved_part
-from bayeshf.parameters.declaration import Parameter
-from bayeshf.parameters.samples import Samples
 from bayeshf.terms.base import TYPICAL_EFFECT, Context, DenseTerm, Effects
+from bayeshf.terms.parameters import Parameter
+from bayeshf.terms.samples import Samples
 
 _POINTS = 101
 

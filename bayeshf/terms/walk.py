@@ -10,10 +10,10 @@ import numpy as np
 
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.data.panel.rows import Schema
-from bayeshf.parameters.choices import Choices
-from bayeshf.parameters.declaration import Parameter
-from bayeshf.parameters.samples import Samples
 from bayeshf.terms.base import Effects, line_name, normal_block
+from bayeshf.terms.choices import Choices
+from bayeshf.terms.parameters import Parameter
+from bayeshf.terms.samples import Samples
 
 CALENDAR = "calendar"
 _TYPICAL_YEAR = 0.1

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_hess
 
 import bayeshf as hf
-from bayeshf.estimators import nuts
+from bayeshf.inference import nuts
 
 
 def test_the_independent_class_is_statsmodels_nb_regression():

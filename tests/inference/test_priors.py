@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import bayeshf as hf
-from bayeshf.parameters.priors import density
+from bayeshf.terms.priors import density
 
 
 @pytest.mark.parametrize(

@@ -18,10 +18,10 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 import bayeshf as hf
 from bayeshf.core.linking import linked
-from bayeshf.estimators import nutpie_bridge
+from bayeshf.inference import nutpie_bridge
 from bayeshf.inference.whitening import Reparameterisation
 
-NUTPIE = "nutpie has changed: fix bayeshf/estimators/nutpie_bridge.py."
+NUTPIE = "nutpie has changed: fix bayeshf/inference/nutpie_bridge.py."
 FIT = """
 import sys, bayeshf as hf
 data = hf.datasets.simulated_portfolio(77)

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayeshf as hf
-from bayeshf.core import pareto
+from bayeshf.severity import pareto
 
 pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")
 

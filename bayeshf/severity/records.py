@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from bayeshf.amounts.bands import by_size
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.data.columns import find, finite
 from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
 from bayeshf.data.records.preparation import prepare
 from bayeshf.errors import DataError
+from bayeshf.severity.bands import by_size
+from bayeshf.severity.fit import SeverityFit
 
 
 def from_records(

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts import development
-from bayeshf.amounts.listing import Listing
-from bayeshf.amounts.specification import AmountSpecification
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing as listed
 from bayeshf.data.formula.expressions import GROUP
 from bayeshf.errors import Note
+from bayeshf.severity import development
+from bayeshf.severity.listing import Listing
+from bayeshf.severity.specification import AmountSpecification
 
 UNDEVELOPED = "undeveloped"
 _FAR_OFF, _CLEAR = 1.3, 4

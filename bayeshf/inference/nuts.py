@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from bayeshf.core import arrays
-from bayeshf.estimators import nutpie_bridge
+from bayeshf.inference import nutpie_bridge
 from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.likelihood.kernel import Kernel
 

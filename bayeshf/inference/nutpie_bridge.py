@@ -127,7 +127,7 @@ def _callbacks() -> tuple[Any, Any]:
     modules = "posterior", "ridge", "skew", "whitening"
     steps = [f"inference/{module}" for module in modules]
 
-    @made_from(*kernel.SOURCES, "parameters/transforms", *steps)
+    @made_from(*kernel.SOURCES, "terms/transforms", *steps)
     def logp(size: Any, point: Any, gradient_out: Any, value_out: Any, data: Any) -> int:
         """What `Reparameterisation`, `Posterior` and `Likelihood` do in turn when called."""
         n, real, whole = np.int64(size), np.float64, np.int64

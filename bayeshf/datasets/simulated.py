@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, ranges
 from bayeshf.core.recursion import Dynamics
 from bayeshf.core.simulation import draw_paths, draw_walk
 from bayeshf.data.records import cover
 from bayeshf.data.records.dates import Periods
+from bayeshf.severity import pareto
 
 ENTITY_TYPES = ("City", "County", "Misc", "School", "Town", "Village")
 _SHARES = (0.14, 0.06, 0.11, 0.28, 0.17, 0.24)

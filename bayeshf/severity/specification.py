@@ -14,10 +14,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import digamma, gammaln
 
-from bayeshf.amounts.listing import Listing
-from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.core.sizes import SizeLaw, default_threshold
 from bayeshf.data.book import Whole
 from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.summary import LineMeans
@@ -25,10 +22,13 @@ from bayeshf.inference import checksums
 from bayeshf.inference.gaussian import Guess
 from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.specification import Specification, regression_guess
-from bayeshf.parameters.choices import Choices
-from bayeshf.parameters.declaration import POSITIVE, SHARE, Parameter, Parameters, variable_name
-from bayeshf.parameters.priors import Prior
+from bayeshf.severity import pareto
+from bayeshf.severity.listing import Listing
+from bayeshf.severity.sizes import SizeLaw, default_threshold
 from bayeshf.terms.base import Context
+from bayeshf.terms.choices import Choices
+from bayeshf.terms.parameters import POSITIVE, SHARE, Parameter, Parameters, variable_name
+from bayeshf.terms.priors import Prior
 from bayeshf.terms.regression import Regression, RegressionTerms
 
 _LEAST_DEVIANCE = 1e-5

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.amounts.costs import CostModel
-from bayeshf.amounts.layers import Layer, LayerEnds
-from bayeshf.amounts.specification import AmountSpecification
-from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import as_table
 from bayeshf.errors import Note
-from bayeshf.estimators.methods import matching
-from bayeshf.parameters.declaration import Parameters
+from bayeshf.inference.methods import matching
 from bayeshf.results import effects, netcdf
 from bayeshf.results.base import FitBase
 from bayeshf.results.distributions import tails
 from bayeshf.results.predictive import clip_to
+from bayeshf.severity import pareto
+from bayeshf.severity.costs import CostModel
+from bayeshf.severity.layers import Layer, LayerEnds
+from bayeshf.severity.specification import AmountSpecification
+from bayeshf.terms.parameters import Parameters
 
 _TAIL_POINTS = 200
 

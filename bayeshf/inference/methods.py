@@ -6,10 +6,10 @@ from typing import Any
 import xarray as xr
 
 from bayeshf.errors import DataError
-from bayeshf.estimators import laplace, nuts, point
+from bayeshf.inference import laplace, nuts, point
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import Specification
-from bayeshf.parameters.declaration import Parameters
+from bayeshf.terms.parameters import Parameters
 
 POINT_METHODS = ("mle", "two-step")
 METHODS = ("nuts", "laplace", *POINT_METHODS)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from bayeshf.amounts.layers import Layer
 from bayeshf.core.arrays import Array
+from bayeshf.severity.layers import Layer
 
 MOST_SIMULATED = 50
 """More claims of one row and kind are simulated as so many, stretched to fit."""

@@ -10,8 +10,8 @@ from bayeshf.data.formula.design import Design
 from bayeshf.data.labels import are_blank, as_labels, reading_order
 from bayeshf.pricing import steps
 from bayeshf.pricing.premiums import Premiums
-from bayeshf.report.tables import MOST_LINES, in_ranges
 from bayeshf.studies.findings import Findings
+from bayeshf.studies.report.tables import MOST_LINES, in_ranges
 
 
 def indicated_and_applied(premiums: Premiums) -> pd.DataFrame:

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.amounts import development, diagnostics
-from bayeshf.amounts.fit import SeverityFit
-from bayeshf.amounts.listing import ASSUMED_LIMIT, Listing, ListingOptions, check_amount
-from bayeshf.amounts.specification import AmountSpecification, log_scales
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, column_names, find
 from bayeshf.data.formula.design import Design
 from bayeshf.data.records.ledger import ClaimKey, netted
 from bayeshf.errors import Note, about, pass_on
-from bayeshf.estimators import methods
-from bayeshf.parameters.priors import Prior
+from bayeshf.inference import methods
 from bayeshf.results import netcdf, summaries
 from bayeshf.results.base import adopted, as_tree
+from bayeshf.severity import development, diagnostics
+from bayeshf.severity.fit import SeverityFit
+from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, ListingOptions, check_amount
+from bayeshf.severity.specification import AmountSpecification, log_scales
+from bayeshf.terms.priors import Prior
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -17,8 +17,8 @@ from scipy.special import erfc, erfcinv
 from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
-from bayeshf.parameters import transforms
-from bayeshf.parameters.priors import Prior, density
+from bayeshf.terms import transforms
+from bayeshf.terms.priors import Prior, density
 
 type Group = Any
 """A group of a DataTree, such as its posterior."""

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts import correlation, development, totals
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
 from bayeshf.data.book import Whole
@@ -27,6 +26,7 @@ from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import extremes, ranges_by_line
 from bayeshf.errors import DataError, check_choice, warn
+from bayeshf.severity import correlation, development, totals
 
 ASSUMED_LIMIT = 10
 """Without a limit, claims are cut at this many times the largest one."""

@@ -12,7 +12,7 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.likelihood.draws import Draws, entity_loglik
-from bayeshf.parameters.declaration import POSITIVE, SHARE, Parameter
+from bayeshf.terms.parameters import POSITIVE, SHARE, Parameter
 
 _STARTS = ((0.9, 0.3), (0.4, 1.0))
 """Values of p and q, and of the permanent factor's σ, from which to look for the maximum."""

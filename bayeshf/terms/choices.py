@@ -5,8 +5,8 @@ from difflib import get_close_matches
 from typing import Any
 
 from bayeshf.errors import DataError
-from bayeshf.parameters.declaration import REAL, Parameter
-from bayeshf.parameters.priors import Prior, density
+from bayeshf.terms.parameters import REAL, Parameter
+from bayeshf.terms.priors import Prior, density
 
 DYNAMICS = ("p", "q", "q_sd")
 """The keys of the priors that only some classes have."""

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bayeshf.datasets.simulated import ENTITY_TYPES, simulated_portfolio, simulated_records
 from bayeshf.errors import DataError
-from bayeshf.simulated import ENTITY_TYPES, simulated_portfolio, simulated_records
 
 __all__ = ["load_lgpif", "simulated_portfolio", "simulated_records"]
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayeshf.core.arrays import Array, evenly
-from bayeshf.parameters.declaration import ParameterMap, Parameters
+from bayeshf.terms.parameters import ParameterMap, Parameters
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, stacked
-from bayeshf.core.band_logit import by_evidence
 from bayeshf.core.optimise import Optimum, maximise
+from bayeshf.severity import pareto
+from bayeshf.severity.band_logit import by_evidence
 
 _FEWEST = 20
 

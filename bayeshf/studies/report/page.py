@@ -14,14 +14,13 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from bayeshf import checks, plots
-from bayeshf.amounts.fit import SeverityFit
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.extrapolation import EXTRAPOLATED
 from bayeshf.pricing.factors import Factors
-from bayeshf.report import committee, tables
 from bayeshf.results import rowchecks
+from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.cautions import (
     EXTREME_FACTOR,
     FLAGGED_SHARE,
@@ -31,6 +30,7 @@ from bayeshf.studies.cautions import (
 )
 from bayeshf.studies.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
 from bayeshf.studies.movements import REASONS
+from bayeshf.studies.report import committee, tables
 
 _MOVERS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 10, 6
 _ALIKE = 0.15

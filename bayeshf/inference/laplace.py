@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.matching import Moments, antithetic_normals, matrix_power
-from bayeshf.estimators.importance import GOOD_K, effective_size, smooth
+from bayeshf.inference.importance import GOOD_K, effective_size, smooth
 from bayeshf.inference.whitening import Reparameterisation
 
 POOR_MISFIT = 0.25

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeshf.amounts.costs import CostModel
 from bayeshf.data.columns import find, finite, has, non_negative, with_values
 from bayeshf.data.panel.lines import BAND, BAND_EDGES, BANDS
 from bayeshf.data.records.preparation import Prepared
+from bayeshf.severity.costs import CostModel
 
 
 def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prepared:

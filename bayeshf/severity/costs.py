@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayeshf.amounts.given import MOST_SIMULATED, ClaimMoments, GivenCosts, stretched_sums
-from bayeshf.amounts.layers import Layer
-from bayeshf.amounts.specification import AmountSpecification
-from bayeshf.core import pareto
 from bayeshf.core.arrays import Array, threaded
-from bayeshf.core.band_logit import fit_band_logit
 from bayeshf.core.matching import antithetic_normals
-from bayeshf.core.sizes import SizeLaw
-from bayeshf.core.tail_regression import Excesses, fit_tail_regression
 from bayeshf.data.formula.design import Covariates
 from bayeshf.results.predictive import extrapolated
+from bayeshf.severity import pareto
+from bayeshf.severity.band_logit import fit_band_logit
+from bayeshf.severity.given import MOST_SIMULATED, ClaimMoments, GivenCosts, stretched_sums
+from bayeshf.severity.layers import Layer
+from bayeshf.severity.sizes import SizeLaw
+from bayeshf.severity.specification import AmountSpecification
+from bayeshf.severity.tail_regression import Excesses, fit_tail_regression
 from bayeshf.terms.regression import Regression
 
 _DRAWS = 500

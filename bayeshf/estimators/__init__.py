@@ -1,1 +1,0 @@
-"""The estimators: NUTS, Laplace, maximum likelihood and the paper's two steps."""

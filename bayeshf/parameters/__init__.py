@@ -1,1 +1,0 @@
-"""A parameter's declaration: its name, its prior, and its unconstrained scale."""

@@ -38,7 +38,7 @@ from bayeshf.core.garbage import uncollected as _uncollected
 if TYPE_CHECKING:
     from bayeshf import checks, datasets, plots
     from bayeshf.checks.comparison import Backtest, backtest, compare
-    from bayeshf.core.process import Moments, Paths, moments, simulate
+    from bayeshf.core.simulation import Moments, Paths, moments, simulate
     from bayeshf.data.files.reader import read_table
     from bayeshf.errors import DataError, FitWarning
     from bayeshf.fit import Fit
@@ -91,8 +91,8 @@ _HOMES = {
     "FitWarning": "errors",
     "HarveyFernandes": "likelihood.distribution",
     "Model": "model",
-    "Moments": "core.process",
-    "Paths": "core.process",
+    "Moments": "core.simulation",
+    "Paths": "core.simulation",
     "Prior": "terms.priors",
     "Severity": "severity.severity",
     "SeverityFit": "severity.fit",
@@ -104,9 +104,9 @@ _HOMES = {
     "conditional": "likelihood.conditional",
     "from_records": "severity.records",
     "load": "studies.result",
-    "moments": "core.process",
+    "moments": "core.simulation",
     "read_table": "data.files.reader",
-    "simulate": "core.process",
+    "simulate": "core.simulation",
     "study": "studies.entry",
 }
 

@@ -8,23 +8,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeshf.cluster import on_new_rows, whole_panel
 from bayeshf.data.columns import as_table
-from bayeshf.dispatch import by_row, premiums_of, priced
-from bayeshf.inference.counts import InMemory
+from bayeshf.errors import Note, pass_on
+from bayeshf.inference.counts import CountSpecification
+from bayeshf.inference.specification import POINT_METHODS
 from bayeshf.pricing import predictions, tariff
 from bayeshf.pricing.extrapolation import warn_if_it_matters
+from bayeshf.pricing.premiums import premiums_of, priced
 from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results import (
     credibility,
+    effects,
     forecast,
     netcdf,
     states,
     storage,
+    trees,
     updating,
 )
 from bayeshf.results.base import FitBase
-from bayeshf.results.fitted import FittedCounts
+from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.layers import LayerEnds
 from bayeshf.terms.parameters import Parameters
@@ -48,24 +53,34 @@ class Fit[Model](FitBase):
         What to know before relying on the fit. Each was also issued as a `FitWarning`.
     """
 
-    def __init__(self, model: Model, fitted: FittedCounts) -> None:
-        self.model, self.warnings, self.fitted = model, fitted.notes, fitted
+    def __init__(
+        self,
+        model: Model,
+        spec: CountSpecification,
+        tree: xr.DataTree,
+        notes: list[Note],
+        forecaster: Forecaster,
+    ) -> None:
+        self.model, self.spec, self.tree = model, spec, tree
+        self.warnings, self.forecaster = notes, forecaster
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
-        return self.fitted.tree, self.fitted.parameters
+        return self.tree, self.spec.parameters_of(self.tree)
 
     def _contents(self) -> netcdf.Contents:
-        return storage.contents(self.fitted)
+        return contents(self, self.idata)
 
     # Estimates
 
-    @property
+    @cached_property
     def idata(self) -> xr.DataTree:
         """The ArviZ DataTree: posterior, data, and the log-likelihood by entity.
 
         The log-likelihood is left out where it would pass 200 MB. `loo` does not need it.
         """
-        return self.fitted.idata
+        if self.spec.panels.local:
+            trees.add_data(self.spec, self.tree)
+        return self.tree
 
     @property
     def params(self) -> dict[str, Any]:
@@ -74,11 +89,14 @@ class Fit[Model](FitBase):
         The dispersion, and each pooled term with its scale, are there if the model has them.
         """
         found: dict[str, Any] = {"eta": pd.Series(name="eta", dtype=float)}
-        parameters = self.fitted.parameters
+        parameters, values = (
+            self.spec.parameters_of(self.tree),
+            self.spec.draws_of(self.tree).values,
+        )
         ingredients = {name for each in parameters.derived for name in each.inputs}
         for each in parameters:
             if each.name not in ingredients:
-                mean = self.fitted.draws.values[each.name].mean(axis=0)
+                mean = values[each.name].mean(axis=0)
                 found[each.name] = (
                     pd.Series(mean, list(each.labels), name=each.name) if each.dim else float(mean)
                 )
@@ -107,27 +125,27 @@ class Fit[Model](FitBase):
         >>> fit.effects("calendar").relativity.iloc[0].item()
         1.0
         """
-        return self.fitted.effects(term, level)
+        return effects.effects(self.forecaster, term, level)
 
     @property
     def loglik(self) -> float:
         """The log-likelihood at the estimates, for `"mle"` and `"two-step"`."""
-        if not self.fitted.point:
+        if self.method not in POINT_METHODS:
             raise ValueError(
                 'loglik, aic and bic belong to "mle" and "two-step" fits. Use fit.loo() instead.'
             )
-        return float(self.fitted.tree.attrs["loglik"])
+        return float(self.tree.attrs["loglik"])
 
     @property
     def aic(self) -> float:
         """−2 loglik + 2 k, where k counts every free parameter, on its boundary or not."""
-        return -2 * self.loglik + 2 * int(self.fitted.tree.attrs["parameters"])
+        return -2 * self.loglik + 2 * int(self.tree.attrs["parameters"])
 
     @property
     def bic(self) -> float:
         """−2 loglik + k log n, where n counts the observed rows."""
-        penalty = float(np.log(self.fitted.spec.summary.rows))
-        return -2 * self.loglik + penalty * int(self.fitted.tree.attrs["parameters"])
+        penalty = float(np.log(self.spec.summary.rows))
+        return -2 * self.loglik + penalty * int(self.tree.attrs["parameters"])
 
     def loo(self, correct: str | None = None, random_seed: Seed = None) -> "az.ELPDData":
         """Leave-one-entity-out cross-validation. An entity is left out with all its lines.
@@ -154,14 +172,14 @@ class Fit[Model](FitBase):
         return (
             self._loo
             if correct is None
-            else corrected(self.fitted, self._loo, correct, random_seed)
+            else corrected(self.spec, self.tree, self._loo, correct, random_seed)
         )
 
     @cached_property
     def _loo(self) -> "az.ELPDData":
         from bayeshf.results.loo import psis_loo
 
-        return psis_loo(self.fitted)
+        return psis_loo(self.spec, self.tree)
 
     # Later periods
 
@@ -198,7 +216,9 @@ class Fit[Model](FitBase):
         >>> bool((table.prior_mean * table.factor - table["mean"]).abs().max() < 1e-9)
         True
         """
-        return by_row(self.fitted, forecast.forecast, new, extrapolation, level)
+        return on_new_rows(
+            self.forecaster.extrapolating(extrapolation), forecast.forecast, new, level
+        )
 
     def score(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.Series:
         """How the forecast of later rows did against their counts.
@@ -222,7 +242,8 @@ class Fit[Model](FitBase):
         >>> bool(abs(fit.score(later).mae - errors.abs().mean()) < 1e-9)
         True
         """
-        sums = by_row(self.fitted, forecast.row_scores, new, extrapolation).assign(rows=1).sum()
+        forecaster = self.forecaster.extrapolating(extrapolation)
+        sums = on_new_rows(forecaster, forecast.row_scores, new).assign(rows=1).sum()
         sums = sums.compute() if hasattr(sums, "compute") else sums
         return forecast.overall(sums, sums["rows"])
 
@@ -276,12 +297,12 @@ class Fit[Model](FitBase):
         >>> tree.predictions["pure_premium"].sel(entity=renewals.Policy.iloc[0]).dims
         ('chain', 'draw')
         """
-        count = self.fitted.spec.observed_name
+        count = self.spec.observed_name
         names = predictions.variables(count, var_names, priced=severity is not None)
         names |= {count: "count"} if observed else {}
         return predictions.predict(
             self.idata,
-            self.fitted.forecaster(extrapolation),
+            self.forecaster.extrapolating(extrapolation),
             None if new is None else as_table(new),
             Pricing(1.0 if severity is None else severity, severity_cv, layer=layer),
             names,
@@ -392,7 +413,7 @@ class Fit[Model](FitBase):
             layer,
             adjust,
         )
-        table = priced(self.fitted, new, pricing, extrapolation, level)
+        table = priced(self.forecaster.extrapolating(extrapolation), new, pricing, level)
         if isinstance(table, pd.DataFrame):
             self._warn_if_far_outside(new, pricing, extrapolation, table)
         return table
@@ -400,8 +421,8 @@ class Fit[Model](FitBase):
     def _warn_if_far_outside(
         self, new: Any, pricing: Pricing, extrapolation: str, table: pd.DataFrame | None = None
     ) -> None:
-        if extrapolation == "flag" and isinstance(self.fitted.spec.source, InMemory):
-            warn_if_it_matters(self.fitted.forecaster(), as_table(new), pricing, table)
+        if extrapolation == "flag" and self.forecaster.panels.local:
+            warn_if_it_matters(self.forecaster, as_table(new), pricing, table)
 
     def total(
         self,
@@ -453,7 +474,9 @@ class Fit[Model](FitBase):
             Pricing(severity, severity_cv, layer=layer),
             np.random.default_rng(random_seed),
         )
-        found = totals(self.fitted.forecaster(extrapolation), as_table(new), pricing, by, rng)
+        found = totals(
+            self.forecaster.extrapolating(extrapolation), as_table(new), pricing, by, rng
+        )
         self._warn_if_far_outside(new, pricing, extrapolation)
         return found
 
@@ -519,7 +542,7 @@ class Fit[Model](FitBase):
         >>> list(fit.tariff(renewals, severity).relativities)[0]
         'EntityType'
         """
-        forecaster, new = self.fitted.forecaster(extrapolation), as_table(new)
+        forecaster, new = self.forecaster.extrapolating(extrapolation), as_table(new)
         pricing = Pricing(
             severity,
             loading=loading,
@@ -533,7 +556,7 @@ class Fit[Model](FitBase):
             min_premium=min_premium,
             adjust=adjust,
         )
-        premiums = premiums_of(self.fitted, new, pricing, extrapolation, None, with_counts=True)
+        premiums = premiums_of(forecaster, new, pricing, None, with_counts=True)
         self._warn_if_far_outside(new, pricing, extrapolation, premiums.costs)
         return tariff.tariff(forecaster, new, premiums)
 
@@ -570,9 +593,11 @@ class Fit[Model](FitBase):
         >>> fit.update(later).states().Period.max().item()
         2011
         """
-        return Fit(
-            self.model, updating.update(self.fitted, as_table(rows), extrapolation, reported)
-        )
+        before = self.forecaster.extrapolating(extrapolation)
+        after, due = updating.update(self.spec, self.tree, before, as_table(rows), reported)
+        pass_on(due)
+        kept = [note for note in self.warnings if note.code != updating.REFIT_DUE]
+        return Fit(self.model, self.spec, self.tree.copy(), kept + due, after)
 
     # What the model knows about a policy
 
@@ -611,7 +636,7 @@ class Fit[Model](FitBase):
         >>> fit.states(entities=["SIM0001"]).Policy.unique().tolist()
         ['SIM0001']
         """
-        return states.states(self.fitted.forecaster(), kind, level, entities, random_seed)
+        return states.states(self.forecaster, kind, level, entities, random_seed)
 
     def explain(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.DataFrame:
         """Each row's experience factor as a credibility average of its past periods and the prior.
@@ -637,7 +662,7 @@ class Fit[Model](FitBase):
         >>> float(fit.explain(renewals.head(1)).weight.sum().round(6))
         1.0
         """
-        return credibility.explain(self.fitted.forecaster(extrapolation), as_table(new))
+        return credibility.explain(self.forecaster.extrapolating(extrapolation), as_table(new))
 
     def bonus_malus(
         self,
@@ -673,5 +698,14 @@ class Fit[Model](FitBase):
         >>> fit.bonus_malus(rate=0.5).iloc[:, 0].is_monotonic_increasing
         True
         """
-        forecaster = self.fitted.forecaster()
+        forecaster = self.forecaster
         return credibility.bonus_malus(forecaster, rate, claims, periods, claim_free, line)
+
+
+def contents(fit: Fit[Any], tree: xr.DataTree | None = None) -> netcdf.Contents:
+    """What a file holds of a fit. Without a `tree` it lacks the groups that `idata` makes again."""
+    if tree is None:
+        derived = "constant_data", "observed_data", "log_likelihood"
+        tree = fit.tree.drop_nodes(derived, errors="ignore")
+    history = whole_panel(fit.forecaster.panels)
+    return storage.contents(fit.spec, tree, fit.warnings, history, fit.forecaster.draws)

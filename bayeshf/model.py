@@ -10,21 +10,23 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayeshf.cluster import learn_panels
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import check_ranges, variance_class
-from bayeshf.data.columns import column_names, is_lazy
-from bayeshf.data.panel.learning import Request, learn_panel
+from bayeshf.data.columns import column_names
+from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import warn_of_counts
 from bayeshf.errors import DataError, pass_on
 from bayeshf.fit import Fit
-from bayeshf.inference.counts import CountSpecification, InMemory, Source
+from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.methods import estimate
-from bayeshf.results import diagnostics, netcdf, storage, summaries, views
-from bayeshf.results.base import adopted, as_tree
-from bayeshf.results.fitted import FittedCounts
+from bayeshf.results import netcdf, storage, summaries
+from bayeshf.results.base import as_html_view
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.results.trees import adopted, as_tree
 from bayeshf.severity import severity
-from bayeshf.terms.choices import DYNAMICS
+from bayeshf.terms.base import DYNAMICS
 from bayeshf.terms.priors import Prior
 
 if TYPE_CHECKING:
@@ -126,15 +128,8 @@ class Model:
         request = Request(
             formula, roles, dispersion, repeats, period, reported, column_names(line, "line")
         )
-        source: Source
-        if is_lazy(data):
-            from bayeshf.cluster.source import open_source  # Dask is optional
-
-            source = open_source(request, data)
-        else:
-            source = InMemory(learn_panel(request, data))
-        self.spec = CountSpecification(source, chosen, priors or {}, calendar)
-        warn_of_counts(source.schema, self.spec.summary)
+        self.spec = CountSpecification(learn_panels(request, data), chosen, priors or {}, calendar)
+        warn_of_counts(self.spec.schema, self.spec.summary)
 
     def __repr__(self) -> str:
         spec = self.spec
@@ -161,7 +156,7 @@ class Model:
             ]
             for each in self.spec.parameters.free
         }
-        return views.html(
+        return as_html_view(
             repr(self), pd.DataFrame.from_dict(lines, "index", columns=["values", "prior"])
         )
 
@@ -187,6 +182,10 @@ class Model:
     @cached_property
     def pymc_model(self) -> "pm.Model":
         """An ordinary PyMC model, for `pm.sample()` and predictive draws.
+
+        Making it runs an optimiser, since the variables' transforms whiten the posterior at its
+        mode. The counts are a `HarveyFernandes` variable, whose rate, beta0, p and q are graphs of
+        the parameters. A compiled kernel stands in for its log-probability where it can.
 
         Its rows are the observed ones, sorted by entity, line and period, and its log-likelihood
         has one term for each entity. The covariates are compiled in, so `pm.set_data` cannot change
@@ -237,13 +236,13 @@ class Model:
         beta0 = _in_order("beta0", beta0, ["beta0"], design.line_labels or ["beta0"])
         given = dict(zip("pq", spec.variance.complete(p, q), strict=True))
         check_ranges(beta0, **given)
-        steps = (len(spec.steps),) if spec.variance.by_step else ()
+        steps = (len(spec.terms.risk.steps),) if spec.variance.by_step else ()
         if np.shape(given["q"]) not in ((), steps):
             raise ValueError(
                 f"`q` needs {steps[0] if steps else 1} value(s), not {np.asarray(q).size}."
             )
         values = {"eta": eta, "beta0": beta0, **given, "q": np.broadcast_to(given["q"], steps)}
-        needed = {p.name: p.size for p in spec.unpooled() if p.feeds and p.name not in values}
+        needed = {p.name: p.size for p in spec.unpooled() if p.part and p.name not in values}
         found = {name: np.ravel(value) for name, value in (terms or {}).items()}
         if {name: value.size for name, value in found.items()} != needed:
             wanted = ", ".join(f"{size} for {name!r}" for name, size in needed.items())
@@ -252,7 +251,7 @@ class Model:
                 if needed
                 else "This model has no further terms. Leave `terms` out."
             )
-        for name in spec.parameters.parameter_map.feeds.get("permanent_sd", []):
+        for name in spec.parameters.of_part("permanent_sd"):
             (found[name],) = found[name]
             if not 0 <= found[name] < np.inf:
                 raise ValueError(f"{name} must be 0 or more, not {found[name]}.")
@@ -316,12 +315,11 @@ class Model:
         return self._checked(adopted(spec, idata.drop_nodes("log_likelihood", errors="ignore")))
 
     def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
-        fitted = FittedCounts(self.spec, tree, [])
-        fitted.parameters.check(tree["posterior"])
-        failures = summaries.failures(tree, fitted.parameters)
-        fitted.notes.extend([*failures, *diagnostics.weaknesses(fitted)])
-        pass_on(fitted.notes)
-        return Fit(self, fitted)
+        spec, parameters = self.spec, self.spec.parameters_of(tree)
+        parameters.check(tree["posterior"])
+        notes = [*summaries.failures(tree, parameters), *summaries.weaknesses(spec, tree)]
+        pass_on(notes)
+        return Fit(self, spec, tree, notes, Forecaster.of(spec, tree))
 
 
 def _in_order(name: str, given: Any, of_one_line: list[str], of_all: list[str]) -> Array:
@@ -345,14 +343,14 @@ def load_file(path: str | PathLike[str]) -> Any:
     def restore(stored: netcdf.Contents, version: int) -> Any:
         if stored.settings.get("kind") == "severity":
             return severity.restore(stored, version)
-        fitted = storage.restore(stored, version)
-        return Fit(SpecifiedModel(fitted.spec), fitted)
+        spec, notes, forecaster = storage.restore(stored, version)
+        return Fit(model_of(spec), spec, stored.tree, notes, forecaster)
 
     return netcdf.read(path, restore)
 
 
-class SpecifiedModel(Model):
+def model_of(spec: CountSpecification) -> Model:
     """The model of a specification that exists already: one that was saved, or a study's."""
-
-    def __init__(self, spec: CountSpecification) -> None:
-        self.spec = spec
+    model = Model.__new__(Model)
+    model.spec = spec
+    return model

@@ -76,7 +76,7 @@ def nuts(folder: str, name: str, how: str, seed: str) -> Figures:
 
         options = {"chains": 4, "cores": 2, "progressbar": False, "random_seed": int(seed)}
         fit = model.from_idata(pm.sample(model=model.pymc_model, **options))
-    return _sampled(fit.fitted.tree) | fit.score(test).to_dict()
+    return _sampled(fit.tree) | fit.score(test).to_dict()
 
 
 def textbook(folder: str, name: str, seed: str) -> Figures:
@@ -177,7 +177,7 @@ def terms(folder: str, name: str) -> Figures:
 def convergence(fit: hf.Fit) -> Figures:
     import arviz as az
 
-    tree = fit.fitted.tree
+    tree = fit.tree
     return {
         "r_hat": max(float(each.max()) for each in az.rhat(tree.posterior.to_dataset()).values()),
         "ess": smallest_ess(tree, list(tree.posterior)),
@@ -200,7 +200,7 @@ def quick(folder: str, name: str, method: str) -> Figures:
     fit = hf.Model(case.formula, train, **case.columns).fit(method, random_seed=1)
     figures = {
         "fit": time.perf_counter() - started,
-        "pareto_k": fit.fitted.tree.attrs.get("pareto_k"),
+        "pareto_k": fit.tree.attrs.get("pareto_k"),
     }
     return figures | finished() | fit.score(test).to_dict()
 
@@ -234,7 +234,7 @@ def _agreement(fit: hf.Fit, new: pd.DataFrame, forecast: pd.DataFrame) -> Figure
     other = fit.model.fit("laplace", random_seed=1)
     exact, rough = fit.summary(), other.summary()
     return {
-        "pareto_k": other.fitted.tree.attrs["pareto_k"],
+        "pareto_k": other.tree.attrs["pareto_k"],
         "mean_gap": ((rough["estimate"] - exact["estimate"]) / exact["std_error"]).abs().max(),
         "sd_gap": (rough["std_error"] / exact["std_error"] - 1).abs().max(),
         "forecast_gap": (other.forecast(new)["mean"] / forecast["mean"] - 1).abs().quantile(0.99),

@@ -53,7 +53,7 @@ def nuts(folder: str, how: str) -> Figures:
         model, draws = hf.Model(formula, rows, **options), 250
     fit, seconds = timed(lambda: model.fit(draws=draws, random_seed=1, progressbar=False))
     found = convergence(fit) | {"converged": fit.converged, "fit": seconds}
-    return found | {"sampling": fit.fitted.tree["posterior"].attrs["sampling_time"]}
+    return found | {"sampling": fit.tree["posterior"].attrs["sampling_time"]}
 
 
 def motor(folder: str) -> Figures:

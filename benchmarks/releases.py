@@ -11,7 +11,7 @@ from benchmarks import dated
 from benchmarks.common import SIX_TERMS, Figures, timed
 from benchmarks.runner import Runner, table
 
-RELEASE = "707c9bd"
+RELEASE = "fa74a8c"
 BOTH = ("", RELEASE)
 
 
@@ -43,7 +43,7 @@ def studies(run: Runner) -> None:
 
     def quote(release: str) -> float:
         files = folder / f"study{release}", folder / "quote.csv", "-o", folder / "price.csv"
-        return _job(run, release, "command", "forecast" if release else "quote", *files)["seconds"]
+        return _job(run, release, "command", "quote", *files)["seconds"]
 
     price = np.min([[quote(release) for release in BOTH] for _ in range(3)], axis=0)
     lines = [
@@ -52,8 +52,8 @@ def studies(run: Runner) -> None:
         ["The change in premiums between seeds", *(f"{x:.2%}" for x in change)],
     ]
     table("A whole study", ["", "Now", RELEASE], lines)
-    run.at_most("A study of 2,000 policies", small[0] / small[1], 1 / 3)
-    run.at_most("One price", price[0] / price[1], 0.5)
+    run.at_most("A study of 2,000 policies", small[0] / small[1], 1.1)
+    run.at_most("One price", price[0] / price[1], 1.1)
     run.at_most("The change between seeds", 100 * change[0], 0.5, "%")
     books = {"20,000 policies": (20_000, 1, 1.5), "A fleet of 1,800": (200, 1800, 1)}
     books["A fleet of 18,000"], lines = (200, 18_000, 2), []
@@ -73,7 +73,7 @@ def demo(run: Runner) -> None:
             _job(run, release, "command", "demo", "-o", f"{run.folder}/demo{release}")["seconds"]
             for release in BOTH
         )
-    run.at_most(f"The demo: {now:.0f} s against {before:.0f} at {RELEASE}", now / before, 0.5)
+    run.at_most(f"The demo: {now:.0f} s against {before:.0f} at {RELEASE}", now / before, 1.1)
 
 
 def release_gradients(run: Runner) -> None:
@@ -84,9 +84,7 @@ def release_gradients(run: Runner) -> None:
     }
     for name, (key, *job) in jobs.items():
         now, before = (run(*job, release=release)[key] for release in BOTH)
-        run.at_most(
-            f"A gradient on {name}: {now:,.0f} µs against {before:,.0f}", now / before, 1.15
-        )
+        run.at_most(f"A gradient on {name}: {now:,.0f} µs against {before:,.0f}", now / before, 1.1)
 
 
 def laplace(run: Runner) -> None:

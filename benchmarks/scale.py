@@ -124,7 +124,7 @@ def on_cluster(folder: str) -> Figures:
         return steps | {
             "client": peak_megabytes(),
             "worker": max(client.run(peak_megabytes).values()),
-            "pareto_k": laplace.fitted.tree.attrs["pareto_k"],
+            "pareto_k": laplace.tree.attrs["pareto_k"],
             "total": total,
             "estimates": fit.summary()["estimate"].tolist(),
         }

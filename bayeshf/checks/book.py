@@ -11,9 +11,11 @@ from bayeshf.data.columns import as_table
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.rows import Panel
 from bayeshf.fit import Fit, Seed
-from bayeshf.likelihood.draws import Draws
+from bayeshf.inference.specification import POINT_METHODS
 from bayeshf.model import Model
 from bayeshf.results import periods, replicates
+from bayeshf.results.projection import simulate_rows
+from bayeshf.terms.draws import Draws
 
 
 def holdout(
@@ -53,10 +55,13 @@ def holdout(
     >>> hf.checks.holdout(fit, later, random_seed=1).index[0]
     'total claims'
     """
-    forecaster, new = fit.fitted.forecaster(extrapolation), as_table(new)
-    count = outcomes(forecaster.history.schema, new)
-    simulated = forecaster.project(new, as_reported=True).simulate(
-        np.random.default_rng(random_seed), lambda _, counts, __: replicates.tally(counts)
+    forecaster, new = fit.forecaster.extrapolating(extrapolation), as_table(new)
+    count = outcomes(forecaster.schema, new)
+    simulated = simulate_rows(
+        forecaster.future(new, as_reported=True),
+        forecaster.mixed,
+        np.random.default_rng(random_seed),
+        lambda _, counts, __: replicates.tally(counts),
     )
     return replicates.features(count, simulated, level)
 
@@ -84,7 +89,7 @@ def period_totals(fit: Fit, level: float = 0.9) -> pd.DataFrame:
     >>> hf.checks.period_totals(fit).index.tolist()
     [2006, 2007, 2008, 2009, 2010]
     """
-    return periods.period_totals(fit.fitted.forecaster(), level)
+    return periods.period_totals(fit.forecaster, level)
 
 
 def replicated(
@@ -115,7 +120,7 @@ def replicated(
     >>> bool(0.05 < table.loc["total claims", "p_above"] < 0.95)
     True
     """
-    return _whole_histories(fit.fitted.history, _thinned(fit, draws), level, random_seed)
+    return _whole_histories(fit.forecaster.history, _thinned(fit, draws), level, random_seed)
 
 
 def prior_predictive(
@@ -151,11 +156,11 @@ def prior_predictive(
     names = list(spec.parameters.declared)
     tree = pm.sample_prior_predictive(draws, model.pymc_model, var_names=names, random_seed=rng)
     prior = spec.draws(spec.parameters.pool(tree["prior"]))
-    return _whole_histories(spec.source.panel, prior, level, rng)
+    return _whole_histories(spec.panel, prior, level, rng)
 
 
 def _thinned(fit: Fit, draws: int) -> Draws:
-    every = fit.fitted.forecaster().draws
+    every = fit.forecaster.draws
     return every.take(np.resize(evenly(len(every), draws), draws))
 
 
@@ -197,7 +202,7 @@ def serial_dependence(
     [0, 1, 2]
     """
     rng = np.random.default_rng(random_seed)
-    return replicates.autocovariance(fit.fitted.history, _thinned(fit, draws), lags, level, rng)
+    return replicates.autocovariance(fit.forecaster.history, _thinned(fit, draws), lags, level, rng)
 
 
 def prior_sensitivity(fit: Fit) -> pd.DataFrame:
@@ -223,13 +228,13 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """
     import arviz as az
 
-    fitted = fit.fitted
-    if fitted.point:
+    if fit.method in POINT_METHODS:
         raise ValueError(f"A fit by {fit.method} uses no priors. Fit with NUTS or Laplace.")
-    spec, posterior = fitted.spec, fitted.tree["posterior"].to_dataset()
+    spec, posterior = fit.spec, fit.tree["posterior"].to_dataset()
+    draws = spec.draws_of(fit.tree)
     totals = {
-        "log_prior": spec.posterior.stated_prior(fitted.draws.values),
-        "log_likelihood": spec.loglik(fitted.draws),
+        "log_prior": spec.posterior.stated_prior(draws.values),
+        "log_likelihood": spec.loglik(draws),
     }
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")}
     groups = {

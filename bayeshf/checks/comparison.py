@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.errors import DataError, Note, about, collected, pass_on, warn
 from bayeshf.fit import Fit, Seed
-from bayeshf.inference.counts import CountSpecification, InMemory
-from bayeshf.model import Model, SpecifiedModel
+from bayeshf.inference.counts import CountSpecification
+from bayeshf.model import Model, model_of
 from bayeshf.results import forecast
 from bayeshf.results.loo import as_elpd, ranking, unreliable
 
@@ -73,7 +74,7 @@ def compare(
 def _same_data(models: Mapping[str, Model]) -> None:
     if not models:
         raise ValueError("There is nothing to compare: the dict is empty.")
-    (first, panel), *others = ((name, m.spec.source.panel) for name, m in models.items())
+    (first, panel), *others = ((name, m.spec.panel) for name, m in models.items())
     for name, other in others:
         if other.fingerprint != panel.fingerprint:
             sizes = [
@@ -146,7 +147,7 @@ def backtest(
     'constant'
     """
     _same_data(models)
-    panel = next(iter(models.values())).spec.source.panel
+    panel = next(iter(models.values())).spec.panel
     time_axis, steps = panel.schema.time_axis, np.unique(panel.step)
     if isinstance(periods, int):
         targets = steps[-periods:] if periods > 0 else steps[:0]
@@ -198,13 +199,15 @@ def _fold(
     options: dict[str, Any],
 ) -> pd.DataFrame:
     """Row scores of one period, indexed by the unit of comparison."""
-    panel = spec.source.panel
+    panel = spec.panel
     data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.time_axis.label(step)}"
     with about(context), collected():
         earlier = learn_panel(Request.of(panel.schema), data[panel.step < step])
-        fold = CountSpecification(InMemory(earlier), spec.variance, spec.given, spec.calendar)
-        fit = SpecifiedModel(fold).fit(method, **options)
-        rows = forecast.row_scores(fit.fitted.forecaster(extrapolation), data[panel.step == step])
+        fold = CountSpecification(Partitions(earlier), spec.variance, spec.given, spec.calendar)
+        fit = model_of(fold).fit(method, **options)
+        rows = forecast.row_scores(
+            fit.forecaster.extrapolating(extrapolation), data[panel.step == step]
+        )
     for note in fit.warnings:
         pass_on([Note.of(note.code, f"{context}: {note}")])
     return rows.set_axis((panel.entity if len(panel.ids) > 1 else panel.step)[panel.step == step])

@@ -69,7 +69,7 @@ def holdout_costs(
     """
     if not isinstance(severity, SeverityFit):
         raise DataError("`severity` is the result of hf.Severity(...).fit(), on earlier claims.")
-    new, roles = as_table(new), fit.fitted.history.schema.roles
+    new, roles = as_table(new), fit.forecaster.schema.roles
     premiums = fit.premiums(new, severity, extrapolation=extrapolation)
     rows = np.arange(len(new))
     entity = roles.ids(new).to_numpy() if roles.entity else rows
@@ -103,7 +103,7 @@ def holdout_costs(
         cap = costs.threshold[found.row]
         table = outcomes.table(premiums, entity, first[found.record[found.row]], amount, cap)
         table = outcomes.shared_within(table, risk.to_numpy())
-    schema = fit.fitted.history.schema
+    schema = fit.forecaster.schema
     table = outcomes.as_reported(
         table, schema.reported_share(schema.time_axis.steps(roles.periods(new)))
     )

@@ -16,7 +16,7 @@ from bayeshf.results.distributions import Columns, RowForecasts, tails
 def _rows(
     fit: Fit, new: Any, extrapolation: str, function: Callable[[RowForecasts, Array], Columns]
 ) -> pd.DataFrame:
-    return rowchecks.rows(fit.fitted.forecaster(extrapolation), new, function)
+    return rowchecks.rows(fit.forecaster.extrapolating(extrapolation), new, function)
 
 
 def _means(fit: Fit, new: Any, extrapolation: str) -> pd.DataFrame:
@@ -174,7 +174,7 @@ def actual_vs_expected(
     >>> hf.checks.actual_vs_expected(fit, later, by="EntityType").index[0]
     'City'
     """
-    data = fit.fitted.history.to_frame() if new is None else as_table(new)
+    data = fit.forecaster.history.to_frame() if new is None else as_table(new)
     segment = find(data, by, "the segment")
     return rowchecks.by_segment(_means(fit, new, extrapolation), segment)
 

@@ -14,12 +14,12 @@ from bayeshf.data.files.formats import partition_keys, plain_key
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
-from bayeshf.dispatch import premiums_of, priced
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit
 from bayeshf.inference.methods import check_sampler
 from bayeshf.model import Model
 from bayeshf.pricing.extrapolation import warn_of_extrapolation
+from bayeshf.pricing.premiums import premiums_of, priced
 from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.tariff import explain
 from bayeshf.results.distributions import tails
@@ -171,24 +171,25 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
     if "reported" in given and "update" not in given:
         raise DataError("--reported is for the periods of --update. Give both, or neither.")
     result = _load(given["saved"], Fit, "claim counts")
-    schema = result.fitted.spec.schema
+    schema = result.spec.schema
     roles, labels = schema.roles, list(schema.design.levels)
     if "update" in given:
         rows = _read(given["update"], roles, given, labels)
         result = result.update(rows, reported=given.get("reported"), extrapolation=extrapolation)
+    forecaster = result.forecaster.extrapolating(extrapolation)
     with _cluster(given), console.stage("Forecasting"):
         new = _read(given["new"], roles, given, labels, lazily="scheduler" in given)
         if pricing is None:
             table = result.forecast(new, level, extrapolation=extrapolation)
         else:
-            table = priced(result.fitted, new, pricing, extrapolation, level, with_counts=True)
+            table = priced(forecaster, new, pricing, level, with_counts=True)
         table = table.compute() if "scheduler" in given else table
     claims, keys = table["mean"].to_numpy(), table[roles.entity or roles.time]
     outside = table["extrapolated"].to_numpy()
     warn_of_extrapolation(keys, outside, claims, None, clipped=extrapolation == "clip")
     if "explain" in given:
-        premiums = premiums_of(result.fitted, new, pricing or Pricing(), extrapolation, None, True)
-        steps = explain(result.fitted.forecaster(extrapolation), new, premiums)
+        premiums = premiums_of(forecaster, new, pricing or Pricing(), None, True)
+        steps = explain(forecaster, new, premiums)
         export.write_table(steps, given["explain"])
     return table
 

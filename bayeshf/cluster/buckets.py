@@ -1,8 +1,8 @@
 """Regrouping partitions into buckets, each with all rows of its entities, and working on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from distributed import Client, default_client
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import merged
 from bayeshf.data.panel.rows import Roles
 from bayeshf.errors import DataError, Note, collected, pass_on
@@ -40,13 +41,13 @@ def digests(rows: pd.DataFrame) -> Array:
 
 
 def bucket_count(client: Client, rows: int) -> int:
-    """The same number for each worker thread."""
+    """How many buckets to cut so many rows into: the same number for each worker thread."""
     threads = max(sum(client.nthreads().values()), 1)
     return threads * max(-(-rows // (BUCKET_ROWS * threads)), 1)
 
 
 def bucket_of(ids: pd.Series | pd.Index, buckets: int) -> Array:
-    """Ids that could be taken for one another, such as `7` and `007`, share a bucket.
+    """Hash ids to buckets. Ids that could be confused, such as `7` and `007`, share one.
 
     Nothing is refused here, where an error would count the rows of one partition only.
     """
@@ -72,7 +73,7 @@ def split(partitions: Sequence[Any], roles: Roles, buckets: int) -> list[list[An
 
 
 def stack(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Tables end to end. Categories that differ between them are joined, in order of appearance."""
+    """Join tables end to end. Categories that differ are joined in order of appearance."""
     types = {}
     for name in tables[0].select_dtypes("category"):
         if all(isinstance(table[name].dtype, pd.CategoricalDtype) for table in tables):
@@ -121,11 +122,29 @@ def _pass_on(outcomes: Sequence[_Outcome]) -> None:
     pass_on(dict.fromkeys(note for outcome in outcomes for note in outcome.notes))
 
 
-class Buckets:
-    """Futures on a cluster, as `Partitions`. A refusal counts the rows of them all."""
+class Buckets(Partitions):
+    """Partitions that are futures on a cluster. A refusal counts the rows of them all.
 
-    def __init__(self, client: Client, parts: Sequence[Any]) -> None:
-        self.client, self.parts = client, list(parts)
+    Entities are hashed to so many buckets as `count` says, and the parts are those with `numbers`.
+    """
+
+    local = False
+
+    def __init__(self, client: Client, parts: Mapping[int, Any], count: int) -> None:
+        super().__init__(*parts.values())
+        self.client, self.numbers, self.count = client, list(parts), count
+
+    @classmethod
+    def of(cls, client: Client, tasks: Sequence[Any]) -> "Buckets":
+        """Start one delayed task for each bucket."""
+        return cls(client, dict(enumerate(client.compute(tasks))), len(tasks))
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError("A model on a Dask cluster cannot be pickled. Use fit.save instead.")
+
+    @property
+    def by_number(self) -> dict[int, Any]:
+        return dict(zip(self.numbers, self.parts, strict=True))
 
     def __call__[R](self, function: Callable[..., R], *args: Any) -> list[R]:
         outcomes = self.client.gather(self._submit(function, args))
@@ -135,13 +154,16 @@ class Buckets:
     def keep(
         self, function: Callable[..., Any], *args: Any, beside: Sequence[Any] = ()
     ) -> "Buckets":
-        """The results, left on the workers. Each part goes with its own item of `beside`."""
+        """Run `function` and leave its results on the workers. `beside` has an item a part."""
         outcomes = self._submit(function, args, beside)
         _pass_on(self.client.gather(self.client.map(_report, outcomes)))
-        return Buckets(self.client, self.client.map(_result, outcomes))
+        results = zip(self.numbers, self.client.map(_result, outcomes), strict=True)
+        return Buckets(self.client, dict(results), self.count)
 
     def only(self, numbers: Sequence[int]) -> "Buckets":
-        return Buckets(self.client, [self.parts[number] for number in numbers])
+        return Buckets(
+            self.client, {number: self.by_number[number] for number in numbers}, self.count
+        )
 
     def check_open(self) -> None:
         if self.client.status != "running":
@@ -156,4 +178,5 @@ class Buckets:
         self.check_open()
         # The `partial` keeps Dask from looking inside `args`.
         task = partial(_attempt, function, args)
-        return self.client.map(task, self.parts, *[beside] * bool(beside), pure=False)
+        columns = [self.parts, beside] if beside else [self.parts]
+        return self.client.map(task, *columns, pure=False)

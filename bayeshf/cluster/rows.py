@@ -14,57 +14,44 @@ from distributed import Client
 
 from bayeshf.cluster import buckets
 from bayeshf.cluster.buckets import Buckets, Shard
-from bayeshf.cluster.source import OnCluster
 from bayeshf.data import labels
-from bayeshf.data.book import from_distinct
+from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.data.panel.future import Newcomers, identify
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import DataError
-from bayeshf.results.fitted import FittedCounts
-from bayeshf.results.predictive import Forecaster, clip_to
+from bayeshf.results.forecaster import Forecaster
 
 type Function = Callable[..., pd.DataFrame]
 
 
-def by_row(
-    fitted: FittedCounts, extrapolation: str, function: Function, new: Any, *args: Any
-) -> Any:
+def by_bucket(forecaster: Forecaster, function: Function, new: Any, *args: Any) -> Any:
     """`function(forecaster, new, *args)` by bucket, with `new`'s kind, partitions and row order."""
-    source, summary = fitted.spec.source, fitted.spec.summary
-    if isinstance(source, OnCluster):
-        source.panels.check_open()
-        client, count = source.panels.client, source.count
-        panels = dict(zip(source.numbers, source.panels.parts, strict=True))
-        schema, span, draws = source.schema, summary.span, fitted.draws
-    else:
-        local, running = fitted.forecaster(extrapolation), buckets.running_client()
-        if running is None:
-            return _in_this_process(function, local, new, args)
-        client, count = running, buckets.bucket_count(running, len(local.history) + len(new))
-        panels = _send(client, local.history, count)
-        schema, span, draws = local.history.schema, local.span, local.draws
-
+    panels, schema = forecaster.panels, forecaster.schema
+    if not isinstance(panels, Buckets):
+        if (running := buckets.running_client()) is None:
+            return _in_this_process(function, forecaster, new, args)
+        history = forecaster.history
+        panels = _send(running, history, buckets.bucket_count(running, len(history) + len(new)))
+    panels.check_open()
+    client, count = panels.client, panels.count
     partitions = (
         new.to_delayed(optimize_graph=False) if is_lazy(new) else [dask.delayed(as_table(new))]
     )
     pieces = buckets.split(partitions, schema.roles, count)
-    gathered = Buckets(client, client.compute([dask.delayed(list)(each) for each in pieces]))
+    gathered = Buckets.of(client, [dask.delayed(list)(each) for each in pieces])
     numbers = np.flatnonzero(gathered(_rows)).tolist()
     if not numbers:
         as_table(pd.DataFrame())
     # A bucket without history holds only new entities, which any other bucket's panel lacks too.
-    histories = [panels.get(number, next(iter(panels.values()))) for number in numbers]
+    histories = [panels.by_number.get(number, panels.parts[0]) for number in numbers]
     gathered = gathered.only(numbers)
     schema, newcomers = _survey(schema, gathered.keep(_table), histories)
-    clip = clip_to(summary.ranges, extrapolation)
-    forecaster = partial(
-        Forecaster, span=span, draws=draws, summary=summary, clip=clip, partial=True
-    )
-    done = gathered.keep(_apply, schema, forecaster, function, args, beside=histories)
-    empty = done.only([0])(lambda result: result[0].rows.head(0))[0]
+    of_bucket = replace(forecaster, panels=Partitions(), schema=schema, partial=True)
+    done = gathered.keep(_apply, of_bucket, function, args, beside=histories)
+    empty = done.only(numbers[:1])(lambda result: result[0].rows.head(0))[0]
     results = [
         dask.delayed(_restore)(empty, *(dask.delayed(_piece)(part, number) for part in done.parts))
         for number in range(len(partitions))
@@ -79,7 +66,7 @@ def by_row(
 def _in_this_process(
     function: Function, forecaster: Forecaster, new: Any, args: tuple[Any, ...]
 ) -> Any:
-    """The result as a step that follows `new`, which is what keeps their rows together.
+    """Forecast here, and give the result as a Dask step that follows `new`.
 
     Dask joins unrelated tables by their index, and without a cluster it leaves rows with the same
     label in any order. It may also merge partitions, so a row finds its result by its values.
@@ -98,13 +85,14 @@ def _look_up(rows: pd.DataFrame, by_digest: pd.DataFrame) -> pd.DataFrame:
     return by_digest.iloc[position].set_axis(rows.index)
 
 
-def _send(client: Client, history: Panel, count: int) -> dict[int, Any]:
-    """The history by bucket. As tasks, unlike scattered data, they outlive a lost worker."""
+def _send(client: Client, history: Panel, count: int) -> Buckets:
+    """Send the history out by bucket, as tasks, which unlike scattered data outlive a worker."""
     bucket = buckets.bucket_of(history.ids, count)[history.entity]
-    return {
+    parts = {
         number: client.submit(partial(replace, history.select(bucket == number)), pure=False)
         for number in np.unique(bucket).tolist()
     }
+    return Buckets(client, parts, count)
 
 
 def _survey(schema: Schema, tables: Buckets, histories: list[Any]) -> tuple[Schema, int]:
@@ -145,13 +133,13 @@ def _newcomers(data: pd.DataFrame, history: Panel, schema: Schema) -> tuple[Newc
 def _apply(
     pieces: list[Shard],
     history: Panel,
-    schema: Schema,
-    forecaster: Callable[[Panel], Forecaster],
+    forecaster: Forecaster,
     function: Function,
     args: tuple[Any, ...],
 ) -> list[Shard]:
     """The result for one bucket, cut again by the partition that each row came from."""
-    result = function(forecaster(replace(history, schema=schema)), _table(pieces), *args)
+    panels = Partitions(replace(history, schema=forecaster.schema))
+    result = function(replace(forecaster, panels=panels), _table(pieces), *args)
     result.attrs.clear()
     edges = pairwise(np.cumsum([0, *(len(piece.position) for piece in pieces)]))
     return [

@@ -59,7 +59,7 @@ def serial_blas() -> Any:
 
 
 def _finish_lazy_import() -> None:
-    """ArviZ leaves JAX to load on first use, and SciPy uses it to tell arrays apart.
+    """Finish ArviZ's lazy import of JAX, which SciPy consults to tell arrays apart.
 
     Before Python 3.12.3, a second thread that does so meanwhile finds the module empty.
     """
@@ -83,7 +83,7 @@ def threaded[T, R](function: Callable[[T], R], items: Iterable[T]) -> Iterator[R
 
 
 def stacked(function: Callable[[Array], tuple[float, Array]], points: Array) -> tuple[Array, Array]:
-    """The values and gradients of `function` at each row of `points`, worked out on threads."""
+    """Evaluate `function` at each row of `points` on threads: its values and gradients."""
 
     def serially(part: Array) -> list[tuple[float, Array]]:
         return [function(np.array(point)) for point in part]
@@ -95,7 +95,7 @@ def stacked(function: Callable[[Array], tuple[float, Array]], points: Array) -> 
 
 
 def sum_by(values: Array, group: Array, groups: int) -> Array:
-    """Sums over the first axis, by `group`. For wide arrays this is far faster than `reduceat`."""
+    """Sum over the first axis by `group`. For wide arrays this is far faster than `reduceat`."""
     if values.ndim == 1 or not values.size:
         sums = np.zeros((groups, *values.shape[1:]), values.dtype)
         np.add.at(sums, group, values)

@@ -82,7 +82,7 @@ def variance_class(name: str) -> VarianceClass:
 def resolve(
     variance: str | None, p: Tensor, q: Tensor, q_star: Tensor, q_star_star: Tensor
 ) -> tuple[Tensor, Tensor, bool]:
-    """(p, q, steady) from either way to state the dynamics: a class, or the paper's q* and q**."""
+    """Find p, q and `steady` from a class, or from the paper's q* = p q and q** = q."""
     if q_star is None and q_star_star is None:
         if variance is None and (p is None or q is None):
             raise ValueError("Give a `variance` class, both p and q, or q_star and q_star_star.")

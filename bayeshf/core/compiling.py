@@ -12,7 +12,7 @@ from bayeshf.core.garbage import uncollected
 
 
 def _cached(decorator: Callable[..., Any], function: Any, **options: Any) -> Any:
-    """Numba caches beside the source, or else for the user. With neither, each process compiles."""
+    """Compile with a cache on disk, or without one where Numba finds no writable folder."""
     try:
         return decorator(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:
@@ -20,16 +20,17 @@ def _cached(decorator: Callable[..., Any], function: Any, **options: Any) -> Any
 
 
 def compiled[F: Callable[..., Any]](function: F) -> F:
+    """Compile a function with Numba, and keep its machine code on disk."""
     return _cached(numba.njit, function, no_cfunc_wrapper=True)
 
 
 def compiled_for_threads[F: Callable[..., Any]](function: F) -> F:
-    """`compiled`, for work that is long enough to be worth letting other threads run."""
+    """Compile a function that runs long enough to be worth releasing the GIL."""
     return _cached(numba.njit, function, no_cfunc_wrapper=True, nogil=True)
 
 
 def compiled_for_callers(function: Callable[..., Any]) -> Any:
-    """`compiled`, for a function that only compiled code calls."""
+    """Compile a function that only compiled code calls."""
     return _cached(numba.njit, function, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """For importing, compiling and writing documents, where its passes take a third of the time."""
+    """Pause the collector, whose passes take a third of the time of importing or compiling."""
     enabled = gc.isenabled()
     gc.disable()
     try:

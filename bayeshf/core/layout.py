@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeshf.core.arrays import Array, ranges, sum_by
+from bayeshf.core.arrays import Array, Tensor, ranges, sum_by
 
 CHUNK_VALUES = 500_000
 """Cells times draws in a chunk: 4 MB an array, which bounds memory and suits the CPU's cache."""
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
 
     @property
     def seen(self) -> Array:
-        """Which cells hold a row."""
+        """Whether each cell holds a row."""
         return self.total(np.ones(len(self.row))) > 0
 
     def total(self, values: Array) -> Array:
@@ -49,7 +49,7 @@ class Grid(NamedTuple):
         return values.reshape(self.step.shape + values.shape[1:])
 
     def take(self, values: Array) -> Array:
-        """`total` of values that are given for all rows."""
+        """The sum in each cell of `values`, which are given for all rows of the panel."""
         return self.total(values[self.row])
 
     def period(self, t: int) -> tuple[slice, Array]:
@@ -112,7 +112,7 @@ class Histories(Runs):
         return self.last - self.first + 1
 
     def grid(self, members: Array, origin: Array | None = None, depth: int | None = None) -> Grid:
-        """`depth` periods of `members` from `origin`: by default, their whole histories."""
+        """Lay `members` on a grid of `depth` periods from `origin`: by default, all of theirs."""
         origin = self.first[members] if origin is None else origin
         depth = int(self.span[members].max(initial=1)) if depth is None else depth
         rows, column = self.items(members)
@@ -150,31 +150,53 @@ def blocks(rows: int, width: int, together: Array | None = None) -> list[Array]:
 
 
 class Lanes(NamedTuple):
-    """Histories packed end to end down the columns of a (depth, width) rectangle."""
+    """Histories packed end to end down the columns of a (depth, width) rectangle.
 
-    shape: tuple[int, int]
-    top: Array
-    lane: Array
+    Attributes
+    ----------
+    cell
+        By row, its flat position in the rectangle.
+    history, step, head
+        By cell: the history that lies there, its calendar step, and the flat position of that
+        history's first cell. An unused cell is its own head.
+    """
 
-    def cell(self, entity: Array, age: Array | int) -> Array:
-        """Flat position of an entity's period, `age` steps after its first."""
-        return (self.top[entity] + age) * self.shape[1] + self.lane[entity]
+    cell: Tensor
+    history: Tensor
+    step: Tensor
+    head: Tensor
 
-    def place(self, cell: Array, values: Array | float, fill: float = 0.0) -> Array:
-        """The rectangle with `values` at `cell`, and `fill` elsewhere."""
-        out = np.full(self.shape, fill)
-        out.ravel()[cell] = values
+    def place(self, by_row: Array) -> Array:
+        """The rectangle with each row's value in its cell, and 0 elsewhere."""
+        out = np.zeros(self.history.shape)
+        out.ravel()[self.cell] = by_row
         return out
 
-    def occupants(self, span: Array) -> tuple[Array, Array, Array]:
-        """The position, entity and age of every period of every history, gaps included."""
-        entity = np.repeat(np.arange(len(span)), span)
-        age = ranges(0 * span, span)
-        return self.cell(entity, age), entity, age
+
+def lay_in_lanes(history: Array, step: Array) -> Lanes:
+    """Pack rows that are sorted by their `history`, numbered from 0, and then by their `step`."""
+    histories = Histories(history, step, history[-1] + 1)
+    (depth, width), top, lane = _pack(histories.span)
+    head = top * width + lane
+    occupant = np.repeat(np.arange(len(head)), histories.span)
+    age = ranges(np.zeros_like(head), histories.span)
+    occupied = head[occupant] + age * width
+
+    def by_cell(values: Array, unused: Array | int) -> Array:
+        out = np.full(depth * width, unused)
+        out[occupied] = values
+        return out.reshape(depth, width)
+
+    return Lanes(
+        cell=head[history] + (step - histories.first[history]) * width,
+        history=by_cell(occupant, 0),
+        step=by_cell(histories.first[occupant] + age, step.min()),
+        head=by_cell(head[occupant], np.arange(depth * width)),
+    )
 
 
-def pack(span: Array) -> Lanes:
-    """Fill lanes as deep as the longest history, each with the longest ones that still fit."""
+def _pack(span: Array) -> tuple[tuple[int, int], Array, Array]:
+    """First-fit decreasing: the rectangle's shape, and each history's top row and lane."""
     order = np.argsort(-span, kind="stable")
     negated, cursor, left = np.unique(-span[order], return_index=True, return_counts=True)
     lengths = -negated
@@ -197,4 +219,4 @@ def pack(span: Array) -> Lanes:
             cursor[kind] += len(slot)
             left[kind] -= len(slot)
         width += int(copies)
-    return Lanes((depth, width), top, lane)
+    return (depth, width), top, lane

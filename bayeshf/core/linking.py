@@ -60,5 +60,5 @@ class Linked:
 
 
 def linked(*arguments: Any, result: Any = None) -> Callable[[Any], Linked]:
-    """`Linked` as a decorator."""
+    """Make a compiled function `Linked`, as a decorator."""
     return lambda function: Linked(function, arguments, result)

@@ -23,11 +23,12 @@ def antithetic_normals(rng: np.random.Generator, draws: int, size: int) -> Array
 
 
 def standardised(centred: Array) -> Array:
-    """The nearest points whose matrix of second moments is I."""
+    """Whiten centred points symmetrically, so that their matrix of second moments is I."""
     return centred @ matrix_power(centred.T @ centred / len(centred), -0.5)
 
 
 def matrix_power(symmetric: Array, power: float, least: float = 1e-12) -> Array:
+    """V diag(max(λ, least)^power) Vᵀ, from a symmetric matrix's eigendecomposition."""
     values, axes = np.linalg.eigh(symmetric)
     return axes * np.maximum(values, least) ** power @ axes.T
 

@@ -1,6 +1,6 @@
 """Mixtures of negative binomial and of gamma distributions.
 
-Arrays are (row, component). A `weight` of `None` gives every component the same.
+Arrays are (row, component). Each row's weights add up to 1.
 """
 
 from collections.abc import Callable
@@ -11,39 +11,43 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from bayeshf.core.arrays import Array, evenly
+from bayeshf.core.budgets import QUANTILE_COMPONENTS
 from bayeshf.core.recursion import State, nb_logpmf
 
 TABLE_COUNTS = 512
 """Counts below this are tabulated exactly over all draws. Beyond it, draws are thinned."""
-THINNED_DRAWS = 256
 TAIL = 1e-6
 """The upper tail that a table may leave out."""
 
 
-def average(values: Array, weight: Array | None) -> Array:
-    return values.mean(axis=1) if weight is None else np.einsum("rc,rc->r", values, weight)
+def equal_weights(shape: tuple[int, ...]) -> Array:
+    """The weights of mixtures whose components all weigh the same. They take no memory."""
+    return np.broadcast_to(1 / shape[-1], shape)
 
 
-def variance(values: Array, weight: Array | None) -> Array:
+def average(values: Array, weight: Array) -> Array:
+    """Each row's weighted mean."""
+    return np.einsum("rc,rc->r", values, weight)
+
+
+def variance(values: Array, weight: Array) -> Array:
+    """Each row's weighted variance."""
     return average((values - average(values, weight)[:, None]) ** 2, weight)
 
 
-def of_rows(weight: Array | None, rows: Array | slice) -> Array | None:
-    return None if weight is None else weight[rows]
-
-
 def resampled(weight: Array, wanted: int) -> Array:
-    """For each row, so many components that weigh the same and stand for its mixture."""
+    """Systematic resampling: so many components of each row, which then weigh the same."""
     offset = np.arange(len(weight))[:, None]
     marks = offset + (np.arange(wanted) + 0.5) / wanted
     found = np.searchsorted((offset + np.cumsum(weight, axis=1)).ravel(), marks)
     return found - offset * weight.shape[1]
 
 
-def _thinned(weight: Array | None, *arrays: Array) -> list[Array]:
-    if weight is None:
-        return [each[:, evenly(each.shape[1], THINNED_DRAWS)] for each in arrays]
-    chosen = resampled(weight, THINNED_DRAWS)
+def _thinned(weight: Array, *arrays: Array) -> list[Array]:
+    """The arrays at a few components of each row, which stand for its mixture."""
+    if (weight == weight[:, :1]).all():
+        return [each[:, evenly(each.shape[1], QUANTILE_COMPONENTS)] for each in arrays]
+    chosen = resampled(weight, QUANTILE_COMPONENTS)
     return [np.take_along_axis(each, chosen, axis=1) for each in arrays]
 
 
@@ -90,23 +94,21 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
 
 
 def _cantelli(mean: Array, square_sd: Array, level: Array | float) -> tuple[Array, Array]:
-    """Counts that bracket the `level` quantile of any distribution with these moments."""
+    """Bracket the `level` quantile of any count with these moments, by Cantelli's inequality."""
     reach = np.sqrt(level / (1 - level))
     sd = np.sqrt(square_sd)
     return np.floor(np.maximum(mean - sd / reach, 0)) - 1, mean + sd * reach + 1
 
 
 class Counts(NamedTuple):
-    """Predictive distributions of counts, where `odds` is λ / β."""
+    """Mixtures of negative binomials with the mean `size * odds`, where `odds` is λ / β."""
 
     size: Array
     odds: Array
-    weight: Array | None = None
+    weight: Array
 
     def logpmf(self, count: Array) -> Array:
         terms = nb_logpmf(count, self.size, self.odds)
-        if self.weight is None:
-            return special.logsumexp(terms, axis=1) - np.log(terms.shape[1])
         terms += np.log(self.weight + 1e-300)
         largest = terms.max(axis=1, initial=-1e300)
         with np.errstate(divide="ignore"):
@@ -117,23 +119,22 @@ class Counts(NamedTuple):
         out = np.zeros(len(count))
         rows = count == 0
         none = np.exp(-self.size[rows] * np.log1p(self.odds[rows]))
-        out[rows] = average(none, of_rows(self.weight, rows))
+        out[rows] = average(none, self.weight[rows])
         rows = count > 0
         below = nb_cdf(count[rows, None], self.size[rows], self.odds[rows])
-        out[rows] = average(below, of_rows(self.weight, rows))
+        out[rows] = average(below, self.weight[rows])
         return out
 
     def between(self, lower: Array, upper: Array) -> Array:
+        """P(lower <= Y <= upper)."""
         return self.cdf(upper) - self.cdf(lower - 1)
 
     def table(self, tail: float = TAIL, counts: int = TABLE_COUNTS) -> Array:
         """P(Y <= k) as (row, k), until each row is within `tail` of 1 or there are `counts`."""
         size, ratio = self.size, self.odds / (1 + self.odds)
-        mass = np.exp(-size * np.log1p(self.odds))
-        if self.weight is not None:
-            mass *= self.weight * size.shape[1]
+        mass = np.exp(-size * np.log1p(self.odds)) * self.weight
         rows = np.arange(len(size))
-        columns = [mass.mean(axis=1)]
+        columns = [mass.sum(axis=1)]
         for count in range(counts - 1):
             keep = columns[-1][rows] < 1 - tail
             if not keep.any():
@@ -143,7 +144,7 @@ class Counts(NamedTuple):
             mass *= ratio
             mass *= (size + count) / (count + 1)
             column = np.ones(len(self.size))
-            column[rows] = columns[-1][rows] + mass.mean(axis=1)
+            column[rows] = columns[-1][rows] + mass.sum(axis=1)
             columns.append(column)
         return np.minimum(np.stack(columns, axis=1), 1.0)
 
@@ -157,7 +158,7 @@ class Counts(NamedTuple):
         return out.astype(np.int64), table[:, 0]
 
     def crps(self, count: Array) -> Array:
-        """The sum over k of (P(Y <= k) − [count <= k])²."""
+        """The ranked probability score: the sum over k of (P(Y <= k) − [count <= k])²."""
         table = self.table()
         edge = table.shape[1]
         score = ((table - (count[:, None] <= np.arange(edge))) ** 2).sum(axis=1)
@@ -190,7 +191,8 @@ class Counts(NamedTuple):
         return out
 
     def _thinned(self, rows: Array) -> "Counts":
-        return Counts(*_thinned(of_rows(self.weight, rows), self.size[rows], self.odds[rows]))
+        size, odds = _thinned(self.weight[rows], self.size[rows], self.odds[rows])
+        return Counts(size, odds, equal_weights(size.shape))
 
     def _search(self, level: float) -> Array:
         mean = self.size * self.odds
@@ -225,6 +227,8 @@ def _solve(cdf: Callable[[Array, Array], Array], level: float, guess: Array) -> 
 
 
 def _compound_quantile(counts: Array, mass: Array, level: float, cv: float) -> Array:
+    """The quantile of a sum of gamma claims, whose number has `mass` on `counts`."""
+
     def cdf(x: Array, rows: Array) -> Array:
         below = special.gammainc(counts[1:] / cv**2, x[..., None] / cv**2)
         return mass[rows, 0] + (mass[rows, 1:] * below).sum(axis=-1)
@@ -232,7 +236,7 @@ def _compound_quantile(counts: Array, mass: Array, level: float, cv: float) -> A
     return _solve(cdf, level, mass @ counts + 1) if len(mass) else np.empty(0)
 
 
-def gamma_quantiles(state: State, levels: list[float], weight: Array | None = None) -> Array:
+def gamma_quantiles(state: State, levels: list[float], weight: Array) -> Array:
     """Quantiles (level, row) of gamma mixtures, on thinned components."""
     if not len(state.alpha):
         return np.empty((len(levels), 0))
@@ -249,7 +253,7 @@ def gamma_quantiles(state: State, levels: list[float], weight: Array | None = No
 
 
 def _gamma_quantile(alpha: Array, beta: Array, level: float, guess: Array) -> Array:
-    """Newton's method in log x, which a good guess makes quick. Bracketing takes what is left."""
+    """A gamma mixture's quantile by Newton's method in log x, or else by bracketing."""
     x = guess.copy()
     todo = np.arange(len(guess))
     log_gamma = special.gammaln(alpha)

@@ -7,54 +7,50 @@ from scipy.special import logsumexp, softmax
 
 from bayeshf.core import quadrature, vectormath
 from bayeshf.core.arrays import Array
+from bayeshf.core.budgets import mixture_nodes
 from bayeshf.core.compiling import compiled_for_threads, made_from
+from bayeshf.core.mixture import equal_weights
 from bayeshf.core.quadrature import Placement, Rule, by_entity, log_factor
 from bayeshf.core.recursion import Dynamics, State, Window, advance, as_arrays
-
-_FEWEST_NODES, _FEWEST_COMPONENTS = 10, 300
 
 
 class Mixture(NamedTuple):
     """U and its probability as (entity, component). Components run over nodes, then over draws.
 
-    `NO_FACTOR` stands for U = 1, where the components are the draws and weigh the same.
+    A model without the permanent factor has a mixture of one node, where U is 1.
     """
 
-    factor: Array | None
-    weight: Array | None
+    factor: Array
+    weight: Array
     nodes: int
 
+    @classmethod
+    def of_one_node(cls, entities: int, draws: int) -> "Mixture":
+        return cls(np.broadcast_to(1.0, (entities, draws)), equal_weights((entities, draws)), 1)
+
     def of(self, entities: Array) -> "Mixture":
-        if self.factor is None or self.weight is None:
-            return self
+        """The mixtures of some of the entities, which may repeat."""
         return Mixture(self.factor[entities], self.weight[entities], self.nodes)
 
     def tiled(self, values: Array) -> Array:
-        """From one value a draw to one a component."""
+        """Repeat one value a draw, to give one value a component."""
         return values if self.nodes == 1 else np.tile(values, self.nodes)
 
     def tiled_dynamics(self, dynamics: Dynamics) -> Dynamics:
-        beta0, p, q = (v if v.shape[-1] == 1 else self.tiled(v) for v in dynamics[:3])
-        return Dynamics(beta0, p, q, dynamics.steady)
-
-    def weights(self, copies: int) -> Array | None:
-        """Once each component is repeated so many times."""
-        return None if self.weight is None else np.repeat(self.weight / copies, copies, axis=1)
+        return dynamics.map(lambda values: values if values.shape[-1] == 1 else self.tiled(values))
 
     def times(self, rates: Array) -> Array:
         """λ U as (..., entity, component), from λ as (..., entity, draw)."""
-        if self.factor is None:
-            return rates
         by_node = self.factor.reshape(len(self.factor), self.nodes, rates.shape[-1])
         return (rates[..., None, :] * by_node).reshape(*rates.shape[:-1], self.factor.shape[1])
 
     def given(self, window: Window) -> Window:
-        """The paper's model that holds in each component."""
+        """The window given U, in which each component follows the paper's model."""
         return Window(window.counts, self.times(window.rates), self.tiled_dynamics(window.dynamics))
 
     def drawn(self, rng: np.random.Generator, copies: int) -> "Mixture":
-        """One U for each of so many `copies` of each draw, as nodes that weigh the same."""
-        if self.factor is None or self.weight is None:
+        """Sample one U for each of so many `copies` of each draw, as nodes that weigh the same."""
+        if self.nodes == 1:
             return self
         entities = len(self.factor)
         factor, weight = (v.reshape(entities, self.nodes, -1) for v in (self.factor, self.weight))
@@ -62,18 +58,11 @@ class Mixture(NamedTuple):
         below = np.cumsum(weight, axis=1)
         node = sum(level > below[:, [k]] for k in range(self.nodes - 1))
         chosen = np.take_along_axis(factor, np.asarray(node), axis=1).reshape(entities, -1)
-        return Mixture(chosen, np.full(chosen.shape, 1 / chosen.shape[1]), copies)
-
-
-NO_FACTOR = Mixture(None, None, 1)
-
-
-def mixture_nodes(draws: int) -> int:
-    return max(_FEWEST_NODES, _FEWEST_COMPONENTS // draws)
+        return Mixture(chosen, equal_weights(chosen.shape), copies)
 
 
 class Evidence:
-    """The histories on a `window`, sorted by their `owner` among so many `entities`."""
+    """The likelihood of U from the histories on a `window`, sorted by their `owner`."""
 
     def __init__(self, window: Window, owner: Array, entities: int, sigma: Array) -> None:
         self.window, self.owner, self.entities, self.sigma = window, owner, entities, sigma
@@ -81,10 +70,11 @@ class Evidence:
         self.arrays = as_arrays(*window)
 
     def loglik(self, rule: Rule) -> Array:
-        """With U integrated out, as (entity, draw), and without the rows' y log λ − log y!."""
+        """log ∫ p(counts | U) p(U) dU as (entity, draw), less the rows' y log λ − log y!."""
         return logsumexp(self._masses(Rule(*(part[:, None] for part in rule)))[1], axis=1)
 
     def mixture(self) -> Mixture:
+        """The posterior of each entity's U, on evenly spaced nodes."""
         draws = len(self.sigma)
         nodes = mixture_nodes(draws)
         z, log_mass = self._masses(quadrature.even_rule(nodes, draws))
@@ -96,22 +86,21 @@ class Evidence:
         return Mixture(factor.reshape(flat), weight.reshape(flat) / draws, nodes)
 
     def _masses(self, rule: Rule) -> tuple[Array, Array]:
-        """z and its log mass, as (entity, node, draw)."""
+        """The nodes z and the log of each one's mass, as (entity, node, draw)."""
         centre, scale = self._placement()
         z = centre + scale * rule.point
         return z, quadrature.log_mass(self._at(z), z, scale, rule.log_weight, np)
 
     def _placement(self) -> Placement:
+        def loglik_at(points: list[Array]) -> list[Array]:
+            return np.split(self._at(np.concatenate(points, axis=1)), len(points), axis=1)
+
         expected, beta0 = self.window.rates.sum(axis=0)[:, None], self.arrays[2][:, None]
         readings = quadrature.evidence(self.claims, expected, beta0, np)
-        now = quadrature.first_guess(self.sigma, *map(self._summed, readings))
-        for _ in range(quadrature.NEWTON_STEPS):
-            z = now.centre + now.scale * np.array(quadrature.STENCIL)[:, None]
-            low, middle, high = np.split(self._at(z), 3, axis=1)
-            now = quadrature.newton_step(now, self.sigma, low, middle, high, np)
-        return now
+        return quadrature.place_nodes(self.sigma, map(self._summed, readings), loglik_at, np)
 
     def _at(self, z: Array) -> Array:
+        """The log-likelihood given each z, in the shape of z."""
         logliks = np.zeros(z.shape)
         _add_logliks(logliks, z, np.array(self.sigma), self.owner.astype("int64"), *self.arrays)
         return logliks

@@ -6,8 +6,9 @@ function of the parameters. The steps are plain arithmetic that Numba, NumPy and
 `xp` is NumPy or `pytensor.tensor`.
 """
 
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -43,6 +44,7 @@ class Placement(NamedTuple):
 
 @cache
 def gauss_hermite(nodes: int) -> Rule:
+    """The Gauss-Hermite rule with so many nodes."""
     point, weight = hermegauss(nodes)
     return Rule(point, np.log(weight / weight.sum()) + point**2 / 2)
 
@@ -61,13 +63,16 @@ def even_rule(nodes: int, draws: int) -> Rule:
 
 @_also_in_numba
 def log_factor(sigma: Tensor, z: Tensor) -> Tensor:
-    """log U."""
+    """log U = σ z − σ² / 2."""
     return sigma * (z - sigma / 2)
 
 
 @_also_in_numba
 def evidence(claims: Tensor, expected: Tensor, beta0: Tensor, xp: Tensor) -> tuple[Tensor, Tensor]:
-    """A history's totals as a normal reading of log U: its precision, and that times its value."""
+    """Take a history's totals as a normal observation of log U.
+
+    Returns that observation's precision, and the precision times its value.
+    """
     ratio = claims / (expected + 1e-300) + 1 / (expected + 1)
     fitted = expected * ratio
     weight = 1 / (1 + fitted / beta0)
@@ -75,17 +80,22 @@ def evidence(claims: Tensor, expected: Tensor, beta0: Tensor, xp: Tensor) -> tup
 
 
 @_also_in_numba
-def first_guess(sigma: Tensor, precision: Tensor, pull: Tensor) -> Placement:
-    """From the sums of `evidence` over an entity's histories."""
+def first_guess(sigma: Tensor, precision: Tensor, weighted_sum: Tensor) -> Placement:
+    """The normal posterior of z, from the sums of `evidence` over an entity's histories."""
     variance = 1 / (1 + sigma * sigma * precision)
-    return Placement(variance * sigma * (pull + precision * sigma * sigma / 2), variance**0.5)
+    return Placement(
+        variance * sigma * (weighted_sum + precision * sigma * sigma / 2), variance**0.5
+    )
 
 
 @_also_in_numba
 def newton_step(
     now: Placement, sigma: Tensor, low: Tensor, middle: Tensor, high: Tensor, xp: Tensor
 ) -> Placement:
-    """From the log-likelihood at the `STENCIL`. It is never taken as flatter than the prior."""
+    """Take a Newton step on the parabola through the log-likelihood at the `STENCIL`.
+
+    The posterior is never taken as flatter than the prior.
+    """
     reach = STENCIL[2] * now.scale
     slope = (high - low) / (2 * reach) - now.centre
     precision = 1 + xp.maximum((2 * middle - low - high) / (reach * reach), 0.0)
@@ -101,7 +111,22 @@ def log_mass(loglik: Tensor, z: Tensor, scale: Tensor, log_weight: Tensor, xp: T
 
 
 def by_entity(values: Array, owner: Array, entities: int) -> Array:
-    """Sums over the histories on the first axis, by their `owner`."""
+    """Sum over the histories on the first axis, by their `owner`."""
     if np.array_equal(owner, np.arange(entities)):
         return values
     return sum_by(values, owner, entities)
+
+
+def place_nodes(
+    sigma: Tensor, readings: Iterable[Tensor], loglik_at: Callable[[list[Tensor]], Any], xp: Tensor
+) -> Placement:
+    """Find the mode and the curvature of z's posterior, for arrays or in a graph.
+
+    `readings` are each entity's sums of `evidence`. `loglik_at` gives the log-likelihood at each of
+    three values of z.
+    """
+    now = first_guess(sigma, *readings)
+    for _ in range(NEWTON_STEPS):
+        low, middle, high = loglik_at([now.centre + now.scale * point for point in STENCIL])
+        now = newton_step(now, sigma, low, middle, high, xp)
+    return now

@@ -4,7 +4,7 @@ Time is the first axis of every array. A period that is not observed has a rate 
 zero: its update then changes nothing, and it adds nothing to the likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +45,10 @@ class Dynamics(NamedTuple):
     def prior(self) -> State:
         return State(self.beta0, self.beta0)
 
+    def map(self, function: Callable[[Array], Array]) -> "Dynamics":
+        """The dynamics with `function` applied to each parameter's array."""
+        return Dynamics(function(self.beta0), function(self.p), function(self.q), self.steady)
+
     def leave(self, t: int, filtered: State) -> tuple[Tensor, Tensor]:
         """The p and the effective q of the step out of period t."""
         p, q = self.p[t % len(self.p)], self.q[t % len(self.q)]
@@ -70,13 +74,13 @@ class Period(NamedTuple):
 
 @_also_in_numba
 def update(state: State, count: Tensor, rate: Tensor) -> State:
-    """Condition on `count ~ Poisson(rate Θ)`."""
+    """Condition on y ~ Poisson(λ Θ): α' = α + y and β' = β + λ."""
     return State(state.alpha + count, state.beta + rate)
 
 
 @_also_in_numba
 def evolve(state: State, p: Tensor, q: Tensor) -> State:
-    """Step ahead: β is discounted by q, and the mean keeps a share p of its distance from 1."""
+    """Step to the next period: α' = q (p α + (1 − p) β) and β' = q β."""
     alpha, beta = state
     q = q + (beta < BETA_FLOOR) * (1 - q)  # stopping both at once leaves the mean exact
     return State(q * (p * alpha + (1 - p) * beta) + ALPHA_FLOOR, q * beta)
@@ -84,9 +88,9 @@ def evolve(state: State, p: Tensor, q: Tensor) -> State:
 
 @_also_in_numba
 def discount(beta: Tensor, beta0: Tensor, p: Tensor, q: Tensor, steady: Tensor) -> Tensor:
-    """The effective q: q itself when `steady` is 0, the constant-variance rule when it is 1."""
-    pull = steady * (1 - p * p)
-    return q * beta0 / ((1 - pull) * beta0 + pull * beta)
+    """The effective q: q itself, or beta0 / (p² beta0 + (1 − p²) β) where `steady` is 1."""
+    renewed = steady * (1 - p * p)
+    return q * beta0 / ((1 - renewed) * beta0 + renewed * beta)
 
 
 @_also_in_numba
@@ -116,7 +120,7 @@ def run_filter(counts: Array, rates: Array, dynamics: Dynamics) -> Iterator[Peri
 
 
 def predicted_states(counts: Array, rates: Array, dynamics: Dynamics) -> State:
-    """`run_filter`'s predicted states, compiled, as (time, entity, draw).
+    """Θ before each period's count, as (time, entity, draw), by a compiled filter.
 
     `counts` is (time, entity) and `rates` (time, entity, draw).
     """
@@ -158,9 +162,10 @@ def _fill_states(
     q: Array,
     steady: float,
 ) -> None:
-    """An axis of length 1 in `beta0`, `p` or `q` stands for all entities, or all periods.
+    """Run the filter, and write each period's predicted state into `alpha` and `beta`.
 
-    If `alpha` and `beta` have too few periods, later ones overwrite the earlier in turn.
+    If those have too few periods, later ones overwrite the earlier in turn. An axis of length 1 in
+    `beta0`, `p` or `q` stands for all entities, or all periods.
     """
     periods, entities, draws = rates.shape
     for i in range(entities):
@@ -180,10 +185,11 @@ def _fill_states(
 
 
 def nb_logpmf(count: Array, size: Array, odds: Array) -> Array:
-    """Log NB(count) with mean `size * odds`. Shapes: (row,), (row, draw), (row, draw).
+    """The negative binomial's log probability, with the mean `size * odds`.
 
-    Only rows with a claim pay for a special function, and only those with several for `betaln`,
-    which stays accurate where a difference of two `gammaln` would cancel.
+    It is −log y − log B(y, size) − y log(1 + 1 / odds) − size log(1 + odds), for `count` by row and
+    the others by (row, draw). Unlike the kernel's terms in `vectormath`, this form keeps its
+    precision for counts of 10¹² and sizes of 10⁻²⁹⁰.
     """
     out = np.log1p(odds)
     out *= size

@@ -50,7 +50,7 @@ def _horner(series: tuple[float, ...], x: float) -> float:
 
 @_inlined
 def exp(x: float) -> float:
-    """2^k exp(r), with |r| <= log(2) / 2."""
+    """e^x as 2^k exp(r), with |r| <= log(2) / 2."""
     bounded = min(max(x, -708.0), 709.0)
     k = np.floor(bounded / math.log(2) + 0.5)
     r = bounded - k * _LOG2_HIGH - k * _LOG2_LOW
@@ -75,7 +75,7 @@ def _log_of_reduced(k: int, f: float) -> float:
 
 @_inlined
 def log1p(x: float) -> float:
-    """For x >= 0."""
+    """log(1 + x) for x >= 0."""
     k, f = _reduced(1.0 + x)
     value = _log_of_reduced(k, x if k == 0 else f)
     return value if x < np.inf else x
@@ -83,7 +83,7 @@ def log1p(x: float) -> float:
 
 @_inlined
 def log(x: float) -> float:
-    """For x >= 0. What has underflowed counts as 0."""
+    """log x for x >= 0. A value that has underflowed counts as 0."""
     k, f = _reduced(x)
     value = _log_of_reduced(k, f) if x >= _SMALLEST_NORMAL else -np.inf
     return value if x < np.inf else x

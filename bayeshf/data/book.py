@@ -1,7 +1,7 @@
 """A table that may lie in several partitions. What is inferred from it is inferred once."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import pandas as pd
 
@@ -9,21 +9,35 @@ from bayeshf.data.columns import find, refuse
 from bayeshf.errors import DataError
 
 
-class Partitions(Protocol):
-    """Tables or panels, in this process or on a cluster, with no entity in more than one."""
+class Partitions:
+    """Tables or panels with no entity in more than one. In this process there is a single one.
+
+    `cluster.buckets.Buckets` has the same methods, for partitions on the workers of a cluster.
+    """
+
+    local = True
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = list(parts)
 
     def __call__[R](self, function: Callable[..., R], *args: Any) -> list[R]:
-        """`function(partition, *args)` for each."""
+        """`function(partition, *args)` for each partition."""
+        return [function(part, *args) for part in self.parts]
 
+    def keep(self, function: Callable[..., Any], *args: Any) -> "Partitions":
+        """The results of `function` as partitions, which stay where the rows are."""
+        return Partitions(*self(function, *args))
 
-class Whole:
-    """The only partition of data in this process."""
-
-    def __init__(self, data: Any) -> None:
-        self.data = data
-
-    def __call__[R](self, function: Callable[..., R], *args: Any) -> list[R]:
-        return [function(self.data, *args)]
+    @property
+    def whole(self) -> Any:
+        """The only partition. Rows on a cluster are refused."""
+        if not self.local:
+            raise ValueError(
+                "This needs all rows in one process, and they are on a Dask cluster. There, use "
+                'the methods "laplace", "mle" or "two-step", with forecast, score and premiums. '
+                "For anything else, give the model data.compute(), or save the fit and load it."
+            )
+        return self.parts[0]
 
 
 def from_distinct[R](book: Partitions, name: str, decide: Callable[[pd.Series], R]) -> R:

@@ -1,1 +1,1 @@
-"""The parameters, declared once, and the posterior and the PyMC model that follow from them."""
+"""The posterior and its coordinates, the PyMC model, NUTS, Laplace and point estimates."""

@@ -1,36 +1,44 @@
 """The specification of the counts: their rows, class and priors, and what follows from those."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
+from bayeshf.core.budgets import QUADRATURE_REFINEMENTS
 from bayeshf.core.classes import VarianceClass
 from bayeshf.data import size_limits
-from bayeshf.data.panel.keys import panel_keys
-from bayeshf.data.panel.rows import Panel, Schema
+from bayeshf.data.book import Partitions
+from bayeshf.data.panel.coords import panel_keys
+from bayeshf.data.panel.rows import Panel, Schema, steps_within
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
 from bayeshf.errors import DataError, check_choice, warn
-from bayeshf.inference import checksums
-from bayeshf.inference.declaration import declare
-from bayeshf.inference.gaussian import Gaussian, Guess
-from bayeshf.inference.posterior import Likelihood, LogLikelihood
-from bayeshf.inference.specification import Specification, regression_guess
-from bayeshf.likelihood.blocks import Coding
-from bayeshf.likelihood.draws import Draws, quadrature_error, total_loglik
+from bayeshf.inference.gaussian import Guess, LaplaceApproximation
+from bayeshf.inference.specification import (
+    POINT_METHODS,
+    Specification,
+    checksums_of,
+    is_matched,
+    regression_guess,
+)
+from bayeshf.likelihood.entities import quadrature_error, total_loglik
 from bayeshf.likelihood.inputs import KernelInput
-from bayeshf.likelihood.kernel import Kernel
-from bayeshf.terms import dispersion
-from bayeshf.terms.base import Context
-from bayeshf.terms.choices import DYNAMICS, Choices
+from bayeshf.likelihood.kernel import Kernel, SummedKernels
+from bayeshf.likelihood.packing import Likelihood, LogLikelihood
+from bayeshf.terms.base import DYNAMICS, Choices, Context, Values
+from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import Parameters, variable_name
 from bayeshf.terms.priors import Prior
-from bayeshf.terms.regression import RegressionTerms
+from bayeshf.terms.regression import Terms
+from bayeshf.terms.risk import Dispersion, RiskFactor
+from bayeshf.terms.walk import Walk
 
 WALK = "random-walk"
 _TAKEN = {"chain", "draw", "row", "entity", "coefficient", "step", "eta", "q_mean", "q_offset"}
@@ -39,80 +47,33 @@ _MARGIN = 2
 """The quadrature is chosen at the mode, with this much room for the draws around it."""
 
 
-class Source(Protocol):
-    """Where the rows are: in this process, or on a cluster."""
-
-    schema: Schema
-
-    @property
-    def panel(self) -> Panel:
-        """All rows in this process. A cluster refuses."""
-
-    def require_local(self) -> None:
-        """Refuse if the rows are on a cluster."""
-
-    def gather(self) -> Panel:
-        """All rows, brought to this process if they are not in it."""
-
-    def each[R](self, function: Callable[..., R], *args: Any) -> list[R]:
-        """`function(panel, *args)` for each partition."""
-
-    def kernel(self, coding: Coding) -> LogLikelihood: ...
-
-
-class InMemory:
-    def __init__(self, panel: Panel) -> None:
-        self.panel, self.schema = panel, panel.schema
-
-    def require_local(self) -> None:
-        pass
-
-    def gather(self) -> Panel:
-        return self.panel
-
-    def each[R](self, function: Callable[..., R], *args: Any) -> list[R]:
-        return [function(self.panel, *args)]
-
-    def kernel(self, coding: Coding) -> Kernel:
-        return Kernel(self.panel, coding)
-
-
 class CountSpecification(Specification):
-    """`nodes` is the size of the permanent factor's quadrature, which grows if a fit needs it."""
+    """The counts' `panels`, in this process or on a cluster, with their terms and priors."""
 
     other_data = "covariate values, exposures or periods, or in another class"
 
     def __init__(
         self,
-        source: Source,
+        panels: Partitions,
         variance: VarianceClass,
         given: Mapping[str, Prior],
         calendar: str | None = None,
         summary: Summary | None = None,
     ) -> None:
         check_choice("calendar", calendar, (None, WALK))
-        self.source, self.schema, self.variance = source, source.schema, variance
-        self.summary = summary or summarise(source.schema, source.each)
-        self.given, self.calendar = dict(given), calendar
-        self.terms, self.nodes = RegressionTerms(source.schema.design), quadrature.NODES[0]
-        # The pooled q make a funnel, and a level without claims has a wall on one side only.
+        self.panels, self.variance, self.calendar = panels, variance, calendar
+        self.schema: Schema = panels(attrgetter("schema"))[0]
+        self.summary, self.given = summary or summarise(self.schema, panels), dict(given)
+        # Pooled q make a funnel, and the coefficient of a level without claims is skewed.
         levels = self.summary.claims_by_level.values()
         self.hard_to_sample = variance.by_step or any((claims == 0).any() for claims in levels)
         if self.schema.design.permanent:
             # No step is small enough to undo the quadrature's error, so tuning can run away.
             self.deepest_tree = 6
-        span = self.summary.span
-        self.steps = range(span.start, max(span[-1], span.start + 1))
-        """The steps between the fitted periods. A single period has the one that follows it."""
         if variance.constant_rate:
-            source.each(refuse_changing_rate)
-        if (variance.by_step or calendar) and len(self.steps) > size_limits.STEPS:
-            raise DataError(
-                f"Column {self.schema.roles.time!r} has {len(self.steps):,} steps, and the "
-                f"time-varying class and the walk allow {size_limits.STEPS:,}. Use longer periods."
-            )
-        choices = Choices(given)
-        self.parameters = self._declare(variance, choices, pool_q=True)
+            panels(refuse_changing_rate)
+        self.terms, choices = self._terms(), Choices(given)
+        self.parameters = self._declare(self.terms, choices)
         choices.refuse_unknown(harmless=DYNAMICS)
         for key in set(given) - set(choices.asked):
             warn(
@@ -120,94 +81,120 @@ class CountSpecification(Specification):
                 f"The {variance.name} class does not estimate {key}, so its prior has no effect.",
             )
 
-    def _declare(self, variance: VarianceClass, choices: Choices, pool_q: bool) -> Parameters:
-        summary, walk = self.summary, self.calendar is not None
-        context = Context(choices, summary.design, summary.lines, self.source.each)
-        eta, *pooled = self.terms.parameters(context)
-        own = declare(self.schema, summary, variance, self.steps, walk, choices, pool_q)
-        return Parameters([eta, *own, *pooled], self.schema.design.line_count)
+    def _terms(self) -> Terms:
+        schema, summary, steps = self.schema, self.summary, steps_within(self.summary.span)
+        if (self.variance.by_step or self.calendar) and len(steps) > size_limits.STEPS:
+            raise DataError(
+                f"Column {schema.roles.time!r} has {len(steps):,} steps, and the "
+                f"time-varying class and the walk allow {size_limits.STEPS:,}. Use longer periods."
+            )
+        return Terms(
+            schema.design,
+            RiskFactor(schema, self.variance, steps),
+            Dispersion(schema.design, summary.traits, summary.lines.traits),
+            *([Walk(schema, steps)] if self.calendar else []),
+        )
+
+    def _declare(self, terms: Terms, choices: Choices) -> Parameters:
+        context = Context(choices, self.summary.design, self.summary.lines, self.panels)
+        return Parameters(terms.parameters(context), self.schema.design.line_count)
+
+    @property
+    def panel(self) -> Panel:
+        """All rows. They are refused if they are on a cluster."""
+        return self.panels.whole
+
+    @property
+    def rows(self) -> int:
+        return self.summary.rows
 
     def on(self, panel: Panel) -> "CountSpecification":
         """The same design, scaling and priors, with only some of the rows."""
         other = copy(self)
-        other.source = InMemory(panel)
+        other.panels = Partitions(panel)
         return other
 
     def unpooled(self, variance: VarianceClass | None = None) -> Parameters:
         """The parameters of a point estimate, in this class or another."""
-        return self._declare(variance or self.variance, Choices(self.given), pool_q=False)
+        terms = self.terms.with_risk(variance=variance or self.variance, pool_q=False)
+        return self._declare(terms, Choices(self.given))
 
-    @property
-    def coding(self) -> Coding:
-        centred = dispersion.centring(self.summary.lines.traits) @ self.bases("dispersion")
-        steps = self.steps if self.variance.by_step or self.calendar else None
-        return Coding(self.terms, self.bases("eta"), centred, steps)
+    def parameters_of(self, tree: xr.DataTree) -> Parameters:
+        """The parameters that an estimator's result has."""
+        return self.unpooled() if tree.attrs["method"] in POINT_METHODS else self.parameters
+
+    def draws(self, values: Values, variance: VarianceClass | None = None) -> Draws:
+        terms = self.terms if variance is None else self.terms.with_risk(variance=variance)
+        return Draws(values, self.parameters, terms)
+
+    def draws_of(self, tree: xr.DataTree) -> Draws:
+        """An estimator's posterior, with its chains end to end."""
+        draws = self.draws(self.parameters_of(tree).pool(tree["posterior"]))
+        return replace(draws, matched=is_matched(tree))
+
+    def loglik(self, draws: Draws) -> Array:
+        """The log-likelihood of all rows for each draw."""
+        return np.sum(self.panels(total_loglik, draws), axis=0)
 
     @cached_property
     def kernel(self) -> LogLikelihood:
-        return self.source.kernel(self.coding)
+        kernels = self.panels.keep(Kernel, self.terms, self.parameters)
+        return kernels.whole if kernels.local else SummedKernels(kernels)
 
     def likelihood(
         self, parameters: Parameters | None = None, variance: VarianceClass | None = None
     ) -> Likelihood:
         variance = variance or self.variance
         fixed: dict[str, Any] = {"p": variance.p, "q": variance.q, "steady": float(variance.steady)}
-        fixed["rule"] = (
-            quadrature.gauss_hermite(self.nodes) if self.schema.design.permanent else None
-        )
+        if self.schema.design.permanent:
+            fixed["rule"] = quadrature.gauss_hermite(self.terms.risk.nodes)
         known = {part: value for part, value in fixed.items() if value is not None}
         return Likelihood(self.kernel, parameters or self.parameters, KernelInput._fields, known)
 
-    @property
-    def rows(self) -> int:
-        return self.summary.rows
-
-    def approximate(self) -> Gaussian:
+    def approximate(self) -> LaplaceApproximation:
         found = super().approximate()
         at_mode = self.draws(self.parameters.constrain(found.centre[None]))
         return self.approximate() if self.refine_quadrature(at_mode) else found
 
     def quadrature_error(self, draws: Draws) -> float:
         permanent = self.schema.design.permanent
-        return max(self.source.each(quadrature_error, draws)) if permanent else 0.0
+        return max(self.panels(quadrature_error, draws)) if permanent else 0.0
 
     def refine_quadrature(self, draws: Draws) -> bool:
         """Take a finer rule if this one would miss its tolerance near `draws`, and say whether."""
-        finer = [nodes for nodes in quadrature.NODES if nodes > self.nodes]
+        finer = [nodes for nodes in quadrature.NODES if nodes > self.terms.risk.nodes]
         if not finer or self.quadrature_error(draws) <= quadrature.TOLERANCE / _MARGIN:
             return False
-        self.nodes = finer[0]
+        self.terms = self.terms.with_risk(nodes=finer[0])
         vars(self).pop("posterior", None)
         return True
 
     def refine(self, tree: xr.DataTree) -> None:
-        self.refine_quadrature(self.draws(self.parameters.pool(tree["posterior"])).thinned(50))
+        self.refine_quadrature(
+            self.draws(self.parameters.pool(tree["posterior"])).thinned(QUADRATURE_REFINEMENTS)
+        )
 
     def guess(self, likelihood: Likelihood) -> Guess:
         """Start from a constant rate in each line."""
-        summary, coding, feeds = (
-            self.summary,
-            self.coding,
-            likelihood.parameters.parameter_map.feeds,
-        )
+        summary, parameters = self.summary, likelihood.parameters
         mean_count = (summary.claims + 1) / summary.rows
-        parts = self.source.each(_information, coding, mean_count)
+        parts = self.panels(_information, self.terms, self.parameters, mean_count)
         *blocks, by_step = (np.sum(each, axis=0) for each in zip(*parts, strict=True))
-        eta, typical, width = [], [], coding.basis.shape[1]
-        for slopes, basis, level in zip(blocks, coding.basis, summary.lines.level, strict=False):
-            to_standard = np.linalg.solve(summary.design.standardise, basis)
+        eta, typical, bases = [], [], self.parameters.bases("eta")
+        for slopes, basis, level in zip(blocks, bases, summary.lines.level, strict=False):
+            to_standard, width = np.linalg.solve(summary.design.standardise, basis), len(basis)
             typical += list(np.diag(slopes)[:width] / (to_standard**2).sum(axis=0))
             slopes[:width, :width] += 0.1 * to_standard.T @ to_standard
             eta += list(summary.design.constant(level))
-        blocks += [by_step.sum(axis=0)] * ("walk" in feeds)
-        blocks += [by_step.ravel()] * ("line_walk" in feeds)
+        if walk := self.terms.walk:
+            blocks += [by_step.sum(axis=0), by_step.ravel()][: len(walk.blocks)]
         others = 1 + np.mean(typical or [10.0]) / 10
         guess = regression_guess(likelihood, blocks, np.array(eta), float(others), {})
-        if "permanent_sd" not in feeds or "p" not in feeds:
+        sigma = self.terms.risk.permanent_sd
+        if sigma is None or "p" not in parameters.declared:
             return guess
         # Lasting differences can be put down to U, or to a Θ that hardly moves.
-        (sigma,) = feeds["permanent_sd"]
-        return guess._replace(rivals=[{sigma: -1.2, "p": 1.3}, {sigma: 0.0, "p": -0.5}])
+        return guess._replace(extra_starts=[{sigma: -1.2, "p": 1.3}, {sigma: 0.0, "p": -0.5}])
 
     @property
     def observed_name(self) -> str:
@@ -216,50 +203,34 @@ class CountSpecification(Specification):
         taken = {*_TAKEN, "beta0", *DYNAMICS, *self.parameters.declared, *self.parameters.coords}
         return f"{name}_count" if name in taken else name
 
-    def draws(self, values: Mapping[str, Array], variance: VarianceClass | None = None) -> Draws:
-        parameter_map, centre = self.parameters.parameter_map, self.summary.lines.traits
-        return Draws(
-            values,
-            parameter_map,
-            self.terms,
-            variance or self.variance,
-            self.steps.start,
-            centre,
-            self.nodes,
-        )
-
-    def loglik(self, draws: Draws) -> Array:
-        return np.sum(self.source.each(total_loglik, draws), axis=0)
-
     def checksums(self) -> xr.Dataset:
-        panel = self.source.panel
-        by_row = [panel.at_risk, panel.step - self.steps.start]
-        return checksums.of(panel.covariates, by_row, self.variance.steady)
+        panel = self.panel
+        by_row = [panel.at_risk, panel.step - self.summary.span.start]
+        return checksums_of(panel.covariates, by_row, self.variance.steady)
 
     def constant_data(self) -> xr.Dataset:
-        return panel_keys(self.source.panel).merge(self.checksums())
+        return panel_keys(self.panel).merge(self.checksums())
 
     def check_origin(self, tree: xr.DataTree) -> None:
         observed = tree.children.get("observed_data", xr.DataTree()).get(self.observed_name)
-        if observed is not None and not np.array_equal(observed, self.source.panel.count):
+        if observed is not None and not np.array_equal(observed, self.panel.count):
             raise DataError("The draws were sampled from other counts.")
         super().check_origin(tree)
 
-    def observe(self, theta: Tensor) -> None:
+    def observe(self, raw: Mapping[str, Tensor]) -> None:
         from bayeshf.likelihood.observed import observe_counts  # PyMC takes long to import
 
-        panel, kernel, edges = self.source.panel, self.kernel, self.posterior.likelihood.edges
-        assert isinstance(kernel, Kernel)
-        observe_counts(self.observed_name, panel, self.coding, self.variance, kernel, edges, theta)
+        observe_counts(self.observed_name, self.panel, self.terms, self.posterior.likelihood, raw)
 
 
-def _information(panel: Panel, coding: Coding, mean_count: float) -> list[Array]:
+def _information(
+    panel: Panel, terms: Terms, parameters: Parameters, mean_count: float
+) -> list[Array]:
     """Roughly the information of each line's slopes, of pooled levels, and of each line's steps."""
     expected = 0.9 * panel.count + 0.1 * mean_count
-    weight = expected / (1 + expected / 2)
-    levels = coding.terms.levels
-    by_period = np.zeros((len(coding.basis), len(coding.steps or ()) + 1))
-    if coding.steps:
-        np.add.at(by_period, (panel.line, panel.step - coding.steps.start), weight)
+    weight, steps = expected / (1 + expected / 2), terms.risk.steps
+    by_period = np.zeros((parameters.lines, len(steps) + 1))
+    np.add.at(by_period, (panel.line, panel.step - steps.start), weight)
     by_step = np.cumsum(by_period[:, ::-1], axis=1)[:, -2::-1] / 2
-    return [*coding.predictor(panel).information(by_pattern(panel, weight), levels), by_step]
+    predictor = terms.predictor(panel.covariates, parameters)
+    return [*predictor.information(by_pattern(panel, weight), terms.levels), by_step]

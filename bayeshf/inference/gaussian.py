@@ -28,12 +28,12 @@ _WILDEST = 5
 class Guess(NamedTuple):
     """Where to start a search, and roughly the likelihood's curvature there.
 
-    Each of the `rivals` gives coordinates that lead to a different mode, by parameter.
+    Each of the `extra_starts` gives coordinates that lead to a different mode, by parameter.
     """
 
     start: Array
     information: Array
-    rivals: Sequence[Mapping[str, float]] = ()
+    extra_starts: Sequence[Mapping[str, float]] = ()
 
     def scale(self, precision: Array | float = 0.0) -> Array:
         """A matrix that roughly whitens the likelihood with a diagonal prior `precision`."""
@@ -53,7 +53,7 @@ class Marginal(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussian:
+class LaplaceApproximation:
     """The posterior of the coordinates other than scales, with each scale at its `held` value.
 
     `root @ root.T` is the covariance, and is 0 for the scales themselves.
@@ -85,23 +85,26 @@ class _Held:
         return values, gradients[:, self.free]
 
 
-def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
+def approximate(posterior: Posterior, guess: Guess) -> LaplaceApproximation:
+    """Alternate between the mode given the scales, and the scales' marginals given it."""
     parameters, x = posterior.parameters, guess.start.copy()
     scales = [str(block.scale) for block in parameters.pooled]
     free = np.setdiff1d(np.arange(parameters.size), parameters.coordinates(*scales))
     priors = {name: posterior.prior.on_grid(name, _GRID) for name in scales}
     marginals = {name: _summarise(*prior) for name, prior in priors.items()}
-    rivals = [_changes(parameters, rival) for rival in guess.rivals]
+    extra_starts = [_changes(parameters, start) for start in guess.extra_starts]
     found = None
     for _ in range(_ROUNDS):
         held = {name: marginal.median for name, marginal in marginals.items()}
         x[parameters.coordinates(*scales)] = [marginals[name].quantiles[1] for name in scales]
-        precision = posterior.prior.precision + _tightness(parameters, held)
+        precision = posterior.prior.precision + _prior_precision(parameters, held)
         within = Guess(x[free], guess.information[np.ix_(free, free)])
-        starts = [np.where(np.isnan(rival), x, rival)[free] for rival in rivals] or [within.start]
+        starts = [np.where(np.isnan(start), x, start)[free] for start in extra_starts] or [
+            within.start
+        ]
         scale = within.scale(precision[free]) if found is None else found.root
         found = maximise(_Held(posterior, x, free), starts, scale, rough=True)
-        rivals = []
+        extra_starts = []
         x[free], root = found.x, np.zeros((len(x), len(x)))
         root[np.ix_(free, free)] = found.root
         if not scales:
@@ -110,19 +113,19 @@ def approximate(posterior: Posterior, guess: Guess) -> Gaussian:
         if all(1 / _SETTLED < marginals[name].median / held[name] < _SETTLED for name in scales):
             break
     assert found is not None
-    return Gaussian(x, root, held, marginals, found.converged)
+    return LaplaceApproximation(x, root, held, marginals, found.converged)
 
 
-def _changes(parameters: Parameters, rival: Mapping[str, float]) -> Array:
-    """By coordinate, and NaN where the `rival` leaves it as it is."""
+def _changes(parameters: Parameters, start: Mapping[str, float]) -> Array:
+    """The coordinates that an extra `start` sets, with NaN for those that it leaves alone."""
     x = np.full(parameters.size, np.nan)
-    for name, value in rival.items():
+    for name, value in start.items():
         x[parameters.place[name]] = value
     return x
 
 
-def _tightness(parameters: Parameters, scales: dict[str, float]) -> Array:
-    """The precision that the scales give to each coordinate."""
+def _prior_precision(parameters: Parameters, scales: dict[str, float]) -> Array:
+    """The precision 1 / σ² that the scales give to each coordinate."""
     precision = np.zeros(parameters.size)
     for block in parameters.pooled:
         precision[parameters.place[block.name]] = scales[str(block.scale)] ** -2
@@ -130,6 +133,7 @@ def _tightness(parameters: Parameters, scales: dict[str, float]) -> Array:
 
 
 def _summarise(sigma: Array, log_density: Array) -> Marginal:
+    """Summarise a scale's density, which is given on the `_GRID`."""
     quantiles = normal_quantiles(_GRID, log_density)
     return Marginal(quantiles, float(np.interp(quantiles[1], _GRID, sigma)))
 
@@ -144,7 +148,7 @@ def _marginals(
     """Each scale's marginal in turn, with the Gaussian moved to the medians of the others."""
     held, marginals, blocks = dict(held), {}, parameters.pooled
     if len(blocks) > 1:
-        covariance = _within_prior(covariance, _tightness(parameters, held))
+        covariance = _within_prior(covariance, _prior_precision(parameters, held))
     for block in blocks * (_SWEEPS if len(blocks) > 1 else 1):
         name, at = str(block.scale), parameters.place[block.name]
         marginals[name] = _marginal(centre[at], covariance[at, at], held[name], *priors[name])
@@ -157,13 +161,13 @@ def _marginals(
     return marginals
 
 
-def _within_prior(covariance: Array, tightness: Array) -> Array:
+def _within_prior(covariance: Array, prior_precision: Array) -> Array:
     """The pooled coordinates' covariance, nowhere wider than their prior. The rest is left as 0.
 
     Where the likelihood curves the wrong way, loosening a scale would give a negative variance.
     """
-    pooled = np.ix_(tightness > 0, tightness > 0)
-    unit = np.sqrt(np.outer(tightness, tightness)[pooled])
+    pooled = np.ix_(prior_precision > 0, prior_precision > 0)
+    unit = np.sqrt(np.outer(prior_precision, prior_precision)[pooled])
     relative, axes = np.linalg.eigh(covariance[pooled] * unit)
     bounded = np.zeros_like(covariance)
     bounded[pooled] = axes * relative.clip(max=1) @ axes.T / unit
@@ -173,15 +177,18 @@ def _within_prior(covariance: Array, tightness: Array) -> Array:
 def _marginal(
     mean: Array, covariance: Array, held: float, sigma: Array, log_prior: Array
 ) -> Marginal:
-    """Along each axis the data gives a precision s and a pull g, and the axes are independent:
+    """A scale's marginal posterior, with its block of coefficients integrated out.
 
-    p(σ) ∝ prior(σ) Π exp(g² / (2 (s + 1 / σ²))) / √(1 + s σ²).
+    Along each of the block's independent axes the data gives a precision s and a precision-weighted
+    mean g. Then p(σ) ∝ prior(σ) Π exp(g² / (2 (s + 1 / σ²))) / √(1 + s σ²).
     """
     variance, axes = np.linalg.eigh(covariance)
     variance = np.clip(variance, 1e-300, held**2)
-    information, pull = 1 / variance - held**-2, mean @ axes / variance
-    # A pull along an axis without curvature would promise a gain without end, and drive σ there.
-    least = np.minimum((pull / _WILDEST) ** 2, 1)
+    information, weighted_mean = 1 / variance - held**-2, mean @ axes / variance
+    # Floor the curvature, so that the evidence stays bounded.
+    least = np.minimum((weighted_mean / _WILDEST) ** 2, 1)
     shrinkage = 1 + np.outer(sigma**2, np.maximum(information, least))
-    log_evidence = (pull**2 * sigma[:, None] ** 2 / shrinkage - np.log(shrinkage)).sum(axis=1) / 2
+    log_evidence = (weighted_mean**2 * sigma[:, None] ** 2 / shrinkage - np.log(shrinkage)).sum(
+        axis=1
+    ) / 2
     return _summarise(sigma, log_prior + log_evidence)

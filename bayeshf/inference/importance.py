@@ -29,7 +29,7 @@ def smooth(log_ratios: Array, efficiency: float = 1.0) -> tuple[Array, float]:
 
 
 def leave_out(loglik: Array, efficiency: float) -> tuple[Array, Array, Array]:
-    """For each row of (unit, draw): its PSIS-LOO score, its score in the fit, and its Pareto k.
+    """Each unit's PSIS-LOO score, its score in the fit, and its Pareto k, from (unit, draw).
 
     This is `smooth` for many units at once, which takes a fraction of ArviZ's time for each in
     turn. Only the tail is sorted, and outside it a weight times the likelihood is a constant.
@@ -79,4 +79,5 @@ def _fit_pareto(excess: Array) -> tuple[Array, Array]:
 
 
 def effective_size(log_weights: Array) -> float:
+    """Kish's effective sample size 1 / Σ w², from normalised log weights."""
     return float(np.exp(-logsumexp(2 * log_weights)))

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.budgets import laplace_proposals
 from bayeshf.core.matching import Moments, antithetic_normals, matrix_power
 from bayeshf.inference.importance import GOOD_K, effective_size, smooth
 from bayeshf.inference.whitening import Reparameterisation
@@ -25,8 +26,6 @@ _ROUNDS = 4
 _WIDEN = 1.15
 _MANY_POOLED = 50
 """With more pooled coefficients, weights say too little to move the proposal by."""
-_BUDGET = 2_500_000
-"""Rows times proposals in the first round. A larger book is closer to Gaussian, and needs fewer."""
 _PILOT = 24
 
 
@@ -62,7 +61,7 @@ def laplace(
         raise ValueError(f"The importance correction needs at least 50 draws, not {draws}.")
     rng, parameters = np.random.default_rng(random_seed), posterior.parameters
     many = sum(block.size for block in parameters.pooled) > _MANY_POOLED
-    proposals = int(np.clip(_BUDGET / rows, max(draws // 4, 128), max(draws, 1000)))
+    proposals = laplace_proposals(rows, draws)
     centre, root = _balanced_centre(posterior, rng), np.eye(parameters.size)
     # Scales and shares have heavier tails than the coefficients have.
     wider = np.where(np.isfinite(parameters.bounds[0]), _WIDEN, 1.02)
@@ -89,6 +88,7 @@ def laplace(
 
 
 def _weigh(posterior: Reparameterisation, centre: Array, root: Array, noise: Array) -> _Sample:
+    """Give proposals their Pareto-smoothed importance weights."""
     with np.errstate(all="ignore"):
         log_density, gradient = posterior.many(centre + noise @ root.T)
         log_weights, k = smooth(log_density + (noise**2).sum(axis=1) / 2)
@@ -99,7 +99,10 @@ def _weigh(posterior: Reparameterisation, centre: Array, root: Array, noise: Arr
 
 
 def _balanced_centre(posterior: Reparameterisation, rng: np.random.Generator) -> Array:
-    """Where the mean gradient is 0. The joint mode can lie far from it, above all in beta0."""
+    """Find the centre at which the mean gradient under the proposal is 0.
+
+    The joint mode can lie far from it, above all in beta0.
+    """
     centre = np.zeros(posterior.parameters.size)
     noise = antithetic_normals(rng, _PILOT, len(centre))
     for _ in range(2 * _ROUNDS):

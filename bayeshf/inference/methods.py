@@ -8,12 +8,9 @@ import xarray as xr
 from bayeshf.errors import DataError
 from bayeshf.inference import laplace, nuts, point
 from bayeshf.inference.counts import CountSpecification
-from bayeshf.inference.specification import Specification
-from bayeshf.terms.parameters import Parameters
+from bayeshf.inference.specification import MATCHED, POINT_METHODS, Specification
 
-POINT_METHODS = ("mle", "two-step")
 METHODS = ("nuts", "laplace", *POINT_METHODS)
-MATCHED = "moment-matched"
 _FEW_DIVERGENCES = 3
 
 
@@ -36,7 +33,7 @@ def estimate(spec: CountSpecification, method: str, options: dict[str, Any]) -> 
         _refuse_options(method, options)
         return point.joint(spec) if method == "mle" else point.two_step(spec)
     if method == "nuts":
-        spec.source.require_local()
+        _ = spec.panel  # which refuses rows on a cluster
     return draw(spec, method, options)
 
 
@@ -50,13 +47,8 @@ def draw(specification: Specification, method: str, options: dict[str, Any]) -> 
     return tree
 
 
-def matching(tree: xr.DataTree, parameters: Parameters) -> Parameters | None:
-    """For `Samples.matching`."""
-    return parameters if tree.attrs.get("thinning") == MATCHED else None
-
-
 def _draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:
-    """Whitening leaves little to tune, unless the shape is hard."""
+    """Run Laplace or NUTS. Whitening leaves NUTS little to tune, unless the shape is hard."""
     posterior, hard = specification.reparameterised(), specification.hard_to_sample
     if method == "laplace":
         _refuse_options(method, options, "draws")
@@ -94,7 +86,7 @@ def _draw(specification: Specification, method: str, options: dict[str, Any]) ->
 def _until_none_diverge(
     specification: Specification, defaults: dict[str, Any], given: dict[str, Any]
 ) -> xr.DataTree:
-    """Run again with smaller steps. A stray divergence seldom needs the smallest and slowest."""
+    """Sample, and after a divergence sample again with smaller steps."""
     settings, spent = dict(defaults), 0.0
     while True:
         tree = nuts.sample(specification.reparameterised(), **settings | given)

@@ -32,7 +32,7 @@ _FIXED, _PER_STAGE = _RIDGE + 1, 8
 
 
 def model(posterior: Reparameterisation) -> Any:
-    """Compiled throughout if the likelihood and the priors are, and otherwise called in Python."""
+    """The posterior for nutpie: as a C function if all of it is compiled, or else in Python."""
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 

@@ -11,7 +11,8 @@ from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.inference.counts import CountSpecification
-from bayeshf.likelihood.draws import Draws, entity_loglik
+from bayeshf.likelihood.entities import entity_loglik
+from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import POSITIVE, SHARE, Parameter
 
 _STARTS = ((0.9, 0.3), (0.4, 1.0))
@@ -37,7 +38,7 @@ class _Loglik:
         self.likelihood = spec.likelihood(parameters, variance)
         self.width = len(self.likelihood.places.get("eta", ()))
         by_coordinate = [parameter for parameter in parameters.free for _ in range(parameter.size)]
-        self.permanent = np.array([each.feeds == "permanent_sd" for each in by_coordinate])
+        self.permanent = np.array([each.part == "permanent_sd" for each in by_coordinate])
         self.logged = np.array([each.support == POSITIVE for each in by_coordinate])
         self.shares = np.array([each.support == SHARE for each in by_coordinate])
         self.bounds = np.array([_bounds(each) for each in by_coordinate]).T
@@ -58,7 +59,7 @@ class _Loglik:
         return self.spec.draws(self.parameters.values(self.raw(xs)), self.variance)
 
     def maximise(self, coefficients: Array | None = None) -> Optimum:
-        """Over everything, or over the dynamics alone with `coefficients` held."""
+        """Maximise over everything, or over the dynamics alone with `coefficients` held."""
         guess, width = self.spec.guess(self.likelihood), self.width
         start, scale = guess.start, guess.scale()
         lower, upper = self.bounds.copy()
@@ -115,7 +116,7 @@ def two_step(spec: CountSpecification) -> xr.DataTree:
     influence = np.hstack([moved + root2 @ root2.T @ change.T, root2])
     if spec.summary.entities > 2 * influence.shape[1]:
         points = [(each.draws(_around(each, x, root)), root) for each, x, root in directions]
-        spread = np.sum(spec.source.each(_score_products, points), axis=0)
+        spread = np.sum(spec.panels(_score_products, points), axis=0)
     else:  # too few entities for a sandwich
         spread = np.eye(influence.shape[1])
     return _tree(loglik, second, influence @ spread @ influence.T, "two-step")
@@ -132,10 +133,12 @@ def _around(loglik: _Loglik, x: Array, directions: Array) -> Array:
 
 
 def _derivatives(values: Array, directions: Array) -> Array:
+    """Central differences along each direction, from the values at the points `_around`."""
     return np.subtract(*np.split(values, 2)) / (2 * _nudges(directions))[:, None]
 
 
 def _score_products(panel: Panel, points: list[tuple[Draws, Array]]) -> Array:
+    """The sum over a panel's entities of the outer products of their scores."""
     scores = np.vstack([_derivatives(entity_loglik(panel, at).T, root) for at, root in points])
     return scores @ scores.T
 

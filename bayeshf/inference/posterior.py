@@ -1,82 +1,16 @@
 """The log posterior on the unconstrained scale, from the declarations and a likelihood."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.compiling import compiled, made_from
-from bayeshf.terms.parameters import REAL, Combined, Parameters
+from bayeshf.likelihood.packing import Likelihood
+from bayeshf.terms.parameters import REAL, Parameters
 from bayeshf.terms.priors import density
 from bayeshf.terms.transforms import transform
-
-
-class LogLikelihood(Protocol):
-    """A log-likelihood of θ, whose parts start and stop at `edges`."""
-
-    def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
-        """The value and its gradient."""
-
-    def many(self, thetas: Array, edges: Array) -> tuple[Array, Array]:
-        """The same for each row of `thetas`."""
-
-
-class Likelihood:
-    """An evaluator as a function of the parameters' raw values, which it arranges into θ.
-
-    θ has the `parts` end to end. Each holds the parameters that feed it, or else `fixed` values.
-    So θ is `template + link @ raw`, and `places` says where in it each parameter lies.
-    """
-
-    def __init__(
-        self,
-        evaluator: LogLikelihood,
-        parameters: Parameters,
-        parts: Sequence[str],
-        fixed: Mapping[str, Any],
-    ) -> None:
-        self.evaluator, self.parameters = evaluator, parameters
-        self.places: dict[str, Array] = {}
-        template: list[float] = []
-        edges = [0]
-        for part in parts:
-            names = parameters.parameter_map.feeds.get(part, [])
-            lines = parameters.lines if part == "slopes" else 1  # a line's slopes lie together
-            widths = [parameters.declared[name].size // lines for name in names]
-            grid = len(template) + np.arange(lines * sum(widths)).reshape(lines, -1)
-            columns = np.hsplit(grid, np.cumsum(widths, dtype=int))
-            self.places |= {name: at.ravel() for name, at in zip(names, columns, strict=False)}
-            template += [0.0] * grid.size + np.ravel(fixed.get(part, [])).tolist()
-            edges.append(len(template))
-        self.template, self.edges = np.array(template), np.array(edges)
-        self.targets, self.sources, self.weights = map(
-            np.concatenate, zip(*self._links(), strict=True)
-        )
-        shape = len(template), parameters.size
-        self.link = sparse.csr_array((self.weights, (self.targets, self.sources)), shape)
-
-    def _links(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Places in θ, the raw coordinates that add to them, and with what weights."""
-        parameters = self.parameters
-        for name, place in self.places.items():
-            if isinstance(each := parameters.declared[name], Combined):
-                matrix = np.hstack(each.matrices)
-                row, column = np.nonzero(matrix)
-                yield place[row], parameters.coordinates(*each.inputs)[column], matrix[row, column]
-            else:
-                yield place, parameters.coordinates(name), np.ones(len(place))
-
-    def __call__(self, raw: Array) -> tuple[float, Array]:
-        added = np.bincount(self.targets, self.weights * raw[self.sources], len(self.template))
-        value, d_theta = self.evaluator(self.template + added, self.edges)
-        return value, np.bincount(self.sources, self.weights * d_theta[self.targets], len(raw))
-
-    def many(self, raws: Array) -> tuple[Array, Array]:
-        values, d_theta = self.evaluator.many(self.template + raws @ self.link.T, self.edges)
-        return values, d_theta @ self.link
 
 
 @compiled
@@ -140,10 +74,11 @@ class LogPrior:
 
     @property
     def precision(self) -> Array:
-        """That of each coordinate with a normal prior, and 0 for the others."""
+        """The prior precision of each coordinate with a normal prior, and else 0."""
         return np.where(self.table[:, 0] == -math.inf, -2 * self.table[:, 3], 0.0)
 
     def of(self, names: Sequence[str]) -> "LogPrior":
+        """The joint prior of some of the parameters."""
         return LogPrior(Parameters([self.parameters.declared[name] for name in names]))
 
     def on_grid(self, name: str, grid: Array) -> tuple[Array, Array]:
@@ -171,7 +106,7 @@ class Posterior:
         return values + log_priors, gradients + slopes * d_raw
 
     def stated_prior(self, values: Mapping[str, Array]) -> Array:
-        """For each draw, the log of the priors that a user can set, on their own scales."""
+        """The log density at each draw of the priors that a user can set."""
         stated = [each for each in self.parameters.free if each.row or each.basis is not None]
         prior = self.prior.of([each.name for each in stated])
         found = map(prior, np.array(prior.parameters.unconstrain(values), order="C"))

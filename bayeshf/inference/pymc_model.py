@@ -13,7 +13,6 @@ from pymc.logprob.transforms import Transform
 
 from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.inference.annotated import AnnotatedModel
-from bayeshf.inference.posterior import Likelihood
 from bayeshf.inference.skew import Skew, skewed, unskewed
 from bayeshf.inference.specification import Specification
 from bayeshf.inference.whitening import Reparameterisation, Stage, conditional
@@ -23,27 +22,16 @@ from bayeshf.terms.priors import Prior, density, family
 
 
 def build(specification: Specification) -> pm.Model:
+    """Make the PyMC model. Its transforms need the posterior's mode, so this runs an optimiser."""
     coordinates = specification.reparameterised()
     with AnnotatedModel(coords=specification.parameters.coords, model=None) as model:
-        raw = _add_variables(coordinates)
-        specification.observe(_theta(specification.posterior.likelihood, raw))
+        specification.observe(_add_variables(coordinates))
         model.annotate(specification.constant_data())
     return model
 
 
-def _theta(likelihood: Likelihood, raw: dict[str, Tensor]) -> Tensor:
-    """Added into place, since the gradient of a concatenation takes Numba seconds to compile."""
-    theta = pt.as_tensor(likelihood.template)
-    for name, place in likelihood.places.items():
-        together = np.ptp(place) < len(place)
-        theta = theta[slice(int(place[0]), int(place[-1]) + 1) if together else place].inc(
-            raw[name]
-        )
-    return theta
-
-
 class Unconstrain(Transform):
-    """The log or the probit, and for a scale its `skew`."""
+    """The log or the probit transform, followed for a scale by its `skew`."""
 
     ndim_supp = 0
 
@@ -66,7 +54,7 @@ class Unconstrain(Transform):
 
 
 class Whiten(Transform):
-    """One `Stage`. A pooled block is whitened given its scale, the variable's last input."""
+    """A `Stage` as a transform. A pooled block's scale is its variable's last input."""
 
     name = "white"
     ndim_supp = 1
@@ -83,13 +71,13 @@ class Whiten(Transform):
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(inputs)
-        return (value @ np.linalg.inv(self.axes) - mean) / sd @ self.stage.turn.T
+        return (value @ np.linalg.inv(self.axes) - mean) / sd @ self.stage.rotation.T
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(inputs)
-        if self.stage.scale < 0:  # `sd` and `turn` are the identity
+        if self.stage.scale < 0:  # `sd` and `rotation` are the identity
             return mean @ self.axes + times(value, self.axes)
-        return (mean + sd * (value @ self.stage.turn)) @ self.axes
+        return (mean + sd * (value @ self.stage.rotation)) @ self.axes
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         log_size = pt.log(self._moments(inputs)[1]).sum() + np.linalg.slogdet(self.axes)[1]
@@ -97,7 +85,7 @@ class Whiten(Transform):
 
 
 def _add_variables(coordinates: Reparameterisation) -> dict[str, Tensor]:
-    """Add every parameter to the current model. Returns their raw values, each as a vector."""
+    """Add every parameter to the current model. Returns their raw values by name."""
     raw: dict[str, Tensor] = {}
     parameters = coordinates.parameters
     for each in parameters.free:
@@ -107,7 +95,7 @@ def _add_variables(coordinates: Reparameterisation) -> dict[str, Tensor]:
             stage = coordinates.marginal(each.name)
             scale = [] if each.scale is None else [pm.modelcontext(None)[each.scale]]
             variable = _vector(each, Whiten(stage, each.basis), scale)
-        raw[each.name] = each.to_raw(variable)
+        raw[each.name] = each.to_raw(variable) if each.dim else variable
     for each in parameters.derived:
         inputs = [raw[name] for name in each.inputs]
         pm.Deterministic(each.name, each.function(*inputs), dims=each.dim)

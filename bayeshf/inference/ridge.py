@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.compiling import compiled, made_from
-from bayeshf.inference.gaussian import Gaussian
+from bayeshf.inference.gaussian import LaplaceApproximation
 from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.skew import Skew, log_slope_gradient, normal_quantiles, skewed, unskewed
 from bayeshf.terms.transforms import transform
@@ -22,9 +22,10 @@ _REACH = np.arange(-600, 201) / 20
 
 
 class Ridge(NamedTuple):
-    """σ's coordinate is `at`, or −1 for none. The Gaussian gives it a `mode` and an `sd`.
+    """How the other coordinates follow σ², where σ is the permanent factor's scale.
 
-    The other coordinates follow it with these `slopes`, and `skew` gives its marginal.
+    σ's coordinate is `at`, or −1 for none. The Gaussian gives it a `mode` and an `sd`, `skew` gives
+    its marginal, and the others follow it with these `slopes`.
     """
 
     slopes: Array
@@ -35,9 +36,9 @@ class Ridge(NamedTuple):
     bounds: tuple[float, float] = (0.0, np.inf)
 
 
-def find_ridge(posterior: Posterior, gaussian: Gaussian) -> Ridge:
+def find_ridge(posterior: Posterior, gaussian: LaplaceApproximation) -> Ridge:
     parameters = posterior.parameters
-    names = parameters.parameter_map.feeds.get("permanent_sd")
+    names = parameters.of_part("permanent_sd")
     if not names:
         return Ridge(np.zeros(parameters.size))
     (at,) = parameters.coordinates(*names).tolist()
@@ -53,7 +54,10 @@ def find_ridge(posterior: Posterior, gaussian: Gaussian) -> Ridge:
 
 
 def _marginal(grid: Array, sigma: Array, log_prior: Array, sd: float) -> Array:
-    """With a likelihood that is normal in σ², and that gives the Gaussian's mode and curvature."""
+    """σ's log marginal on a grid, for a likelihood that is normal in σ².
+
+    That likelihood is chosen to give the Gaussian's mode and curvature.
+    """
     (mode,) = np.flatnonzero(_REACH == 0)
 
     def derivatives(values: Array) -> tuple[float, float]:
@@ -64,7 +68,7 @@ def _marginal(grid: Array, sigma: Array, log_prior: Array, sd: float) -> Array:
     along = (sigma**2 - sigma[mode] ** 2) / derivatives(sigma**2)[0]
     prior_slope, prior_curvature = derivatives(log_prior)
     information = sd**-2 + prior_curvature - prior_slope * derivatives(along)[1]
-    information = max(information, 2 * abs(prior_slope))  # or its pull would have no end
+    information = max(information, 2 * abs(prior_slope))  # a floor keeps the density proper
     with np.errstate(over="ignore", invalid="ignore"):
         return log_prior - along * (prior_slope + information * along / 2)
 

@@ -18,14 +18,14 @@ class Skew(NamedTuple):
 
     @classmethod
     def through(cls, quantiles: Array) -> "Skew":
-        """From what `normal_quantiles` gives."""
+        """The map that takes −2, 0 and 2 to the `normal_quantiles` of a coordinate."""
         low, middle, high = quantiles.tolist()
         slope, bend = (high - low) / 4, ((high + low) / 2 - middle) / (5**0.5 - 1)
         return cls(middle, slope, min(max(bend, -0.75 * slope), 0.75 * slope))
 
 
 def normal_quantiles(grid: Array, log_density: Array) -> Array:
-    """Where a density on an even grid stands at −2, 0 and 2 normal deviates."""
+    """The quantiles of a density on an even grid, at the levels Φ(−2), ½ and Φ(2)."""
     mass = np.nan_to_num(np.exp(log_density - np.nanmax(log_density)))
     below = (np.cumsum(mass) - mass / 2) / mass.sum()
     return np.interp(ndtr([-2, 0, 2]), below, grid)
@@ -33,13 +33,14 @@ def normal_quantiles(grid: Array, log_density: Array) -> Array:
 
 @register_jitable
 def skewed(skew: Skew, z: Tensor) -> tuple[Tensor, Tensor]:
-    """x and its slope."""
+    """The coordinate x at z, and dx / dz."""
     root = (z * z + 1) ** 0.5
     return skew.middle + skew.slope * z + skew.bend * (root - 1), skew.slope + skew.bend * z / root
 
 
 @register_jitable
 def unskewed(skew: Skew, x: Tensor) -> Tensor:
+    """The inverse of `skewed`."""
     gap, room = x - skew.middle + skew.bend, skew.slope * skew.slope - skew.bend * skew.bend
     return (skew.slope * gap - skew.bend * (gap * gap + room) ** 0.5) / room
 

@@ -1,7 +1,7 @@
 """What every model gives its estimators: declared parameters, and a likelihood of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +10,22 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from bayeshf.core.arrays import Array, Tensor
+from bayeshf.data.formula.design import Covariates
 from bayeshf.errors import DataError
-from bayeshf.inference import checksums
-from bayeshf.inference.gaussian import Gaussian, Guess, approximate
-from bayeshf.inference.posterior import Likelihood, Posterior
+from bayeshf.inference.gaussian import Guess, LaplaceApproximation, approximate
+from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.whitening import Reparameterisation
+from bayeshf.likelihood.packing import Likelihood
 from bayeshf.terms.parameters import Parameters
 from bayeshf.terms.priors import Prior
+
+POINT_METHODS = ("mle", "two-step")
+MATCHED = "moment-matched"
+
+
+def is_matched(tree: xr.DataTree) -> bool:
+    """Whether forecasts may thin these draws by moment matching."""
+    return bool(tree.attrs.get("thinning") == MATCHED)
 
 
 class Specification(ABC):
@@ -53,22 +62,22 @@ class Specification(ABC):
         """Sums that tell this model's draws from those of other data."""
 
     def constant_data(self) -> xr.Dataset:
-        """What travels with the draws."""
+        """The arrays that travel with the draws, in their `constant_data`."""
         return self.checksums()
 
     @abstractmethod
-    def observe(self, theta: Tensor) -> None:
-        """Add the observed variables to the current PyMC model, given the likelihood's argument."""
+    def observe(self, raw: Mapping[str, Tensor]) -> None:
+        """Add the observed variables to the current PyMC model, given raw values by name."""
 
     @cached_property
     def posterior(self) -> Posterior:
         return Posterior(self.likelihood())
 
     @cached_property
-    def gaussian(self) -> Gaussian:
+    def gaussian(self) -> LaplaceApproximation:
         return self.approximate()
 
-    def approximate(self) -> Gaussian:
+    def approximate(self) -> LaplaceApproximation:
         return approximate(self.posterior, self.guess(self.posterior.likelihood))
 
     def reparameterised(self) -> Reparameterisation:
@@ -81,16 +90,8 @@ class Specification(ABC):
 
     def check_origin(self, tree: xr.DataTree) -> None:
         """Refuse draws whose tree shows that they came from another model."""
-        if checksums.differ(self.checksums(), tree):
+        if _checksums_differ(self.checksums(), tree):
             raise DataError(f"The draws were sampled from other {self.other_data}.")
-
-    def bases(self, name: str) -> Array:
-        """The basis of a parameter that is by line, as (line, value, raw value)."""
-        lines, found = self.parameters.lines, self.parameters.declared.get(name)
-        if found is None or found.basis is None:
-            return np.empty((lines, 0, 0))
-        width, each = found.size // lines, np.arange(lines)
-        return found.basis.reshape(lines, width, lines, width)[each, :, each]
 
 
 def regression_guess(
@@ -117,3 +118,29 @@ def regression_guess(
         free = np.flatnonzero([prior is not None for prior in parameters.priors])
         start[free] = np.linalg.lstsq(to_eta[:, free], parameters.declared["eta"].to_raw(eta))[0]
     return Guess(start, information)
+
+
+def checksums_of(covariates: Covariates, by_row: Sequence[Array], setting: float) -> xr.Dataset:
+    """Sums that travel with PyMC's draws, and tell them from the draws of other data.
+
+    The rows have unequal weights, so that a sum also changes when two rows swap values.
+    """
+    weight = 1 + np.cos(np.arange(len(covariates.pattern)))
+    by_pattern = np.bincount(covariates.pattern, weight, len(covariates.table))
+    codes = [group.codes for group in covariates.groups]
+    if covariates.line.any():
+        codes.append(covariates.line)
+    columns = np.column_stack(
+        [covariates.matrix, covariates.traits, *codes, *covariates.numbers.values()]
+    )
+    sums = np.r_[by_pattern @ columns, [weight @ values for values in by_row], setting]
+    return xr.Dataset({"checksums": ("checksum", sums)})
+
+
+def _checksums_differ(sums: xr.Dataset, tree: xr.DataTree) -> bool:
+    """Whether a tree has checksums, and they differ from these."""
+    for name, ours in sums.items():
+        theirs: Any = tree.children.get("constant_data", xr.DataTree()).get(str(name), ours)
+        if theirs.shape != ours.shape or not np.allclose(theirs, ours, rtol=1e-7, atol=1e-7):
+            return True
+    return False

@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.compiling import compiled, made_from
-from bayeshf.inference.gaussian import Gaussian
+from bayeshf.inference.gaussian import LaplaceApproximation
 from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.ridge import curve, find_ridge, straighten
 from bayeshf.inference.skew import Skew, log_slope_gradient, skewed
@@ -26,17 +26,17 @@ from bayeshf.terms.transforms import transform
 class Stage(NamedTuple):
     """The conditional non-centred parameterisation of the block `own`, given `earlier` blocks.
 
-    Along each of the `axes` they are normal, with the precision `information` + 1 / σ², and a
-    mean of (`pull` − earlier @ `coupling`) over that precision. `turn` takes z to the axes.
-    `scale` is the coordinate of σ, which lies within `bounds`, or −1 for none.
+    Along each of the `axes` the block is normal. Its precision is `information` + 1 / σ², and its
+    mean is (`weighted_mean` − earlier @ `coupling`) over that precision. `rotation` takes z to the
+    axes. `scale` is the coordinate of σ, which lies within `bounds`, or −1 for none.
     """
 
     own: Array
     earlier: Array
     axes: Array
-    turn: Array
+    rotation: Array
     information: Array
-    pull: Array
+    weighted_mean: Array
     coupling: Array
     scale: int = -1
     skew: Skew = Skew(0.0, 1.0, 0.0)
@@ -44,11 +44,15 @@ class Stage(NamedTuple):
 
 
 @register_jitable
-def conditional(stage: Stage, earlier: Tensor, tightness: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the standard deviation along each axis, where `tightness` is 1 / σ²."""
-    variance = 1 / (stage.information + tightness)
-    pull = stage.pull - earlier @ stage.coupling if len(stage.earlier) else stage.pull
-    return variance * pull, variance**0.5
+def conditional(stage: Stage, earlier: Tensor, prior_precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation along each axis, given the prior's 1 / σ²."""
+    variance = 1 / (stage.information + prior_precision)
+    weighted_mean = (
+        stage.weighted_mean - earlier @ stage.coupling
+        if len(stage.earlier)
+        else stage.weighted_mean
+    )
+    return variance * weighted_mean, variance**0.5
 
 
 @register_jitable
@@ -63,12 +67,12 @@ def _sigma(stage: Stage, z: float) -> tuple[float, float]:
 @made_from("inference/skew", "terms/transforms")
 def place(z: Array, x: Array, *fields: Tensor) -> float:
     """Fill in a stage's part of x, and return the log Jacobian."""
-    stage, tightness, log_jacobian = Stage(*fields), 0.0, 0.0
+    stage, prior_precision, log_jacobian = Stage(*fields), 0.0, 0.0
     if stage.scale >= 0:
         x[stage.scale], slope = skewed(stage.skew, z[stage.scale])
-        tightness, log_jacobian = _sigma(stage, z[stage.scale])[0] ** -2, np.log(slope)
-    mean, sd = conditional(stage, x[stage.earlier], tightness)
-    placed = (mean + sd * (z[stage.own] @ stage.turn)) @ stage.axes
+        prior_precision, log_jacobian = _sigma(stage, z[stage.scale])[0] ** -2, np.log(slope)
+    mean, sd = conditional(stage, x[stage.earlier], prior_precision)
+    placed = (mean + sd * (z[stage.own] @ stage.rotation)) @ stage.axes
     for i in range(len(placed)):
         x[stage.own[i]] = placed[i]
         log_jacobian += np.log(sd[i])
@@ -83,7 +87,7 @@ def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
     sigma, d_z = _sigma(stage, z[stage.scale]) if stage.scale >= 0 else (np.inf, 0.0)
     mean, sd = conditional(stage, x[stage.earlier], sigma**-2)
     along = stage.axes @ gradient[stage.own]
-    d_own = stage.turn @ (along * sd)
+    d_own = stage.rotation @ (along * sd)
     for i in range(len(d_own)):
         gradient[stage.own[i]] = d_own[i]
     if len(stage.earlier):
@@ -91,16 +95,16 @@ def pull_back(z: Array, x: Array, gradient: Array, *fields: Tensor) -> None:
         for i in range(len(d_earlier)):
             gradient[stage.earlier[i]] -= d_earlier[i]
     if stage.scale >= 0:
-        noise, d_tightness, at = z[stage.own] @ stage.turn, 0.0, z[stage.scale]
+        noise, d_precision, at = z[stage.own] @ stage.rotation, 0.0, z[stage.scale]
         for i in range(len(noise)):
-            d_tightness -= sd[i] ** 2 * (along[i] * (mean[i] + sd[i] * noise[i] / 2) + 0.5)
+            d_precision -= sd[i] ** 2 * (along[i] * (mean[i] + sd[i] * noise[i] / 2) + 0.5)
         of_jacobian = log_slope_gradient(stage.skew, at)
         gradient[stage.scale] *= skewed(stage.skew, at)[1]
-        gradient[stage.scale] += of_jacobian - 2 * d_tightness * d_z / sigma**3
+        gradient[stage.scale] += of_jacobian - 2 * d_precision * d_z / sigma**3
 
 
 def stages(
-    parameters: Parameters, gaussian: Gaussian, groups: Sequence[Sequence[str]]
+    parameters: Parameters, gaussian: LaplaceApproximation, groups: Sequence[Sequence[str]]
 ) -> list[Stage]:
     """A stage for each group of names: given the groups before it, and whatever the rest is."""
     order = parameters.coordinates(*(name for names in groups for name in names))
@@ -135,20 +139,23 @@ class _Regression(NamedTuple):
 
 
 def _plain(given: _Regression) -> Stage:
+    """The stage of parameters that have no learned scale."""
     inverse, size = np.linalg.inv(given.root.T), len(given.own)
     return Stage(
         own=given.own,
         earlier=given.earlier,
         axes=given.root.T.copy(),
-        turn=np.eye(size),
+        rotation=np.eye(size),
         information=np.ones(size),
-        pull=given.intercept @ inverse,
+        weighted_mean=given.intercept @ inverse,
         coupling=-given.slopes @ inverse,
     )
 
 
-def _pooled(given: _Regression, scale: str, parameters: Parameters, gaussian: Gaussian) -> Stage:
-    """Take the held scale's part out of the precision, to leave what the data says."""
+def _pooled(
+    given: _Regression, scale: str, parameters: Parameters, gaussian: LaplaceApproximation
+) -> Stage:
+    """The stage of a pooled block. Its information is the precision less the held 1 / σ²."""
     held, at = gaussian.held[scale], parameters.place[scale].start
     variance, axes = np.linalg.eigh(given.root @ given.root.T)
     variance = np.clip(variance, 1e-300, held**2)
@@ -157,9 +164,9 @@ def _pooled(given: _Regression, scale: str, parameters: Parameters, gaussian: Ga
         own=given.own,
         earlier=given.earlier,
         axes=axes.T.copy(),
-        turn=axes.copy(),
+        rotation=axes.copy(),
         information=np.maximum(1 / variance - held**-2, 0),
-        pull=given.intercept @ axes / variance,
+        weighted_mean=given.intercept @ axes / variance,
         coupling=-given.slopes @ axes / variance,
         scale=at,
         skew=gaussian.marginals[scale].skew,
@@ -170,7 +177,7 @@ def _pooled(given: _Regression, scale: str, parameters: Parameters, gaussian: Ga
 class Reparameterisation:
     """The posterior as a density of z. `skews` normalise the scales' marginals, by name."""
 
-    def __init__(self, posterior: Posterior, gaussian: Gaussian) -> None:
+    def __init__(self, posterior: Posterior, gaussian: LaplaceApproximation) -> None:
         self.posterior, self.parameters = posterior, posterior.parameters
         self.gaussian, self.converged = gaussian, gaussian.converged
         blocks = [[block.name] for block in self.parameters.pooled]
@@ -178,12 +185,10 @@ class Reparameterisation:
         self.stages = stages(self.parameters, gaussian, [*blocks, rest])
         self.ridge = find_ridge(posterior, gaussian)
         self.skews = {name: each.skew for name, each in gaussian.marginals.items()}
-        self.skews |= dict.fromkeys(
-            self.parameters.parameter_map.feeds.get("permanent_sd", []), self.ridge.skew
-        )
+        self.skews |= dict.fromkeys(self.parameters.of_part("permanent_sd"), self.ridge.skew)
 
     def marginal(self, name: str) -> Stage:
-        """One vector's stage given its scale alone."""
+        """The stage of one vector, given its scale and nothing else."""
         return stages(self.parameters, self.gaussian, [[name]])[0]
 
     def __call__(self, z: Array) -> tuple[float, Array]:

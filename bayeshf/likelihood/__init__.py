@@ -1,1 +1,1 @@
-"""The likelihood: the scan, its compiled form, the PyMC distribution, and draws over a panel."""
+"""The likelihood: the paper's scan, the fast scan, its kernel, and the PyMC distribution."""

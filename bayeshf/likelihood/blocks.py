@@ -5,39 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.layout import pack
-from bayeshf.data.panel.rows import DispersionRows, Panel
-from bayeshf.terms import dispersion
-from bayeshf.terms.predictor import Predictor
-from bayeshf.terms.regression import RegressionTerms
+from bayeshf.core.layout import lay_in_lanes
+from bayeshf.data.panel.rows import Panel
+from bayeshf.terms.parameters import Parameters
+from bayeshf.terms.regression import Predictor, Terms
 
 BLOCK_CELLS = 6144
 """A block's temporaries stay in the CPU's cache, and the allocator reuses their memory."""
 BLOCK_LANES = 64
-
-
-class Coding(NamedTuple):
-    """How the kernel's parameters relate to a panel's columns and periods.
-
-    Attributes
-    ----------
-    basis, trait_basis
-        By line. Each puts its columns of the design on the scale of their priors.
-    steps
-        The fitted calendar steps, if any parameter belongs to one.
-    """
-
-    terms: RegressionTerms
-    basis: Array
-    trait_basis: Array
-    steps: range | None
-
-    def predictor(self, panel: Panel) -> Predictor:
-        return self.terms.predictor(panel.covariates, self.basis)
-
-    def traits(self, traits: DispersionRows) -> Array:
-        """By history, the columns that the dispersion's slopes multiply: each line has its own."""
-        return dispersion.columns(traits, self.trait_basis)
 
 
 class Block(NamedTuple):
@@ -102,16 +77,20 @@ class Packed(NamedTuple):
     depths: Array
 
 
-def pack_panel(panel: Panel, coding: Coding) -> tuple[Packed, Array]:
-    """The blocks, and the place of each entity in them."""
-    examples, inverse = panel.distinct(dated=coding.steps is not None)
-    sharing, predictor = np.bincount(inverse), coding.predictor(panel)
+def pack_panel(panel: Panel, terms: Terms, parameters: Parameters) -> tuple[Packed, Array]:
+    """Pack a panel into blocks. Returns them, and the place of each entity in them."""
+    examples, inverse = panel.distinct(terms.dated)
+    sharing, predictor = np.bincount(inverse), terms.predictor(panel.covariates, parameters)
+    dispersion = terms.dispersion.matrix(panel.traits, parameters.bases("dispersion"))
     depth, cells = (
-        ufunc.reduceat(panel.histories.span, panel.holdings.start)[examples]
+        ufunc.reduceat(panel.histories.span, panel.entity_histories.start)[examples]
         for ufunc in (np.maximum, np.add)
     )
     groups = _divide(depth, cells)
-    blocks = [_block(panel, examples[each], sharing[each], predictor, coding) for each in groups]
+    blocks = [
+        _block(panel, examples[each], sharing[each], predictor, dispersion, terms)
+        for each in groups
+    ]
     lengths = np.array([[part.size for part in block] for block in blocks])
     halves = np.hsplit(lengths, [REALS])
     stops = np.hstack([half.cumsum().reshape(half.shape) for half in halves])
@@ -144,42 +123,41 @@ def _divide(depth: Array, cells: Array) -> list[Array]:
 
 
 def _block(
-    panel: Panel, entities: Array, sharing: Array, predictor: Predictor, coding: Coding
+    panel: Panel,
+    entities: Array,
+    sharing: Array,
+    predictor: Predictor,
+    dispersion: Array,
+    terms: Terms,
 ) -> Block:
-    members, entity = panel.holdings.items(entities)
-    span, first = panel.histories.span[members], panel.histories.first[members]
-    lanes = pack(span)
+    """Lay the histories of some `entities` in lanes. Each stands for `sharing` equal ones."""
+    members, entity = panel.entity_histories.items(entities)
     rows, history = panel.histories.items(members)
-    cell = lanes.cell(history, panel.step[rows] - first[history])
-    order = np.argsort(cell, kind="stable")
-    rows, history, cell = rows[order], history[order], cell[order]
+    lanes = lay_in_lanes(history, panel.step[rows])
+    order = np.argsort(lanes.cell, kind="stable")
+    rows, history, lanes = rows[order], history[order], lanes._replace(cell=lanes.cell[order])
     used, pattern = np.unique(panel.covariates.pattern[rows], return_inverse=True)
     own, weight = predictor.take(used), sharing[entity[history]]
-    every, occupant, age = lanes.occupants(span)
-    count = np.bincount(cell, panel.count[rows], np.prod(lanes.shape))
-    step, level = 0 * age, 0 * rows
-    if coding.steps:
-        step = first[occupant] + age - coding.steps.start
-        level = panel.line[rows] * (len(coding.steps) + 1) + panel.step[rows] - coding.steps.start
+    count, steps = np.bincount(lanes.cell, panel.count[rows], lanes.head.size), terms.risk.steps
     return Block(
         design=own.columns.T,
         loading=own.weights,
-        traits=coding.traits(panel.traits[members]).T,
+        traits=dispersion[members].T,
         sharing=sharing.astype(float),
         exposure=panel.at_risk[rows],
         row_claims=panel.count[rows] * weight,
-        claims=count.reshape(lanes.shape),
-        carry=lanes.place(every, age > 0),
-        weight=lanes.place(cell, weight),
+        claims=count.reshape(lanes.head.shape),
+        carry=1.0 * (lanes.head.ravel() != np.arange(lanes.head.size)),
+        weight=lanes.place(weight),
         levels=own.levels,
         starts=own.starts,
         line=panel.traits.line[members],
         entity=entity,
         pattern=pattern,
-        cell=cell,
-        level=level,
-        step=lanes.place(every, step),
-        history=lanes.place(every, occupant),
-        owner=lanes.place(every, entity[occupant]),
+        cell=lanes.cell,
+        level=panel.line[rows] * (len(steps) + 1) + panel.step[rows] - steps.start,
+        step=lanes.step - steps.start,
+        history=lanes.history,
+        owner=entity[lanes.history],
         claimed=np.argsort(count, kind="stable")[(count == 0).sum() :],
     )

@@ -1,7 +1,6 @@
 """Later rows given the observed ones, as variables of a PyMC model."""
 
-from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,13 +13,12 @@ from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.classes import check_ranges, resolve
 from bayeshf.data import labels
-from bayeshf.data.columns import listing, refuse
-from bayeshf.data.panel.future import Newcomers
-from bayeshf.data.panel.periods import check_span
+from bayeshf.data.columns import listing
+from bayeshf.data.panel.rows import RowIndex
 from bayeshf.errors import DataError
-from bayeshf.likelihood.distribution import OnRows, as_floats, sized
-from bayeshf.likelihood.keys import RowKeys, in_turn, key_table, shape_of
-from bayeshf.likelihood.variable import HarveyFernandesRV, Inputs
+from bayeshf.likelihood.distribution import as_floats, sized
+from bayeshf.likelihood.keys import key_table, later_index, shape_of
+from bayeshf.likelihood.variable import Arguments, HarveyFernandesRV, lanes_of
 
 _FEWEST_NODES = 25
 """The mean of U has its weight further up than the likelihood does, so it takes a finer rule."""
@@ -86,175 +84,130 @@ def conditional(
     [2.5]
     """
     model = pm.modelcontext(None)
-    fitted, past = _fitted(model, observed)
+    fitted, past = _observed(model, observed)
     rate = as_floats(rate)
     if rate.ndim != 1:
         raise DataError("`rate` has one value for each later row.")
     table = key_table(rate, entity, line, time)
-    rows = _Continuation(past, _later_keys(past, table))
+    later = later_index(past, table)
+    index, kept = past.extended(later)
     if q_star is not None or q_star_star is not None:
         p, q, _ = resolve(None, p, q, q_star, q_star_star)
-
     rate = sized("rate", rate, [(len(table),)])
     counts = pt.as_tensor(model.rvs_to_values[observed]).astype("int64")
     nodes = max(fitted.rule.point.type.shape[0], _FEWEST_NODES) if fitted.permanent else 1
-    inputs = fitted._replace(
-        rate=pt.concatenate([fitted.rate[rows.kept], rate]),
-        beta0=rows.extended("beta0", fitted.beta0[:, None], beta0)[:, 0],
-        p=rows.extended("p", fitted.p, p),
-        q=rows.extended("q", fitted.q, q),
-        given=pt.specify_shape(counts[rows.kept], len(rows.kept)),
+    extended = partial(_extended, past, index, _in_sorted_order(table, later, index))
+    arguments = fitted._replace(
+        rate=pt.concatenate([fitted.rate[kept], rate]),
+        beta0=extended("beta0", fitted.beta0[:, None], beta0)[:, 0],
+        p=extended("p", fitted.p, p),
+        q=extended("q", fitted.q, q),
+        given=pt.specify_shape(counts[kept], len(kept)),
+        compiled=np.zeros(0),
         rule=quadrature.gauss_hermite(nodes),
-        layout=rows.keys.lay_out(),
+        **lanes_of(index, past.span.start),
     )
     if isinstance(dims, str) and dims not in model.dim_lengths:
         model.add_coord(dims, np.arange(len(table)))
-    later = OnRows(name, inputs, rows.keys, dims=dims)
-    factor = _mean_factor(inputs)
+    variable = HarveyFernandesRV.rv_op(*arguments.flat, index=index)
+    variable = model.register_rv(variable, name, dims=dims)
+    factor = _mean_factor(arguments)
     pm.Deterministic(f"{name}_factor", factor, dims=dims)
     pm.Deterministic(f"{name}_mean", rate * factor, dims=dims)
-    return later
+    return variable
 
 
-def _mean_factor(inputs: Inputs) -> Tensor:
-    """Built on stand-ins, or the scan would take the parameters' own draws into its loop."""
-    flat = inputs.flat
+def _mean_factor(arguments: Arguments) -> Tensor:
+    """Build E(U Θ) on stand-ins, or the scan would take the parameters' own draws into its loop."""
+    flat = arguments.flat
     stand_ins = [value.type() for value in flat]
-    factor = Inputs.of(*stand_ins).mean_factor()
+    factor = Arguments.of(*stand_ins).mean_factor()
     return graph_replace(factor, dict(zip(stand_ins, flat, strict=True)), strict=False)
 
 
-def _fitted(model: pm.Model, observed: Tensor) -> tuple[Inputs, RowKeys]:
-    """The variable's inputs and keys. A graph that held the variable itself would draw it again."""
+def _observed(model: pm.Model, observed: Tensor) -> tuple[Arguments, RowIndex]:
+    """The variable's arguments and rows. A graph that held the variable would draw it again."""
     node = observed.owner if any(observed is each for each in model.observed_RVs) else None
-    if node is not None and hasattr(node.op, "written_out"):  # that of a `Model.pymc_model`
-        node = node.op.written_out(*node.op.dist_params(node)).owner
     if node is None or not isinstance(node.op, HarveyFernandesRV):
         raise DataError(
             f"{observed!r} is not an observed HarveyFernandes variable of this model. Give the "
             'variable itself, such as model["claims"], inside `with model:`.'
         )
-    return Inputs.of(*node.inputs[2:]), node.op.keys
+    return Arguments.of(*node.inputs[2:]), node.op.index
 
 
-def _later_keys(past: RowKeys, table: pd.DataFrame) -> RowKeys:
-    """The later rows' keys, in the codes of the `past`. New labels are numbered on from those."""
-    for name, had in {"entity": past.ids, "line": past.lines, "time": past.time_axis}.items():
-        if (name in table) != (had is not None):
-            has, fix = ("has no", "Leave it out") if had is None else ("has its", "Give it too")
-            raise DataError(f"The observed variable {has} `{name}`. {fix} for the later rows.")
-    if not len(table):
-        raise DataError("There are no later rows. Give at least one.")
-    entity, ids = _numbered_on(table, "entity", past.ids)
-    line, lines = _numbered_on(table, "line", past.lines)
-    last = pd.Series(past.step).groupby([past.entity, past.line]).max()
-    last = last.reindex(pd.MultiIndex.from_arrays([entity, line]), fill_value=past.first_step - 1)
-    if past.time_axis is None:
-        step = last.to_numpy() + 1 + in_turn(entity, line)
-    else:
-        step = past.time_axis.steps(table["time"])
-        check_span(table["time"], step, past.first_step)
-        fix = "Give each entity periods after its last observed one."
-        refuse(table["time"], step <= last.to_numpy(), "has periods that are not later", fix)
-    later = replace(past, entity=entity, line=line, step=step, ids=ids, lines=lines)
-    later.refuse_repeats(table)
-    return later
+def _in_sorted_order(table: pd.DataFrame, later: RowIndex, index: RowIndex) -> Array:
+    """The histories of `index` that have later rows, sorted by the labels of entity and line."""
+    first = later.histories.start
+    history = index.history_of(later.entity[first], later.line[first])
+    ranks = [labels.as_labels(table[name])[0] for name in ("line", "entity") if name in table]
+    return history[np.lexsort([rank[later.position[first]] for rank in ranks] or [history])]
 
 
-def _numbered_on(table: pd.DataFrame, name: str, known: pd.Index | None) -> tuple[Array, Any]:
-    """By row the code of its label, and the `known` labels followed by the new ones."""
-    if known is None:
-        return np.zeros(len(table), int), None
-    codes, found = labels.as_labels(table[name])
-    place = labels.match(table[name], codes, found, known, exclusive=True)
-    if name == "entity":
-        Newcomers.among(found, place).warn_if_many(name, known[:3].tolist())
-    new = place < 0
-    place[new] = len(known) + np.arange(new.sum())
-    return place[codes], known.append(found[new])
+def _extended(
+    past: RowIndex, index: RowIndex, priced: Array, name: str, fitted: Tensor, more: Tensor
+) -> Tensor:
+    """A parameter as (history, step) of `index`: its `fitted` values, and `more` where those end.
+
+    `priced` lists the histories in the order in which the user gives their values.
+    """
+    if more is not None:
+        if not isinstance(more, pt.TensorVariable):
+            check_ranges(**{name: more})
+        more = as_floats(more)
+        more = pt.atleast_1d(more)[:, None] if name == "beta0" else pt.atleast_2d(more)
+    by_entity, by_step = (not single for single in fitted.type.broadcastable)
+    if more is not None and not (by_entity or by_step):
+        by_entity = name == "beta0" or not more.type.broadcastable[0]
+        by_step = not by_entity
+    continued = past.history_of(index.owner, index.line[index.histories.start])
+    histories = continued if by_entity else np.zeros(1, int)
+    steps = np.arange(max(index.span[-1] - past.span.start, 1) if by_step else 1)
+    rows, columns = shape_of(fitted)
+    known_steps = len(past.span) - 1 if by_step and columns == 1 else columns
+    values = fitted[histories.clip(0, rows - 1)[:, None], steps.clip(max=columns - 1)]
+    lacking = (histories < 0)[:, None] | (steps >= known_steps)
+    if not lacking.any():
+        return values
+    new = priced[continued[priced] < 0] if by_entity else priced[:0]
+    request = _request(index, name, new, len(steps) - known_steps)
+    if more is None:
+        raise DataError(request)
+    orders = [priced] if len(steps) > known_steps else [priced, new]
+    places = _places(shape_of(more), orders, lacking.shape, known_steps)
+    if places is None:
+        raise DataError(f"`{name}` has the shape {shape_of(more)}, by entity and step. {request}")
+    return pt.switch(lacking, more[places[0][:, None], places[1]], values)
 
 
-class _Continuation:
-    """The later rows behind the observed rows of their entities, which are those `kept`."""
+def _places(
+    shape: tuple[int, ...], orders: list[Array], wanted: tuple[int, ...], known_steps: int
+) -> tuple[Array, Array] | None:
+    """Where each history and each step finds its value in an argument of this `shape`, if it fits.
 
-    def __init__(self, past: RowKeys, later: RowKeys) -> None:
-        self.past, self.later = past, later
-        self.kept = np.flatnonzero(np.isin(past.entity, later.entity))
-        joined = {
-            name: np.r_[getattr(past, name)[self.kept], getattr(later, name)]
-            for name in ("entity", "line", "step")
-        }
-        self.keys = replace(later, **joined)
-        history = self.keys.history
-        self.fitted = np.full(history.max() + 1, -1)
-        """By history, its code in the observed variable, or −1 for a new one."""
-        self.fitted[history[: len(self.kept)]] = past.history[self.kept]
-        self.priced = self._in_sorted_order(history[len(self.kept) :])
-        """The histories that have later rows, in the order in which the user gives their values."""
+    The argument's first axis lists the histories in one of the `orders`.
+    """
+    histories, steps = wanted
+    row, column = np.zeros(histories, int), np.zeros(steps, int)
+    order = next((each for each in orders if len(each) == shape[0] and histories > 1), None)
+    widths = (1, steps - known_steps, steps, steps + 1) if steps > 1 else (1,)
+    if shape[1] not in widths or (shape[0] > 1 and order is None):
+        return None
+    if order is not None:
+        row[order] = np.arange(len(order))
+    if shape[1] > 1:
+        skipped = known_steps if shape[1] < steps else 0
+        column = (np.arange(steps) - skipped).clip(0)
+    return row, column
 
-    def _in_sorted_order(self, history: Array) -> Array:
-        later, first = self.later, np.unique(history, return_index=True)[1]
 
-        def rank(names: pd.Index | None, codes: Array) -> Array:
-            return codes if names is None else labels.as_labels(pd.Series(names[codes]))[0]
-
-        entity, line = rank(later.ids, later.entity[first]), rank(later.lines, later.line[first])
-        return history[first][np.lexsort((line, entity))]
-
-    def extended(self, name: str, fitted: Tensor, more: Tensor) -> Tensor:
-        """A parameter as (history, step): its `fitted` values, and `more` where those end."""
-        if more is not None:
-            if not isinstance(more, pt.TensorVariable):
-                check_ranges(**{name: more})
-            more = as_floats(more)
-            more = pt.atleast_1d(more)[:, None] if name == "beta0" else pt.atleast_2d(more)
-        by_entity, by_step = (not single for single in fitted.type.broadcastable)
-        if more is not None and not (by_entity or by_step):
-            by_entity = name == "beta0" or not more.type.broadcastable[0]
-            by_step = not by_entity
-        histories = self.fitted if by_entity else np.zeros(1, int)
-        steps = np.arange(self.keys.steps if by_step else 1)
-        rows, columns = shape_of(fitted)
-        known_steps = 1 if not by_step else columns if columns > 1 else self._past_steps
-        values = fitted[histories.clip(0, rows - 1)[:, None], steps.clip(max=columns - 1)]
-        lacking = (histories < 0)[:, None] | (steps >= known_steps)
-        if not lacking.any():
-            return values
-        new = self.priced[self.fitted[self.priced] < 0] if by_entity else self.priced[:0]
-        if more is None:
-            raise DataError(self._request(name, new, len(steps) - known_steps))
-        row, column = self._places(name, shape_of(more), new, lacking.shape, known_steps)
-        return pt.switch(lacking, more[row[:, None], column], values)
-
-    @property
-    def _past_steps(self) -> int:
-        return int(self.past.step.max()) - self.past.first_step
-
-    def _places(
-        self, name: str, shape: tuple[int, ...], new: Array, wanted: tuple[int, ...], known: int
-    ) -> tuple[Array, Array]:
-        """Where each history and each step finds its value in an argument of this `shape`."""
-        histories, steps = wanted
-        row, column = np.zeros(histories, int), np.zeros(steps, int)
-        orders = [self.priced] if steps > known else [self.priced, new]
-        order = next((each for each in orders if len(each) == shape[0] and histories > 1), None)
-        fits = shape[1] in (1, steps - known, steps, steps + 1) and (steps > 1 or shape[1] == 1)
-        if not fits or (shape[0] > 1 and order is None):
-            request = self._request(name, new, steps - known)
-            raise DataError(f"`{name}` has the shape {shape}, by entity and step. {request}")
-        if order is not None:
-            row[order] = np.arange(len(order))
-        if shape[1] > 1:
-            column = (np.arange(steps) - known * (shape[1] < steps)).clip(0)
-        return row, column
-
-    def _request(self, name: str, new: Array, new_steps: int) -> str:
-        lacks = [f"{new_steps:,} new step(s)"] if new_steps > 0 else []
-        if len(new) and self.later.ids is not None:
-            entity = self.keys.entity[np.isin(self.keys.history, new)]
-            lacks.append(f"{len(new):,} new entities ({listing(self.later.ids[entity].unique())})")
-        shape = "" if name == "beta0" else " Its axes are (entity, step)."
-        return (
-            f"The observed variable has no {name} for {' and '.join(lacks) or 'a new line'}. Give "
-            f"`{name}` for those: one value for all, or one for each in sorted order.{shape}"
-        )
+def _request(index: RowIndex, name: str, new: Array, new_steps: int) -> str:
+    """The message that asks for a parameter's values for `new` histories and new steps."""
+    lacks = [f"{new_steps:,} new step(s)"] if new_steps > 0 else []
+    if len(new) and index.schema.roles.entity:
+        lacks.append(f"{len(new):,} new entities ({listing(index.ids[index.owner[new]].unique())})")
+    shape = "" if name == "beta0" else " Its axes are (entity, step)."
+    return (
+        f"The observed variable has no {name} for {' and '.join(lacks) or 'a new line'}. Give "
+        f"`{name}` for those: one value for all, or one for each in sorted order.{shape}"
+    )

@@ -13,52 +13,16 @@ from pymc.distributions.distribution import Discrete
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
 from bayeshf.core.classes import check_ranges, resolve
-from bayeshf.data.panel.rows import Roles
+from bayeshf.data.panel.rows import Roles, RowIndex
 from bayeshf.errors import DataError, warn
-from bayeshf.likelihood.keys import USE_CONDITIONAL, RowKeys, key_table, shape_of
-from bayeshf.likelihood.variable import HarveyFernandesRV, Inputs
+from bayeshf.likelihood.keys import USE_CONDITIONAL, index_of, key_table, shape_of
+from bayeshf.likelihood.op import is_loglik_of
+from bayeshf.likelihood.variable import Arguments, HarveyFernandesRV, lanes_of
 
 _AXES = "`rate` is by row, beta0 by entity, and p and q broadcast against (entity, step)."
 
 
-class OnRows(Discrete):
-    """The variable for checked `Inputs`, whose rows have these `keys`."""
-
-    rv_type = HarveyFernandesRV
-    rv_op = HarveyFernandesRV.rv_op
-
-    @classmethod
-    def dist(cls, inputs: Inputs, keys: RowKeys, **kwargs: Any) -> Tensor:
-        variable = super().dist(inputs.flat, **kwargs)
-        variable.owner.op.keys = keys
-        return variable
-
-    def change_dist_size(rv: Tensor, size: Any, expand: bool) -> Tensor:
-        return HarveyFernandesRV.rv_op(*rv.owner.inputs[2:], size=size)
-
-    def support_point(rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        inputs = Inputs.of(*parameters)
-        return pt.floor(inputs.rate[inputs.known :]).astype("int64")
-
-    def logp(value: Tensor, *parameters: Tensor) -> Tensor:
-        if value.ndim != 1:
-            raise NotImplementedError("HarveyFernandes takes one count for each row.")
-        inputs = Inputs.of(*parameters)
-        rate, beta0, p, q, sigma, *_ = inputs
-        value = sized("the counts", value, [(inputs.layout.cell.type.shape[0] - inputs.known,)])
-        if inputs.known:
-            both = pt.concatenate([inputs.given, value])
-            by_entity = inputs.loglik(both) - inputs.loglik(inputs.given)
-        else:
-            by_entity = inputs.loglik(value)
-        return check_parameters(
-            by_entity,
-            *(rate >= 0, beta0 > 0, p >= 0, p <= 1, q > 0, q <= 1, sigma >= 0),
-            msg="rate >= 0, beta0 > 0, 0 <= p <= 1, 0 < q <= 1, permanent_sd >= 0",
-        )
-
-
-class HarveyFernandes(OnRows):
+class HarveyFernandes(Discrete):
     """Panel counts with a drifting gamma risk factor, one value for each row of a long table.
 
     The log-probability has one term for each entity, in the sorted order of their ids, because
@@ -121,7 +85,7 @@ class HarveyFernandes(OnRows):
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
     @classmethod
-    def dist(  # type: ignore[override]
+    def dist(
         cls,
         rate: Tensor,
         beta0: Tensor,
@@ -147,14 +111,46 @@ class HarveyFernandes(OnRows):
             raise ValueError("`rate` has one value a row, beta0 at most 1 axis, p and q at most 2.")
         if permanent_sd is not None and (as_floats(permanent_sd).ndim or nodes < 3):
             raise ValueError("`permanent_sd` is one value for all entities, and needs 3 `nodes`.")
-        keys = RowKeys.read(key_table(rate, entity, line, time), repeats)
-        _warn_if_ambiguous(keys, p=p, q=q)
-        inputs = checked_inputs(keys, rate, beta0, p, q, steady, permanent_sd, nodes)
-        return super().dist(inputs, keys, **kwargs)
+        index = index_of(key_table(rate, entity, line, time), repeats)
+        _warn_if_ambiguous(index, p=p, q=q)
+        arguments = checked_arguments(index, rate, beta0, p, q, steady, permanent_sd, nodes)
+        return super().dist(arguments.flat, index=index, **kwargs)
+
+    def change_dist_size(rv: Tensor, size: Any, expand: bool) -> Tensor:
+        return rv.owner.op.rebuild_rv(*rv.owner.inputs[2:], size=size)
+
+    def support_point(rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        arguments = Arguments.of(*parameters)
+        return pt.floor(arguments.rate[arguments.known :]).astype("int64")
+
+    def logp(value: Tensor, *parameters: Tensor) -> Tensor:
+        """The kernel holds the observed counts, so any others go through the scan's graph."""
+        arguments = Arguments.of(*parameters)
+        if is_loglik_of(arguments.compiled, value):
+            return arguments.compiled
+        return scan_logp(value, arguments)
 
 
-def checked_inputs(
-    keys: RowKeys,
+def scan_logp(value: Tensor, arguments: Arguments) -> Tensor:
+    """By entity, log p(the counts `value` | any given counts), as the scan's graph."""
+    if value.ndim != 1:
+        raise NotImplementedError("HarveyFernandes takes one count for each row.")
+    rate, beta0, p, q, sigma, *_ = arguments
+    value = sized("the counts", value, [(arguments.lanes.cell.type.shape[0] - arguments.known,)])
+    if arguments.known:
+        both = pt.concatenate([arguments.given, value])
+        by_entity = arguments.loglik(both) - arguments.loglik(arguments.given)
+    else:
+        by_entity = arguments.loglik(value)
+    return check_parameters(
+        by_entity,
+        *(rate >= 0, beta0 > 0, p >= 0, p <= 1, q > 0, q <= 1, sigma >= 0),
+        msg="rate >= 0, beta0 > 0, 0 <= p <= 1, 0 < q <= 1, permanent_sd >= 0",
+    )
+
+
+def checked_arguments(
+    index: RowIndex,
     rate: Tensor,
     beta0: Tensor,
     p: Tensor,
@@ -162,11 +158,11 @@ def checked_inputs(
     steady: bool,
     permanent_sd: Tensor,
     nodes: int,
-) -> Inputs:
-    """For rows none of whose counts is given."""
-    histories, steps = (keys.history.max() + 1, 1), (keys.steps, keys.steps + 1, 1)
-    return Inputs(
-        rate=sized("rate", rate, [(len(keys),)]),
+) -> Arguments:
+    """The arguments for rows none of whose counts is given, with their shapes checked."""
+    histories, steps = (len(index.owner), 1), (len(index.steps), len(index.steps) + 1, 1)
+    return Arguments(
+        rate=sized("rate", rate, [(len(index),)]),
         beta0=sized("beta0", pt.atleast_1d(as_floats(beta0)), [histories]),
         p=sized("p", pt.atleast_2d(as_floats(p)), [histories, steps]),
         q=sized("q", pt.atleast_2d(as_floats(q)), [histories, steps]),
@@ -174,7 +170,8 @@ def checked_inputs(
         steady=as_floats(float(steady)),
         given=np.zeros(0, "int64"),
         rule=quadrature.gauss_hermite(1 if permanent_sd is None else nodes),
-        layout=keys.lay_out(),
+        compiled=np.zeros(0),
+        **lanes_of(index, index.span.start),
     )
 
 
@@ -196,9 +193,9 @@ def sized(name: str, value: Tensor, allowed: list[tuple[int, ...]]) -> Tensor:
     return value
 
 
-def _warn_if_ambiguous(keys: RowKeys, **parameters: Tensor) -> None:
-    histories = int(keys.history.max()) + 1
-    if histories > 1 and histories in (keys.steps, keys.steps + 1):
+def _warn_if_ambiguous(index: RowIndex, **parameters: Tensor) -> None:
+    histories = len(index.owner)
+    if histories > 1 and histories in (len(index.steps), len(index.steps) + 1):
         for name, value in parameters.items():
             if value.ndim == 1 and shape_of(value) == (histories,):
                 warn(

@@ -73,7 +73,7 @@ def spread(values: Array, index: Array) -> Array:
 
 @inner
 def gather_back(by_cell: Array, index: Array, d_value: Array) -> None:
-    """The gradient of `spread`."""
+    """Add each cell's value to `d_value[index]`, which is the gradient of `spread`."""
     if len(d_value) == 1:
         total = 0.0
         for i in range(len(by_cell)):
@@ -88,9 +88,9 @@ def gather_back(by_cell: Array, index: Array, d_value: Array) -> None:
 def _combine(slopes: Array, columns: Array, stride: int, total: Array) -> None:
     """Add Σ slope × column to `total`, for columns that start `stride` values apart."""
     for j in range(len(slopes)):
-        column, grad = columns[j * stride :], slopes[j]
+        column, slope = columns[j * stride :], slopes[j]
         for i in range(len(total)):
-            total[i] += grad * column[i]
+            total[i] += slope * column[i]
 
 
 @inner
@@ -105,6 +105,7 @@ def _project(by_total: Array, columns: Array, stride: int, d_slope: Array) -> No
 
 @inner
 def rates_of(given: KernelInput, block: Block) -> Rates:
+    """λ = exposure · exp(Z b + the walk's level), by row and summed by cell."""
     lines, patterns, steps = len(given.beta0), np.int64(block.starts[-1]), len(given.walk)
     linear, width = filled(patterns, 0.0), len(given.slopes) // lines
     level = filled(lines * (steps + 1), 0.0)
@@ -161,7 +162,7 @@ def add_rates(block: Block, rates: Rates, d_rate: Array, terms: Array, grad: Ker
 
 @inner
 def beta0_of(given: KernelInput, block: Block) -> Array:
-    """One value for each history, or one for all."""
+    """beta0 · exp(W c), with one value for each history or one for all."""
     alike = len(given.beta0) == 1 and not len(given.dispersion)
     shift = filled(1 if alike else len(block.line), 0.0)
     _combine(given.dispersion, block.traits, len(shift), shift)
@@ -175,7 +176,7 @@ def beta0_of(given: KernelInput, block: Block) -> Array:
 def add_beta0(
     block: Block, beta0: Array, by_cell: Array, given: KernelInput, grad: KernelInput
 ) -> None:
-    """The gradient of `beta0_of`."""
+    """Add the gradient that flows back through `beta0_of` to `grad`."""
     d_log = filled(len(beta0), 0.0)
     gather_back(by_cell, block.history, d_log)
     for i in range(len(beta0)):
@@ -186,6 +187,7 @@ def add_beta0(
 
 @inner
 def q_of(given: KernelInput) -> Array:
+    """q as it is given, or for each step expit(logit q + q_sd q_offset)."""
     if not len(given.q_offset):
         return given.q
     q = np.empty(len(given.q_offset))
@@ -196,7 +198,7 @@ def q_of(given: KernelInput) -> Array:
 
 @inner
 def add_q(q: Array, d_q: Array, given: KernelInput, grad: KernelInput) -> None:
-    """The gradient of `q_of`."""
+    """Add the gradient that flows back through `q_of` to `grad`."""
     for t in range(len(q)):
         if not len(given.q_offset):
             grad.q[t] += d_q[t]

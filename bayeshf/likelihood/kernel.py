@@ -15,11 +15,14 @@ from bayeshf.core.arrays import Array, stacked
 from bayeshf.core.compiling import compiled_for_threads, made_from
 from bayeshf.core.garbage import uncollected
 from bayeshf.core.linking import linked
+from bayeshf.data.book import Partitions
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood import inputs, nodes, passes
-from bayeshf.likelihood.blocks import Block, Coding, Packed, pack_panel
+from bayeshf.likelihood.blocks import Block, Packed, pack_panel
 from bayeshf.likelihood.inputs import KernelInput, gather_back, inner, spread
 from bayeshf.likelihood.passes import ANY_INDICES, ANY_REALS
+from bayeshf.terms.parameters import Parameters
+from bayeshf.terms.regression import Terms
 
 SOURCES = (*nodes.SOURCES, "likelihood/kernel")
 """The modules that the machine code is made from."""
@@ -31,10 +34,10 @@ _one_pass, _integrated = passes.one_pass.call, nodes.integrated.call
 class Kernel:
     """The log-likelihood of a panel in this process. `edges` divide θ into a `KernelInput`."""
 
-    def __init__(self, panel: Panel, coding: Coding) -> None:
+    def __init__(self, panel: Panel, terms: Terms, parameters: Parameters) -> None:
         self.permanent = bool(panel.schema.design.permanent)
         _load(self.permanent)
-        self.packed, self.place = pack_panel(panel, coding)
+        self.packed, self.place = pack_panel(panel, terms, parameters)
         fixed = xlogy(panel.count, panel.at_risk) - gammaln(panel.count + 1)
         self.constant = float(np.sort(fixed).sum())
         self.constants = np.bincount(panel.entity, fixed)
@@ -44,7 +47,7 @@ class Kernel:
         _load(self.permanent)  # in the process that it has come to
 
     def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
-        """The total and its gradient."""
+        """The total log-likelihood and its gradient in θ."""
         total, gradient = np.zeros(1), np.zeros(len(theta))
         add_loglik.function(theta, edges, *self.packed, total, gradient)
         return total[0] + self.constant, gradient
@@ -53,10 +56,33 @@ class Kernel:
         return stacked(lambda theta: self(theta, edges), thetas)
 
     def by_entity(self, theta: Array, edges: Array) -> Array:
+        """The log-likelihood of each entity."""
         sharing = np.bincount(self.place)
         totals = np.zeros(len(sharing))
         add_loglik.function(theta, edges, *self.packed, totals, np.zeros(len(theta)))
         return (totals / sharing)[self.place] + self.constants
+
+
+class SummedKernels:
+    """The kernels of a cluster. θ goes out, and each one's value and gradient come back."""
+
+    def __init__(self, kernels: Partitions) -> None:
+        self.kernels = kernels
+
+    def __call__(self, theta: Array, edges: Array) -> tuple[float, Array]:
+        values, gradients = self.many(theta[None], edges)
+        return values[0], gradients[0]
+
+    def many(self, thetas: Array, edges: Array) -> tuple[Array, Array]:
+        values, gradients = zip(*self.kernels(_serially, thetas, edges), strict=True)
+        return np.sum(values, axis=0), np.sum(gradients, axis=0)
+
+
+def _serially(kernel: Kernel, thetas: Array, edges: Array) -> tuple[Array, Array]:
+    values, gradients = zip(
+        *(kernel(np.array(theta), np.array(edges)) for theta in thetas), strict=True
+    )
+    return np.array(values), np.array(gradients)
 
 
 @cache
@@ -82,7 +108,7 @@ def add_loglik(
     totals: Array,
     gradient: Array,
 ) -> None:
-    """Add to `totals`, which is one sum or one for each distinct entity, and to `gradient`."""
+    """Add the log-likelihood to `totals`, in one sum or by entity, and to the `gradient`."""
     given, grad = _parts(theta, edges), _parts(gradient, edges)
     q = inputs.q_of(given)
     d_step = inputs.filled(len(q), 0.0)
@@ -121,6 +147,7 @@ def add_loglik(
 
 @inner
 def _parts(v: Array, at: Array) -> KernelInput:
+    """Cut θ, or its gradient, into views at the edges `at`."""
     return KernelInput(
         v[: at[1]],
         v[at[1] : at[2]],
@@ -145,7 +172,7 @@ def _part(values: Array, bounds: Array, field: int) -> Array:
 
 @inner
 def _unpack(reals: Array, indices: Array, at: Array) -> Block:
-    """A block, with each of its arrays flat."""
+    """Read one block from the packed arrays. Each of its arrays is flat."""
     return Block(
         _part(reals, at, 0),
         _part(reals, at, 1),

@@ -1,113 +1,90 @@
-"""Which entity, line and period each row of a PyMC variable belongs to, and its cell."""
+"""The entity, line and time that a user gives to a PyMC variable, as an index of its rows."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.core.layout import Histories, pack
 from bayeshf.data import labels
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
+from bayeshf.data.columns import refuse
+from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.frequency import learn_time_axis
-from bayeshf.data.panel.periods import TimeAxis
-from bayeshf.data.panel.rows import Roles
+from bayeshf.data.panel.future import Newcomers
+from bayeshf.data.panel.periods import TimeAxis, check_span
+from bayeshf.data.panel.rows import Roles, RowIndex, Schema
 from bayeshf.errors import DataError, check_choice
 
 USE_CONDITIONAL = "To forecast other rows given the observed ones, add them with hf.conditional."
 
 
-class Layout(NamedTuple):
-    """Constants that place rows in lanes.
+def index_of(table: pd.DataFrame, repeats: str) -> RowIndex:
+    """Index a `key_table`. The schema's roles and lines say which keys the user has given."""
+    check_choice("repeats", repeats, ("refuse", "shared"))
+    roles = Roles(
+        "", "entity" if "entity" in table else None, "time" if "time" in table else "", None
+    )
+    entity, ids = labels.as_labels(roles.ids(table))
+    line, design = np.zeros(len(table), int), Design("count ~ 1")
+    if "line" in table:
+        line, found = labels.as_labels(table["line"])
+        lines = [[labels.as_text(label)] for label in found]
+        design = replace(design, line_columns=("line",), lines=lines)
+    time_axis, step = TimeAxis(), _in_turn(entity, line)
+    if roles.time:
+        apart = partial(roles.histories, lines=design.line_columns) if repeats == "refuse" else None
+        time_axis = learn_time_axis(Partitions(table), "time", roles.ids, None, apart)
+        step = time_axis.steps(table["time"])
+    schema = Schema(roles, time_axis, design, repeats == "shared")
+    return _without_repeats(RowIndex.of(schema, ids, entity, line, step), table)
 
-    `cell` is by row, and `entity` by history. The others are (depth, width), and `owner` is the
-    history that lies there. Rows of one period lie below each other, and `hold` stops Θ from moving
-    between them.
-    """
 
-    cell: Tensor
-    entity: Tensor
-    owner: Tensor
-    step: Tensor
-    head: Tensor
-    hold: Tensor
+def later_index(past: RowIndex, table: pd.DataFrame) -> RowIndex:
+    """Index a later `key_table` in the codes of the `past`. New labels are numbered on."""
+    schema = past.schema
+    had = {"entity": schema.roles.entity, "line": schema.design.lines, "time": schema.roles.time}
+    for name, given in had.items():
+        if (name in table) != bool(given):
+            has, fix = ("has its", "Give it too") if given else ("has no", "Leave it out")
+            raise DataError(f"The observed variable {has} `{name}`. {fix} for the later rows.")
+    if not len(table):
+        raise DataError("There are no later rows. Give at least one.")
+    entity, ids = _numbered_on(table, "entity", past.ids)
+    line, _ = _numbered_on(table, "line", pd.Index(schema.design.line_labels))
+    last = np.r_[past.histories.last, past.span.start - 1][past.history_of(entity, line)]
+    if "time" in table:
+        step = schema.time_axis.steps(table["time"])
+        check_span(table["time"], step, past.span.start)
+        fix = "Give each entity periods after its last observed one."
+        refuse(table["time"], step <= last, "has periods that are not later", fix)
+    else:
+        step = last + 1 + _in_turn(entity, line)
+    return _without_repeats(RowIndex.of(schema, ids, entity, line, step), table)
 
 
-@dataclass(frozen=True, eq=False)
-class RowKeys:
-    """By row: codes into `ids` and `lines`, and the step on the `calendar`.
+def _without_repeats(index: RowIndex, table: pd.DataFrame) -> RowIndex:
+    if "time" in table and not index.schema.shared:
+        roles = Roles("", "entity" if "entity" in table else None, "time", None)
+        history, step = map(index.in_table_order, (index.histories.history, index.step))
+        roles.refuse_repeats(table, history, step)
+    return index
 
-    Each of those three is `None` if the user has not given it. Parameters by step count from
-    `first_step`, and `shared` lets several rows of a history lie in one period.
-    """
 
-    entity: Array
-    line: Array
-    step: Array
-    first_step: int
-    ids: pd.Index | None
-    lines: pd.Index | None
-    time_axis: TimeAxis | None
-    shared: bool
-
-    @classmethod
-    def read(cls, table: pd.DataFrame, repeats: str) -> "RowKeys":
-        """From a `key_table`."""
-        check_choice("repeats", repeats, ("refuse", "shared"))
-        none = np.zeros(len(table), int), None
-        entity, ids = labels.as_labels(table["entity"]) if "entity" in table else none
-        line, lines = labels.as_labels(table["line"]) if "line" in table else none
-        time_axis, step = None, in_turn(entity, line)
-        if "time" in table:
-            roles, columns = _roles(table), ("line",) * ("line" in table)
-            apart = partial(roles.histories, lines=columns) if repeats == "refuse" else None
-            time_axis = learn_time_axis(Whole(table), "time", roles.ids, None, apart)
-            step = time_axis.steps(table["time"])
-        keys = cls(entity, line, step, int(step.min()), ids, lines, time_axis, repeats == "shared")
-        keys.refuse_repeats(table)
-        return keys
-
-    def __len__(self) -> int:
-        return len(self.step)
-
-    @cached_property
-    def history(self) -> Array:
-        """By row, the code of its entity and line together."""
-        return np.unique(self.entity * (self.line.max() + 1) + self.line, return_inverse=True)[1]
-
-    @property
-    def steps(self) -> int:
-        """How many steps lead from the first period to the last. One period has the next one."""
-        return max(int(self.step.max()) - self.first_step, 1)
-
-    def refuse_repeats(self, table: pd.DataFrame) -> None:
-        if "time" in table and not self.shared:
-            _roles(table).refuse_repeats(table, self.history, self.step)
-
-    def lay_out(self) -> Layout:
-        order = np.lexsort((self.step, self.history))
-        entity, history = self.entity[order], self.history[order]
-        step = self.step[order] - self.first_step
-        repeat = np.r_[False, (np.diff(history) == 0) & (np.diff(step) == 0)]
-        # Each repeat pushes all later rows down by one cell.
-        histories = Histories(history, step + np.cumsum(repeat), history.max() + 1)
-        lanes = pack(histories.span)
-        every, owner, age = lanes.occupants(histories.span)
-        cell = lanes.cell(history, histories.step - histories.first[history])
-        hold = lanes.place(cell, np.roll(repeat, -1))
-        held = np.cumsum(hold.ravel()[every]) - hold.ravel()[every]
-        leaves = np.clip(histories.first[owner] + age - held, 0, self.steps - 1)
-        return Layout(
-            cell=cell[np.argsort(order)],
-            entity=np.unique(entity, return_inverse=True)[1][histories.start],
-            owner=lanes.place(every, owner, 0),
-            step=lanes.place(every, leaves.astype(int), 0),
-            head=lanes.place(every, lanes.cell(owner, 0), 0),
-            hold=hold if repeat.any() else np.zeros((1, 1)),
-        )
+def _numbered_on(table: pd.DataFrame, name: str, known: pd.Index) -> tuple[Array, pd.Index]:
+    """By row the code of its label, and the `known` labels followed by the new ones."""
+    if name not in table:
+        return np.zeros(len(table), int), known
+    codes, found = labels.as_labels(table[name])
+    place = labels.match(table[name], codes, found, known, exclusive=True)
+    if name == "entity":
+        Newcomers.among(found, place).warn_if_many(name, known[:3].tolist())
+    new = place < 0
+    place[new] = len(known) + np.arange(new.sum())
+    return place[codes], known.append(found[new])
 
 
 def key_table(rate: Tensor, entity: Any, line: Any, time: Any) -> pd.DataFrame:
@@ -128,8 +105,8 @@ def key_table(rate: Tensor, entity: Any, line: Any, time: Any) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Index(values) for name, values in given.items()})
 
 
-def in_turn(entity: Array, line: Array) -> Array:
-    """Steps for rows that have no time: those of a history follow one another."""
+def _in_turn(entity: Array, line: Array) -> Array:
+    """The steps of rows that have no time, where those of a history follow one another."""
     return pd.Series(entity).groupby([entity, line]).cumcount().to_numpy()
 
 
@@ -138,7 +115,3 @@ def shape_of(value: Tensor) -> tuple[int, ...]:
     if None not in value.type.shape:
         return tuple(value.type.shape)
     return tuple(value.shape.eval(mode="FAST_COMPILE").tolist())
-
-
-def _roles(table: pd.DataFrame) -> Roles:
-    return Roles("", "entity" if "entity" in table else None, "time", None)

@@ -51,7 +51,7 @@ def integrated(
     given: KernelInput,
     grad: KernelInput,
 ) -> tuple[ByCell, Array]:
-    """With U integrated out: the gradients by cell, and the log-likelihood by entity.
+    """Integrate U out. Returns the gradients by cell, and the log-likelihood by entity.
 
     A gradient is the mean of the nodes' gradients, weighted by each entity's posterior.
     """
@@ -95,20 +95,24 @@ def integrated(
 def _place_nodes(
     block: Block, lanes: PassInput, rate: Array, beta0: Array, sigma: float
 ) -> tuple[Array, Array, Array]:
-    """Each entity's claims, and the centre and the scale of its nodes."""
+    """Each entity's claims, and its nodes' centre and scale: `quadrature.place_nodes`."""
     histories, entities = len(block.entity), len(block.sharing)
     counted, expected = filled(histories, 0.0), filled(histories, 0.0)
     gather_back(block.claims, block.history, counted)
     gather_back(rate, block.history, expected)
-    claims, precision, pull = filled(entities, 0.0), filled(entities, 0.0), filled(entities, 0.0)
+    claims, precision, weighted_sum = (
+        filled(entities, 0.0),
+        filled(entities, 0.0),
+        filled(entities, 0.0),
+    )
     for h in range(histories):
         reading = quadrature.evidence(counted[h], expected[h], beta0[min(h, len(beta0) - 1)], np)
         claims[block.entity[h]] += counted[h]
         precision[block.entity[h]] += reading[0]
-        pull[block.entity[h]] += reading[1]
+        weighted_sum[block.entity[h]] += reading[1]
     centre, scale = np.empty(entities), np.empty(entities)
     for e in range(entities):
-        centre[e], scale[e] = quadrature.first_guess(sigma, precision[e], pull[e])
+        centre[e], scale[e] = quadrature.first_guess(sigma, precision[e], weighted_sum[e])
     at = np.empty((len(STENCIL), entities))
     for _ in range(quadrature.NEWTON_STEPS):
         for k in range(len(STENCIL)):
@@ -142,7 +146,7 @@ def _at_node(
     z: Array,
     gradient: bool,
 ) -> tuple[Array, Array, ByCell]:
-    """Given each entity's z: its log-likelihood, its U, and the pass that gave them."""
+    """Each entity's log-likelihood and U at its z, and the pass that gave them."""
     logged, scaled, loglik = np.empty(len(z)), np.empty(len(rate)), filled(len(z), 0.0)
     for e in range(len(z)):
         logged[e] = log_factor(sigma, z[e])

@@ -5,7 +5,7 @@ It is imported on a cache miss alone, and `tests/likelihood/test_bridges.py` gua
 
 import sys
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
@@ -22,22 +22,17 @@ _NOTICE = (
 )
 
 
-class Functions(NamedTuple):
-    forward: Any
-    backward: Any
-
-
 @cache
-def functions() -> Functions:
+def functions() -> dict[str, Any]:
     """Graphs that hold no data and no fixed shape, so that they serve every class and data set."""
     print(_NOTICE, file=sys.stderr, flush=True)
     rate, claims, carry, beta0, q, alpha, beta, d_alpha, d_beta = pt.dmatrices(9)
     cells = scan.Cells(rate, claims, carry, beta0, pt.dscalar(), q, pt.dscalar())
     gradients = scan.backward(cells, State(alpha, beta), State(d_alpha, d_beta))
-    return Functions(
-        forward=_function([*cells], [*scan.forward(cells)]),
-        backward=_function([*cells, alpha, beta, d_alpha, d_beta], gradients),
-    )
+    return {
+        "forward": _function([*cells], [*scan.forward(cells)]),
+        "backward": _function([*cells, alpha, beta, d_alpha, d_beta], gradients),
+    }
 
 
 def _function(inputs: list[Tensor], outputs: list[Tensor]) -> Any:

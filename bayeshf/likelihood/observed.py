@@ -1,99 +1,68 @@
-"""A panel's counts as the observed variable of a PyMC model."""
+"""A panel's counts as the observed `HarveyFernandes` variable of a PyMC model."""
 
+from collections.abc import Mapping
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayeshf.core.arrays import Array, Tensor
-from bayeshf.core.classes import VarianceClass, pooled_q
+from bayeshf.core.arrays import Tensor
+from bayeshf.core.classes import pooled_q
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.rows import Panel
-from bayeshf.likelihood.blocks import Coding
-from bayeshf.likelihood.distribution import OnRows, checked_inputs
-from bayeshf.likelihood.inputs import KernelInput
+from bayeshf.likelihood.distribution import checked_arguments, scan_logp
 from bayeshf.likelihood.kernel import Kernel
-from bayeshf.likelihood.keys import RowKeys
 from bayeshf.likelihood.op import Compiled, EntityLoglik
-from bayeshf.terms import dispersion, walk
+from bayeshf.likelihood.packing import Likelihood
+from bayeshf.likelihood.variable import Arguments, HarveyFernandesRV
+from bayeshf.terms.parameters import Parameters
+from bayeshf.terms.regression import Terms
+from bayeshf.terms.walk import cumulated
 
 
 def observe_counts(
-    name: str,
-    panel: Panel,
-    coding: Coding,
-    variance: VarianceClass,
-    kernel: Kernel,
-    edges: Array,
-    theta: Tensor,
+    name: str, panel: Panel, terms: Terms, likelihood: Likelihood, raw: Mapping[str, Tensor]
 ) -> None:
-    counts = partial(_counts, panel, coding, variance, edges)
-    observed = panel.count.astype("int64")
-    by_entity = EntityLoglik(Compiled(kernel, edges, partial(_logp, counts, observed)))
-
-    def logp(value: Tensor, theta: Tensor) -> Tensor:
-        """The kernel holds the observed counts, so any others go through the scan's graph."""
-        ours = isinstance(value, pt.TensorConstant) and np.array_equal(value.data, observed)
-        return by_entity(theta) if ours else _logp(counts, value, theta)
-
+    """Add the counts to the current model, given its parameters' `raw` values by name."""
+    counts, kernel = panel.count.astype("int64"), likelihood.evaluator
+    assert isinstance(kernel, Kernel)
+    graph = partial(_scan_loglik, panel, terms, likelihood)
+    by_entity = EntityLoglik(Compiled(kernel, likelihood.edges, counts, graph))
+    arguments = _arguments(panel, terms, likelihood.parameters, raw)
+    arguments = arguments._replace(compiled=by_entity(likelihood.pack(raw, pt)))
+    variable = HarveyFernandesRV.rv_op(*arguments.flat, index=panel)
+    model = pm.modelcontext(None)
     # The log-likelihood is not by row, so ArviZ gives its axis this default name.
-    coords = {"row": np.arange(len(panel)), f"{name}_dim_0": plain(panel.ids)}
-    pm.modelcontext(None).add_coords(coords)
-    variable = pm.CustomDist(
-        name,
-        theta,
-        dist=lambda theta, _: counts(theta),
-        logp=logp,
-        support_point=lambda *_: pt.as_tensor(observed),
-        signature="(k)->(n)",
-        observed=observed,
-        dims="row",
-        class_name="HarveyFernandes",
-    )
-    variable.owner.op.written_out = counts  # for `conditional`
+    model.add_coords({"row": np.arange(len(panel)), f"{name}_dim_0": plain(panel.ids)})
+    model.register_rv(variable, name, observed=counts, dims="row")
 
 
-def _counts(
-    panel: Panel, coding: Coding, variance: VarianceClass, edges: Array, theta: Tensor
-) -> Tensor:
-    """The distribution of the counts, written out for PyTensor."""
-    given = KernelInput(*(theta[start:stop] for start, stop in pairwise(edges.tolist())))
-    size = KernelInput(*np.diff(edges).tolist())
-    step, lines = panel.step - panel.step.min(), len(coding.basis)
-    slopes = given.slopes.reshape((lines, -1)) if size.slopes else np.empty((lines, 0))
-    linear = coding.predictor(panel).linear(slopes, given.effects, pt)
+def _scan_loglik(panel: Panel, terms: Terms, likelihood: Likelihood, theta: Tensor) -> Tensor:
+    """What the kernel computes from θ, as the scan's graph."""
+    arguments = _arguments(panel, terms, likelihood.parameters, likelihood.unpack(theta))
+    return scan_logp(pt.as_tensor(panel.count.astype("int64")), Arguments.of(*arguments.flat))
+
+
+def _arguments(
+    panel: Panel, terms: Terms, parameters: Parameters, raw: Mapping[str, Tensor]
+) -> Arguments:
+    """λ, beta0, p, q and σ as graphs of the parameters."""
+    risk, variance = terms.risk, terms.risk.variance
+    linear = terms.predictor(panel.covariates, parameters).graph(parameters, raw, pt)
     rate = pt.exp(pt.minimum(linear, 300))[panel.covariates.pattern] * panel.at_risk
-    if size.walk:
-        steps = given.walk[None] + (given.line_walk.reshape((lines, -1)) if size.line_walk else 0)
-        rate *= pt.exp(walk.levels(steps, pt))[panel.line, step]
-    beta0 = given.beta0[0 if lines == 1 else panel.traits.line]
-    if size.dispersion:
-        beta0 = dispersion.beta0(beta0, coding.traits(panel.traits), given.dispersion, pt)
-    q = pooled_q(given.q[0], given.q_sd[0], given.q_offset) if size.q_offset else given.q[0]
-    p = given.p[0] if variance.p is None else variance.p
-    q = q if variance.q is None else variance.q
-    sigma = given.permanent_sd[0] if size.permanent_sd else None
-    keys = _keys(panel)
-    inputs = checked_inputs(keys, rate, beta0, p, q, variance.steady, sigma, int(size.rule) // 2)
-    return OnRows.dist(inputs, keys)
-
-
-def _keys(panel: Panel) -> RowKeys:
-    schema = panel.schema
-    return RowKeys(
-        entity=panel.entity,
-        line=panel.line,
-        step=panel.step,
-        first_step=panel.span.start,
-        ids=None if schema.roles.entity is None else panel.ids,
-        lines=pd.Index(schema.design.line_labels) if schema.design.lines else None,
-        time_axis=schema.time_axis,
-        shared=schema.shared,
-    )
-
-
-def _logp(counts: partial[Tensor], value: Tensor, theta: Tensor) -> Tensor:
-    return pm.logp(counts(theta), value)
+    if walk := terms.walk:
+        steps = sum(raw[block].reshape((-1, len(walk.steps))) for block in walk.blocks)
+        rate *= pt.exp(cumulated(steps, pt))[panel.line, panel.step - walk.steps.start]
+    beta0 = raw["beta0"][panel.traits.line] if terms.design.lines else raw["beta0"]
+    if "dispersion" in raw:
+        matrix = terms.dispersion.matrix(panel.traits, parameters.bases("dispersion"))
+        beta0 = terms.dispersion.scaled(beta0, matrix, raw["dispersion"], pt)
+    p, q = raw.get("p", variance.p), raw.get("q", variance.q)
+    if q is None:
+        q = pooled_q(raw["q_mean"], raw["q_sd"], raw["q_offset"])
+    sigma = raw[risk.permanent_sd] if risk.permanent_sd else None
+    rate = pt.specify_shape(rate, len(panel))
+    beta0 = pt.specify_shape(beta0, len(panel.owner)) if beta0.ndim else beta0
+    q = pt.specify_shape(q, len(risk.steps)) if variance.by_step else q
+    return checked_arguments(panel, rate, beta0, p, q, variance.steady, sigma, risk.nodes)

@@ -28,10 +28,14 @@ from bayeshf.likelihood.kernel import Kernel
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A kernel with the edges of its θ, and the same log-likelihood by entity as a `graph` of θ."""
+    """A kernel with the `edges` of its θ and the `counts` that it holds.
+
+    `graph` gives the same log-likelihood by entity from θ, as the scan's graph.
+    """
 
     kernel: Kernel
     edges: Array
+    counts: Array
     graph: Callable[[Tensor], Tensor]
 
     @cached_property
@@ -43,6 +47,8 @@ class Compiled:
 
 
 class _KernelOp(Op):
+    """An Op of θ that `run`s the kernel, and can give the same result as a `graph`."""
+
     __props__ = ("compiled",)
 
     def __init__(self, compiled: Compiled) -> None:
@@ -76,7 +82,7 @@ class _KernelOp(Op):
 
 
 class EntityLoglik(_KernelOp):
-    """One term for each entity."""
+    """The log-likelihood with one term for each entity."""
 
     def shape(self) -> int:
         return len(self.compiled.kernel.place)
@@ -123,9 +129,17 @@ class Total(_KernelOp):
         return [later[0] * TotalAndGradient(self.compiled)(inputs[0])[1:]]
 
 
+def is_loglik_of(terms: Tensor, counts: Tensor) -> bool:
+    """Whether `terms` is a kernel's log-likelihood of exactly these `counts`."""
+    op = terms.owner.op if terms.owner else None
+    known = isinstance(op, EntityLoglik) and isinstance(counts, pt.TensorConstant)
+    return known and np.array_equal(counts.data, terms.owner.op.compiled.counts)
+
+
 @register_canonicalize
 @node_rewriter([Sum])
 def sum_in_the_kernel(_: Any, node: Apply) -> list[Tensor] | None:
+    """Rewrite a sum of the entities' terms as `Total`, which has a compiled gradient."""
     terms = node.inputs[0].owner
     if terms is not None and isinstance(terms.op, EntityLoglik) and not node.outputs[0].ndim:
         return [Total(terms.op.compiled)(*terms.inputs)]
@@ -134,11 +148,13 @@ def sum_in_the_kernel(_: Any, node: Apply) -> list[Tensor] | None:
 
 @node_rewriter([Total])
 def share_one_call(_: Any, node: Apply) -> list[Tensor]:
+    """Take the total from the call that gives its gradient, so that one pass does both."""
     return [TotalAndGradient(node.op.compiled)(*node.inputs)[0]]
 
 
 @node_rewriter([EntityLoglik, Total, TotalAndGradient])
 def give_way_to_the_scan(_: Any, node: Apply) -> list[Tensor]:
+    """Replace the kernel by the scan's graph, for a backend that cannot call it."""
     return [pt.specify_shape(node.op.graph(*node.inputs), node.outputs[0].type.shape)]
 
 

@@ -49,7 +49,7 @@ ANY_CELLS = ByCell(*[ANY_REALS] * len(ByCell._fields))
 @compiled_for_callers
 @made_from(*SOURCES)
 def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
-    """Without `gradient`, only the terms mean anything."""
+    """Run the scan forwards for the terms, and with `gradient` backwards for the rest."""
     shape = lanes.claims.shape
     cells = (
         rate.reshape(shape),
@@ -98,7 +98,10 @@ def _terms(
 def _add_claims_terms(
     terms: Array, lanes: PassInput, alpha: Array, beta: Array, rate: Array
 ) -> None:
-    """The cells with claims are copied side by side first, so that their logarithms vectorise."""
+    """Add log(Γ(α + y) / Γ(α) / (β + λ)^y) to the terms of the cells with claims.
+
+    Those cells are copied side by side first, so that their logarithms vectorise.
+    """
     size, claims = len(lanes.claimed), lanes.claims.ravel()
     shape, total, count, term = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for j, i in enumerate(lanes.claimed):
@@ -120,7 +123,7 @@ def _from_graph(name: str) -> Callable[..., Any]:
     def build(*arguments: Any) -> Any:
         from bayeshf.likelihood.numba_bridge import functions
 
-        return getattr(functions(), name)
+        return functions()[name]
 
     overload(placeholder, strict=False)(build)
     return placeholder

@@ -1,6 +1,6 @@
 """The likelihood as a PyTensor graph: a scan over periods, vectorised across entities.
 
-Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.layout.pack`. Read
+Histories lie end to end in the lanes of a (depth, width) rectangle; see `core.layout.Lanes`. Read
 `paper.py` first: it is the same model without the lanes and the hand-written reverse pass.
 """
 
@@ -90,7 +90,7 @@ def log_terms(cells: Cells) -> Tensor:
 
 
 def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:
-    """By cell, the gradients in the rate, beta0, p and q, given the `direct` ones in `predicted`.
+    """The gradients by cell in the rate, beta0, p and q, from `direct` ones in `predicted`.
 
     This scan carries only the two adjoints of the state. PyTensor's own gradient of `forward`
     carries every parameter, and takes three times as long. Both are derived from `leave`.
@@ -112,7 +112,7 @@ def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:
 
 
 def _through(state: State, now: Cells, later: State) -> list[Tensor]:
-    """By cell, the gradients of `leave` in α, β, the rate, beta0, p and q."""
+    """The gradients of `leave` in α, β, the rate, beta0, p and q, by cell."""
     by_cell = {name: pt.second(now.rate, getattr(now, name)) for name in ("beta0", "p", "q")}
     moved = leave(state, now._replace(**by_cell))
     wanted = [*state, now.rate, *by_cell.values()]

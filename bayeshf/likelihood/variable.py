@@ -15,18 +15,106 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
+from bayeshf.core.layout import Lanes, lay_in_lanes
+from bayeshf.core.quadrature import Placement, Rule
 from bayeshf.core.recursion import State
 from bayeshf.core.simulation import LARGEST_MEAN
+from bayeshf.data.panel.rows import RowIndex
 from bayeshf.likelihood import scan
-from bayeshf.likelihood.factor_graph import FactorPosterior
-from bayeshf.likelihood.keys import Layout, RowKeys
+from bayeshf.likelihood.scan import Cells
+
+_GRID_NODES, _GRID_SPACE = 32, 0.5
+"""U is drawn from an even grid of so many nodes, so many posterior standard deviations apart."""
 
 
-class Inputs(NamedTuple):
+class FactorPosterior:
+    """Each entity's U given its counts. Each node is one more set of lanes for the scan.
+
+    `history` is each cell's, and `owner` each history's entity.
+    """
+
+    def __init__(self, cells: Cells, history: Tensor, owner: Tensor, sigma: Tensor) -> None:
+        self.cells, self.history, self.owner, self.sigma = cells, history, owner, sigma
+        self.entities = owner.max() + 1
+        self.claims = self._by_history(cells.claims)
+        self.placement = self._place_nodes()
+
+    def loglik(self, rule: Rule) -> Tensor:
+        """The sum of `scan.log_terms` by entity, with U integrated out."""
+        return pt.logsumexp(self._masses(rule)[1], axis=0)
+
+    def mean_factor(self, rule: Rule) -> Tensor:
+        """The mean of U Θ before each cell's count, with U given all counts."""
+        z, log_mass = self._masses(rule)
+        lanes, place = self._lanes(z, rule.point.type.shape[0])
+        factor = pt.exp(quadrature.log_factor(self.sigma, z))
+        weighted = (pt.special.softmax(log_mass, axis=0) * factor).ravel()[place]
+        by_node = weighted * scan.forward(lanes).mean
+        return by_node.reshape((by_node.shape[0], z.shape[0], -1)).sum(axis=1)
+
+    def draw(self, rng: Tensor) -> tuple[Tensor, Tensor]:
+        """The next generator, and one U for each entity.
+
+        The grid is shifted at random, so that the draws fill the line and do not lie on its nodes.
+        """
+        rng, uniform = pt.random.uniform(size=(2, self.entities), rng=rng, return_next_rng=True)
+        shift, level = uniform[0], uniform[1]
+        points = _GRID_SPACE * (np.arange(_GRID_NODES)[:, None] - _GRID_NODES / 2 + shift)
+        z = self.placement.centre + self.placement.scale * points
+        weight = pt.special.softmax(self._given(z, _GRID_NODES) - z * z / 2, axis=0)
+        node = (level > pt.cumsum(weight, axis=0)[:-1]).sum(axis=0)
+        return rng, pt.exp(quadrature.log_factor(self.sigma, z[node, pt.arange(self.entities)]))
+
+    def _by_history(self, values: Tensor) -> Tensor:
+        return pt.zeros(self.owner.shape[0])[self.history.ravel()].inc(values.ravel())
+
+    def _by_entity(self, values: Tensor) -> Tensor:
+        return pt.zeros(self.entities)[self.owner].inc(values)
+
+    def _lanes(self, z: Tensor, nodes: int) -> tuple[Cells, Tensor]:
+        """The cells at each z (node, entity) side by side, and their places in z."""
+        lanes = Cells(*(pt.tile(x, (1, nodes)) if x.ndim else x for x in self.cells))
+        entity = self.owner[self.history]
+        place = entity[:, None] + self.entities * np.arange(nodes)[:, None]
+        place = place.reshape((entity.shape[0], -1))
+        factor = pt.exp(quadrature.log_factor(self.sigma, z)).ravel()[place]
+        return lanes._replace(rate=lanes.rate * factor), place
+
+    def _given(self, z: Tensor, nodes: int) -> Tensor:
+        """The log-likelihood given z (node, entity), in the same shape."""
+        lanes, place = self._lanes(z, nodes)
+        sums = pt.zeros(nodes * self.entities)[place.ravel()].inc(scan.log_terms(lanes))
+        of_claims = self._by_entity(self.claims) * quadrature.log_factor(self.sigma, z)
+        return sums.reshape((nodes, -1)) + of_claims
+
+    def _place_nodes(self) -> Placement:
+        """Place the nodes. The integral has no gradient in their position."""
+        cells, expected = self.cells, self._by_history(self.cells.rate)
+        beta0 = self._by_history(cells.beta0 * cells.rate) / (expected + 1e-300) + 1e-300
+        readings = quadrature.evidence(self.claims, expected, beta0, pt)
+
+        def loglik_at(points: list[Tensor]) -> list[Tensor]:
+            found = self._given(pt.stack(points), len(points))
+            return [found[k] for k in range(len(points))]
+
+        now = quadrature.place_nodes(self.sigma, map(self._by_entity, readings), loglik_at, pt)
+        return Placement(*map(pytensor.gradient.disconnected_grad, now))
+
+    def _masses(self, rule: Rule) -> tuple[Tensor, Tensor]:
+        """The nodes z and the log of each one's mass, as (node, entity)."""
+        centre, scale = self.placement
+        z = centre + scale * rule.point[:, None]
+        loglik = self._given(z, rule.point.type.shape[0])
+        return z, quadrature.log_mass(loglik, z, scale, rule.log_weight[:, None], pt)
+
+
+class Arguments(NamedTuple):
     """The variable's parameters. Without a permanent factor, the `rule` has one node.
 
     `rate` is for all rows and `given` has the counts of the first ones. beta0 is by history, and p
-    and q are by history and step, where an axis of length 1 stands for all.
+    and q are by history and step, where an axis of length 1 stands for all. `entity` is by history.
+    Rows of one period lie below each other in the `lanes`, and `hold` stops Θ from moving between
+    them. `compiled` is the kernel's log-likelihood of the observed counts, or else empty.
     """
 
     rate: Tensor
@@ -36,18 +124,23 @@ class Inputs(NamedTuple):
     sigma: Tensor
     steady: Tensor
     given: Tensor
+    compiled: Tensor
+    entity: Tensor
+    hold: Tensor
     rule: quadrature.Rule
-    layout: Layout
+    lanes: Lanes
 
     @classmethod
-    def of(cls, *flat: Tensor) -> "Inputs":
-        rate, beta0, p, q, sigma, steady, given, point, log_weight, *layout = flat
-        rule = quadrature.Rule(point, log_weight)
-        return cls(rate, beta0, p, q, sigma, steady, given, rule, Layout(*layout))
+    def of(cls, *flat: Tensor) -> "Arguments":
+        """The inverse of `flat`."""
+        *own, point, log_weight, cell, history, step, head = flat
+        return cls._make(
+            [*own, quadrature.Rule(point, log_weight), Lanes(cell, history, step, head)]
+        )
 
     @property
     def flat(self) -> list[Tensor]:
-        return [pt.as_tensor(value) for value in (*self[:-2], *self.rule, *self.layout)]
+        return [pt.as_tensor(value) for value in (*self[:-2], *self.rule, *self.lanes)]
 
     @property
     def permanent(self) -> bool:
@@ -60,48 +153,48 @@ class Inputs(NamedTuple):
 
     def on_grid(self, by_row: Tensor) -> Tensor:
         """The values of the first rows in their cells, and 0 in all others."""
-        cell = self.layout.cell[: by_row.shape[0]]
-        flat = pt.zeros(self.layout.owner.size)[cell].set(by_row.astype("float64"))
-        return flat.reshape(self.layout.owner.shape)
+        cell = self.lanes.cell[: by_row.shape[0]]
+        flat = pt.zeros(self.lanes.history.size)[cell].set(by_row.astype("float64"))
+        return flat.reshape(self.lanes.history.shape)
 
     def cells(self, rate: Tensor, count: Tensor) -> scan.Cells:
-        """Everything on the grid. Rows beyond those of `rate` are not observed."""
-        layout = self.layout
+        """Lay the rates, counts and parameters in the lanes. Later rows are not observed."""
+        lanes = self.lanes
 
         def spread(value: Tensor) -> Tensor:
             if all(value.type.broadcastable):
                 return value.squeeze()
-            axes = zip((layout.owner, layout.step), value.type.broadcastable, strict=True)
+            axes = zip((lanes.history, lanes.step), value.type.broadcastable, strict=True)
             return value[tuple(0 if single else index for index, single in axes)]
 
         rate, p, q = self.on_grid(rate), spread(self.p), spread(self.q)
-        if not all(layout.hold.type.broadcastable):
-            p, q = pt.switch(layout.hold, 1.0, p), pt.switch(layout.hold, 1.0, q)
+        if not all(self.hold.type.broadcastable):
+            p, q = pt.switch(self.hold, 1.0, p), pt.switch(self.hold, 1.0, q)
         # A history starts afresh in every cell up to its first observed one.
         observed = (rate > 0).astype("int64")
         earlier = pt.cumsum(observed, axis=0) - observed
-        carry = earlier > earlier.ravel()[layout.head]
+        carry = earlier > earlier.ravel()[lanes.head]
         beta0 = spread(self.beta0[:, None])
         return scan.Cells(rate, self.on_grid(count), carry, beta0, p, q, self.steady)
 
     def factor_posterior(self, cells: scan.Cells) -> FactorPosterior:
-        return FactorPosterior(cells, self.layout.owner, self.layout.entity, self.sigma)
+        return FactorPosterior(cells, self.lanes.history, self.entity, self.sigma)
 
     @property
     def given_cells(self) -> scan.Cells:
         return self.cells(self.rate[: self.known], self.given)
 
     def loglik(self, count: Tensor) -> Tensor:
-        """By entity, the log-likelihood of the counts of the first rows."""
-        rate, layout = self.rate[: count.shape[0]], self.layout
-        cells, entity = self.cells(rate, count), layout.entity[layout.owner.ravel()]
+        """The log-likelihood of the counts of the first rows, by entity."""
+        rate, lanes = self.rate[: count.shape[0]], self.lanes
+        cells, entity = self.cells(rate, count), self.entity[lanes.history.ravel()]
         if self.permanent:
             total = self.factor_posterior(cells).loglik(self.rule)
         else:
             total = pt.zeros(entity.max() + 1)[entity].inc(scan.log_terms(cells))
         y = count.astype("float64")
         by_row = y * pt.log(pt.switch(y > 0, rate, 1.0)) - pt.gammaln(y + 1)
-        owner = entity[layout.cell[: count.shape[0]]]
+        owner = entity[lanes.cell[: count.shape[0]]]
         return total[owner].inc(pt.switch(y < 0, -np.inf, by_row))
 
     def mean_factor(self) -> Tensor:
@@ -111,15 +204,15 @@ class Inputs(NamedTuple):
             by_cell = self.factor_posterior(cells).mean_factor(self.rule)
         else:
             by_cell = scan.forward(cells).mean
-        return by_cell.ravel()[self.layout.cell[self.known :]]
+        return by_cell.ravel()[self.lanes.cell[self.known :]]
 
     def draw(self, rng: Tensor) -> tuple[Tensor, Tensor]:
-        """The next generator, and the counts of the rows that are not given."""
-        layout, cells = self.layout, self.cells(self.rate, self.given)
+        """Draw the counts of the rows that are not given. The next generator comes first."""
+        lanes, cells = self.lanes, self.cells(self.rate, self.given)
         is_given = self.on_grid(pt.ones(self.known))
         if self.permanent:
             rng, factor = self._draw_factor(rng)
-            cells = cells._replace(rate=cells.rate * factor[layout.entity[layout.owner]])
+            cells = cells._replace(rate=cells.rate * factor[self.entity[lanes.history]])
 
         def period(
             t: Tensor, alpha: Tensor, beta: Tensor, rng: Tensor, rate: Tensor
@@ -132,46 +225,77 @@ class Inputs(NamedTuple):
             count = pt.switch(is_given[t], now.claims, drawn)
             return [*scan.leave(State(alpha, beta), now._replace(claims=count)), rng, drawn]
 
-        first = pt.ones(layout.owner.type.shape[1:])
+        first = pt.ones(lanes.history.type.shape[1:])
         *_, next_rng, counts = pytensor.scan(
             period,
-            sequences=[pt.arange(layout.owner.shape[0])],
+            sequences=[pt.arange(lanes.history.shape[0])],
             outputs_info=[first, first, rng, None],
             non_sequences=[cells.rate],  # or the scan would take in the drawing of U
             return_updates=False,
         )
-        rows = layout.cell.type.shape[0] - self.known
-        return next_rng, pt.specify_shape(counts.ravel()[layout.cell[self.known :]], rows)
+        rows = lanes.cell.type.shape[0] - self.known
+        return next_rng, pt.specify_shape(counts.ravel()[lanes.cell[self.known :]], rows)
 
     def _draw_factor(self, rng: Tensor) -> tuple[Tensor, Tensor]:
         if self.known:
             return self.factor_posterior(self.given_cells).draw(rng)
-        entities = self.layout.entity.max() + 1
+        entities = self.entity.max() + 1
         rng, z = pt.random.normal(size=(entities,), rng=rng, return_next_rng=True)
         return rng, pt.exp(quadrature.log_factor(self.sigma, z))
 
 
+def lanes_of(index: RowIndex, first_step: int) -> dict[str, Any]:
+    """The `Arguments` that place some rows. Parameters by step count from `first_step`."""
+    history, step = index.histories.history, index.step - first_step
+    repeat = np.r_[False, (np.diff(history) == 0) & (np.diff(step) == 0)]
+    pushed = step + np.cumsum(repeat)  # each repeat pushes all later rows down by one cell
+    lanes, size = lay_in_lanes(history, pushed), pushed.max() + 1
+    repeats = (history * size + pushed)[repeat]
+    own_step = lanes.step - np.searchsorted(repeats, lanes.history * size + lanes.step, "right")
+    return {
+        "entity": np.unique(index.owner, return_inverse=True)[1],
+        "hold": lanes.place(np.roll(repeat, -1)) if repeat.any() else np.zeros((1, 1)),
+        "lanes": lanes._replace(
+            cell=index.in_table_order(lanes.cell), step=own_step.clip(0, max(step.max() - 1, 0))
+        ),
+    }
+
+
 class HarveyFernandesRV(SymbolicRandomVariable):
-    """`keys` are those of the rows, for `conditional` to continue them."""
+    """The Op of the variable. `index` has its rows, for `conditional` to continue them."""
 
     name = "harvey_fernandes"
     extended_signature = (
-        "[rng],[size],(m),(e),(a,b),(c,d),(),(),(g),(k),(k),(m),(h),(t,w),(t,w),(t,w),(u,v)"
+        "[rng],[size],(m),(e),(a,b),(c,d),(),(),(g),(j),(h),(u,v),(k),(k),(m),(t,w),(t,w),(t,w)"
         "->[rng],(n)"
     )
     _print_name = ("HarveyFernandes", "\\operatorname{HarveyFernandes}")
-    keys: RowKeys
+
+    def __init__(self, *args: Any, index: RowIndex, **kwargs: Any) -> None:
+        self.index = index
+        super().__init__(*args, **kwargs)
 
     @classmethod
-    def rv_op(cls, *parameters: Tensor, size: Any = None, rng: Any = None) -> Tensor:
+    def rv_op(
+        cls,
+        *parameters: Tensor,
+        index: RowIndex,
+        size: Any = None,
+        rng: Any = None,
+    ) -> Tensor:
+        """Make the variable from its `Arguments.flat`."""
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if getattr(size.type, "shape", (0,)) != (0,):
             raise ValueError("HarveyFernandes has one value a row. Use pm.draw for several draws.")
         inputs = [value.type() for value in (rng, size, *parameters)]
-        outputs = Inputs.of(*inputs[2:]).draw(inputs[0])
-        return cls(inputs=inputs, outputs=list(outputs))(rng, size, *parameters)
+        outputs = list(Arguments.of(*inputs[2:]).draw(inputs[0]))
+        op = cls(inputs=inputs, outputs=outputs, index=index)
+        return op(rng, size, *parameters)
+
+    def rebuild_rv(self, *parameters: Tensor, **kwargs: Any) -> Tensor:
+        return self.rv_op(*parameters, index=self.index, **kwargs)
 
     def dist_params(self, node: Any) -> list[Tensor]:
-        """What PyMC prints: the rate, beta0, p, q and any σ, without the layout."""
-        inputs = Inputs.of(*node.inputs[2:])
-        return list(inputs[: 5 if inputs.permanent else 4])
+        """The rate, beta0, p, q and any σ, without the constants that place the rows."""
+        arguments = Arguments.of(*node.inputs[2:])
+        return list(arguments[: 5 if arguments.permanent else 4])

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import ArrayLike
 
-from bayeshf.core.process import Moments
+from bayeshf.core.simulation import Moments
 from bayeshf.data import labels
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.lines import for_all_lines
@@ -103,7 +103,7 @@ def history(
 
 
 def _schema(fit: Fit) -> Schema:
-    return fit.fitted.spec.schema
+    return fit.spec.schema
 
 
 def _rows_of(fit: Fit, entity: Any, new: pd.DataFrame) -> pd.DataFrame:

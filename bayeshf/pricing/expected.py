@@ -1,20 +1,80 @@
-"""Each row's expected cost, with its spread. The premium's steps start from it."""
+"""Each row's expected cost with its spread, from its lines of cover and the cost of a claim."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.mixture import gamma_quantiles, of_rows
+from bayeshf.core.mixture import gamma_quantiles
 from bayeshf.core.recursion import State
-from bayeshf.pricing.cover import cover_of
+from bayeshf.data.columns import find, has, non_negative, refuse, with_values
+from bayeshf.data.panel.lines import BAND, BANDS, ByLine, for_all_lines, in_bands
+from bayeshf.data.panel.rows import Panel
+from bayeshf.errors import DataError
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import Columns, RowForecasts, tails
-from bayeshf.results.forecast import by_row, describe
-from bayeshf.results.predictive import Forecaster
-from bayeshf.severity.costs import Costs
+from bayeshf.results.forecast import describe, forecast_table
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.severity.costs import Costs, FittedCosts
 from bayeshf.severity.given import ClaimMoments
 
 COUNT_SPREAD = ("sd", "lower", "upper", "p_zero")
+
+
+_SAME_EDGES = 0.02
+
+
+class Cover(NamedTuple):
+    """Rows to price, with every line of cover named and what their claims cost.
+
+    `exposure` is as given. If `by_chance`, the rows have that times their band's chance.
+    """
+
+    lines: ByLine
+    costs: Costs
+    exposure: Array
+    by_chance: bool
+
+
+def cover_of(forecaster: Forecaster, new: pd.DataFrame, pricing: Pricing) -> Cover:
+    schema = forecaster.schema
+    design, roles = schema.design, schema.roles
+    lines = for_all_lines(design, new, sized=pricing.model is not None)
+    rows, costs = lines.rows, pricing.costs(lines.rows, forecaster.clip is not None, roles.time)
+    sized = isinstance(costs, FittedCosts) and in_bands(design)
+    by_chance = sized and not has(new, BAND) and _exposure_is_split(forecaster.history)
+    exposure = np.ones(len(rows))
+    # Records by period need no exposure, although their bands have one.
+    if roles.exposure is not None and (has(rows, roles.exposure) or not by_chance):
+        exposure = non_negative(find(rows, roles.exposure, "the exposure"))
+    if isinstance(costs, FittedCosts) and sized:
+        _refuse_other_bands(schema.band_edges, costs.model.band_edges)
+        costs = costs.in_bands(pd.Index(BANDS).get_indexer(design.clean(rows)[BAND]))
+        if by_chance:
+            chance = costs.chances()
+            problem = "has claims of a size that the fit of the counts has not seen"
+            fix = "Fit the bands again, with a lower threshold."
+            refuse(roles.ids(new), lines.summed(chance) < 0.999, problem, fix)
+            lines = lines._replace(rows=with_values(rows, str(roles.exposure), exposure * chance))
+    return Cover(lines, costs, exposure, by_chance)
+
+
+def _exposure_is_split(history: Panel) -> bool:
+    """Whether each fitted band had its chance's share of the exposure, and not all of it."""
+    band = history.covariates.table[BAND].cat.codes.to_numpy()[history.covariates.pattern]
+    first, second = np.bincount(band, history.exposure, 2)[:2]
+    return history.schema.roles.exposure is not None and not np.isclose(first, second, rtol=1e-9)
+
+
+def _refuse_other_bands(fitted: list[float] | None, own: list[float]) -> None:
+    if fitted is not None and (
+        len(fitted) != len(own) or not np.allclose(fitted, own, _SAME_EDGES)
+    ):
+        raise DataError(
+            "The counts' size bands were cut by another severity, with another threshold or scale. "
+            "Price with that one, or cut the bands again with hf.from_records(..., bands=severity)."
+        )
 
 
 def line_factor(number: int) -> str:
@@ -29,13 +89,13 @@ def expected_costs(
     level: float | None = None,
     with_counts: bool = False,
 ) -> pd.DataFrame:
-    """By row, its keys and the columns of `_money`. Without a `level`, intervals are left empty.
+    """Each row's keys and expected cost. Without a `level`, intervals are left empty.
 
     `with_counts` adds the `COUNT_SPREAD` of the count's forecast, and each `line_factor`.
     """
     lines, costs, *_ = cover_of(forecaster, new, pricing)
     levels = [] if level is None else tails(level)
-    design = forecaster.history.schema.design
+    design = forecaster.schema.design
     line = design.line_of(design.clean(lines.rows)) if design.lines else np.zeros(len(new), int)
 
     def columns(piece: RowForecasts) -> Columns:
@@ -50,7 +110,7 @@ def expected_costs(
         counts = describe(total, levels) if levels else {}
         return money | {f"count_{name}": counts[name] for name in COUNT_SPREAD if counts}
 
-    return by_row(forecaster, new, lines, columns, costs.extrapolated)
+    return forecast_table(forecaster, new, lines, columns, costs.extrapolated)
 
 
 def _money(
@@ -61,7 +121,7 @@ def _money(
     pricing: Pricing,
     levels: list[float],
 ) -> Columns:
-    """`piece` has each line of the rows to price, and `total` their sums."""
+    """The columns in money, where `piece` has each line of the rows and `total` their sums."""
     claim, summed = costs.moments(piece.position), piece.over_lines
     cost, expected, prior = claim.cost.mean(axis=1), by_line["mean"], by_line["prior_mean"]
 
@@ -100,7 +160,10 @@ def _money(
 
 
 def _loss_variance(piece: RowForecasts, counts: Columns, claim: ClaimMoments) -> Array:
-    """The claims of a row share the draw of their mean cost, and are independent given it."""
+    """Var S = E N · E X² + Var(λ Θ) (E X)², plus the uncertainty of the mean cost.
+
+    The claims of a row share the draw of their mean cost, and are independent given it.
+    """
     expected, cost, summed = counts["mean"], claim.cost.mean(axis=1), piece.over_lines
     of_rate = np.maximum(counts["sd"] ** 2 - expected, 0)
     of_risk = of_rate * cost**2
@@ -114,7 +177,7 @@ def _loss_variance(piece: RowForecasts, counts: Columns, claim: ClaimMoments) ->
 
 
 def _interval(piece: RowForecasts, cost: Array, covered: Array, levels: list[float]) -> Array:
-    """Of the true expected loss, with each component beside one draw of the `cost`."""
+    """The interval of the true expected loss, pairing each component with a draw of `cost`."""
     if not levels:
         return np.full((2, len(covered)), np.nan)
     components, draws = piece.rate.shape[1], cost.shape[1]
@@ -122,7 +185,7 @@ def _interval(piece: RowForecasts, cost: Array, covered: Array, levels: list[flo
         copies = -(-draws // components)
         arrays = (np.repeat(x, copies, axis=1) for x in (piece.rate, *piece.state))
         rate, alpha, beta = arrays
-        weight = None if piece.weight is None else np.repeat(piece.weight / copies, copies, axis=1)
+        weight = np.repeat(piece.weight / copies, copies, axis=1)
         piece = piece._replace(rate=rate, state=State(alpha, beta), weight=weight)
         piece = piece._replace(theta_mean=piece.state.mean, theta_variance=0 * rate)
     paired = cost[:, np.arange(piece.rate.shape[1]) % draws]
@@ -130,5 +193,5 @@ def _interval(piece: RowForecasts, cost: Array, covered: Array, levels: list[flo
     risk = State(
         loss.state.alpha[covered], loss.state.beta[covered] / (loss.rate[covered] + 1e-200)
     )
-    interval[:, covered] = gamma_quantiles(risk, levels, of_rows(loss.weight, covered))
+    interval[:, covered] = gamma_quantiles(risk, levels, loss.weight[covered])
     return interval

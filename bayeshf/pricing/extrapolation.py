@@ -9,10 +9,9 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError, collected, warn
-from bayeshf.pricing.cover import cover_of
-from bayeshf.pricing.expected import expected_costs
+from bayeshf.pricing.expected import cover_of, expected_costs
 from bayeshf.pricing.rules import Pricing
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.forecaster import Forecaster
 
 EXTRAPOLATED = "extrapolated"
 _MATTERS_FOR_A_ROW, _MATTERS_IN_TOTAL = 0.25, 0.002
@@ -43,7 +42,7 @@ def warn_if_it_matters(
     pricing: Pricing,
     table: pd.DataFrame | None = None,
 ) -> None:
-    """Only of rows whose cost would move a good deal if they were clipped, or were not.
+    """Warn of the rows whose cost would move much if they were clipped, or were not.
 
     `table` has their `expected_claims`, `pure_premium` and `extrapolated`, if those are at hand.
     """
@@ -51,7 +50,7 @@ def warn_if_it_matters(
     with collected():
         if table is None:
             cover = cover_of(forecaster, rows, bare)
-            future = forecaster.project(*cover.lines).future
+            future = forecaster.future(*cover.lines)
             if not (forecaster.extrapolated(future) | cover.costs.extrapolated).any():
                 return
             table = expected_costs(forecaster, rows, bare)
@@ -66,6 +65,6 @@ def warn_if_it_matters(
             stake = move.sum() / (cost.sum() or 1)
             matters = (move > _MATTERS_FOR_A_ROW * cost[outside]) & (move > least)
             outside[outside] = move > 0 if move.sum() > 5 * least else matters
-    roles = forecaster.history.schema.roles
+    roles = forecaster.schema.roles
     keys = roles.ids(rows) if roles.entity else roles.periods(rows)
     warn_of_extrapolation(keys, outside, table["expected_claims"].to_numpy(), stake, clipped)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.budgets import TARIFF_DRAWS
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.lines import BAND, BANDS
 from bayeshf.pricing.rating import Rating, Table, by_line, fewest_points, rate
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.costs import CostModel, FittedCosts
 
 PERIOD, LIMIT, SCALED_LIMIT = "Period of cover", "Limit", "Limit over scale"
-_DRAWS = 1000
 _LIMITS = 600
 
 
@@ -48,8 +48,11 @@ def _in_line(rows: pd.DataFrame, columns: tuple[str, ...], line: tuple[str, ...]
 def rate_factors(
     forecaster: Forecaster, new: pd.DataFrame | None = None, step: Array | None = None
 ) -> Factors:
-    """With each level's exposure and claims. Given the `step` of rows, at the walk's level then."""
-    history, draws = forecaster.history, forecaster.draws.thinned(_DRAWS)
+    """The claim rate's tables, with each level's exposure and claims.
+
+    Given the `step` of the rows to price, the base rate is at the walk's level then.
+    """
+    history, draws = forecaster.history, forecaster.draws.thinned(TARIFF_DRAWS)
     design, ratings = history.schema.design, {}
 
     def means(rows: pd.DataFrame) -> dict[str, Array]:
@@ -62,19 +65,18 @@ def rate_factors(
         sums = {"exposure": history.exposure[own], "claims": history.count[own]}
         rows = None if new is None else new[_in_line(new, design.line_columns, line)]
         ratings[line] = rate(design, history.covariates.of_rows(own), means, sums, rows)
-        if step is not None and draws.walk:
+        if step is not None and draws.terms.walk:
             ratings[line] = _at_levels(ratings[line], forecaster, np.unique(step), number)
     return Factors(design.line_columns, ratings)
 
 
 def _at_levels(rating: Rating, forecaster: Forecaster, steps: Array, line: int) -> Rating:
-    """With the walk's level in the first period to price, and a table of the others' against it."""
+    """Move a rating to the walk's level in the first period, with a table for the others."""
     draws = forecaster.draws
-    assert draws.walk is not None
-    level = np.exp(draws.walk.levels(steps[-1])[line, steps - draws.first_step]).mean(axis=1)
-    labels = forecaster.history.schema.time_axis.labels(steps).astype(str).rename(PERIOD)
+    level = np.exp(draws.walk_levels(steps[-1])[line, steps - forecaster.span.start]).mean(axis=1)
+    labels = forecaster.schema.time_axis.labels(steps).astype(str).rename(PERIOD)
     periods = Table(PERIOD, (PERIOD,), None, pd.DataFrame({"relativity": level / level[0]}, labels))
-    tables = rating.tables + [periods] * (len(steps) > 1)
+    tables = [*rating.tables, periods] if len(steps) > 1 else rating.tables
     return Rating(rating.base * float(level[0]), rating.reference, tables)
 
 
@@ -118,7 +120,7 @@ def cost_factors(
 
 
 def fitted_cost_factors(model: CostModel) -> Factors:
-    """Those that the fitted claims' own rows need."""
+    """The tables of the cost of a claim that cover the fitted claims' own rows."""
     listing = model.spec.listing
     costs = FittedCosts(
         model, listing.covariates, listing.limits, np.zeros(len(listing.limits), bool)
@@ -135,7 +137,7 @@ def _costs_of(
     rows: pd.DataFrame,
     limit: Array | float,
 ) -> FittedCosts:
-    """Of rows whose `limit` is given in the money of a typical row."""
+    """The claims of some rows, whose `limit` is given in the money of a typical row."""
     covariates = design.encode(rows, model.spec.listing.ranges(time) if clip else None)
     bands = None if band is None else np.full(len(rows), band)
     costs = FittedCosts(model, covariates, np.ones(len(rows)), np.zeros(len(rows), bool), bands)

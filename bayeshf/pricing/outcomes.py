@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.budgets import RESAMPLES
 from bayeshf.data.labels import as_labels, reading_order
 from bayeshf.errors import DataError
 from bayeshf.results.distributions import tails
 
 POWER = 1.5
-"""Of the Tweedie deviance."""
-_RESAMPLES = 300
+"""The power of the Tweedie deviance."""
 _NEEDED = ("entity", "expected", "actual", "expected_capped", "actual_capped", "sd")
 
 
 def table(
     premiums: pd.DataFrame, entity: Array, row: Array, amount: Array, cap: Array | None
 ) -> pd.DataFrame:
-    """By row of `premiums`, from each claim's `row`, `amount` and the `cap` of large claims.
+    """Expected and actual cost by row, from each claim's `row`, `amount` and `cap`.
 
     Totals of several claims have no `cap`, since they do not show how much lies beyond it.
     """
@@ -39,13 +39,13 @@ def table(
 
 
 def as_reported(costs: pd.DataFrame, share: Array) -> pd.DataFrame:
-    """With the expected costs of only that `share` of each row's claims which is reported."""
+    """Scale the expected costs to the `share` of each row's claims that is reported."""
     expected = {name: costs[name] * share for name in ("expected", "expected_capped")}
     return costs.assign(**expected, sd=costs["sd"] * np.sqrt(share))
 
 
 def shared_within(costs: pd.DataFrame, group: Array) -> pd.DataFrame:
-    """With each group's actual cost shared among its rows, as their expected cost is."""
+    """Share each group's actual cost among its rows, in proportion to expected cost."""
     weight = costs["expected"].to_numpy() + 1e-200
     share = weight / np.bincount(group, weight)[group]
     names = "actual", "actual_capped"
@@ -72,7 +72,7 @@ def _sums(costs: pd.DataFrame, group: Array) -> pd.DataFrame:
 
 
 def _equal_groups(order: pd.Series, bins: int) -> Array:
-    """Numbered from 1. Rows with the same value stay together."""
+    """Cut rows into equal groups, numbered from 1. Equal values stay together."""
     return np.ceil(order.rank(pct=True).to_numpy() * bins - 1e-9).astype(int)
 
 
@@ -91,12 +91,11 @@ def by_segment(costs: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
 def _with_interval(
     costs: pd.DataFrame, statistic: Callable[[Array], Any], level: float, random_seed: Any
 ) -> pd.DataFrame:
-    """`statistic` takes a weight for each row."""
+    """A statistic with its bootstrap interval. `statistic` takes a weight for each row."""
     entity, rng = pd.factorize(costs["entity"])[0], np.random.default_rng(random_seed)
     policies = entity.max() + 1
     weights = (
-        np.bincount(rng.integers(policies, size=policies), None, policies)
-        for _ in range(_RESAMPLES)
+        np.bincount(rng.integers(policies, size=policies), None, policies) for _ in range(RESAMPLES)
     )
     with np.errstate(all="ignore"):
         again = np.array([statistic(weight[entity]) for weight in weights])

@@ -8,14 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array, memory
+from bayeshf.core.budgets import PATHS
+from bayeshf.data.panel.coords import as_coords, panel_keys, row_keys
 from bayeshf.data.panel.future import outcomes
-from bayeshf.data.panel.keys import as_coords, panel_keys, row_keys
 from bayeshf.errors import DataError
-from bayeshf.pricing.cover import cover_of
+from bayeshf.pricing.expected import cover_of
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import RowForecasts
-from bayeshf.results.predictive import Forecaster, in_turn
-from bayeshf.results.projection import PATHS
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.results.projection import each_piece, in_turn, simulate_rows
 from bayeshf.severity.costs import Costs
 
 _OF_COUNTS, _IN_MONEY = ("mean", "factor"), ("pure_premium", "loss")
@@ -26,7 +27,7 @@ _OF_THE_FITTED_ROWS = ("log_likelihood", "prior_predictive", "posterior_predicti
 def variables(count: str, var_names: str | Sequence[str] | None, priced: bool) -> dict[str, str]:
     """What to draw, by the name that it gets. The count is named after its column."""
     if var_names is None:
-        var_names = [count, *_IN_MONEY * priced]
+        var_names = [count, *_IN_MONEY] if priced else [count]
     known = {name: name for name in (*_OF_COUNTS, *_IN_MONEY)} | {count: "count"}
     wanted = [var_names] if isinstance(var_names, str) else list(var_names)
     if not wanted or any(name not in known for name in wanted):
@@ -36,8 +37,8 @@ def variables(count: str, var_names: str | Sequence[str] | None, priced: bool) -
     return {name: known[name] for name in wanted}
 
 
-class _Draws:
-    """Arrays (row, path) by kind, filled a piece at a time. A row's lines are added up."""
+class _Sums:
+    """Draws as (row, path) by kind, filled a piece at a time. A row's lines are added up."""
 
     def __init__(self, kinds: set[str], costs: Costs, source: Array, paths: int) -> None:
         self.costs, self.source, self.paths = costs, source, paths
@@ -100,7 +101,7 @@ def predict(
     lines, costs, *_ = cover_of(forecaster, rows, pricing)
     source = np.arange(len(rows)) if lines.source is None else lines.source
     copies = PATHS if draws == 1 else 1  # a point estimate has many paths of its one draw
-    found = _Draws(set(names.values()), costs, source, draws * copies)
+    found = _Sums(set(names.values()), costs, source, draws * copies)
 
     def means(piece: RowForecasts) -> tuple[Array, Array, Array]:
         return piece.position, *piece.by_draw(draws)
@@ -109,13 +110,12 @@ def predict(
         keys = panel_keys(history)
         pieces, paths = in_turn(history, forecaster.draws, means), _in_turn(forecaster, copies, rng)
     else:
-        projection = forecaster.project(lines.rows, None, observed, draws, copies)
-        future, roles = projection.future, history.schema.roles
+        future, roles = forecaster.future(lines.rows, as_reported=observed), history.schema.roles
         line = future.in_table_order(future.line) if lines.source is None else None
         keys = row_keys(roles.ids(new), roles.periods(new), history.schema.design, line)
         pieces, paths = (
-            projection.each(means),
-            projection.simulate(rng, lambda at, counts, _: (at, counts)),
+            each_piece(future, forecaster.draws, means, copies=1),
+            simulate_rows(future, forecaster.draws, rng, lambda at, y, _: (at, y), copies),
         )
     if {"count", "loss"} & set(names.values()):
         for position, counts in paths:

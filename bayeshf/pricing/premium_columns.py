@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.data import labels
-from bayeshf.pricing import changes, selections, steps
+from bayeshf.pricing import changes, steps
 from bayeshf.pricing.calculation import Addresses, Calculation, Column
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
+from bayeshf.pricing.rules import selected_factors, selection_column
 
 
 def add_premium(
@@ -21,7 +22,7 @@ def add_premium(
     premiums: Premiums,
     balanced: bool,
 ) -> tuple[Column, float]:
-    """From each line's expected `loss` to the premium, and the tariff's off-balance factor."""
+    """Add the steps from each line's expected `loss`. Returns the premium and its balance."""
     rules, risks, pure = premiums.pricing, premiums.risks, np.bincount(sheet.source, loss.values)
     if balanced:
         wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
@@ -40,7 +41,7 @@ def add_premium(
         if step.cell and np.isfinite(value := step.setting(rules, risks))
     }
     settings[steps.SELECTED.title] = [
-        _selected(sheet, name, factors, selections.column_of(new, name))
+        _selected(sheet, name, factors, selection_column(new, name))
         for name, factors in (rules.adjust or {}).items()
     ]
     current = (
@@ -88,7 +89,7 @@ def _selected(
         if labels.places(pd.Series([x]), written.unique())[0] < 0
     ]
     levels = pd.Index(labels.reading_order(sorted({*written, *unused})), name=name)
-    lines = pd.DataFrame({"factor": selections.by_row(factors, levels.to_series())}, levels)
+    lines = pd.DataFrame({"factor": selected_factors(factors, levels.to_series())}, levels)
     table = Table(title, (name,), None, lines)
     sheet.selections[table] = title
 
@@ -96,4 +97,4 @@ def _selected(
         matches = f'EXACT({at.column(table, name)},{at(key)}&"")'
         return f"1+SUMPRODUCT({matches}*({at.column(table, 'factor')}-1))"
 
-    return sheet.add(title, "risk", selections.by_row(factors, column), formula, reach="all")
+    return sheet.add(title, "risk", selected_factors(factors, column), formula, reach="all")

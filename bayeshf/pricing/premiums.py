@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.cluster import on_new_rows
 from bayeshf.core.arrays import Array
+from bayeshf.data.columns import as_table, is_lazy
 from bayeshf.errors import DataError
-from bayeshf.pricing import changes, selections, steps
+from bayeshf.pricing import changes, steps
 from bayeshf.pricing.expected import COUNT_SPREAD, expected_costs
-from bayeshf.pricing.rules import Pricing
+from bayeshf.pricing.rules import Pricing, refuse_unknown_selections, selected_product
 from bayeshf.pricing.steps import Risks
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.forecaster import Forecaster
 
 _OF_COUNTS = ("prior_mean", "factor", "expected_claims")
 _OF_COSTS = ("severity", "pure_premium", "lower", "upper", "loss_sd", "capped_factor")
@@ -20,7 +23,7 @@ _OF_COSTS = ("severity", "pure_premium", "lower", "upper", "loss_sd", "capped_fa
 
 @dataclass(frozen=True, eq=False)
 class Premiums:
-    """`costs` is the table of `expected_costs`."""
+    """Rows with their `expected_costs`, and the rules that take those to premiums."""
 
     costs: pd.DataFrame
     pricing: Pricing
@@ -28,7 +31,7 @@ class Premiums:
 
     @classmethod
     def of(cls, costs: pd.DataFrame, rows: pd.DataFrame, pricing: Pricing) -> "Premiums":
-        """Before any rebalancing, so that no row's premium depends on another."""
+        """Price rows before any rebalancing, so that no premium depends on another."""
         current = np.full(len(rows), np.nan)
         if pricing.current is not None:
             current = changes.current_premiums(rows, pricing.current)
@@ -36,7 +39,7 @@ class Premiums:
         return cls(
             costs,
             pricing,
-            Risks(covered, current, margin, selections.product(pricing.adjust, rows)),
+            Risks(covered, current, margin, selected_product(pricing.adjust, rows)),
         )
 
     def through(self, chosen: tuple[steps.Step, ...], cost: str = "charged_cost") -> Array:
@@ -49,7 +52,7 @@ class Premiums:
 
     @cached_property
     def unlimited(self) -> Array:
-        """Without any cap on the experience factor or on the change."""
+        """The premiums without any cap on the experience factor or on the change."""
         return self.through((*steps.CHOSEN, steps.MINIMUM), "pure_premium")
 
     @property
@@ -64,7 +67,7 @@ class Premiums:
         return replace(self, risks=self.risks._replace(rebalancing=rebalancing))
 
     def rebalanced(self) -> "Premiums":
-        """With the off-balance factor that these rows need, if the rules ask for one."""
+        """The premiums with the off-balance factor, if the rules ask for one."""
         if not self.pricing.rebalance:
             return self
         found = self.with_factor(self._off_balance(self.pricing))
@@ -85,7 +88,7 @@ class Premiums:
         return changes.scale_to(target, wanted[counted], lowest[counted], highest[counted])
 
     def warn_of_off_balance(self) -> None:
-        """Where the factor makes up for `max_change`, which does not protect new business."""
+        """Warn if new business pays for what `max_change` spares the renewals."""
         if self.pricing.rebalance and self.pricing.max_change is not None:
             without_caps = self._off_balance(replace(self.pricing, max_change=None, min_premium=0))
             changes.warn_of_off_balance(self.risks.rebalancing, without_caps)
@@ -136,9 +139,44 @@ def _refuse_clash(keys: pd.DataFrame, names: list[str]) -> None:
         raise DataError(f"Column {clash[0]!r} has the name of a result column. Rename it.")
 
 
-def premium_table(
+def _partition_table(
     forecaster: Forecaster, new: pd.DataFrame, pricing: Pricing, level: float, with_counts: bool
 ) -> pd.DataFrame:
-    """Of rows that may be one partition of many, and so are not rebalanced."""
+    """Price one Dask partition, without rebalancing."""
     found = Premiums.of(expected_costs(forecaster, new, pricing, level, with_counts), new, pricing)
     return found.forecast_table() if with_counts else found.table()
+
+
+def _check_selections(forecaster: Forecaster, new: Any, pricing: Pricing) -> None:
+    of_amounts = [pricing.model.spec.listing.design] if pricing.model else []
+    refuse_unknown_selections(pricing.adjust, [new], [forecaster.schema.design, *of_amounts])
+
+
+def premiums_of(
+    forecaster: Forecaster,
+    new: pd.DataFrame,
+    pricing: Pricing,
+    level: float | None,
+    with_counts: bool = False,
+) -> Premiums:
+    """Price rows in this process, and rebalance them together."""
+    _check_selections(forecaster, new, pricing)
+    costs = on_new_rows(forecaster, expected_costs, new, pricing, level, with_counts)
+    return Premiums.of(costs, new, pricing).rebalanced()
+
+
+def priced(
+    forecaster: Forecaster,
+    new: Any,
+    pricing: Pricing,
+    level: float,
+    with_counts: bool = False,
+) -> Any:
+    """The table of premiums, with the count forecast's columns if `with_counts`."""
+    if not is_lazy(new):
+        found = premiums_of(forecaster, as_table(new), pricing, level, with_counts)
+        return found.forecast_table() if with_counts else found.table()
+    if pricing.rebalance:
+        raise DataError("Rebalancing needs all rows in one process. Give new.compute().")
+    _check_selections(forecaster, new, pricing)
+    return on_new_rows(forecaster, _partition_table, new, pricing, level, with_counts)

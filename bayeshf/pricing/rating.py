@@ -17,12 +17,12 @@ TOLERANCE = 0.002
 _MOST_POINTS, _CANDIDATES = 300, 3000
 
 type Means = Callable[[pd.DataFrame], dict[str, Array]]
-"""From cleaned rows to their means as (row, draw), by name. The first is the `relativity`'s."""
+"""Gives cleaned rows' means as (row, draw) by name. The first is that of the `relativity`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Values by the `labels` and by any `number`, in which they are linear between the `lines`."""
+    """A table of values by `labels` and by any `number`, linear in it between the `lines`."""
 
     name: str
     labels: tuple[str, ...]
@@ -52,7 +52,7 @@ class Table:
 
 
 class Rating(NamedTuple):
-    """`base` is the mean at the `reference` row, where every relativity is 1."""
+    """A `base` value at the `reference` row, and the tables of relativities that multiply it."""
 
     base: float
     reference: dict[str, object]
@@ -87,7 +87,9 @@ def _axes(design: Design) -> list[tuple[str, ...]]:
     groups: list[set[str]] = []
     for columns in (set(each) - set(design.line_columns) for each in [*terms, *by_text.values()]):
         joined = columns.union(*(group for group in groups if group & columns))
-        groups = [group for group in groups if not group & joined] + [joined] * bool(joined)
+        groups = [group for group in groups if not group & joined]
+        if joined:
+            groups.append(joined)
     order = design.columns.index
     return sorted((tuple(sorted(group, key=order)) for group in groups), key=lambda g: order(g[0]))
 
@@ -115,7 +117,7 @@ def rate(
     base = means(reference)
 
     def lines_of(values: pd.DataFrame) -> pd.DataFrame:
-        """With the other columns as in the reference."""
+        """The relativities at some values, with the other columns as in the reference."""
         rows = reference.iloc[np.zeros(len(values), int)].reset_index(drop=True)
         rows = rows.assign(**values.reset_index(drop=True))
         parts = np.array_split(np.arange(len(values)), len(values) // _CANDIDATES + 1)
@@ -180,7 +182,7 @@ def _curve(
 
 
 def _for_reading(values: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """Levels that the fit has not seen come last."""
+    """Sort levels into their natural order. Those that the fit has not seen come last."""
 
     def rank(column: pd.Series) -> pd.Series:
         if column.name not in design.levels:

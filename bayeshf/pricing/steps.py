@@ -44,7 +44,7 @@ class Step(NamedTuple):
     setting
         Its one figure, which leaves the amount as it is when `neutral`.
     formula
-        Of `amount`, `setting`, `covered` and `current`.
+        The spreadsheet's text, with the fields `amount`, `setting`, `covered` and `current`.
     cell, style
         The title and the format of the setting's cell in the workbook, if it has one.
     """
@@ -63,7 +63,7 @@ def _multiplied(title: str, setting: Callable[[Pricing, Risks], Any], cell: str 
 
 
 def _with_margin(amount: Array, margin: Array, _: Risks) -> Array:
-    """A quantile of 0 gives a premium of 0, whatever the rounding."""
+    """Add a risk margin. A quantile of 0 gives a premium of 0, whatever the rounding."""
     return np.where(amount + margin > 1e-12 * np.abs(margin), amount + margin, 0)
 
 
@@ -119,7 +119,7 @@ MINIMUM = Step(
 )
 
 INDICATED = (LOADING, MARGIN, EXPENSE, COMMISSION)
-"""To the premium that the model indicates."""
+"""The steps to the premium that the model indicates."""
 CHOSEN = (*INDICATED, SELECTED)
 BEFORE_CAPS = (*CHOSEN, REBALANCING, BALANCE)
 CAPS = (LARGEST_CHANGE, MINIMUM)

@@ -13,15 +13,14 @@ from bayeshf.data.columns import find, has
 from bayeshf.data.panel.lines import BAND
 from bayeshf.pricing import steps, workbook
 from bayeshf.pricing.calculation import Addresses, Calculation, Column
-from bayeshf.pricing.cover import Cover, cover_of
-from bayeshf.pricing.expected import line_factor
+from bayeshf.pricing.expected import Cover, cover_of, line_factor
 from bayeshf.pricing.factors import LIMIT, PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
 from bayeshf.pricing.premium_columns import add_premium
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
 from bayeshf.pricing.rules import Pricing
-from bayeshf.results import views
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.base import as_html_view, as_text_view
+from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.costs import FittedCosts
 
 _EXPOSURE, _FACTOR, _SEVERITY = "Exposure priced", "Experience factor", "Severity given"
@@ -58,10 +57,10 @@ class Tariff:
     _running: Any = field(repr=False)
 
     def __repr__(self) -> str:
-        return views.text(*self._view())
+        return as_text_view(*self._view())
 
     def _repr_html_(self) -> str:
-        return views.html(*self._view())
+        return as_html_view(*self._view())
 
     def _view(self) -> tuple[str, pd.DataFrame]:
         by_line = isinstance(self.base_rate, pd.Series)
@@ -129,7 +128,7 @@ def _explained(keys: pd.DataFrame, running: dict[str, Array]) -> pd.DataFrame:
 def explain(
     forecaster: Forecaster, new: pd.DataFrame, premiums: Premiums, shown: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """From the base rate where a tariff can give the premiums, and else from the expected cost."""
+    """Explain each premium from the base rate if a tariff can, and else from the expected cost."""
     if premiums.pricing.multiplies:
         return tariff(forecaster, new, premiums, shown, balanced=False).explain()
     prior, charged = (premiums.costs[name].to_numpy() for name in ("prior_cost", "charged_cost"))
@@ -145,13 +144,13 @@ def tariff(
     shown: Sequence[str] = (),
     balanced: bool = True,
 ) -> Tariff:
-    """`premiums` are the posterior's for `new`, with counts. `shown` are further keys.
+    """Make the tariff of the posterior's `premiums` for `new`. `shown` are further keys.
 
     Unless it is `balanced` to their total, no row's premium depends on the other rows.
     """
     pricing = premiums.pricing
     assert pricing.multiplies
-    schema, cover = forecaster.history.schema, cover_of(forecaster, new, pricing)
+    schema, cover = forecaster.schema, cover_of(forecaster, new, pricing)
     rows, design = cover.lines.rows, schema.design
     source = np.arange(len(new)) if cover.lines.source is None else cover.lines.source
     step = schema.time_axis.steps(schema.roles.periods(rows))
@@ -231,12 +230,12 @@ def _cost_tables(
     rows[LIMIT + " of a claim"] = costs.limits
     if costs.band is not None:
         rows[BAND] = of_rate[BAND]
-    clip, time = forecaster.clip is not None, forecaster.history.schema.roles.time
+    clip, time = forecaster.clip is not None, forecaster.schema.roles.time
     return rows, *cost_factors(costs, rows, clip, time, cover.by_chance)
 
 
 def _inputs(of_rate: pd.DataFrame, of_cost: pd.DataFrame) -> pd.DataFrame:
-    """One of each column. One that either model takes as a number is written as a number."""
+    """Join the columns of both models. One that either takes as a number is kept as a number."""
     inputs = of_rate.copy()
     for name, values in of_cost.items():
         if name not in inputs or values.dtype.kind == "f":

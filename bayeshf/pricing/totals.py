@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, sum_by
+from bayeshf.core.budgets import total_draws
 from bayeshf.data.columns import find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import Note, pass_on
-from bayeshf.likelihood.draws import MIXED_DRAWS
-from bayeshf.pricing.cover import cover_of
+from bayeshf.pricing.expected import cover_of
 from bayeshf.pricing.rules import Pricing
-from bayeshf.results import periods, views
+from bayeshf.results import periods
+from bayeshf.results.base import as_html_view, as_text_view
 from bayeshf.results.distributions import tails
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.results.projection import path_copies, simulate_rows
 from bayeshf.severity.severity import assumed_limit
 
 
@@ -38,10 +40,10 @@ class Totals:
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return views.text("Totals, with VaR and TVaR at 99%", self.summary(), self.warnings)
+        return as_text_view("Totals, with VaR and TVaR at 99%", self.summary(), self.warnings)
 
     def _repr_html_(self) -> str:
-        return views.html("Totals, with VaR and TVaR at 99%", self.summary(), self.warnings)
+        return as_html_view("Totals, with VaR and TVaR at 99%", self.summary(), self.warnings)
 
     def summary(self, level: float = 0.99) -> pd.DataFrame:
         """Mean, standard deviation, VaR and TVaR at `level`, by segment.
@@ -85,18 +87,22 @@ def totals(
     rng: np.random.Generator,
 ) -> Totals:
     (new, _), costs, *_ = cover_of(forecaster, new, pricing)
-    projection = forecaster.project(new, most_draws=_most_draws(forecaster))
+    future, most = (
+        forecaster.future(new),
+        total_draws(forecaster.summary.rows, forecaster.draws.matched),
+    )
+    mixed = forecaster.draws.for_mixing(most)
     segment, names = np.zeros(len(new), int), pd.Index(["total"])
     if by is not None:
         segment, names = as_labels(find(new, by, "the segment"))
-    sums = np.zeros((2, len(names), len(projection.draws) * projection.copies))
+    sums = np.zeros((2, len(names), len(mixed) * path_copies(mixed)))
 
     def by_segment(position: Array, counts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         present, which = np.unique(segment[position], return_inverse=True)
         losses = costs.draw(rng, position, counts)
         return present, np.array([sum_by(part, which, len(present)) for part in losses])
 
-    for present, losses in projection.simulate(rng, by_segment):
+    for present, losses in simulate_rows(future, mixed, rng, by_segment):
         sums[:, present] += losses
     attritional, large = sums
     notes = (*periods.swings(forecaster), *_assumptions(pricing))
@@ -107,27 +113,14 @@ def totals(
     return Totals(draws, None if pricing.model is None else excess, notes)
 
 
-def _most_draws(forecaster: Forecaster) -> int:
-    """A total's spread rests on that of the parameters, so it takes more draws than a mean does.
-
-    Each choice divides the number of paths, so that all books have equally many totals.
-    """
-    if forecaster.draws.matching is None:
-        return MIXED_DRAWS
-    wanted = 4 * forecaster.draws.enough(forecaster.summary.rows)
-    return next((n for n in (MIXED_DRAWS, MIXED_DRAWS // 2) if n <= wanted), MIXED_DRAWS // 4)
-
-
 def _assumptions(pricing: Pricing) -> Iterator[Note]:
     if pricing.model is not None:
         if pricing.model.spec.listing.limit is None:
             yield assumed_limit(pricing.model.spec.listing)
     elif pricing.severity != 1 and not pricing.severity_cv:
-        yield (
-            Note.of(
-                "fixed-costs",
-                "Every claim has a fixed cost here, so this total leaves out the spread of "
-                "amounts, and its interval, VaR and TVaR are too narrow. Fit the amounts with "
-                "hf.Severity, or give severity_cv.",
-            )
+        yield Note.of(
+            "fixed-costs",
+            "Every claim has a fixed cost here, so this total leaves out the spread of "
+            "amounts, and its interval, VaR and TVaR are too narrow. Fit the amounts with "
+            "hf.Severity, or give severity_cv.",
         )

@@ -1,20 +1,19 @@
-"""The base class of the fits of counts and of amounts."""
+"""What the fits of counts and of amounts share, and how results show as text and as HTML."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from html import escape
 from os import PathLike
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.core.arrays import Array
-from bayeshf.errors import DataError, Note
-from bayeshf.inference import laplace
-from bayeshf.inference.specification import Specification
-from bayeshf.results import netcdf, summaries, views
+from bayeshf.errors import Note
+from bayeshf.results import netcdf, summaries
 from bayeshf.terms.parameters import Parameters
+
+_FIGURES = "{:.4g}".format
 
 
 class FitBase(ABC):
@@ -33,10 +32,10 @@ class FitBase(ABC):
         return f"Fit by {self.method} of {self.model!r}", self.summary(), self.warnings
 
     def __repr__(self) -> str:
-        return views.text(*self._view())
+        return as_text_view(*self._view())
 
     def _repr_html_(self) -> str:
-        return views.html(*self._view())
+        return as_html_view(*self._view())
 
     @property
     def method(self) -> str:
@@ -87,50 +86,13 @@ class FitBase(ABC):
         netcdf.write(path, self._contents())
 
 
-def as_tree(draws: Any) -> xr.DataTree:
-    """A tree whose posterior is by chain and draw, from what ArviZ makes of one.
-
-    That can be the posterior group alone, one chain without its dimension, or stacked samples.
-    """
-    if isinstance(draws, xr.DataTree) and "posterior" in draws.children:
-        groups = {name: node.to_dataset() for name, node in draws.children.items()}
-        attrs = draws.attrs
-    elif isinstance(draws, xr.Dataset | xr.DataTree) and draws.data_vars:
-        groups = {"posterior": draws.to_dataset() if isinstance(draws, xr.DataTree) else draws}
-        attrs = {key: draws.attrs[key] for key in laplace.RESULTS if key in draws.attrs}
-    else:
-        raise DataError(
-            f"This {type(draws).__name__} has no posterior group. Give what pm.sample() returns, "
-            "or its posterior."
-        )
-    tree = xr.DataTree.from_dict({name: _by_chain(group) for name, group in groups.items()})
-    tree.attrs = dict(attrs)
-    return tree
+def as_text_view(heading: str, table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
+    lines = [heading, table.to_string(float_format=_FIGURES)]
+    return "\n".join([*lines, *(f"Warning: {note}" for note in notes)])
 
 
-def _by_chain(group: xr.Dataset) -> xr.Dataset:
-    if "sample" in group.dims:
-        whole = {"chain", "draw"} <= set(group.xindexes)
-        if whole and group.sizes["sample"] == np.prod(list(map(len, _levels(group)))):
-            return group.unstack("sample").transpose("chain", "draw", ...)
-        # Samples that were picked at random form no chains, and stand as one.
-        group = group.drop_vars(["sample", "chain", "draw"], errors="ignore").rename(sample="draw")
-        group = group.assign_coords(draw=np.arange(group.sizes["draw"]), chain=0)
-    for dim in ("draw", "chain"):
-        if dim not in group.dims and (dim in group.coords or "draw" in group.dims):
-            group = group.expand_dims(dim if dim in group.coords else {dim: [0]})
-    return group
-
-
-def _levels(stacked: xr.Dataset) -> list[Array]:
-    return [np.unique(stacked[dim]) for dim in ("chain", "draw")]
-
-
-def adopted(specification: Specification, tree: xr.DataTree) -> xr.DataTree:
-    """A user's draws `as_tree`, once they are known to be of this model."""
-    try:
-        specification.check_origin(tree)
-    except DataError as error:
-        raise DataError(f"{error} Sample this model's own pymc_model.") from None
-    tree.attrs = {"method": "nuts", **tree.attrs}
-    return tree
+def as_html_view(heading: str, table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
+    plain = heading.replace(" of <", " of ").removeprefix("<").removesuffix(">")
+    body = table.to_html(float_format=_FIGURES, max_rows=40, border=0, na_rep="")
+    warnings = "".join(f"<p><strong>Warning:</strong> {escape(note)}</p>" for note in notes)
+    return f"<div><p><strong>{escape(plain)}</strong></p>{body}{warnings}</div>"

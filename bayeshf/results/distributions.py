@@ -19,12 +19,12 @@ class RowForecasts(NamedTuple):
     Attributes
     ----------
     state
-        Of the whole risk factor U Θ. It mixes over draws, over values of U and, further than a step
-        ahead, over simulated counts in between.
+        The gamma law of the whole risk factor U Θ. It mixes over draws, over values of U and,
+        further than a step ahead, over simulated counts in between.
     theta_mean, theta_variance
-        Of U Θ. They are exact given each draw and U.
+        The moments of U Θ. They are exact given each draw and U.
     weight
-        Of each component, unless they all weigh the same.
+        The probability of each component.
     history, entity
         By row. Rows of one history share their Θ, and rows of one entity their U.
     branches
@@ -38,7 +38,7 @@ class RowForecasts(NamedTuple):
     state: State
     theta_mean: Array
     theta_variance: Array
-    weight: Array | None
+    weight: Array
     history: Array
     entity: Array
     group: Array | None = None
@@ -52,6 +52,7 @@ class RowForecasts(NamedTuple):
         return average(values, self.weight)
 
     def moments(self) -> Columns:
+        """Each row's `prior_mean` E λ, `mean` E λ U Θ, their ratio, and the count's sd."""
         means = self.rate * self.theta_mean
         prior_mean, mean = self.average(self.rate), self.average(means)
         within = self.average(self.rate**2 * self.theta_variance)
@@ -64,9 +65,8 @@ class RowForecasts(NamedTuple):
     def by_draw(self, draws: int) -> tuple[Array, Array]:
         """λ and the mean of U Θ, each as (row, draw)."""
         shape = len(self.position), -1, draws, self.branches
-        weight = np.ones(self.rate.shape) if self.weight is None else self.weight
-        weighted = (weight * self.theta_mean).reshape(shape).sum(axis=(1, 3))
-        factor = weighted / weight.reshape(shape).sum(axis=(1, 3))
+        weighted = (self.weight * self.theta_mean).reshape(shape).sum(axis=(1, 3))
+        factor = weighted / self.weight.reshape(shape).sum(axis=(1, 3))
         return self.rate.reshape(shape)[:, 0, :, 0], factor
 
     def drawn(self, rng: np.random.Generator, step: Array, draws: int, copies: int) -> Array:
@@ -76,7 +76,7 @@ class RowForecasts(NamedTuple):
         """
         draw = np.repeat(np.arange(draws), copies)
         component = np.broadcast_to(draw, (len(step), len(draw)))
-        if self.weight is not None:
+        if self.weight.shape[1] > draws:
             entities, entity = np.unique(self.entity, return_inverse=True)
             level = rng.random((len(entities), len(draw)))[entity] / draws
             below = np.cumsum(self.weight.reshape(len(step), -1, draws), axis=1)[:, :-1]
@@ -87,13 +87,13 @@ class RowForecasts(NamedTuple):
         return poisson(rng, rate * rng.standard_gamma(alpha[first])[cell] / beta)
 
     def over_lines(self, values: Array) -> Array:
-        """Sums for each of the user's rows."""
+        """Sum the values of the lines that make up each of the user's rows."""
         if self.group is None:
             return values
         return sum_by(values, self.group, self.group.max() + 1)
 
     def summed(self) -> "RowForecasts":
-        """For each of the user's rows, all its lines as one.
+        """The distribution of each of the user's rows, with all its lines as one.
 
         Given U the lines are independent. Their mean Θ is taken as gamma, with its exact moments.
         """
@@ -109,7 +109,7 @@ class RowForecasts(NamedTuple):
             state=State(mean**2 / spread, mean / spread),
             theta_mean=self.over_lines(share * self.theta_mean),
             theta_variance=self.over_lines(share**2 * self.theta_variance),
-            weight=None if self.weight is None else self.weight[first],
+            weight=self.weight[first],
             history=self.history[first],
             entity=self.entity[first],
         )

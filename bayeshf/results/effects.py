@@ -11,12 +11,12 @@ from bayeshf.core.mixture import average, variance
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import listing
 from bayeshf.data.formula.design import Design
-from bayeshf.data.panel.rows import Panel, Schema
+from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
-from bayeshf.likelihood.draws import Draws, distinct_histories
+from bayeshf.likelihood.entities import distinct_histories
 from bayeshf.results.distributions import Columns, collect, tails
-from bayeshf.terms.base import Effects
-from bayeshf.terms.regression import Regression
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.terms.draws import Draws
 from bayeshf.terms.walk import CALENDAR
 
 
@@ -27,17 +27,22 @@ def _bare(term: str) -> str:
     return wanted.removeprefix("1|").removeprefix("0+")
 
 
-def effects(
-    schema: Schema, each: Partitions, span: range, draws: Draws, term: str, level: float
-) -> pd.DataFrame:
-    """`each` has the rows that the fit has seen, over the steps `span`."""
-    design = schema.design
-    if term == CALENDAR and draws.walk:
-        return _table(design, draws.walk.effects(schema, span), level)
-    if design.permanent and _bare(term) == _bare(str(design.entity)):
-        return pd.concat(each(_permanent, draws.for_mixing(), tails(level))).sort_index()
-    others = [CALENDAR] * bool(draws.walk) + [str(design.entity)] * design.permanent
-    return regression_effects(each, draws, term, level, others)
+def effects(forecaster: Forecaster, term: str, level: float) -> pd.DataFrame:
+    """The table of `Fit.effects`, from all rows that the fit has seen."""
+    schema, draws, span = forecaster.schema, forecaster.draws, forecaster.span
+    design, others = schema.design, []
+    if draws.terms.walk:
+        others.append(CALENDAR)
+        if term == CALENDAR:
+            periods = schema.time_axis.labels(np.array(span)).rename(schema.roles.time)
+            levels = [pd.DataFrame(logs, periods) for logs in draws.walk_levels(span[-1])]
+            return _table(design, levels, level)
+    if design.permanent:
+        others.append(str(design.entity))
+        if _bare(term) == _bare(str(design.entity)):
+            parts = forecaster.panels(_permanent, draws.for_mixing(), tails(level))
+            return pd.concat(parts).sort_index()
+    return regression_effects(forecaster.panels, draws, term, level, others)
 
 
 def _permanent(panel: Panel, draws: Draws, levels: list[float]) -> pd.DataFrame:
@@ -46,7 +51,6 @@ def _permanent(panel: Panel, draws: Draws, levels: list[float]) -> pd.DataFrame:
 
     def run(part: Array) -> list[tuple[Array, Columns]]:
         factor, weight, _ = draws.mixture(panel, examples[part])
-        assert factor is not None and weight is not None
         order = np.argsort(factor, axis=1)
         logs, mass = (np.take_along_axis(x, order, axis=1) for x in (np.log(factor), weight))
         below = np.cumsum(mass, axis=1) - mass / 2
@@ -65,26 +69,26 @@ def _permanent(panel: Panel, draws: Draws, levels: list[float]) -> pd.DataFrame:
 
 
 def regression_effects(
-    each: Partitions, draws: Regression, name: str, level: float, others: Sequence[str] = ()
+    each: Partitions, draws: Draws, name: str, level: float, others: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """The parts of `each` have `covariates`. The `others` are further names to suggest."""
+    """The effects of the pooled term `name`. An error also suggests the `others`."""
     for term in draws.terms.pooled:
         if _bare(name) == _bare(term.name):
-            return _table(term.design, term.effects(draws, each), level)
+            return _table(draws.terms.design, term.effects(draws.values, each), level)
     known = listing(map(repr, [*others, *(term.name for term in draws.terms.pooled)]), 20)
     fix = f"Choose from {known}." if known else "It has no calendar walk, s() or (1 | )."
     raise DataError(f"The model has no pooled term {name!r}. {fix}")
 
 
-def _table(design: Design, by_line: list[Effects], level: float) -> pd.DataFrame:
-    tables = [relativities(*each, level) for each in by_line]
+def _table(design: Design, by_line: list[pd.DataFrame], level: float) -> pd.DataFrame:
+    tables = [relativities(each.to_numpy(), each.index, level) for each in by_line]
     if not design.lines or len(tables) < design.line_count:
         return tables[0]
     return pd.concat(tables, keys=design.line_labels, names=[", ".join(design.line_columns)])
 
 
 def relativities(logs: Array, index: pd.Index, level: float) -> pd.DataFrame:
-    """Draws (row, draw) on the log scale, as multipliers of the rate."""
+    """Summarise draws (row, draw) on the log scale as multipliers of the rate."""
     lower, upper = np.exp(np.quantile(logs, tails(level), axis=1))
     columns = {"relativity": np.exp(logs.mean(axis=1)), "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"effect": logs.mean(axis=1), "sd": logs.std(axis=1)}, index)

@@ -14,11 +14,12 @@ from bayeshf.data.panel.lines import ByLine, for_all_lines
 from bayeshf.data.panel.rows import Schema
 from bayeshf.errors import DataError
 from bayeshf.results.distributions import Columns, RowForecasts, tails
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.results.projection import map_rows
 
 
 def table(schema: Schema, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """`columns` behind the entity, the time and any line of `keys`, with its index."""
+    """A table of `columns` behind the entity, time and any line of `keys`, with its index."""
     roles, lines = schema.roles, schema.design.line_columns
     first = [roles.ids(keys), roles.periods(keys)][roles.entity is None :]
     first += [find(keys, name, "the line") for name in lines if has(keys, name)]
@@ -27,7 +28,7 @@ def table(schema: Schema, keys: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     return pd.DataFrame({**{column.name: column.array for column in first}, **columns}, keys.index)
 
 
-def by_row(
+def forecast_table(
     forecaster: Forecaster,
     new: pd.DataFrame,
     lines: ByLine,
@@ -36,26 +37,30 @@ def by_row(
     alike: bool = False,
 ) -> pd.DataFrame:
     """A table of `function` of each row's distribution, flagged where it is extrapolated."""
-    projection = forecaster.project(*lines)
-    outside = lines.summed(forecaster.extrapolated(projection.future) | flagged) > 0
-    columns = projection.map(function, alike) | {"extrapolated": outside}
-    result = table(forecaster.history.schema, new, columns)
-    result.attrs["new_entities"] = int((projection.future.known < 0).sum())
+    future = forecaster.future(*lines)
+    outside = lines.summed(forecaster.extrapolated(future) | flagged) > 0
+    columns = map_rows(future, forecaster.mixed, function, alike) | {"extrapolated": outside}
+    result = table(forecaster.schema, new, columns)
+    result.attrs["new_entities"] = int((future.known < 0).sum())
     return result
 
 
 def describe(piece: RowForecasts, levels: list[float]) -> Columns:
+    """The moments, the interval and P(Y = 0) of each row's count."""
     piece = piece.summed()
     (lower, upper), p_zero = piece.counts.quantiles(levels)
     return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero}
 
 
 def forecast(forecaster: Forecaster, new: pd.DataFrame, level: float) -> pd.DataFrame:
-    lines = for_all_lines(forecaster.history.schema.design, new)
-    return by_row(forecaster, new, lines, partial(describe, levels=tails(level)), alike=True)
+    lines = for_all_lines(forecaster.schema.design, new)
+    return forecast_table(
+        forecaster, new, lines, partial(describe, levels=tails(level)), alike=True
+    )
 
 
 def judge(piece: RowForecasts, count: Array) -> Columns:
+    """Score each row's distribution against its count."""
     mean, counts = piece.moments()["mean"], piece.counts
     return {
         "squared_error": (count - mean) ** 2,
@@ -67,13 +72,10 @@ def judge(piece: RowForecasts, count: Array) -> Columns:
 
 
 def row_scores(forecaster: Forecaster, new: pd.DataFrame) -> pd.DataFrame:
-    count, projection = (
-        outcomes(forecaster.history.schema, new),
-        forecaster.project(new, as_reported=True),
-    )
-    return pd.DataFrame(
-        projection.map(lambda piece: judge(piece, count[piece.position])), new.index
-    )
+    """The scores of each row's forecast against its count."""
+    count, future = outcomes(forecaster.schema, new), forecaster.future(new, as_reported=True)
+    scores = map_rows(future, forecaster.mixed, lambda rows: judge(rows, count[rows.position]))
+    return pd.DataFrame(scores, new.index)
 
 
 def overall(totals: pd.Series, rows: int) -> pd.Series:

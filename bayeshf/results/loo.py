@@ -15,14 +15,14 @@ from bayeshf.data.labels import plain
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.importance import GOOD_K, leave_out
 from bayeshf.inference.methods import estimate
-from bayeshf.likelihood.draws import (
-    Draws,
+from bayeshf.inference.specification import POINT_METHODS
+from bayeshf.likelihood.entities import (
     chunk_loglik,
     distinct_histories,
     entity_loglik,
     loglik_chunks,
 )
-from bayeshf.results.fitted import FittedCounts
+from bayeshf.terms.draws import Draws
 
 CORRECTIONS = ("moment-match", "refit")
 
@@ -37,14 +37,14 @@ def _efficiency(tree: xr.DataTree) -> float:
     return float(mean / posterior.sizes["chain"] / posterior.sizes["draw"])
 
 
-def psis_loo(result: FittedCounts) -> az.ELPDData:
+def psis_loo(spec: CountSpecification, tree: xr.DataTree) -> az.ELPDData:
     """What `az.loo` gives, without holding draws times entities in memory."""
-    if result.point:
+    if (method := tree.attrs["method"]) in POINT_METHODS:
         raise ValueError(
-            f"LOO needs posterior draws, and this fit is by {result.method}. "
+            f"LOO needs posterior draws, and this fit is by {method}. "
             'Compare its aic or bic, or fit with method="nuts" or "laplace".'
         )
-    panel, draws, efficiency = result.spec.source.panel, result.draws, _efficiency(result.tree)
+    panel, draws, efficiency = spec.panel, spec.draws_of(tree), _efficiency(tree)
     examples, inverse = distinct_histories(panel, draws)
     elpd, fitted, k = scores = np.empty((3, len(examples)))
 
@@ -80,9 +80,11 @@ def unreliable(loo: az.ELPDData) -> list[Any]:
     return k[k > loo.good_k].sort_values(ascending=False).index.tolist()
 
 
-def corrected(result: FittedCounts, loo: az.ELPDData, how: str, random_seed: Any) -> az.ELPDData:
+def corrected(
+    spec: CountSpecification, tree: xr.DataTree, loo: az.ELPDData, how: str, random_seed: Any
+) -> az.ELPDData:
     """`loo` with its unreliable entities computed again, by ArviZ."""
-    spec, tree, draws = result.spec, result.tree, result.draws
+    draws = spec.draws_of(tree)
     if how not in CORRECTIONS:
         raise ValueError(f"Unknown correction {how!r}. Use one of {CORRECTIONS}.")
     if loo.n_data_points < 2:
@@ -102,7 +104,7 @@ def corrected(result: FittedCounts, loo: az.ELPDData, how: str, random_seed: Any
 
 
 class _Refits(az.SamplingWrapper):
-    """The few entities to correct, as ArviZ wants them. Refits keep the design and the priors."""
+    """ArviZ's wrapper for the few entities to correct. Refits keep the design and the priors."""
 
     def __init__(
         self, spec: CountSpecification, tree: xr.DataTree, bad: Array, draws: Draws, rng: Any
@@ -119,11 +121,11 @@ class _Refits(az.SamplingWrapper):
         return xr.DataArray(values.reshape(len(self.coords["chain"]), -1), self.coords)
 
     def _loglik(self, i: int, draws: Draws) -> xr.DataArray:
-        panel = self.spec.source.panel
+        panel = self.spec.panel
         return self._labelled(entity_loglik(panel.select(panel.entity == self.bad[i]), draws))
 
     def sel_observations(self, idx: Any) -> tuple[CountSpecification, int]:
-        panel = self.spec.source.panel
+        panel = self.spec.panel
         return self.spec.on(panel.select(panel.entity != self.bad[idx])), int(idx)
 
     def sample(self, modified_observed_data: CountSpecification) -> xr.DataTree:
@@ -136,9 +138,10 @@ class _Refits(az.SamplingWrapper):
         return fitted_model
 
     def log_likelihood__i(self, excluded_obs: int, idata__i: xr.DataTree) -> xr.DataArray:
-        return self._loglik(excluded_obs, FittedCounts(self.spec, idata__i, []).draws)
+        return self._loglik(excluded_obs, self.spec.draws_of(idata__i))
 
     def match(self, part: az.ELPDData) -> az.ELPDData:
+        """Correct the entities by moment matching, on the unconstrained scale."""
         posterior, parameters = self.spec.posterior, self.spec.parameters
 
         def flat(points: xr.DataArray) -> Array:
@@ -157,7 +160,7 @@ class _Refits(az.SamplingWrapper):
 
 
 def ranking(results: Mapping[str, az.ELPDData]) -> pd.DataFrame:
-    """`az.compare`, whose stacking weights underflow for a unit below about −700 unless shifted."""
+    """Rank by `az.compare`, after a shift that keeps its stacking weights from underflowing."""
     best = xr.concat([result.elpd_i for result in results.values()], "model").max("model")
     shifted = {}
     for name, result in results.items():

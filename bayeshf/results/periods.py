@@ -7,10 +7,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayeshf.core.arrays import Array, sum_by
-from bayeshf.core.mixture import Counts
+from bayeshf.core.mixture import Counts, equal_weights
 from bayeshf.errors import Note
 from bayeshf.results.distributions import RowForecasts, tails
-from bayeshf.results.predictive import Forecaster, in_turn
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.results.projection import in_turn
 
 _RARE = 0.01
 
@@ -24,23 +25,19 @@ def _moments(forecaster: Forecaster) -> tuple[Array, Array, Array]:
     history = forecaster.history
     draws, steps = forecaster.draws.thinned(forecaster.retraced), np.unique(history.step)
     period = np.searchsorted(steps, history.step)
-    change = np.ones((draws.parameter_map.lines, len(steps), len(draws)))
-    if draws.walk:
-        index = steps - draws.first_step
-        fitted = np.diff(draws.walk.levels(steps[-1])[:, index], axis=1)
+    change = np.ones((draws.parameters.lines, len(steps), len(draws)))
+    if walk := draws.terms.walk:
+        index = steps - walk.steps.start
+        fitted = np.diff(draws.walk_levels(steps[-1])[:, index], axis=1)
         for at, (step, length) in enumerate(zip(index, np.diff(index), strict=False)):
-            fresh = sum(draws.walk.fresh_step(walk, step).T for walk in draws.walk.names)
+            fresh = sum(walk.unseen_step(draws.unseen, block, step).T for block in walk.blocks)
             change[:, at + 1] = np.exp(fresh * np.sqrt(length) - fitted[:, at])
 
     def run(piece: RowForecasts) -> Array:
         when = period[piece.position]
         shape = len(when), -1, len(draws)  # with the permanent factor's nodes in the middle
         rate = piece.rate.reshape(shape) * change[history.line[piece.position], when, None]
-        weight = (
-            np.ones(rate.shape)
-            if piece.weight is None
-            else piece.weight.reshape(shape) * len(draws)
-        )
+        weight = piece.weight.reshape(shape) * len(draws)
         mean = rate * piece.theta_mean.reshape(shape)
         within = rate**2 * piece.theta_variance.reshape(shape)
         key = piece.entity * len(steps) + when  # an entity's lines share their U
@@ -60,11 +57,11 @@ def _summed(values: Array, key: Array) -> tuple[Array, Array]:
 
 
 def period_totals(forecaster: Forecaster, level: float) -> pd.DataFrame:
-    """The total of one draw is taken as negative binomial, with its exact mean and variance."""
+    """Each period's total against its forecast, which for one draw is negative binomial."""
     history = forecaster.history
     steps, mean, variance = _moments(forecaster)
     odds = np.maximum(variance / mean - 1, 1e-9)
-    counts = Counts(mean / odds, odds)
+    counts = Counts(mean / odds, odds, equal_weights(odds.shape))
     observed = np.bincount(np.searchsorted(steps, history.step), history.count)
     (lower, upper), _ = counts.quantiles(tails(level))
     columns = {
@@ -80,20 +77,18 @@ def period_totals(forecaster: Forecaster, level: float) -> pd.DataFrame:
 
 
 def swings(forecaster: Forecaster) -> Iterator[Note]:
-    """For a model without the walk: whether the totals vary more than it allows."""
+    """Note if a model without the walk has totals that vary more than it allows."""
     history = forecaster.history
-    if forecaster.draws.walk is not None or len(history.ids) < 2 or len(history.span) < 2:
+    if forecaster.draws.terms.walk or len(history.ids) < 2 or len(history.span) < 2:
         return
     steps, mean, variance = _moments(forecaster)
     observed = np.bincount(np.searchsorted(steps, history.step), history.count)
     statistic = ((observed - mean.mean(axis=1)) ** 2 / variance.mean(axis=1)).sum()
     if chdtrc(len(steps) - 1, statistic) < _RARE:
         excess = np.sqrt(statistic / (len(steps) - 1))
-        yield (
-            Note.of(
-                "swinging-totals",
-                f"The fitted periods' totals swing {excess:.1f} times as much as "
-                "this model allows, so this total's interval, VaR and TVaR are too narrow. "
-                'Something hits all policies at once: fit with calendar="random-walk".',
-            )
+        yield Note.of(
+            "swinging-totals",
+            f"The fitted periods' totals swing {excess:.1f} times as much as "
+            "this model allows, so this total's interval, VaR and TVaR are too narrow. "
+            'Something hits all policies at once: fit with calendar="random-walk".',
         )

@@ -11,8 +11,8 @@ from bayeshf.core.quadrature import log_factor
 from bayeshf.core.recursion import Window
 from bayeshf.core.simulation import draw_counts
 from bayeshf.data.panel.rows import Panel
-from bayeshf.likelihood.draws import Draws
 from bayeshf.results.distributions import tails
+from bayeshf.terms.draws import Draws
 
 _FREQUENCIES = 5
 
@@ -23,9 +23,9 @@ def replicate(
     """Whole histories simulated afresh: a grid, what lies on it, and its blocks of counts."""
 
     def run(entities: Array) -> tuple[Grid, Window, Iterator[tuple[Array, Array]]]:
-        members, owner = history.holdings.items(entities)
+        members, owner = history.entity_histories.items(entities)
         grid, factor = history.histories.grid(members), np.ones((len(entities), 1))
-        window = draws.on(history, grid, history.traits[members])
+        window = draws.window(history, grid, history.traits[members])
         if draws.permanent_sd is not None:
             z = rng.standard_normal((len(entities), len(draws)))
             factor = np.exp(log_factor(draws.permanent_sd, z))
@@ -39,7 +39,7 @@ def replicate(
 
 
 def _against(observed: Array, simulated: Array, index: pd.Index, level: float) -> pd.DataFrame:
-    """`simulated` is (statistic, draw); `observed` broadcasts against it."""
+    """Set observed statistics against their simulations, which are (statistic, draw)."""
     lower, upper = np.quantile(simulated, tails(level), axis=1, method="inverted_cdf")
     columns = {
         "observed": observed.mean(axis=1),
@@ -53,7 +53,7 @@ def _against(observed: Array, simulated: Array, index: pd.Index, level: float) -
 
 
 def tally(counts: Array) -> Array:
-    """Of counts (row, draw): their total, how many rows have each small count, and the largest."""
+    """The total of counts (row, draw), how many rows have each small count, and the largest."""
     row, draw = np.nonzero(counts)
     claims, draws = counts[row, draw], counts.shape[1]
     kind = np.minimum(claims, _FREQUENCIES) * draws + draw
@@ -63,7 +63,7 @@ def tally(counts: Array) -> Array:
 
 
 def features(count: Array, simulated: Iterable[Array], level: float) -> pd.DataFrame:
-    """Total, zeros, frequencies and maximum. `simulated` has the `tally` of each block of rows."""
+    """The table of `checks.holdout`. `simulated` has the `tally` of each block of rows."""
 
     def measure(tallies: Iterable[Array]) -> Array:
         sums, largest = np.zeros((_FREQUENCIES + 2, 1)), np.zeros(1)
@@ -88,6 +88,7 @@ def features(count: Array, simulated: Iterable[Array], level: float) -> pd.DataF
 def autocovariance(
     panel: Panel, draws: Draws, lags: int, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """The table of `checks.serial_dependence`."""
     sums, pairs = np.zeros((3, lags + 1, len(draws))), np.zeros(lags + 1, int)
     for grid, (counts, rates, dynamics), simulated in replicate(panel, draws, rng):
         weight, seen = 1 / (1 + rates / dynamics.beta0), grid.seen

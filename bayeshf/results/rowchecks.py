@@ -11,13 +11,14 @@ from bayeshf.data.columns import as_table
 from bayeshf.data.labels import as_labels
 from bayeshf.data.panel.future import outcomes
 from bayeshf.results.distributions import Columns, RowForecasts
-from bayeshf.results.predictive import Forecaster, one_step
+from bayeshf.results.forecaster import Forecaster
+from bayeshf.results.projection import map_rows
 
 
 def rows(
     forecaster: Forecaster, new: Any, function: Callable[[RowForecasts, Array], Columns]
 ) -> pd.DataFrame:
-    """`function(piece, counts)` of `new` or else of the fitted rows, with the count as `actual`."""
+    """Tabulate `function(piece, counts)` for `new` or the fitted rows, with the `actual` count."""
     history = forecaster.history
     new = None if new is None else as_table(new)
     count = history.count if new is None else outcomes(history.schema, new)
@@ -26,11 +27,11 @@ def rows(
         return function(piece, count[piece.position])
 
     if new is None:
-        return pd.DataFrame(one_step(forecaster, run) | {"actual": count}, history.source)
-    projection = forecaster.project(new, as_reported=True)
-    columns = projection.map(run) | {
+        return pd.DataFrame(forecaster.one_step(run) | {"actual": count}, history.source)
+    future = forecaster.future(new, as_reported=True)
+    columns = map_rows(future, forecaster.mixed, run) | {
         "actual": count,
-        "extrapolated": forecaster.extrapolated(projection.future),
+        "extrapolated": forecaster.extrapolated(future),
     }
     return pd.DataFrame(columns, new.index)
 
@@ -41,19 +42,20 @@ def steps(piece: RowForecasts, count: Array) -> Columns:
 
 
 def pit(rows: pd.DataFrame, random_seed: Any) -> pd.Series:
-    """From `steps`."""
+    """The randomised PIT F(y − 1) + u P(y), from the columns of `steps`."""
     values = rows["below"] + np.random.default_rng(random_seed).random(len(rows)) * rows["mass"]
     return values.clip(0, 1).rename("pit")
 
 
 def masses(piece: RowForecasts, largest: int) -> Columns:
+    """P(Y = k) for each k below `largest`, and then P(Y >= largest)."""
     table = piece.counts.table(0.0, largest)
     table = np.pad(table, ((0, 0), (0, largest + 1 - table.shape[1])), constant_values=1)
     return {str(k): mass for k, mass in enumerate(np.diff(table, prepend=0).T)}
 
 
 def rootogram(rows: pd.DataFrame, largest: int) -> pd.DataFrame:
-    """From `masses`."""
+    """The observed and expected number of rows with each count, from `masses`."""
     mass = rows[[str(k) for k in range(largest + 1)]].to_numpy()
     observed = np.bincount(np.minimum(rows["actual"], largest).astype(int), None, largest + 1)
     sd = np.sqrt((mass * (1 - mass)).clip(0).sum(axis=0))
@@ -62,7 +64,7 @@ def rootogram(rows: pd.DataFrame, largest: int) -> pd.DataFrame:
 
 
 def by_segment(rows: pd.DataFrame, segment: pd.Series) -> pd.DataFrame:
-    """From `RowForecasts.moments`, as are `lift` and `lorenz`."""
+    """Actual against expected claims by segment, from `RowForecasts.moments`."""
     codes, names = as_labels(segment)
     return _by_group(rows, codes).set_axis(names.rename(segment.name))
 
@@ -74,6 +76,7 @@ def _by_group(rows: pd.DataFrame, group: Array) -> pd.DataFrame:
 
 
 def lift(rows: pd.DataFrame, bins: int) -> pd.DataFrame:
+    """Actual against expected claims by experience factor, from `RowForecasts.moments`."""
     # One extrapolated row can outweigh all the others, and would leave the other groups empty.
     capped = rows["prior_mean"].clip(upper=rows["prior_mean"].quantile(0.99))
     weight = capped.groupby(rows["factor"].to_numpy()).sum()
@@ -88,6 +91,7 @@ def lift(rows: pd.DataFrame, bins: int) -> pd.DataFrame:
 
 
 def lorenz(rows: pd.DataFrame) -> pd.DataFrame:
+    """The ordered Lorenz curves, from `RowForecasts.moments`."""
     rows, curves = rows.assign(rows=1.0), []
     for order, base in {"prior_mean": "rows", "mean": "rows", "factor": "prior_mean"}.items():
         sums = rows[[base, "actual"]].groupby(rows[order].to_numpy()).sum().cumsum()

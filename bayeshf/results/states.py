@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.core.arrays import Array, evenly, threaded
+from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.budgets import RETRACED_DRAWS, SMOOTHED_PATHS
 from bayeshf.core.layout import chunks
-from bayeshf.core.mixture import average, gamma_quantiles, of_rows, resampled, variance
+from bayeshf.core.mixture import average, gamma_quantiles, resampled, variance
 from bayeshf.core.permanent import Mixture
 from bayeshf.core.recursion import Period, State, Window, run_filter
 from bayeshf.core.smoother import smoothed_draws, smoothed_moments
@@ -18,10 +19,9 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.results.distributions import Columns, collect, tails
 from bayeshf.results.forecast import table
-from bayeshf.results.predictive import RETRACED_DRAWS, Forecaster
+from bayeshf.results.forecaster import Forecaster
 
 KINDS = ("predicted", "filtered", "smoothed")
-SMOOTHED_PATHS = 2000
 
 
 def codes(history: Panel, entities: Iterable[Any]) -> Array:
@@ -56,14 +56,14 @@ def states(
 
     def run(task: tuple[Array, np.random.Generator]) -> list[tuple[Array, Columns]]:
         group, rng = task
-        members, owner = history.holdings.items(group)
+        members, owner = history.entity_histories.items(group)
         # Aligned at the end, so that the smoother starts from every history's last period.
         span = histories.span[members]
         age = np.arange(span.max())[:, None] - (span.max() - span)
         grid = histories.grid(members, histories.first[members] + age[0], len(age))
-        window, inside = draws.on(history, grid, history.traits[members]), age >= 0
+        window, inside = draws.window(history, grid, history.traits[members]), age >= 0
         views: list[tuple[Array, int | None]] = [(inside, None)]
-        if draws.permanent_sd is not None and kind != "smoothed":  # U is learned period by period
+        if draws.nodes > 1 and kind != "smoothed":  # U is learned period by period
             steps = np.unique(grid.step[inside]).tolist()
             views = [(inside & (grid.step == step), step + (kind == "filtered")) for step in steps]
         found = []
@@ -97,21 +97,17 @@ def states(
 def _risk_factor(
     window: Window, mixture: Mixture, cells: Array, kind: str, levels: list[float], rng: Any
 ) -> Columns:
-    """U Θ in some `cells` of a window."""
+    """The mean, sd and interval of U Θ in some `cells` of a window."""
     counts, rates, dynamics = mixture.given(window)
     periods = list(run_filter(counts[..., None], rates, dynamics))
     column = np.nonzero(cells)[1]
-    lasting = np.ones(1) if mixture.factor is None else mixture.factor[column]
-    weight = of_rows(mixture.weight, column)
+    lasting, weight, _ = mixture.of(column)
     if kind == "smoothed":
         mean, spread = (x[cells] for x in smoothed_moments(periods))
         mean, spread = mean * lasting, spread * lasting**2
-        paths = np.resize(evenly(rates.shape[2], SMOOTHED_PATHS), (1, SMOOTHED_PATHS))
-        if mixture.weight is not None:
-            paths = resampled(mixture.weight, SMOOTHED_PATHS)
+        paths = resampled(mixture.weight, SMOOTHED_PATHS)
         sample = smoothed_draws(rng, [_on_paths(period, paths) for period in periods])
-        if mixture.factor is not None:
-            sample *= np.take_along_axis(mixture.factor, paths, axis=1)
+        sample *= np.take_along_axis(mixture.factor, paths, axis=1)
         lower, upper = np.quantile(sample[cells], levels, axis=1)
     else:
         alpha, beta = np.stack([getattr(each, kind) for each in periods], axis=1)[:, cells]
@@ -120,11 +116,11 @@ def _risk_factor(
         lower, upper = gamma_quantiles(state, levels, weight)
     sd = np.sqrt(average(spread, weight) + variance(mean, weight))
     columns = {"mean": average(mean, weight), "sd": sd, "lower": lower, "upper": upper}
-    return columns if weight is None else columns | {"permanent": average(lasting, weight)}
+    return columns if mixture.nodes == 1 else columns | {"permanent": average(lasting, weight)}
 
 
 def _on_paths(period: Period, paths: Array) -> Period:
-    """`paths` has the component of each path, for each history or for all."""
+    """A period of the filter with one component for each path, as `paths` chooses them."""
 
     def pick(values: Array) -> Array:
         return np.take_along_axis(values, paths, axis=1)

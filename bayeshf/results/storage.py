@@ -6,30 +6,36 @@ from copy import deepcopy
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayeshf.core.classes import variance_class
 from bayeshf.core.quadrature import NODES
+from bayeshf.data.book import Partitions
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
 from bayeshf.errors import Note, about, collected
-from bayeshf.inference.counts import CountSpecification, InMemory
+from bayeshf.inference.counts import CountSpecification
 from bayeshf.results import netcdf
-from bayeshf.results.fitted import FittedCounts
+from bayeshf.results.forecaster import Forecaster
 from bayeshf.results.netcdf import Contents
+from bayeshf.terms.draws import Draws
 
 _BY_ROW = ("entity", "step", "count", "exposure", "added")
-_DERIVED = ("constant_data", "observed_data", "log_likelihood")
 
 
-def contents(fitted: FittedCounts, bare: bool = False) -> Contents:
-    """A `bare` file lacks the groups that `idata` can make again from the rows and the draws."""
-    spec = fitted.spec
-    history = spec.source.gather() if fitted.updated is None else fitted.updated
+def contents(
+    spec: CountSpecification, tree: xr.DataTree, notes: list[Note], history: Panel, draws: Draws
+) -> Contents:
+    """What a file holds of a fit that has seen the `history`, and whose `draws` are up to date."""
+    walk = spec.terms.walk
+    later = (
+        {name: draws.values[name] for name in walk.blocks} if walk and history.added.any() else {}
+    )
     schema = history.schema
     arrays, settings = netcdf.regression_parts(schema.design, history.covariates, spec.given)
     arrays |= {name: ("row", getattr(history, name)) for name in _BY_ROW}
-    arrays |= {f"later_{name}": (("sample", f"{name}_all"), v) for name, v in fitted.later.items()}
+    arrays |= {f"later_{name}": (("sample", f"{name}_all"), v) for name, v in later.items()}
     settings |= {
         "kind": "counts",
         "roles": schema.roles._asdict(),
@@ -39,18 +45,18 @@ def contents(fitted: FittedCounts, bare: bool = False) -> Contents:
         "shared": schema.shared,
         "traits_by_row": schema.traits_by_row,
         "band_edges": schema.band_edges,
-        "nodes": spec.nodes,
+        "nodes": spec.terms.risk.nodes,
         "reported": list(schema.reported.items()),
         "variance": spec.variance.name,
         "calendar": spec.calendar,
         "ids": history.ids.tolist(),
-        **netcdf.note_parts(fitted.notes),
+        **netcdf.note_parts(notes),
     }
-    tree = fitted.tree.drop_nodes(_DERIVED, errors="ignore") if bare else fitted.idata
     return Contents(tree, arrays, settings)
 
 
-def restore(stored: Contents, version: int) -> FittedCounts:
+def restore(stored: Contents, version: int) -> tuple[CountSpecification, list[Note], Forecaster]:
+    """The specification, the notes and the forecaster of a file in any format."""
     stored = _from_format_1(stored) if version == 1 else stored
     stored = _from_format_2(stored) if version <= 2 else stored
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
@@ -58,6 +64,7 @@ def restore(stored: Contents, version: int) -> FittedCounts:
     time_axis = TimeAxis(settings["frequency"], settings["period"], settings["zone"])
     roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
+    covariates, rows = netcdf.stored_covariates(design, stored), len(arrays["step"])
     history = Panel(
         schema=Schema(
             roles,
@@ -70,36 +77,39 @@ def restore(stored: Contents, version: int) -> FittedCounts:
             settings.get("band_edges"),
         ),
         ids=pd.Index(settings["ids"]),
-        covariates=netcdf.stored_covariates(design, stored),
-        source=pd.RangeIndex(len(arrays["step"])),
+        covariates=covariates,
+        line=covariates.line[covariates.pattern],
+        position=np.arange(rows),
+        source=pd.RangeIndex(rows),
         **{name: arrays[name] for name in _BY_ROW},
     )
-    updated = history if history.added.any() else None
-    panel = history if updated is None else history.select(~history.added)
+    panel = history.select(~history.added) if history.added.any() else history
     variance, priors = variance_class(settings["variance"]), netcdf.stored_priors(settings)
     with collected():  # these were given when the model was made
-        spec = CountSpecification(InMemory(panel), variance, priors, settings["calendar"])
-    spec.nodes = settings["nodes"]
+        spec = CountSpecification(Partitions(panel), variance, priors, settings["calendar"])
+    spec.terms = spec.terms.with_risk(nodes=settings["nodes"])
     later = {
         name.removeprefix("later_"): v for name, v in arrays.items() if name.startswith("later_")
     }
-    fitted = FittedCounts(spec, stored.tree, notes, updated, later)
     with about("it is damaged"):
-        fitted.parameters.check(stored.tree["posterior"])
+        spec.parameters_of(stored.tree).check(stored.tree["posterior"])
         spec.check_origin(stored.tree)
     if not all(np.isfinite(values).all() for values in arrays.values()):
         raise ValueError("some of its values are not finite")
-    return fitted
+    return spec, notes, Forecaster.of(spec, stored.tree).updated(history, later)
 
 
 def _from_format_2(stored: Contents) -> Contents:
-    """Format 2 has no permanent factor and no lines, and weighs rows equally in the dispersion."""
+    """Complete format 2, which has no permanent factor and no lines.
+
+    It also weighs rows equally in the dispersion.
+    """
     new = netcdf.NO_LINES | {"traits_by_row": True, "nodes": NODES[0]}
     return stored._replace(settings=stored.settings | new)
 
 
 def _from_format_1(stored: Contents) -> Contents:
-    """Format 1 has the paper's model alone, and tells updated rows by their period."""
+    """Complete format 1, which has the paper's model alone and no mark on updated rows."""
     settings = stored.settings
     added = stored.arrays["step"][1] > settings["fitted_until"]
     new = dict.fromkeys(("dispersion", "period", "zone", "calendar"))

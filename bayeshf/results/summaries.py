@@ -1,4 +1,4 @@
-"""Tables of any posterior's parameters, and the signs that its computation failed."""
+"""Tables of a posterior's parameters, and the reasons to doubt a fit."""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,10 +8,14 @@ import xarray as xr
 from scipy.special import ndtri
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.budgets import QUADRATURE_CHECKS
+from bayeshf.core.quadrature import TOLERANCE
+from bayeshf.data.columns import listing
 from bayeshf.errors import Note
+from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.importance import GOOD_K
 from bayeshf.inference.laplace import POOR_MISFIT
-from bayeshf.inference.methods import POINT_METHODS
+from bayeshf.inference.specification import POINT_METHODS
 from bayeshf.results.distributions import tails
 from bayeshf.terms.parameters import POSITIVE, Group, Parameter, Parameters
 
@@ -20,8 +24,12 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 POOR_LAPLACE, _USE_NUTS = "poor-laplace", 'Use method="nuts".'
 
 
+_LARGEST_ERROR = 5 * TOLERANCE
+"""At the worst entity in the worst draw. The rule was chosen to meet the tolerance at the mode."""
+
+
 def _flatten(group: Group, chosen: Iterable[Parameter]) -> Array:
-    """Values as (chain, draw, parameter)."""
+    """The values of some parameters as (chain, draw, parameter)."""
     arrays = [group[each.name].transpose("chain", "draw", ...).values for each in chosen]
     return np.concatenate([array.reshape(*array.shape[:2], -1) for array in arrays], axis=2)
 
@@ -45,7 +53,7 @@ def summary(tree: xr.DataTree, parameters: Parameters, level: float) -> pd.DataF
 
 
 def _wald(estimate: Array, reach: Array, chosen: list[Parameter]) -> Array:
-    """Intervals on the log scale for positive parameters, and cut at their range for others."""
+    """Wald intervals: on the log scale for positive parameters, and else cut at their range."""
     support = np.array([each.support for each in chosen for _ in range(each.size)])
     ends, logged = (estimate + reach).clip(*support.T), (support == POSITIVE).all(axis=1)
     ends[:, logged] = estimate[logged] * np.exp((reach[:, logged] / estimate[logged]).clip(-50, 50))
@@ -73,36 +81,30 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[Note]:
     results = tree.attrs
     if results["method"] == "nuts":
         if found := "; ".join(_poor_mixing(tree, parameters)):
-            yield (
-                Note.of(
-                    "not-converged",
-                    f"The sampler has not converged: {found}. Do not rely on this fit. "
-                    "Raise draws, tune or target_accept, or use a simpler model or firmer priors.",
-                    stake=1,
-                )
+            yield Note.of(
+                "not-converged",
+                f"The sampler has not converged: {found}. Do not rely on this fit. "
+                "Raise draws, tune or target_accept, or use a simpler model or firmer priors.",
+                stake=1,
             )
     elif "misfit" in results:
         if results["misfit"] > POOR_MISFIT:
-            yield (
-                Note.of(
-                    POOR_LAPLACE,
-                    f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} "
-                    f"standard deviations (good is up to {POOR_MISFIT}).",
-                    _USE_NUTS,
-                    stake=1,
-                )
+            yield Note.of(
+                POOR_LAPLACE,
+                f"The Laplace approximation is poor: its misfit is {results['misfit']:.2f} "
+                f"standard deviations (good is up to {POOR_MISFIT}).",
+                _USE_NUTS,
+                stake=1,
             )
     elif results["method"] == "laplace":
         k, size = results["pareto_k"], results["importance_ess"]
         if k > GOOD_K or size < 0.1 * results.get("proposals", tree["posterior"].sizes["draw"]):
-            yield (
-                Note.of(
-                    POOR_LAPLACE,
-                    f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to "
-                    f"{GOOD_K}) and {size:.0f} draws are effective (good is a tenth or more).",
-                    _USE_NUTS,
-                    stake=1,
-                )
+            yield Note.of(
+                POOR_LAPLACE,
+                f"The Laplace approximation is poor: Pareto k is {k:.2f} (good is up to "
+                f"{GOOD_K}) and {size:.0f} draws are effective (good is a tenth or more).",
+                _USE_NUTS,
+                stake=1,
             )
     elif not results["optimum_found"]:
         yield Note.of(
@@ -124,3 +126,67 @@ def _poor_mixing(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
         yield f"bulk ESS is {ess:.0f} for {table['ess_bulk'].idxmin()} (below {MIN_ESS})"
     if count := divergences(tree):
         yield f"{count} transitions were divergent"
+
+
+def weaknesses(spec: CountSpecification, tree: xr.DataTree) -> Iterator[Note]:
+    """Note what the data cannot identify, and where the numerical methods fall short."""
+    data, draws, point = spec.summary, spec.draws_of(tree), tree.attrs["method"] in POINT_METHODS
+    result = "the estimate is arbitrary" if point else "the prior decides"
+    if data.claims == 0:
+        yield Note.of(
+            "unidentified",
+            f"The data has no claims, so it cannot identify any parameter: {result}.",
+        )
+        return
+    for name, claims in data.claims_by_level.items():
+        if len(empty := claims.index[claims == 0]):
+            yield Note.of(
+                "unidentified",
+                f"Column {name!r} has no claims in {listing(map(repr, empty.tolist()))}, so "
+                f"the data cannot identify how low that rate is: {result}. Merge it with "
+                "another level.",
+            )
+    moving = " and ".join(spec.variance.free[1:])
+    if not data.repeated:
+        what = moving or "how much one period says about the next"
+        yield Note.of(
+            "unidentified",
+            f"No entity has more than one period, so the data cannot identify {what}: {result}.",
+        )
+    if data.entities == 1:
+        yield Note.of(
+            "unidentified",
+            "There is one entity, so the data can barely identify beta0, or tell the intercept "
+            "from that entity's own risk factor.",
+        )
+    if (error := spec.quadrature_error(draws.thinned(QUADRATURE_CHECKS))) > _LARGEST_ERROR:
+        yield Note.of(
+            "rough-quadrature",
+            f"The permanent factor is integrated with an error of up to {error:.2g} in an "
+            "entity's log-likelihood, since its scale is very large. Give that scale a firmer "
+            "prior, or add the covariates that tell the entities apart.",
+        )
+    centre = {name: np.median(v, axis=0, keepdims=True) for name, v in draws.values.items()}
+    pair = {name: np.repeat(values, 2, axis=0) for name, values in centre.items()}
+    pair["beta0"][1] = 1e15
+    for name in draws.parameters.of_part("permanent_sd"):
+        pair[name][1] = 0.0
+    if "q" in pair:
+        pair["q"][1] = 1.0
+    spread, poisson = spec.loglik(spec.draws(pair))
+    if spread - poisson < 1:
+        yield Note.of(
+            "no-overdispersion",
+            "The counts show no overdispersion beyond a Poisson GLM, so the data cannot "
+            "identify "
+            f"how large beta0 is{f', nor {moving}' if moving else ''}. "
+            "Experience adds little here.",
+        )
+    if point:
+        table = summary(tree, spec.unpooled(), 0.9)
+        for name, value in table.loc[table["on_boundary"], "estimate"].items():
+            yield Note.of(
+                "on-boundary",
+                f"{name} = {value:g} lies on its boundary, so it has no standard error. "
+                "The other standard errors hold it fixed; AIC and BIC still count it.",
+            )

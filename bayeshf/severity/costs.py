@@ -12,7 +12,7 @@ from scipy.special import softmax
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.matching import antithetic_normals
 from bayeshf.data.formula.design import Covariates
-from bayeshf.results.predictive import extrapolated
+from bayeshf.results.forecaster import extrapolated
 from bayeshf.severity import pareto
 from bayeshf.severity.band_logit import fit_band_logit
 from bayeshf.severity.given import MOST_SIMULATED, ClaimMoments, GivenCosts, stretched_sums
@@ -20,7 +20,7 @@ from bayeshf.severity.layers import Layer
 from bayeshf.severity.sizes import SizeLaw
 from bayeshf.severity.specification import AmountSpecification
 from bayeshf.severity.tail_regression import Excesses, fit_tail_regression
-from bayeshf.terms.regression import Regression
+from bayeshf.terms.draws import Draws
 
 _DRAWS = 500
 _ROWS_AT_ONCE = 200
@@ -86,10 +86,10 @@ class CostModel:
     """The amounts' specification with the draws of its parameters."""
 
     spec: AmountSpecification
-    every_draw: Regression
+    every_draw: Draws
 
     @cached_property
-    def draws(self) -> Regression:
+    def draws(self) -> Draws:
         return self.every_draw.thinned(_DRAWS)
 
     @cached_property
@@ -97,7 +97,7 @@ class CostModel:
         return [self._line(number) for number in range(len(self.spec.sizes.laws))]
 
     @cached_property
-    def anchor(self) -> Regression:
+    def anchor(self) -> Draws:
         """The one draw at which the claims were sized. It places the edges of each row's bands.
 
         At any other, amounts that are tied on an edge would all fall on its other side.
@@ -150,7 +150,7 @@ class CostModel:
         standardise = np.diag(np.diag(self.spec.moments.standardise))[:, used]
         return _Columns(matrix.min(axis=0), matrix.max(axis=0), centre, standardise)
 
-    def relativities(self, covariates: Covariates, patterns: Array, draws: Regression) -> Array:
+    def relativities(self, covariates: Covariates, patterns: Array, draws: Draws) -> Array:
         """The scale of some patterns over their line's typical one, as (pattern, draw)."""
         linear = draws.linear(covariates, patterns) + covariates.offset[patterns, None]
         return np.exp(linear) / self.spec.sizes.typical[covariates.line[patterns], None]

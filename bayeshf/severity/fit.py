@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array, evenly
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import as_table
 from bayeshf.errors import Note
-from bayeshf.inference.methods import matching
+from bayeshf.inference.specification import is_matched
 from bayeshf.results import effects, netcdf
 from bayeshf.results.base import FitBase
 from bayeshf.results.distributions import tails
-from bayeshf.results.predictive import clip_to
+from bayeshf.results.forecaster import clip_to
 from bayeshf.severity import pareto
 from bayeshf.severity.costs import CostModel
 from bayeshf.severity.layers import Layer, LayerEnds
@@ -47,7 +47,7 @@ class SeverityFit[Model](FitBase):
         self.model, self.idata, self.warnings = model, idata, notes
         self.correlation = spec.listing.correlation
         draws = spec.draws(spec.parameters.pool(idata["posterior"]))
-        self.cost_model = CostModel(spec, replace(draws, matching=matching(idata, spec.parameters)))
+        self.cost_model = CostModel(spec, replace(draws, matched=is_matched(idata)))
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
         return self.idata, self.cost_model.spec.parameters
@@ -75,7 +75,7 @@ class SeverityFit[Model](FitBase):
         'City'
         """
         listing, draws = self.cost_model.spec.listing, self.cost_model.every_draw
-        return effects.regression_effects(Whole(listing), draws, term, level)
+        return effects.regression_effects(Partitions(listing), draws, term, level)
 
     def costs(
         self,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import (
     as_table,
     column_name,
@@ -91,7 +91,7 @@ class Listing:
         column = find(claims, name, "the amount")
         kept = positive_amounts(column, nonpositive)
         dropped, claims, number = int(number[~kept].sum()), claims[kept], number[kept]
-        design, amount = learn_design(Whole(claims), draft), finite(column[kept]) / number
+        design, amount = learn_design(Partitions(claims), draft), finite(column[kept]) / number
         limit = _checked_limit(limit)
         periods = None if time is None else find(claims, time, "the time")
         final = amount if periods is None else amount / development.shares(developed, periods)

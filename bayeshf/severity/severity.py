@@ -15,7 +15,7 @@ from bayeshf.data.records.ledger import ClaimKey, netted
 from bayeshf.errors import Note, about, pass_on
 from bayeshf.inference import methods
 from bayeshf.results import netcdf, summaries
-from bayeshf.results.base import adopted, as_tree
+from bayeshf.results.trees import adopted, as_tree
 from bayeshf.severity import development, diagnostics
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, ListingOptions, check_amount

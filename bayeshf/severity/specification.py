@@ -15,21 +15,20 @@ import xarray as xr
 from scipy.special import digamma, gammaln
 
 from bayeshf.core.arrays import Array, Tensor
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.summary import LineMeans
-from bayeshf.inference import checksums
 from bayeshf.inference.gaussian import Guess
-from bayeshf.inference.posterior import Likelihood
-from bayeshf.inference.specification import Specification, regression_guess
+from bayeshf.inference.specification import Specification, checksums_of, regression_guess
+from bayeshf.likelihood.packing import Likelihood
 from bayeshf.severity import pareto
 from bayeshf.severity.listing import Listing
 from bayeshf.severity.sizes import SizeLaw, default_threshold
-from bayeshf.terms.base import Context
-from bayeshf.terms.choices import Choices
+from bayeshf.terms.base import Choices, Context
+from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import POSITIVE, SHARE, Parameter, Parameters, variable_name
 from bayeshf.terms.priors import Prior
-from bayeshf.terms.regression import Regression, RegressionTerms
+from bayeshf.terms.regression import Terms
 
 _LEAST_DEVIANCE = 1e-5
 """Added for each claim, so that attritional amounts that are all alike leave the shape finite."""
@@ -108,7 +107,7 @@ class AmountSpecification(Specification):
         covariates, line = listing.covariates, listing.line
         rows = np.bincount(covariates.pattern)
         self.moments = ColumnMoments.of(
-            Whole(self), lambda _: (covariates.matrix, rows), listing.design.coefficients
+            Partitions(self), lambda _: (covariates.matrix, rows), listing.design.coefficients
         )
         self.relative = (
             sizes.capped * sizes.relativity / np.exp(covariates.offset)[covariates.pattern]
@@ -119,9 +118,9 @@ class AmountSpecification(Specification):
             design=in_line @ covariates.matrix / in_line.sum(axis=1, keepdims=True),
             traits=np.empty((len(in_line), 0)),
         )
-        self.terms = RegressionTerms(listing.design)
+        self.terms = Terms(listing.design)
         self.parameters = self._declare(Choices(given))
-        self.predictor = self.terms.predictor(covariates, self.bases("eta"))
+        self.predictor = self.terms.predictor(covariates, self.parameters)
 
         # What the likelihood needs of the claims: sums by pattern and by line, and the excesses.
         self.claims = np.bincount(covariates.pattern, listing.weight)
@@ -135,7 +134,7 @@ class AmountSpecification(Specification):
     def _declare(self, choose: Choices) -> Parameters:
         design, thresholds = self.listing.design, self.sizes.thresholds
         eta, *pooled = self.terms.parameters(
-            Context(choose, self.moments, self.means, Whole(self.listing))
+            Context(choose, self.moments, self.means, Partitions(self.listing))
         )
 
         def by_line(name: str, support: tuple[float, float], *defaults: Prior) -> Parameter:
@@ -179,8 +178,8 @@ class AmountSpecification(Specification):
     def _scale_at(self, x: Array) -> Array:
         return log_scales(self.listing, self.draws(self.parameters.constrain(x[None])))
 
-    def draws(self, values: Mapping[str, Array]) -> Regression:
-        return Regression(values, self.parameters.parameter_map, self.terms, stream="amounts ")
+    def draws(self, values: Mapping[str, Array]) -> Draws:
+        return Draws(values, self.parameters, self.terms, stream="amounts ")
 
     def _parts(self, theta: Tensor, edges: Array) -> Parts:
         given = Parts(*(theta[start:stop] for start, stop in pairwise(edges.tolist())))
@@ -232,14 +231,15 @@ class AmountSpecification(Specification):
     def checksums(self) -> xr.Dataset:
         listing = self.listing
         by_row = [listing.amount, listing.limits, listing.weight]
-        return checksums.of(listing.covariates, by_row, float(f"{self.sizes.thresholds.sum():.5g}"))
+        return checksums_of(listing.covariates, by_row, float(f"{self.sizes.thresholds.sum():.5g}"))
 
-    def observe(self, theta: Tensor) -> None:
+    def observe(self, raw: Mapping[str, Tensor]) -> None:
         """One variable, with each claim's amount, its term of the likelihood and its simulation."""
         import pymc as pm
         import pytensor.tensor as pt
 
         listing, sizes, edges = self.listing, self.sizes, self.posterior.likelihood.edges
+        theta = self.posterior.likelihood.pack(raw, pt)
         covariates, line = listing.covariates, listing.line
         threshold = sizes.thresholds[line]
 
@@ -287,7 +287,7 @@ class AmountSpecification(Specification):
         )
 
 
-def log_scales(listing: Listing, draws: Regression) -> Array:
+def log_scales(listing: Listing, draws: Draws) -> Array:
     """By pattern, at the mean of the draws."""
     covariates = listing.covariates
     linear = draws.at_mean().linear(covariates, np.arange(len(covariates.table)))

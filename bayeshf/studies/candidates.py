@@ -3,21 +3,22 @@
 from dataclasses import replace
 
 from bayeshf.core.classes import variance_class
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.parser import with_permanent_factor
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, collected, warn
-from bayeshf.inference.counts import WALK, CountSpecification, InMemory
-from bayeshf.model import Model, SpecifiedModel
+from bayeshf.inference.counts import WALK, CountSpecification
+from bayeshf.model import Model, model_of
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.claims import EVER
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.inputs import Inputs
 from bayeshf.studies.ranking import FEWEST_ENTITIES
 from bayeshf.studies.settings import SIX_CLASSES
-from bayeshf.terms.choices import DYNAMICS
+from bayeshf.terms.base import DYNAMICS
 from bayeshf.terms.parameters import variable_name
 
 PERMANENT = "permanent"
@@ -64,9 +65,9 @@ def models(
             k: p for k, p in definition.priors.items() if k not in (*DYNAMICS, sigma) or k in own
         }
         spec = CountSpecification(
-            InMemory(rows), variance, priors, _calendar(definition, inputs), summary
+            Partitions(rows), variance, priors, _calendar(definition, inputs), summary
         )
-        found[name], summary = SpecifiedModel(spec), spec.summary
+        found[name], summary = model_of(spec), spec.summary
         used |= set(priors)
     for name in set(definition.priors) - used:
         warn("unused-prior", f"None of the classes estimates {name}, so its prior has no effect.")
@@ -113,8 +114,8 @@ def in_bands(
     # A prior for all claims' intercept or beta0 does not hold for those of one size.
     unused = "Intercept", "beta0", "q", "q_sd", "dispersion"
     priors = {k: p for k, p in definition.priors.items() if k.partition("[")[0] not in unused}
-    return SpecifiedModel(
+    return model_of(
         CountSpecification(
-            InMemory(panel), variance_class("constant"), priors, _calendar(definition, inputs)
+            Partitions(panel), variance_class("constant"), priors, _calendar(definition, inputs)
         )
     )

@@ -22,9 +22,10 @@ from bayeshf.data.records.memory import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
 from bayeshf.inference.counts import WALK
-from bayeshf.inference.methods import POINT_METHODS, check_sampler
+from bayeshf.inference.methods import check_sampler
+from bayeshf.inference.specification import POINT_METHODS
 from bayeshf.pricing.rules import Pricing
-from bayeshf.results.predictive import EXTRAPOLATIONS
+from bayeshf.results.forecaster import EXTRAPOLATIONS
 from bayeshf.severity import development
 from bayeshf.studies.conditions import holds
 from bayeshf.studies.settings import (

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.data import labels
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import find, has
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.expressions import GROUP
@@ -100,7 +100,7 @@ def _check_factor(factor: Factor, rows: pd.DataFrame) -> None:
     term = factor.text if factor.tree is not None else f"`{factor.text}`"
     if factor.function == GROUP:
         term = f"(1 | {':'.join(f'`{name}`' for name in factor.columns)})"
-    learn_design(Whole(rows), Design(f"`the count` ~ {term}")).encode(rows)
+    learn_design(Partitions(rows), Design(f"`the count` ~ {term}")).encode(rows)
 
 
 def _of_records(

@@ -164,7 +164,7 @@ class Findings:
     def diagnostics(self) -> pd.DataFrame:
         lines = {}
         for name, fit in self.fits.items():
-            table, tree = fit.summary(), fit.fitted.tree
+            table, tree = fit.summary(), fit.tree
             line: dict[str, Any] = {
                 k: table["estimate"].get(k, np.nan) for k in ("beta0", "p", "q")
             }

@@ -18,9 +18,9 @@ from bayeshf.data.records.dates import DateStyle
 from bayeshf.data.records.layout import Layout
 from bayeshf.data.records.memory import WHOLE, BookMemory
 from bayeshf.errors import DataError, warn
-from bayeshf.fit import Fit
+from bayeshf.fit import Fit, contents
 from bayeshf.model import load_file
-from bayeshf.results import netcdf, storage
+from bayeshf.results import netcdf
 from bayeshf.results.files import write_bytes
 from bayeshf.studies import export, transaction
 from bayeshf.studies.pricer import Pricer
@@ -79,13 +79,13 @@ def write(folder: Path, saved: Saved) -> None:
 def _write_fits(staging: Path, pricer: Pricer) -> None:
     """The bands are there to price, and a large book's log-likelihood would fill the folder."""
     counts, severity, bands = (staging / name for name in _FITS)
-    fitted = pricer.fit.fitted
-    large = len(fitted.draws) * fitted.spec.summary.entities > _MOST_LOGLIK_VALUES
-    netcdf.write(counts, storage.contents(fitted, bare=large))
+    fit = pricer.fit
+    large = len(fit.forecaster.draws) * fit.spec.summary.entities > _MOST_LOGLIK_VALUES
+    netcdf.write(counts, contents(fit, None if large else fit.idata))
     if pricer.severity is not None:
         pricer.severity.save(severity)
     if pricer.bands is not None:
-        netcdf.write(bands, storage.contents(pricer.bands.fitted, bare=True))
+        netcdf.write(bands, contents(pricer.bands))
 
 
 def _listed(folder: Path) -> list[str]:
@@ -191,7 +191,7 @@ def _book(saved: dict[str, Any], fit: Fit) -> BookMemory:
         "layout": Layout(**saved["layout"]),
         "style": DateStyle(*saved["style"]),
     }
-    return BookMemory(**saved | parts, time_axis=fit.fitted.spec.schema.time_axis)
+    return BookMemory(**saved | parts, time_axis=fit.spec.schema.time_axis)
 
 
 def _tables(path: Path) -> dict[str, pd.DataFrame]:
@@ -203,7 +203,7 @@ def _tables(path: Path) -> dict[str, pd.DataFrame]:
 
 
 def _book_of_format_1(saved: dict[str, Any], fit: Fit) -> BookMemory:
-    spec, panel = fit.fitted.spec, fit.fitted.history
+    spec, panel = fit.spec, fit.forecaster.history
     time_axis, sized = spec.schema.time_axis, bool(panel.exposure.max() > WHOLE)
     if saved["records"] is not None:
         return replace(

@@ -25,7 +25,7 @@ def hold_out(
     """One pass for each class and kind of extrapolation."""
     extrapolation, test = definition.extrapolation, inputs.test
     assert test is not None
-    forecaster = fits[leader].fitted.forecaster(extrapolation)
+    forecaster = fits[leader].forecaster.extrapolating(extrapolation)
 
     def everything(piece: RowForecasts, count: Array) -> Columns:
         checked = rowchecks.steps(piece, count) | rowchecks.masses(piece, LARGEST_COUNT)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import find, has, listing
 from bayeshf.data.panel.future import Future
 from bayeshf.data.panel.learning import Request, learn_panel
@@ -23,9 +23,8 @@ from bayeshf.data.records.memory import WHOLE, BookMemory
 from bayeshf.data.records.preparation import PolicyTerms, Prepared, prepare
 from bayeshf.data.records.renewal import Renewed, renew
 from bayeshf.errors import DataError, about, collected, warn
-from bayeshf.pricing import selections
 from bayeshf.pricing.changes import current_premiums
-from bayeshf.pricing.rules import Pricing
+from bayeshf.pricing.rules import Pricing, refuse_unknown_selections, selected_product
 from bayeshf.severity.layers import Layer
 from bayeshf.severity.severity import Severity, check_rows
 from bayeshf.studies.claims import StudyClaims, costing_something, totals_of, without_empty_totals
@@ -92,7 +91,7 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
     for name in definition.segments:
         find(data, name, "in `segments`")
     panel = train = learn_panel(definition.request, data)
-    summary, request = summarise(panel.schema, Whole(panel)), _like(definition.request, panel)
+    summary, request = summarise(panel.schema, Partitions(panel)), _like(definition.request, panel)
     warn_of_counts(panel.schema, summary)
     step, observed = panel.schema.time_axis.steps(roles.periods(data)), roles.outcomes(data)[2]
     records = data if found is None else table.iloc[np.unique(found.record[kept])]
@@ -194,9 +193,9 @@ def _like(request: Request, panel: Panel) -> Request:
 
 def _check_later(definition: Definition, panel: Panel, rows: pd.DataFrame, where: str) -> None:
     clipped = definition.extrapolation == "clip"
-    clip = summarise(panel.schema, Whole(panel)).ranges if clipped else None
+    clip = summarise(panel.schema, Partitions(panel)).ranges if clipped else None
     with about(where), collected():
-        Future.read(panel, panel.span, for_all_lines(panel.schema.design, rows).rows, clip)
+        Future.after(panel, panel.span, for_all_lines(panel.schema.design, rows).rows, clip)
 
 
 def _check_prices(
@@ -207,8 +206,8 @@ def _check_prices(
     severity: Severity | None,
 ) -> None:
     design = panel.schema.design
-    selections.refuse_unknown(definition.adjust, [new, table], [design])
-    selections.product(definition.adjust, new)
+    refuse_unknown_selections(definition.adjust, [new, table], [design])
+    selected_product(definition.adjust, new)
     lines = for_all_lines(design, new).rows
     if severity is None:
         Pricing(**definition.premium).costs(lines)

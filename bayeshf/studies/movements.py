@@ -10,7 +10,8 @@ from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.columns import find, has, listing, numbers, with_values
 from bayeshf.errors import DataError, collected, warn
-from bayeshf.pricing import selections, steps
+from bayeshf.pricing import steps
+from bayeshf.pricing.rules import selected_product
 from bayeshf.pricing.steps import Risks
 from bayeshf.studies.pricer import Pricer
 
@@ -152,7 +153,7 @@ def movements(
         share = (old["pure_premium"] * factor / new["pure_premium"]).to_numpy()[new_entity]
         kept = {name: levels for name, levels in (rules.adjust or {}).items() if has(rows, name)}
         cost = priced["pure_premium"].to_numpy() * share
-        return premium(cost, priced, selections.product(kept, rows), new_entity)
+        return premium(cost, priced, selected_product(kept, rows), new_entity)
 
     with np.errstate(all="ignore"):
         path = [of_old_rows(np.ones(len(index))), of_old_rows(growth["exposure"].to_numpy())]

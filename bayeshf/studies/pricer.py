@@ -18,7 +18,7 @@ from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.tariff import Tariff, explain, tariff
 from bayeshf.pricing.totals import Totals, totals
-from bayeshf.results.predictive import Forecaster
+from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.fit import SeverityFit
 
 
@@ -57,11 +57,11 @@ class Pricer:
 
     @property
     def schema(self) -> Schema:
-        return self.fit.fitted.spec.schema
+        return self.fit.spec.schema
 
     @property
     def forecaster(self) -> Forecaster:
-        found = (self.bands or self.fit).fitted.forecaster(self.extrapolation)
+        found = (self.bands or self.fit).forecaster.extrapolating(self.extrapolation)
         return replace(found, apart=self.apart)
 
     def without_band(self, rows: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from bayeshf.core.garbage import uncollected
 from bayeshf.data.columns import listing
 from bayeshf.errors import collected, warn
 from bayeshf.fit import Fit
-from bayeshf.likelihood.draws import entity_loglik
+from bayeshf.inference.specification import POINT_METHODS
+from bayeshf.likelihood.entities import entity_loglik
 
 SMALLEST_GAP = 4.0
 """Between nested classes a smaller gap can have a tiny standard error, and still mean nothing."""
@@ -36,9 +37,9 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
         from bayeshf.checks.comparison import compare
         from bayeshf.results.loo import as_elpd, ranking
 
-    first = next(iter(fits.values())).fitted
+    first = next(iter(fits.values()))
     entities, unreliable = first.spec.summary.entities, None
-    if first.point or entities == 1:
+    if first.method in POINT_METHODS or entities == 1:
         if correct:
             warn(
                 "unused-correction",
@@ -68,9 +69,8 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
 
 def _penalised(fit: Fit) -> Array:
     """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
-    fitted = fit.fitted
-    terms = entity_loglik(fitted.history, fitted.draws.at_mean())[:, 0]
-    return terms - sum(each.size for each in fitted.spec.unpooled() if each.feeds) / len(terms)
+    terms = entity_loglik(fit.forecaster.history, fit.forecaster.draws.at_mean())[:, 0]
+    return terms - sum(each.size for each in fit.spec.unpooled() if each.part) / len(terms)
 
 
 def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> tuple[str, str]:

@@ -11,7 +11,7 @@ from bayeshf.studies.pricer import Pricer
 
 
 def factors_of(pricer: Pricer) -> dict[str, Factors]:
-    found = {"claims": rate_factors(pricer.fit.fitted.forecaster())}
+    found = {"claims": rate_factors(pricer.fit.forecaster)}
     if pricer.severity is not None:
         found["cost"] = fitted_cost_factors(pricer.severity.cost_model)
     return found

@@ -11,8 +11,8 @@ from bayeshf.data.columns import has
 from bayeshf.data.records.quotes import are_an_extract, quoted
 from bayeshf.data.records.renewal import Renewed, renew
 from bayeshf.errors import DataError, without
-from bayeshf.pricing import selections
 from bayeshf.pricing.premiums import Premiums
+from bayeshf.pricing.rules import refuse_unknown_selections
 from bayeshf.studies.cautions import warn_if_extrapolation_matters
 from bayeshf.studies.definition import read_records
 from bayeshf.studies.pricer import Pricer
@@ -60,7 +60,7 @@ def price(
 ) -> Answer:
     pricer, records = _prepared(pricer, settings, records, options)
     renewed = renew(pricer.book, records)
-    renewed.warn_of_surprises(pricer.schema.roles.ids(records), pricer.fit.fitted.history.ids)
+    renewed.warn_of_surprises(pricer.schema.roles.ids(records), pricer.fit.forecaster.history.ids)
     premiums = pricer.premiums(renewed.rows, level, solve="rebalance" in options)
     return Answer(pricer, renewed.rows, premiums, renewed)
 
@@ -94,5 +94,5 @@ def _prepared(
     if book.current is not None and not has(records, book.current) and "current" not in options:
         records = records.assign(**{book.current: np.nan})
     if "adjust" in options:
-        selections.refuse_unknown(pricer.pricing.adjust, [records], [design])
+        refuse_unknown_selections(pricer.pricing.adjust, [records], [design])
     return pricer, records

@@ -1,7 +1,8 @@
-"""What a term is, and the hierarchical normal prior that most of them have."""
+"""What a term is, and how it gets its priors from the user's or from its own defaults."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,57 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.book import Partitions
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.moments import ColumnMoments
-from bayeshf.data.formula.parser import PooledTerm
 from bayeshf.data.panel.summary import LineMeans
-from bayeshf.terms.choices import Choices
-from bayeshf.terms.parameters import POSITIVE, Parameter, variable_name
-from bayeshf.terms.priors import Prior
-from bayeshf.terms.samples import Samples
+from bayeshf.errors import DataError
+from bayeshf.terms.parameters import POSITIVE, REAL, Parameter, variable_name
+from bayeshf.terms.priors import Prior, density
 
 TYPICAL_EFFECT = 0.5
 """The scale of the half-normal prior on a pooled term's standard deviation."""
+
+
+DYNAMICS = ("p", "q", "q_sd")
+"""The keys of the priors that only some classes have."""
+
+type Values = Mapping[str, Array]
+"""Draws by parameter name, each with the draws on its first axis."""
+
+
+class Choices:
+    """The user's priors, handed out by key and checked as they are."""
+
+    def __init__(self, given: Mapping[str, Prior]) -> None:
+        self.given = dict(given)
+        self.asked: list[str] = []
+
+    def __call__(self, key: str, default: Prior, support: tuple[float, float] = REAL) -> Prior:
+        self.asked.append(key)
+        prior = self.given.get(key, default)
+        if not isinstance(prior, Prior):
+            raise DataError(f"The prior for {key!r} must be an hf.Prior, not {prior!r}.")
+        lower, upper, *_ = density(prior)
+        if support == REAL != (lower, upper):
+            raise DataError(f"The prior for {key!r} must allow every real number, as Normal does.")
+        if lower < support[0] or upper > support[1]:
+            raise DataError(
+                f"{prior} reaches from {lower:g} to {upper:g}, but {key} lies within "
+                f"({support[0]:g}, {support[1]:g}). Choose a distribution on that range, or a "
+                "TruncatedNormal."
+            )
+        return prior
+
+    def scalar(
+        self, name: str, default: Prior, support: tuple[float, float], **more: Any
+    ) -> Parameter:
+        return Parameter(name, (self(name, default, support),), support=support, **more)
+
+    def refuse_unknown(self, harmless: tuple[str, ...] = ()) -> None:
+        options = list(dict.fromkeys([*self.asked, *harmless]))
+        for key in self.given:
+            if key not in options:
+                near = get_close_matches(str(key), options, 1)
+                fix = f"Did you mean {near[0]!r}?" if near else f"Choose from {options}."
+                raise DataError(f"There is a prior for {key!r}, but no such parameter. {fix}")
 
 
 class Context(NamedTuple):
@@ -41,23 +84,16 @@ class Indicators(NamedTuple):
     weight: Array
 
 
-class Effects(NamedTuple):
-    """Draws on the log scale as (label, draw). A term that is by line has one of these a line."""
-
-    logs: Array
-    labels: pd.Index
-
-
 class Term(ABC):
-    """A part of Z b whose coefficients are Normal(0, σ), with σ learned."""
+    """A part of a model that declares its own parameters.
 
-    def __init__(self, design: Design, written: PooledTerm) -> None:
-        self.design, self.factors = design, written.factors
+    A term of the regression also adds dense `columns` or sparse `indicators` to the matrix Z.
+    """
 
-    @property
-    @abstractmethod
-    def name(self) -> str:
-        """What `Fit.effects` calls it."""
+    name: str
+    """What `Fit.effects` calls it."""
+    size = 0
+    """How many fitted coefficients its indicators choose from."""
 
     @property
     def block(self) -> str:
@@ -65,47 +101,28 @@ class Term(ABC):
         return f"{variable_name(self.name)}_effect"
 
     @abstractmethod
-    def parameters(self, context: Context) -> list[Parameter]: ...
+    def parameters(self, context: Context) -> list[Parameter]:
+        """Declare its parameters, with the user's priors or its own defaults."""
 
-    @abstractmethod
-    def effects(self, draws: Samples, book: Partitions) -> list[Effects]: ...
+    def columns(self, covariates: Covariates, patterns: Array) -> Array:
+        """Its dense columns for some distinct rows. Each line has its own coefficients for them."""
+        return np.empty((len(patterns), 0))
 
-    def declare_block(
-        self, choose: Choices, noun: str, labels: Sequence[Any], feeds: str, spread: float
+    def indicators(self, covariates: Covariates, patterns: Array) -> list[Indicators]:
+        """The sparse matrices whose sum is its part of Z, for some distinct rows."""
+        return []
+
+    def effects(self, values: Values, book: Partitions) -> list[pd.DataFrame]:
+        """Draws of its effect on log λ, as (label, draw): one table, or one for each line."""
+        return []
+
+    def pooled_block(
+        self, choose: Choices, noun: str, labels: Sequence[Any], part: str, spread: float
     ) -> list[Parameter]:
+        """Declare its coefficients as a `normal_block`, whose dimension is named after `noun`."""
         name = variable_name(self.name)
         dim = f"{name.replace(',', '')}_{noun}"
-        return normal_block(choose, name, self.block, dim, labels, feeds, spread)
-
-
-class DenseTerm(Term):
-    """A term with a few columns, and coefficients of their own in each line."""
-
-    @abstractmethod
-    def columns(self, covariates: Covariates, patterns: Array) -> Array: ...
-
-
-class IndicatorTerm(Term):
-    """A term with one coefficient for each level of a grouping factor."""
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """How many levels were fitted."""
-
-    @abstractmethod
-    def indicators(self, covariates: Covariates, patterns: Array) -> Indicators: ...
-
-    def coefficients(self, draws: Samples, levels: pd.Categorical) -> tuple[Array, Array]:
-        """Those of the `levels` that occur, as (level, draw), and each row's place among them.
-
-        An unseen level is drawn from the term's own distribution.
-        """
-        fitted = draws.values[self.block]
-        codes, place = np.unique(levels.codes, return_inverse=True)
-        seen = codes < fitted.shape[1]
-        unseen = [draws.fresh(self.block, label) for label in levels.categories[codes[~seen]]]
-        return np.vstack([fitted[:, codes[seen]].T, *unseen]), place
+        return normal_block(choose, name, self.block, dim, labels, part, spread)
 
 
 def normal_block(
@@ -114,12 +131,12 @@ def normal_block(
     name: str,
     dim: str,
     labels: Sequence[Any],
-    feeds: str | None,
+    part: str | None,
     spread: float,
 ) -> list[Parameter]:
-    """σ ~ HalfNormal(`spread`), and the coefficients `name` ~ Normal(0, σ)."""
+    """Declare σ ~ HalfNormal(`spread`), and the coefficients `name` ~ Normal(0, σ)."""
     scale = choose.scalar(f"{term}_sd", Prior("HalfNormal", sigma=spread), POSITIVE)
-    return [scale, Parameter(name, (), feeds, dim, labels, scale=scale.name, row=None)]
+    return [scale, Parameter(name, (), part, dim, labels, scale=scale.name, row=None)]
 
 
 def line_name(design: Design) -> str:

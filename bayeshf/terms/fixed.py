@@ -9,14 +9,13 @@ from scipy.linalg import block_diag
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.moments import ColumnMoments
-from bayeshf.terms.base import TYPICAL_EFFECT, Context, line_name, normal_block
-from bayeshf.terms.choices import DYNAMICS, Choices
+from bayeshf.terms.base import DYNAMICS, TYPICAL_EFFECT, Choices, Context, line_name, normal_block
 from bayeshf.terms.parameters import Combined, Parameter
 from bayeshf.terms.priors import Prior
 
 
 def parameters(design: Design, context: Context) -> list[Parameter]:
-    """η, and then what it is made of if there are lines. Its matrix is `Covariates.matrix`.
+    """Declare η, and with lines what it is made of. Its matrix is `Covariates.matrix`.
 
     Each line's mean level centres the prior of its intercept.
     """
@@ -28,7 +27,7 @@ def parameters(design: Design, context: Context) -> list[Parameter]:
         standardise = moments.centred_at(centre)
         by_line.append(coefficient_priors(design.coefficients, defaults, standardise, choose))
     priors, bases = zip(*by_line, strict=True)
-    eta: dict[str, Any] = {"feeds": "slopes", "dim": "coefficient", "row": "{label}"}
+    eta: dict[str, Any] = {"part": "slopes", "dim": "coefficient", "row": "{label}"}
     eta |= {"labels": design.by_line(design.coefficients), "basis": block_diag(*bases)}
     if design.lines and not moments.intercept.all():
         return _eta_by_line(design, moments, priors, eta, choose)
@@ -42,7 +41,7 @@ def _eta_by_line(
     eta: dict[str, Any],
     choose: Choices,
 ) -> list[Parameter]:
-    """Each line has its own intercept, and slopes that are partially pooled towards their mean."""
+    """Declare an intercept for each line, and slopes partially pooled towards their mean."""
     lines, constant, names = design.line_count, moments.intercept, np.array(design.coefficients)
     columns = np.eye(len(names))
     own = np.kron(np.eye(lines), columns[:, constant])
@@ -67,7 +66,10 @@ def _eta_by_line(
 def coefficient_priors(
     names: tuple[str, ...], defaults: list[Prior], standardise: Array, choose: Choices
 ) -> tuple[tuple[Prior, ...], Array]:
-    """Priors and their basis. A default is standardised, and a named one on the user's scale."""
+    """Each coefficient's prior, and the basis that takes raw values to coefficients.
+
+    A default prior is for a standardised covariate, and a named one is on the user's scale.
+    """
     own = [name in choose.given and name not in ("eta", "beta0", *DYNAMICS) for name in names]
     choose.asked += names
     priors = [

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,7 +36,7 @@ class Parameter:
     ----------
     priors
         One for each value. Their supports decide the transform.
-    feeds
+    part
         The part of the likelihood's argument that it goes into, if any.
     dim, labels
         A vector's dimension and coordinates.
@@ -52,7 +52,7 @@ class Parameter:
 
     name: str
     priors: tuple[Prior, ...] = ()
-    feeds: str | None = None
+    part: str | None = None
     dim: str | None = None
     labels: Sequence[Any] = ()
     basis: Array | None = None
@@ -71,12 +71,13 @@ class Parameter:
         return [(self.row or INDEXED).format(name=self.name, label=x) for x in labels]
 
     def from_raw(self, raw: Tensor) -> Tensor:
-        """The value on the user's scale, from coordinates on the last axis."""
+        """The value on the user's scale, from raw values on the last axis."""
         if self.dim is None:
             return raw[..., 0]
         return raw if self.basis is None else raw @ self.basis.T
 
     def to_raw(self, value: Tensor) -> Tensor:
+        """The inverse of `from_raw`."""
         if self.dim is None:
             return value[..., None]
         return value if self.basis is None else times(value, np.linalg.inv(self.basis).T)
@@ -107,21 +108,13 @@ class Combined(Derived):
         return self.from_raw(self.combine(*raws))
 
 
-class ParameterMap(NamedTuple):
-    """The parameters that feed each part of a likelihood, and the scale of each pooled block."""
-
-    feeds: Mapping[str, list[str]]
-    scales: Mapping[str, str]
-    lines: int
-
-
 def variable_name(text: str) -> str:
     """A name that PyMC and NetCDF can use."""
     return re.sub(r"[/:]", "_", text)
 
 
 class Parameters:
-    """Declarations in the order in which they are reported, for a model of so many `lines`."""
+    """All parameters of a model with so many `lines`, in the order that they are reported."""
 
     def __init__(self, declared: Sequence[Parameter], lines: int = 1) -> None:
         self.lines = lines
@@ -147,16 +140,21 @@ class Parameters:
         return [parameter for parameter in self if parameter.scale]
 
     def coordinates(self, *names: str) -> Array:
+        """The places in x of some parameters' values."""
         every = np.arange(self.size)
         return np.concatenate([every[:0], *(every[self.place[name]] for name in names)])
 
-    @cached_property
-    def parameter_map(self) -> ParameterMap:
-        parts = dict.fromkeys(parameter.feeds for parameter in self if parameter.feeds)
-        feeds = {part: [each.name for each in self if each.feeds == part] for part in parts}
-        return ParameterMap(
-            feeds, {each.name: each.scale for each in self if each.scale}, self.lines
-        )
+    def of_part(self, part: str) -> list[str]:
+        """The names of the parameters that make up one part of the likelihood's argument."""
+        return [each.name for each in self if each.part == part]
+
+    def bases(self, name: str) -> Array:
+        """The basis of a parameter that is by line, as (line, value, raw value)."""
+        found = self.declared.get(name)
+        if found is None or found.basis is None:
+            return np.empty((self.lines, 0, 0))
+        width, each = found.size // self.lines, np.arange(self.lines)
+        return found.basis.reshape(self.lines, width, self.lines, width)[each, :, each]
 
     @property
     def coords(self) -> dict[str, list[Any]]:
@@ -164,7 +162,7 @@ class Parameters:
 
     @cached_property
     def priors(self) -> list[Prior | None]:
-        """By coordinate; `None` where the scale is learned."""
+        """Each coordinate's prior, or `None` where its scale is learned."""
         return [prior for each in self.free for prior in each.priors or [None] * each.size]
 
     @cached_property
@@ -180,6 +178,7 @@ class Parameters:
         return values
 
     def constrain(self, xs: Array) -> dict[str, Array]:
+        """Every variable on the user's scale, from points x on the last axis."""
         raw = np.array(xs, float)
         for at, bounds in self._bounded:
             safe = raw[..., at].clip(*transforms.safe_range(*bounds))
@@ -209,7 +208,7 @@ class Parameters:
         return {each.name: group[each.name].transpose("chain", "draw", ...).values for each in self}
 
     def pool(self, group: Group) -> dict[str, Array]:
-        """Draws by name, with their chains end to end."""
+        """The draws of a group by name, with their chains end to end."""
         return {k: v.reshape(-1, *v.shape[2:]) for k, v in self.by_chain(group).items()}
 
     def check(self, group: Group) -> None:

@@ -84,7 +84,7 @@ def family(prior: Prior) -> Any:
 
 @cache
 def density(prior: Prior) -> Density:
-    """The usual families are written out, which spares importing PyMC and compiling them."""
+    """A prior's density. The usual families are written out, which spares importing PyMC."""
     inf = math.inf
     match prior.distribution, tuple(prior.parameters.items()):
         case "Normal", (("mu", mu), ("sigma", sigma)) if 0 < sigma < inf:

@@ -8,20 +8,20 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Partitions
-from bayeshf.data.formula.design import Covariates
+from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.expressions import unwrapped
+from bayeshf.data.formula.parser import PooledTerm
 from bayeshf.data.formula.smooths import curved_part
-from bayeshf.terms.base import TYPICAL_EFFECT, Context, DenseTerm, Effects
+from bayeshf.terms.base import TYPICAL_EFFECT, Context, Term, Values
 from bayeshf.terms.parameters import Parameter
-from bayeshf.terms.samples import Samples
 
 _POINTS = 101
 
 
-class Smooth(DenseTerm):
-    @property
-    def name(self) -> str:
-        return self.factors[0].text
+class Smooth(Term):
+    def __init__(self, design: Design, written: PooledTerm) -> None:
+        self.design, self.factors = design, written.factors
+        self.name = self.factors[0].text
 
     @property
     def _knots(self) -> Array:
@@ -30,29 +30,30 @@ class Smooth(DenseTerm):
 
     def parameters(self, context: Context) -> list[Parameter]:
         labels = self.design.by_line(range(1, len(self._knots) - 1))
-        return self.declare_block(context.choose, "knot", labels, "slopes", TYPICAL_EFFECT)
+        return self.pooled_block(context.choose, "knot", labels, "slopes", TYPICAL_EFFECT)
 
     def columns(self, covariates: Covariates, patterns: Array) -> Array:
         return curved_part(self.design.number(covariates, self.factors[0])[patterns], self._knots)
 
-    def effects(self, draws: Samples, book: Partitions) -> list[Effects]:
+    def effects(self, values: Values, book: Partitions) -> list[pd.DataFrame]:
         """Each line's whole curve, against its mean over that line's rows."""
         fitted, found = pd.concat(book(self._arguments)), []
-        straight = draws.part("slopes")[:, self.design.coefficients.index(self.name)]
-        bends = np.split(draws.values[self.block].T, self.design.line_count)
+        eta = values["eta"].T.reshape(self.design.line_count, len(self.design.coefficients), -1)
+        straight = eta[:, self.design.coefficients.index(self.name)]
+        bends = np.split(values[self.block].T, self.design.line_count)
         for line, coefficients in enumerate(map(np.vstack, zip(straight, bends, strict=True))):
             seen = fitted.loc[[line]]
             x, labels = self._grid(seen)
             basis = self._basis(seen["argument"].to_numpy())
             centre = np.average(basis, axis=0, weights=seen["rows"])
-            found.append(Effects((self._basis(x) - centre) @ coefficients, labels))
+            found.append(pd.DataFrame((self._basis(x) - centre) @ coefficients, labels))
         return found
 
     def _basis(self, x: Array) -> Array:
         return np.column_stack([x, curved_part(x, self._knots)])
 
     def _arguments(self, part: Any) -> pd.DataFrame:
-        """By line: the distinct arguments, the first column that they use, and how many rows."""
+        """A partition's distinct arguments by line, with their column and their rows."""
         covariates, factor = part.covariates, self.factors[0]
         columns = {
             "argument": self.design.number(covariates, factor),
@@ -62,7 +63,7 @@ class Smooth(DenseTerm):
         return pd.DataFrame(columns, covariates.line)
 
     def _grid(self, seen: pd.DataFrame) -> tuple[Array, pd.Index]:
-        """Where to take the curve. One column is labelled on its own scale, however transformed."""
+        """The arguments at which to show the curve, labelled on their column's own scale."""
         factor, x = self.factors[0], np.linspace(self._knots[0], self._knots[-1], _POINTS)
         if len(factor.columns) > 1:
             return x, pd.Index(x, name=self.name[2:-1])

@@ -60,7 +60,7 @@ def assert_same(found, expected, new):
 def test_results_equal_those_in_memory(client, book, method):
     folder, data, new = book
     fit = oracles.quiet_fit(dd.read_parquet(folder), method=method, formula=FORMULA)
-    assert len(fit.model.spec.source.numbers) == 4
+    assert len(fit.model.spec.panels.numbers) == 4
     assert_same(fit, oracles.quiet_fit(data, method=method, formula=FORMULA), new)
 
 

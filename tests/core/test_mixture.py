@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayeshf.core.mixture import Counts, gamma_quantiles, nb_quantile
+from bayeshf.core.mixture import Counts, equal_weights, gamma_quantiles, nb_quantile
 from bayeshf.core.recursion import State
 
 
@@ -11,7 +11,9 @@ def mixture(mean):
     size = rng.uniform(0.8, 6, (1, 7))
     odds = mean * rng.uniform(0.7, 1.3, (1, 7)) / size
     counts = np.arange(int(60 * mean) + 200)
-    return Counts(size, odds), stats.nbinom.cdf(counts[:, None], size, 1 / (1 + odds)).mean(axis=1)
+    return Counts(size, odds, equal_weights(size.shape)), stats.nbinom.cdf(
+        counts[:, None], size, 1 / (1 + odds)
+    ).mean(axis=1)
 
 
 @pytest.mark.parametrize("mean", [0.01, 2, 90, 3000])
@@ -39,7 +41,9 @@ def test_gamma_mixture_quantiles_invert_the_distribution_function(low, high):
     rng = np.random.default_rng(2)
     alpha, beta = rng.uniform(low, high, (2, 20, 9))
     for level, x in zip(
-        (0.05, 0.95), gamma_quantiles(State(alpha, beta), [0.05, 0.95]), strict=True
+        (0.05, 0.95),
+        gamma_quantiles(State(alpha, beta), [0.05, 0.95], equal_weights(alpha.shape)),
+        strict=True,
     ):
         assert stats.gamma.cdf(x[:, None] * beta, alpha).mean(axis=1) == pytest.approx(level, 1e-6)
 

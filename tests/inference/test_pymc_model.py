@@ -1,18 +1,15 @@
 """`model.pymc_model` is an ordinary PyMC model, with the same posterior as the compiled kernel."""
 
-import gc
 import subprocess
 import sys
 import warnings
-from functools import partial
 
 import numpy as np
 import oracles
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 import pytest
-from pytensor.graph import ancestors, rewrite_graph
+from pytensor.graph import ancestors
 from scipy import stats
 
 import bayeshf as hf
@@ -56,23 +53,6 @@ def test_pymc_and_the_estimators_have_one_posterior(train, make):
         slopes = posterior.prior(x)[1][1]
         gaps.append(logp - posterior(x)[0] + np.log(slopes).sum())
     assert np.ptp(gaps) < 1e-8
-
-
-def test_the_compiled_op_agrees_with_the_scans_own_graph():
-    pymc_model = oracles.full_model(oracles.rich(30, 4), "time-varying").pymc_model
-    (terms,) = pymc_model.logp(pymc_model.observed_RVs, sum=False)
-    (theta,) = terms.owner.inputs
-    at = theta.eval(pymc_model.initial_point(), **INTERPRETED, on_unused_input="ignore")
-    free, weights = theta.type(), np.arange(terms.type.shape[0], dtype=float)
-    compiled, graph = terms.owner.op(free), terms.owner.op.graph(free)
-    outputs = [
-        [each, pt.grad(rewrite_graph(each.sum()), free), pt.grad(each @ weights, free)]
-        for each in (compiled, graph)
-    ]
-    ours, theirs = (pytensor.function([free], each, **INTERPRETED)(at) for each in outputs)
-    used = slice(0, -1)  # the last value is the class's own flag
-    for found, expected in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(found[used], expected[used], rtol=1e-8, atol=1e-9)
 
 
 def test_whitening_leaves_the_stated_priors_alone(train):
@@ -197,13 +177,22 @@ print(fit.score(data[data.Year == 2011])["log_score"])
     assert float(subprocess.check_output([sys.executable, "-c", script])) < 0
 
 
-def test_equal_models_share_machine_code_and_outlive_each_other(train):
-    def compiled(rows):
-        model = oracles.model(rows).pymc_model
-        return partial(model.compile_logp(mode="NUMBA"), model.initial_point())
+def test_the_observed_variable_is_a_harvey_fernandes_of_the_parameters(train):
+    model = oracles.model(train, "bounded").pymc_model
+    node, eta = model["y"].owner, [-0.3, 0.4, -0.3, 0.3]
+    assert isinstance(node.op, hf.HarveyFernandes)
+    given = {"eta": eta, "beta0": 1.2, "p": 0.8, "q": 0.9}
+    read = pytensor.function(
+        [model[name] for name in given], node.op.dist_params(node), **INTERPRETED
+    )
+    rate, *dynamics = read(*given.values())
+    np.testing.assert_allclose(rate, oracles.rates(train.sort_values(["id", "year"]), eta))
+    assert [value.item() for value in dynamics] == [1.2, 0.8, 0.9]
 
-    first, second, other = map(compiled, (train, train, train.assign(y=train["y"] + 1)))
-    expected = first()
-    del first
-    gc.collect()
-    assert second() == expected != other()
+
+def test_other_counts_than_the_kernels_get_their_own_likelihood(train):
+    given = {"eta": [-0.3, 0.4, -0.3, 0.3], "beta0": 1.2, "p": 0.8}
+    other = train.sort_values(["id", "year"]).assign(y=lambda rows: rows["y"].to_numpy()[::-1])
+    model = pm.do(oracles.model(train).pymc_model, given)
+    found = pm.logp(model["y"], other["y"].to_numpy()).eval(**INTERPRETED)
+    np.testing.assert_allclose(found, oracles.entity_logliks(other, variance="constant", **given))

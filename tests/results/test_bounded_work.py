@@ -13,9 +13,11 @@ from scipy import stats
 
 import bayeshf as hf
 from bayeshf.core import layout
+from bayeshf.core.budgets import PATHS, total_draws
 from bayeshf.core.matching import Moments, antithetic_normals
 from bayeshf.core.simulation import negative_binomial
-from bayeshf.likelihood.draws import Draws
+from bayeshf.results.distributions import RowForecasts
+from bayeshf.results.projection import map_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 COLUMNS = {"entity": "id", "time": "year", "line": "cover", "repeats": "shared"}
@@ -93,16 +95,15 @@ def test_the_seed_and_the_thinning_hardly_move_a_forecast():
     first, second = (model.fit("laplace", random_seed=seed) for seed in (1, 2))
     means = first.forecast(new)["mean"]
     assert (second.forecast(new)["mean"] / means - 1).abs().mean() < 0.005
-    few = first.fitted.forecaster().project(new, most_draws=64).map(lambda piece: piece.moments())
+    few = map_rows(
+        first.forecaster.future(new), first.forecaster.draws.thinned(64), RowForecasts.moments
+    )
     assert (few["mean"] / means - 1).abs().mean() < 0.005
 
 
-def test_books_of_any_size_have_equally_many_totals(monkeypatch):
-    rows, later = fleets(1)
-    fit = hf.Model("y ~ x + (1 | id)", rows, **COLUMNS).fit("laplace", random_seed=1)
-    for enough in (64, 162, 230, 1000):
-        monkeypatch.setattr(Draws, "enough", lambda *_, enough=enough: enough)
-        assert len(fit.total(later, random_seed=1).draws) == 4000
+@pytest.mark.parametrize("rows", [10, 5_000, 8_000, 20_000, 10**7])
+def test_books_of_any_size_have_equally_many_totals(rows):
+    assert PATHS % total_draws(rows, matched=True) == PATHS % total_draws(rows, matched=False) == 0
 
 
 def test_a_quote_imports_no_sampler_and_no_plots(tmp_path):

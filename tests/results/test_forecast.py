@@ -151,15 +151,15 @@ def test_update_warns_only_when_a_refit_is_due(fit, train, test):
             each.update(test.assign(y=test["y"] * 4 + 3))
 
 
-def test_equal_entities_worked_out_once_get_what_each_gets_alone(monkeypatch):
+def test_equal_entities_worked_out_once_get_what_each_gets_alone():
     rows = oracles.rich()
     twins = [rows.assign(id=rows["id"] + copy) for copy in "ab"]
     book = pd.concat([*twins, rows.assign(y=rows["y"] + 1)]).sample(frac=1, random_state=1)
     past, new = book[book["year"] < 2004], book[book["year"] >= 2004]
     new = pd.concat([new, new[:5].assign(id="N1"), new[:5].assign(id="N2"), new[:3]])
-    fit = oracles.quietly(oracles.full_model(past).fit, "laplace", draws=100, random_seed=1)
-    tables = []
-    for threshold in (0, np.inf):
-        monkeypatch.setattr("bayeshf.results.projection._WORTH_A_PASS", threshold)
-        tables.append(fit.forecast(new))
-    pd.testing.assert_frame_equal(*tables, rtol=1e-10)
+    fit = oracles.quietly(oracles.full_model(past).fit, "laplace", draws=400, random_seed=1)
+    new = new.reset_index(drop=True)
+    few_at_a_time = [fit.forecast(rows) for _, rows in new.groupby(pd.factorize(new["id"])[0] % 20)]
+    pd.testing.assert_frame_equal(
+        fit.forecast(new), pd.concat(few_at_a_time).sort_index(), rtol=1e-10
+    )

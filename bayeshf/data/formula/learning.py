@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import label_checks, labels, size_limits
-from bayeshf.data.book import Partitions, Whole, from_distinct
+from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
 from bayeshf.data.formula.design import Design, distinct_rows
 from bayeshf.data.formula.expressions import GROUP
@@ -169,8 +169,8 @@ def _learn_transform(book: Partitions, draft: Design, factor: Factor, call: ast.
     Centring and scaling need only the length, mean and variance. Splines need quantiles, so the
     distinct values of their one column travel, with their frequencies.
     """
-    if isinstance(book, Whole):
-        table = draft.clean(book.data)
+    if book.local:
+        table = draft.clean(book.whole)
         draft.evaluator.checked(factor, call.args[0], table)
         draft.evaluator.evaluate(factor, call, table)
         return

@@ -93,7 +93,7 @@ def _spacing(data: pd.DataFrame, time: str, ids: Ids, lookup: pd.Series) -> pd.D
 
 
 def _week_or_day(pairs: pd.DataFrame) -> str | None:
-    """If most rows follow the one before by a day, or by so few whole weeks as no month has."""
+    """The unit of rows that mostly lie a day apart, or a few whole weeks, if they do."""
     apart, rows = (pairs["after"] - pairs["before"]).to_numpy(), pairs["rows"].to_numpy()
     if rows[apart == 1].sum() > rows.sum() / 2:
         return "day"
@@ -138,7 +138,7 @@ def _of_integers(
     spacing: Callable[[Array], pd.DataFrame],
     period: str | None,
 ) -> str | None:
-    """`None` for plain integers, or the frequency of those that spell periods, as 200912 does."""
+    """The frequency of integers that spell periods, as 200912 does, or else `None`."""
     name = distinct.name
     integers = values.to_numpy()
     everywhere = np.ones(len(values), bool)
@@ -167,7 +167,7 @@ def _of_integers(
 
 
 def _warn_of_another_zone(distinct: pd.Series, dates: pd.Index, zone: str) -> None:
-    """Midnight further east is the evening before, which can lie in the period before."""
+    """Warn of dates that look like midnight further east, in the period after."""
     evening = dates.is_month_end & (dates.hour >= 10) & (dates.minute % 30 == 0)
     if evening.all():
         warn(

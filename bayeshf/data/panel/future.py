@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,57 +13,61 @@ from bayeshf.data import labels
 from bayeshf.data.columns import find, listing, non_negative, refuse
 from bayeshf.data.formula.design import Ranges
 from bayeshf.data.panel.periods import check_span
-from bayeshf.data.panel.rows import Panel, Rows, Schema, warn_of_gaps
+from bayeshf.data.panel.rows import DispersionRows, Panel, RowIndex, Schema, warn_of_gaps
 from bayeshf.errors import DataError, warn
 
 _FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
 
 
 @dataclass(frozen=True, eq=False)
-class Future(Rows):
-    """`position` is each row's place in the user's table.
+class Future(Panel):
+    """Later rows, whose counts are not known, and the panel of the `past` that they extend.
 
-    `known` is each entity's code in the history, or −1 for a new one.
+    Attributes
+    ----------
+    known
+        By entity, its code in the past, or −1 for a new one.
+    user_row
+        If the table's rows are the lines of fewer rows of the user's, which of those each is.
     """
 
+    past: Panel
     known: Array
-    position: Array
+    user_row: Array | None = None
 
     @classmethod
-    def read(
-        cls, history: Panel, span: range, data: pd.DataFrame, clip: Ranges | None = None
+    def after(
+        cls, past: Panel, span: range, data: pd.DataFrame, clip: Ranges | None = None
     ) -> "Future":
-        """Check `data` against part or all of a history over `span`. Counts are not read."""
-        return cls._of(history.schema, data, clip, *_locate(history, span, data))
+        """Check `data` against part or all of a panel over `span`. Counts are not read."""
+        return cls._of(past, data, clip, *_locate(past, span, data))
 
     @classmethod
     def apart(
-        cls, history: Panel, span: range, data: pd.DataFrame, clip: Ranges | None, risk: Array
+        cls, past: Panel, span: range, data: pd.DataFrame, clip: Ranges | None, risk: Array
     ) -> "Future":
         """Rows of later periods, where no `risk` bears on another. An id may repeat, or be empty.
 
         Each risk carries on from its id's history, as if it were that id's only later one.
         """
-        schema = history.schema
+        schema = past.schema
         periods, column = schema.roles.periods(data), schema.roles.ids(data)
         step, known = schema.time_axis.steps(periods), np.full(len(data), -1)
         check_span(periods, step, span.start)
         if (named := ~labels.are_blank(column)).any():
-            known[named] = labels.places(column[named], history.ids)
+            known[named] = labels.places(column[named], past.ids)
             strangers = column[named & (known < 0)]
             labels.refuse_placeholders(strangers, *labels.as_labels(strangers))
         # One period's rows of a fitted entity share a state and do not move it, so share the work.
         alone = (known < 0) | bool(schema.design.dispersion and schema.design.lines)
         keys = np.column_stack([known, step, np.where(alone, risk, -1)])
         distinct, entity = np.unique(keys, axis=0, return_inverse=True)
-        return cls._of(
-            schema, data, clip, step, entity, pd.RangeIndex(len(distinct)), distinct[:, 0]
-        )
+        return cls._of(past, data, clip, step, entity, pd.RangeIndex(len(distinct)), distinct[:, 0])
 
     @classmethod
     def _of(
         cls,
-        schema: Schema,
+        past: Panel,
         data: pd.DataFrame,
         clip: Ranges | None,
         step: Array,
@@ -70,25 +75,53 @@ class Future(Rows):
         ids: pd.Index,
         known: Array,
     ) -> "Future":
-        exposure = np.ones(len(data))
+        schema, exposure = past.schema, np.ones(len(data))
         if schema.roles.exposure is not None:
             exposure = non_negative(find(data, schema.roles.exposure, "the exposure"))
         covariates = schema.design.encode(data, clip)
-        order = np.lexsort((step, covariates.line[covariates.pattern], entity))
-        covariates = covariates.of_rows(order)
+        index = RowIndex.of(schema, ids, entity, covariates.line[covariates.pattern], step)
         return cls(
-            schema, ids, entity[order], step[order], exposure[order], covariates, known, order
+            **vars(index),
+            exposure=exposure[index.position],
+            covariates=covariates.of_rows(index.position),
+            count=np.zeros(len(data)),
+            source=data.index[index.position],
+            added=np.ones(len(data), bool),
+            past=past,
+            known=known,
         )
 
     @classmethod
-    def within(cls, panel: Panel, rows: Array, history: Panel) -> "Future":
-        """Some `rows` of a panel, given as a mask, to forecast from its earlier `history`."""
-        part = panel.select(rows)
-        arrays = part.ids, part.entity, part.step, part.exposure, part.covariates
-        return cls(panel.schema, *arrays, history.ids.get_indexer(part.ids), np.flatnonzero(rows))
+    def within(cls, panel: Panel, rows: Array, past: Panel) -> "Future":
+        """Some `rows` of a panel, given as a mask, to forecast from its earlier rows."""
+        part: dict[str, Any] = vars(panel.select(rows)) | {"position": np.flatnonzero(rows)}
+        return cls(**part, past=past, known=past.ids.get_indexer(part["ids"]))
 
-    def in_table_order(self, values: Array) -> Array:
-        return values[np.argsort(self.position)]
+    @cached_property
+    def continued(self) -> Array:
+        """By history, the past one that it continues, or −1."""
+        return self.past.history_of(self.known[self.owner], self.line[self.histories.start])
+
+    @cached_property
+    def age(self) -> Array:
+        """By history, the periods from the start of the one that it continues to its own."""
+        seen, age = self.continued >= 0, np.zeros(len(self.continued), int)
+        age[seen] = self.histories.first[seen] - self.past.histories.first[self.continued[seen]]
+        return age
+
+    @cached_property
+    def past_load(self) -> Array:
+        """How many values each entity's past takes on a grid, for each draw."""
+        owned = self.entity_histories
+        oldest = np.maximum.reduceat(self.age, owned.start) * owned.size
+        return np.maximum(oldest, np.r_[self.past.load, 0][self.known])
+
+    @cached_property
+    def traits(self) -> DispersionRows:
+        """The dispersion's covariates. A history that continues another keeps that one's."""
+        own, seen = super().traits, self.continued >= 0
+        own.values[seen] = self.past.traits.values[self.continued[seen]]
+        return own
 
 
 class Newcomers(NamedTuple):
@@ -126,7 +159,7 @@ def identify(history: Panel, data: pd.DataFrame, step: Array) -> tuple[Array, pd
 def _locate(
     history: Panel, span: range, data: pd.DataFrame
 ) -> tuple[Array, Array, pd.Index, Array]:
-    """The steps of rows that each follow their entity's history, and `identify` of them."""
+    """Check that rows follow their entities' histories. Returns their steps, and `identify`."""
     schema = history.schema
     periods = schema.roles.periods(data)
     step = schema.time_axis.steps(periods)
@@ -170,7 +203,7 @@ def _refuse_revised_shares(history: Panel, schema: Schema) -> None:
 def extend(
     history: Panel, data: pd.DataFrame, clip: Ranges | None, reported: Mapping[Any, float] | None
 ) -> Panel:
-    """`history` with the observed rows of later periods added."""
+    """Add the observed rows of later periods to a `history`."""
     schema = history.schema.with_reported(reported)
     _refuse_revised_shares(history, schema)
     step, entity, found, known = _locate(history, history.span, data)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import label_checks, labels
-from bayeshf.data.book import Partitions, Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.learning import learn_design
@@ -73,7 +73,7 @@ def learn_panel(request: Request, data: Any) -> Panel:
     """Check a table in this process, and learn its calendar and design."""
     data = as_table(data)
     request.roles.require_observed(request.roles.outcomes(data)[2].any())
-    schema = learn_schema(request, Whole(data), Whole(observed_rows(data, request.roles)))
+    schema = learn_schema(request, Partitions(data), Partitions(observed_rows(data, request.roles)))
     schema = replace(schema, band_edges=data.attrs.get(BAND_EDGES))
     panel = Panel.read(schema, data)
     return replace(panel, schema=unsettled(schema))

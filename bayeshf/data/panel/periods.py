@@ -23,7 +23,7 @@ _UNITS |= {"D": ("day", 365), "B": ("working day", 261)}
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """A step is a plain integer itself, the year for calendar years, or else a period's ordinal.
+    """How a column's periods map to whole steps: integers, years, or a period's ordinal.
 
     Attributes
     ----------
@@ -104,7 +104,7 @@ class TimeAxis:
         return self.labels(np.array([step]))[0]
 
     def between(self, steps: Any) -> str:
-        """`2011`, or `2010 to 2011`."""
+        """The range of some steps as text, such as `2011` or `2010 to 2011`."""
         return " to ".join(map(str, self.labels(np.unique([np.min(steps), np.max(steps)]))))
 
 

@@ -86,7 +86,7 @@ class Roles(NamedTuple):
             )
 
     def refuse_repeats(self, data: pd.DataFrame, entity: Array, step: Array) -> None:
-        """`entity` has a code for each entity, or for each entity and line."""
+        """Refuse two rows with one step and one code of `entity`, or of its history."""
         key = pd.Series(entity * size_limits.SPAN + (step - step.min()))
         if (repeated := key.duplicated(keep=False).to_numpy()).any():
             order = np.flatnonzero(repeated)[np.argsort(key[repeated].to_numpy(), kind="stable")]
@@ -103,8 +103,13 @@ class Roles(NamedTuple):
             )
 
 
+def steps_within(span: range) -> range:
+    """The steps out of each period but the last. A single period has the one that follows it."""
+    return range(span.start, max(span[-1], span.start + 1))
+
+
 def with_lines(entity: Array, data: pd.DataFrame, lines: tuple[str, ...]) -> Array:
-    """From codes of entities to codes of their histories."""
+    """Turn codes of entities into codes of their histories, by the columns `lines`."""
     for name in lines:
         codes, found = labels.as_labels(find(data, name, "the line"))
         line = pd.factorize(found.map(fold))[0][codes]
@@ -127,7 +132,7 @@ class Schema:
     traits_by_row
         Rows count equally in the dispersion, whatever their exposure, as in formats 1 and 2.
     band_edges
-        Of the severity that cut the rows' size bands, if the rows said.
+        The edges of the severity that cut the rows' size bands, if the rows said.
     """
 
     roles: Roles
@@ -180,30 +185,60 @@ class DispersionRows:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Checked rows, sorted by entity, line and step.
+class RowIndex:
+    """The entity, line and period of some rows, sorted in that order.
 
     A history is the rows of one entity in one line. Without lines, each entity has one.
+
+    Attributes
+    ----------
+    entity, line, step
+        By row: its code among the `ids`, its code among the schema's lines, and its calendar step.
+    position
+        By row, its place in the table that the user sees.
     """
 
     schema: Schema
     ids: pd.Index
     entity: Array
+    line: Array
     step: Array
-    exposure: Array
-    covariates: Covariates
+    position: Array
+
+    @staticmethod
+    def of(schema: Schema, ids: pd.Index, entity: Array, line: Array, step: Array) -> "RowIndex":
+        """Index rows that are given in the order of the user's table."""
+        order = np.lexsort((step, line, entity))
+        return RowIndex(schema, ids, entity[order], line[order], step[order], order)
+
+    def extended(self, later: "RowIndex") -> tuple["RowIndex", Array]:
+        """The index of the `later` rows behind their entities' rows here, and those rows' places.
+
+        `later` has this index's codes, and further ones for new entities and lines.
+        """
+        kept = np.isin(self.entity, later.entity)
+        own, added = (self.entity, self.line, self.step), (later.entity, later.line, later.step)
+        keys = (np.r_[a[kept], later.in_table_order(b)] for a, b in zip(own, added, strict=True))
+        return RowIndex.of(later.schema, later.ids, *keys), self.position[kept]
 
     def __len__(self) -> int:
         return len(self.step)
 
-    @cached_property
-    def line(self) -> Array:
-        return self.covariates.line[self.covariates.pattern]
+    def in_table_order(self, values: Array) -> Array:
+        return values[np.argsort(self.position)]
+
+    @property
+    def span(self) -> range:
+        """The steps from the first row's to the last row's."""
+        return range(int(self.step.min()), int(self.step.max()) + 1)
+
+    @property
+    def steps(self) -> range:
+        """The steps that lead from one period to the next. A single period has one."""
+        return steps_within(self.span)
 
     @cached_property
     def histories(self) -> Histories:
-        if not self.schema.design.lines:
-            return Histories(self.entity, self.step, len(self.ids))
         begins = (np.diff(self.entity, prepend=-1) != 0) | (np.diff(self.line, prepend=-1) != 0)
         return Histories(np.cumsum(begins) - 1, self.step, int(begins.sum()))
 
@@ -213,43 +248,33 @@ class Rows:
         return self.entity[self.histories.start]
 
     @cached_property
-    def holdings(self) -> Runs:
+    def entity_histories(self) -> Runs:
         """The histories of each entity."""
         return Runs(self.owner, len(self.ids))
 
     @cached_property
     def load(self) -> Array:
         """How many values each entity takes on a grid, for each draw."""
-        return np.maximum.reduceat(self.histories.load, self.holdings.start) * self.holdings.size
+        owned = self.entity_histories
+        return np.maximum.reduceat(self.histories.load, owned.start) * owned.size
 
     def history_of(self, entity: Array, line: Array) -> Array:
         """The history of each entity in its `line`, or −1 for none. An entity of −1 has none."""
-        lines = self.schema.design.line_count
-        own = self.owner * lines + self.line[self.histories.start]
-        return pd.Index(own).get_indexer(entity * lines + line)
-
-    @cached_property
-    def at_risk(self) -> Array:
-        """What multiplies the relativities: the exposure, its reported share and any offset."""
-        offset = np.minimum(self.covariates.offset, 300)[self.covariates.pattern]
-        return self.exposure * self.schema.reported_share(self.step) * np.exp(offset)
-
-    @cached_property
-    def traits(self) -> DispersionRows:
-        """Of each history, from its first period. Rows count by their exposure."""
-        history = self.histories.history
-        first = np.flatnonzero(self.step == self.histories.first[history])
-        starts = Runs(history[first], len(self.owner)).start
-        weight = np.ones(len(first)) if self.schema.traits_by_row else self.exposure[first] + 1e-100
-        values = self.covariates.traits[self.covariates.pattern[first]] * weight[:, None]
-        mean = np.add.reduceat(values, starts) / np.add.reduceat(weight, starts)[:, None]
-        return DispersionRows(mean, self.line[self.histories.start])
+        own_line = self.line[self.histories.start]
+        lines = max(own_line.max(initial=0), line.max(initial=0)) + 1
+        return pd.Index(self.owner * lines + own_line).get_indexer(entity * lines + line)
 
 
 @dataclass(frozen=True, eq=False)
-class Panel(Rows):
-    """Observed rows. `source` is each one's index label, and `added` marks those of an update."""
+class Panel(RowIndex):
+    """Checked rows with their data. Users see the observed rows in this sorted order.
 
+    `source` is each row's label in the table that it came from, and `added` marks the rows that
+    came after the fit.
+    """
+
+    exposure: Array
+    covariates: Covariates
     count: Array
     source: pd.Index
     added: Array
@@ -264,14 +289,17 @@ class Panel(Rows):
         entity, ids = schema.locate(data, step)
         keep = np.flatnonzero(observed)
         covariates = schema.design.encode(data.iloc[keep])
-        order = np.lexsort((step[keep], covariates.line[covariates.pattern], entity[keep]))
+        line = covariates.line[covariates.pattern]
+        order = np.lexsort((step[keep], line, entity[keep]))
         keep = keep[order]
         present, entity = np.unique(entity[keep], return_inverse=True)
         panel = cls(
             schema=schema,
             ids=ids[present],
             entity=entity,
+            line=line[order],
             step=step[keep],
+            position=np.arange(len(keep)),
             exposure=exposure[keep],
             covariates=covariates.of_rows(order),
             count=count[keep],
@@ -285,13 +313,26 @@ class Panel(Rows):
             )
         return panel
 
-    @property
-    def span(self) -> range:
-        return range(int(self.step.min()), int(self.step.max()) + 1)
+    @cached_property
+    def at_risk(self) -> Array:
+        """What multiplies the relativities: the exposure, its reported share and any offset."""
+        offset = np.minimum(self.covariates.offset, 300)[self.covariates.pattern]
+        return self.exposure * self.schema.reported_share(self.step) * np.exp(offset)
+
+    @cached_property
+    def traits(self) -> DispersionRows:
+        """Each history's dispersion covariates: its first period's, weighted by exposure."""
+        history = self.histories.history
+        first = np.flatnonzero(self.step == self.histories.first[history])
+        starts = Runs(history[first], len(self.owner)).start
+        weight = np.ones(len(first)) if self.schema.traits_by_row else self.exposure[first] + 1e-100
+        values = self.covariates.traits[self.covariates.pattern[first]] * weight[:, None]
+        mean = np.add.reduceat(values, starts) / np.add.reduceat(weight, starts)[:, None]
+        return DispersionRows(mean, self.line[self.histories.start])
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for two panels with the same counts for the same entities and periods."""
+        """A hash that is equal for panels with the same entities, periods and counts."""
         digest = hashlib.sha256("\n".join(map(str, self.ids)).encode())
         order = np.lexsort((self.count, self.step, self.entity))
         for values in (self.entity, self.step, self.count):
@@ -315,13 +356,15 @@ class Panel(Rows):
         return {}
 
     def select(self, rows: Array) -> "Panel":
-        """Some of the rows, given as a mask."""
+        """The panel of some of the rows, which are given as a mask."""
         present, entity = np.unique(self.entity[rows], return_inverse=True)
         return replace(
             self,
             ids=self.ids[present],
             entity=entity,
+            line=self.line[rows],
             step=self.step[rows],
+            position=np.arange(len(entity)),
             count=self.count[rows],
             exposure=self.exposure[rows],
             covariates=self.covariates.of_rows(rows),

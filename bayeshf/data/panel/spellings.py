@@ -75,7 +75,7 @@ def read(column: pd.Series, zone: str | None = None, yearly: bool | None = None)
     complete = [values for values in readings if not values.isna().any()]
     if not complete:
         wrong = min([~whole, *(values.isna() for values in readings)], key=lambda w: w[codes].sum())
-        serial = " Format a spreadsheet's day numbers as dates." * bool((number > 7_000).all())
+        serial = " Format a spreadsheet's day numbers as dates." if (number > 7_000).all() else ""
         fail(column, wrong[codes], "is not a period", FORMS + serial)
     return Written(codes, complete[:1] if isinstance(complete[0], pd.PeriodIndex) else complete)
 
@@ -136,7 +136,7 @@ def _quarter(text: str) -> str | None:
 
 
 def _order(form: str) -> str | None:
-    """The name of a reading that has a rival."""
+    """The name of a format's order of day and month, if it could be read the other way."""
     return None if "%m" not in form else {"%d": "day first", "%m": "month first"}.get(form[:2])
 
 

@@ -21,7 +21,7 @@ _FEWEST_ENTITIES = 30
 
 
 class LineMeans(NamedTuple):
-    """By line: the log of its frequency, and the means of the design and of the traits."""
+    """Each line's log frequency, and its means of the design and the dispersion's columns."""
 
     level: Array
     design: Array
@@ -30,7 +30,7 @@ class LineMeans(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """ColumnMoments of the design, and totals of the counts.
+    """The moments of the design, and totals of the counts.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class Summary:
     periods
         Sums by step: `rows`, `claims`, their `squares`, `exposure` and more.
     design, traits
-        Of the formula's columns over rows, and of the dispersion's over entities.
+        The moments of the formula's columns over rows, and of the dispersion's over entities.
     """
 
     entities: int
@@ -94,7 +94,7 @@ def extremes(covariates: Covariates, names: list[str]) -> pd.DataFrame:
 
 
 def ranges_by_line(bounds: pd.DataFrame) -> Ranges:
-    """From the `extremes` of all partitions."""
+    """Each column's range in each line, from the `extremes` of all partitions."""
     low, high = bounds.groupby(level=0).min(), bounds.groupby(level=0).max()
     return {name: (low[name].to_numpy(float), high[name].to_numpy(float)) for name in bounds}
 
@@ -177,7 +177,7 @@ def warn_of_counts(schema: Schema, summary: Summary) -> None:
 
 
 def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
-    """The last period against the lowest of the three before it, allowing for large policies."""
+    """Warn if the last period's frequency is far below the three before it."""
     frequency = periods["claims"] / periods["exposure"]
     lowest = frequency.iloc[-4:-1].idxmin()
     error = np.sqrt(periods["squares"]) / periods["exposure"]
@@ -196,7 +196,7 @@ def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
 
 
 def refuse_changing_rate(panel: Panel) -> None:
-    """The converging class needs each entity's λ to be constant, whatever η is."""
+    """Refuse a λ that can change within an entity, for the converging class."""
     same = np.r_[False, np.diff(panel.histories.history) == 0]
     covariates, roles = panel.covariates, panel.schema.roles
     pattern = covariates.pattern

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
-from bayeshf.data.book import Whole
+from bayeshf.data.book import Partitions
 from bayeshf.data.columns import (
     as_pandas,
     as_table,
@@ -174,7 +174,10 @@ def _by_period(
     periods = find(policies, str(layout.time), "the time")
     stated = None if layout.period == "year" else layout.period
     time_axis = learn_time_axis(
-        Whole(policies), str(layout.time), lambda d: find(d, layout.entity, "the entity"), stated
+        Partitions(policies),
+        str(layout.time),
+        lambda d: find(d, layout.entity, "the entity"),
+        stated,
     )
     step = time_axis.steps(periods)
     row: Any = np.zeros(0, int)

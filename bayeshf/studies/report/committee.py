@@ -73,6 +73,6 @@ def in_order(table: pd.DataFrame, segment: pd.Series) -> pd.DataFrame:
 def bonus_malus(found: Findings) -> tuple[pd.DataFrame, str | None]:
     """For a risk of average frequency, in the line with the most claims, which is named."""
     fit = found.pricer.fit
-    history, lines = fit.fitted.history, found.pricer.schema.design.line_labels
+    history, lines = fit.forecaster.history, found.pricer.schema.design.line_labels
     line = lines[int(np.bincount(history.line, history.count).argmax())] if lines else None
     return fit.bonus_malus(line=line), line

@@ -54,7 +54,7 @@ def render(found: Findings) -> str:
     template = environment.get_template("report.html")
     table, panel, final = found.ranking.table, found.inputs.panel, found.pricer.fit
     severity, moved = found.pricer.severity, found.tables["movements"]
-    walk, totals = final.fitted.draws.walk is not None, checks.period_totals(final)
+    walk, totals = final.forecaster.draws.terms.walk is not None, checks.period_totals(final)
     sums = {"exposure": panel.exposure, "claims": panel.count}
     return template.render(
         found=found,
@@ -245,7 +245,7 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
     )
     assert new is not None
     rows, pricing = (
-        tables.experience(prices.premiums, prices.pricer.fit.fitted.history, new),
+        tables.experience(prices.premiums, prices.pricer.fit.forecaster.history, new),
         prices.pricer.pricing,
     )
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)

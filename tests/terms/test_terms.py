@@ -187,7 +187,7 @@ def test_checks_backtests_and_plots_take_all_terms(full):
 
 def test_the_walks_uncertainty_grows_with_the_horizon_and_is_shared(train):
     fit = laplace(oracles.model(train, "independent", "y ~ 1", **WALK), draws=4000)
-    values = fit.fitted.draws.values
+    values = fit.forecaster.draws.values
     for horizon in (1, 4):
         new = pd.DataFrame({"id": range(3000), "year": 2005 + horizon, "years": 100.0})
         with collected():
@@ -253,7 +253,7 @@ def test_an_update_learns_the_new_level_for_each_draw(gap):
 
 
 def test_an_unseen_level_is_priced_from_the_pool_and_flagged(full):
-    row, values = NEXT[:1].assign(id="new", x=0.0, size=0.0), full.fitted.draws.values
+    row, values = NEXT[:1].assign(id="new", x=0.0, size=0.0), full.forecaster.draws.values
     new = pd.concat([row.assign(id=i, area=area) for i, area in enumerate(["A0", "Z", "Z", "Y"])])
     found = oracles.quietly(full.forecast, new)
     assert found["extrapolated"].tolist() == [False, True, True, True]

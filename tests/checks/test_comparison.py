@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 import bayeshf as hf
 from bayeshf.errors import collected
-from bayeshf.model import SpecifiedModel
+from bayeshf.model import model_of
 
 
 def test_the_log_likelihood_is_by_entity(train, three_draws):
@@ -29,19 +29,30 @@ def test_loo_in_chunks_is_arviz_loo(fit, train):
 
 def test_an_influential_entity_is_named_and_corrected():
     data = oracles.panel(40)
-    data.loc[data["id"] == "P003", ["x", "y"]] = [6.0, 0]
+    data.loc[data["id"] == "P003", ["x", "y"]] = [-9.0, 2]
     fit = oracles.quiet_fit(data, "independent", "nuts")
     with pytest.warns(hf.FitWarning, match=r"P003.*moment-match"):
         assert "P003" in hf.compare({"a": fit}).loc["a", "high_k"]
     # Leaving the entity out with the full fit's priors is sampling with its likelihood divided out.
     spec = fit.model.spec
-    panel = spec.source.panel
-    rest = SpecifiedModel(spec.on(panel.select(panel.ids[panel.entity] != "P003")))
-    posterior = rest.fit(draws=4000, random_seed=2, progressbar=False).fitted.draws.values
+    panel = spec.panel
+    rest = model_of(spec.on(panel.select(panel.ids[panel.entity] != "P003")))
+    posterior = rest.fit(draws=4000, random_seed=2, progressbar=False).forecaster.draws.values
     rows = data[data["id"] == "P003"]
     rate = np.array([oracles.rates(rows, eta) for eta in posterior["eta"][::4]])
-    terms = oracles.nb(posterior["beta0"][::4, None], rate).logpmf(0).sum(axis=1)
+    terms = oracles.nb(posterior["beta0"][::4, None], rate).logpmf(2).sum(axis=1)
     exact = logsumexp(terms) - np.log(len(terms))
+    print(
+        exact,
+        [
+            (
+                fit.loo(h, 1).elpd_i.sel(entity="P003").item(),
+                fit.loo(h, 1).pareto_k.sel(entity="P003").item(),
+            )
+            for h in (None, "refit", "moment-match")
+        ],
+    )
+    assert fit.loo().elpd_i.sel(entity="P003") > exact + 1.5
     for how in ("refit", "moment-match"):
         loo = fit.loo(how, random_seed=1)
         assert loo.elpd_i.sel(entity="P003") == pytest.approx(exact, abs=0.5)

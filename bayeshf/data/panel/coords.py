@@ -13,7 +13,7 @@ from bayeshf.data.panel.rows import Panel
 
 
 def row_keys(entity: Any, period: Any, design: Design, line: Array | None) -> xr.Dataset:
-    """Rows that stand for all lines have no `line`."""
+    """The entity, period and line of rows. Rows that stand for all lines have no `line`."""
     keys = {"entity": plain(pd.Index(entity)), "period": plain(pd.Index(period))}
     if design.lines and line is not None:
         keys["line"] = plain(pd.Index(design.line_labels)[line])
@@ -26,5 +26,5 @@ def panel_keys(panel: Panel) -> xr.Dataset:
 
 
 def as_coords(keys: xr.Dataset) -> xr.Coordinates:
-    """They get no index: with more than one on a dimension, ArviZ's plots fail."""
+    """The keys as coordinates. They get no index, since ArviZ's plots fail with several."""
     return keys.set_coords(list(keys.data_vars)).coords

@@ -26,7 +26,7 @@ from bayeshf.results import (
 from bayeshf.results.base import FitBase
 from bayeshf.results.fitted import FittedCounts
 from bayeshf.severity.fit import SeverityFit
-from bayeshf.severity.layers import LayerEnds
+from bayeshf.severity.payments import LayerEnds
 from bayeshf.terms.parameters import Parameters
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from bayeshf.results.distributions import Columns, RowForecasts, tails
 from bayeshf.results.forecast import by_row, describe
 from bayeshf.results.predictive import Forecaster
 from bayeshf.severity.costs import Costs
-from bayeshf.severity.given import ClaimMoments
+from bayeshf.severity.payments import ClaimMoments
 
 COUNT_SPREAD = ("sd", "lower", "upper", "p_zero")
 

@@ -13,8 +13,7 @@ from bayeshf.errors import DataError, check_choice
 from bayeshf.pricing import selections
 from bayeshf.severity.costs import CostModel, Costs
 from bayeshf.severity.fit import SeverityFit
-from bayeshf.severity.given import GivenCosts
-from bayeshf.severity.layers import Layer, LayerEnds, checked_ends
+from bayeshf.severity.payments import GivenCosts, Layer, LayerEnds, checked_ends
 from bayeshf.severity.severity import Severity
 
 PRINCIPLES = ("expected-value", "standard-deviation", "quantile")

@@ -23,7 +23,7 @@ from bayeshf.errors import DataError, Note
 from bayeshf.results.files import write_bytes
 from bayeshf.terms.priors import Prior
 
-FORMAT = 4
+FORMAT = 5
 """Raise this with any change that an older release would misread, and add a migration."""
 NO_LINES: dict[str, Any] = {"entity": None, "line_columns": [], "lines": []}
 """The fields of a design that formats 1 and 2 lack."""

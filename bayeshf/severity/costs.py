@@ -1,6 +1,6 @@
 """What a claim of each new row costs: a given amount, or what a fitted severity says."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,29 +14,20 @@ from bayeshf.core.matching import antithetic_normals
 from bayeshf.data.formula.design import Covariates
 from bayeshf.results.predictive import extrapolated
 from bayeshf.severity import pareto
-from bayeshf.severity.band_logit import fit_band_logit
-from bayeshf.severity.given import MOST_SIMULATED, ClaimMoments, GivenCosts, stretched_sums
-from bayeshf.severity.layers import Layer
+from bayeshf.severity.payments import (
+    MOST_SIMULATED,
+    ClaimMoments,
+    GivenCosts,
+    Layer,
+    stretched_sums,
+)
+from bayeshf.severity.regressions import SizeRegression, fit_size_regression, standard_columns
 from bayeshf.severity.sizes import SizeLaw
 from bayeshf.severity.specification import AmountSpecification
-from bayeshf.severity.tail_regression import Excesses, fit_tail_regression
 from bayeshf.terms.regression import Regression
 
 _DRAWS = 500
 _ROWS_AT_ONCE = 200
-
-
-class _Columns(NamedTuple):
-    """An intercept and the design's columns without time, held within their fitted range."""
-
-    low: Array
-    high: Array
-    centre: Array
-    standardise: Array
-
-    def __call__(self, matrix: Array) -> Array:
-        standard = (matrix.clip(self.low, self.high) - self.centre) @ self.standardise
-        return np.column_stack([np.ones(len(matrix)), standard])
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +43,7 @@ class LineLaw:
     tail_share: Array
     tail_scale: Array
     tail_shape: Array
-    columns: "_Columns"
+    columns: Callable[[Array], Array]
     band_logit: Array
     tail_regression: Array
 
@@ -83,10 +74,20 @@ class LineLaw:
 
 @dataclass(frozen=True, eq=False)
 class CostModel:
-    """The amounts' specification with the draws of its parameters."""
+    """The amounts' specification with the draws of its parameters, and each line's regressions."""
 
     spec: AmountSpecification
     every_draw: Regression
+    regressions: Sequence[SizeRegression] = ()
+
+    def with_regressions(self) -> "CostModel":
+        """Fit each line's regressions of the bands and the tail. Nothing else here optimises."""
+        scales, shapes = (self.draws.part(name)[:, 0] for name in ("tail_scale", "tail_shape"))
+        fitted = [
+            fit_size_regression(self.spec, line, scales[line].mean(), shapes[line].mean())
+            for line in range(len(scales))
+        ]
+        return replace(self, regressions=fitted)
 
     @cached_property
     def draws(self) -> Regression:
@@ -115,40 +116,16 @@ class CostModel:
         return [*edges, *np.quantile(sizes.relativity, [0.1, 0.5, 0.9]).tolist()]
 
     def _line(self, number: int) -> LineLaw:
-        spec, listing = self.spec, self.spec.listing
-        law, own = spec.sizes.laws[number], listing.line == number
-        covariates = listing.covariates.of_rows(own)
-        size, censored, weight = spec.sizes.size[own], listing.censored[own], listing.weight[own]
-        columns = self._columns(covariates.matrix, spec.means.design[number])
-        by_pattern = columns(covariates.matrix)
-
-        base = np.maximum(law.shares, 0.5 / own.sum())
-        band_logit = fit_band_logit(
-            by_pattern, covariates.pattern, law.evidence(size, censored), weight, base
-        )
-
-        share, scale, shape = (
-            self.draws.part(name)[number, 0] for name in ("tail_share", "tail_scale", "tail_shape")
-        )
-        large = size > law.threshold
-        excesses = Excesses(
-            columns=by_pattern[covariates.pattern[large]],
-            excess=size[large] - law.threshold,
-            whole=1.0 * ~censored[large],
-            weight=weight[large],
-        )
-        tail_regression = fit_tail_regression(
-            excesses, scale.mean(), shape.mean(), "tail_shape" in spec.given
-        )
-        shape, draws = shape * np.exp(tail_regression.shape), len(self.draws)
+        regression, draws = self.regressions[number], self.draws
         return LineLaw(
-            law, share, scale, shape, columns, band_logit.draws(draws), tail_regression.draws(draws)
+            law=self.spec.sizes.laws[number],
+            tail_share=draws.part("tail_share")[number, 0],
+            tail_scale=draws.part("tail_scale")[number, 0],
+            tail_shape=draws.part("tail_shape")[number, 0] * np.exp(regression.tail_mode[-1]),
+            columns=standard_columns(self.spec, number),
+            band_logit=regression.band_draws(len(draws)),
+            tail_regression=regression.tail_draws(len(draws)),
         )
-
-    def _columns(self, matrix: Array, centre: Array) -> _Columns:
-        used = self.spec.listing.timeless & (np.ptp(matrix, axis=0) > 0)
-        standardise = np.diag(np.diag(self.spec.moments.standardise))[:, used]
-        return _Columns(matrix.min(axis=0), matrix.max(axis=0), centre, standardise)
 
     def relativities(self, covariates: Covariates, patterns: Array, draws: Regression) -> Array:
         """The scale of some patterns over their line's typical one, as (pattern, draw)."""

@@ -1,7 +1,6 @@
 """A severity held against its own claims: where it is far off, and what those claims may hide."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -128,15 +127,11 @@ def _averages(spec: AmountSpecification) -> Iterator[Note]:
             )
 
 
-class _Years(NamedTuple):
-    """The effects of the years on the log amounts, from the earliest, and their covariance."""
+def _year_effects(spec: AmountSpecification, year: Array) -> tuple[Array, Array]:
+    """The years' effects on the log amounts, from the earliest, and their sandwich covariance.
 
-    effect: Array
-    covariance: Array
-
-
-def _year_effects(spec: AmountSpecification, year: Array) -> _Years:
-    """Weighted least squares, with the formula's columns but for those of the time."""
+    They are fitted by weighted least squares, beside the formula's columns without time.
+    """
     listing, sizes = spec.listing, spec.sizes
     covariates, years = listing.covariates, np.unique(year)
     log_amount = np.log(sizes.capped * sizes.relativity) - covariates.offset[covariates.pattern]
@@ -147,7 +142,7 @@ def _year_effects(spec: AmountSpecification, year: Array) -> _Years:
     fitted = inverse @ (x.T @ (listing.weight * log_amount))
     scores = x * (listing.weight * (log_amount - x @ fitted))[:, None]
     own = inverse[: len(years)]
-    return _Years(fitted[: len(years)], own @ (scores.T @ scores) @ own.T)
+    return fitted[: len(years)], own @ (scores.T @ scores) @ own.T
 
 
 def _falling_away(spec: AmountSpecification) -> Iterator[Note]:

@@ -1,5 +1,6 @@
 """A fitted severity: its effects, its costs and its tail."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,8 @@ from bayeshf.results.distributions import tails
 from bayeshf.results.predictive import clip_to
 from bayeshf.severity import pareto
 from bayeshf.severity.costs import CostModel
-from bayeshf.severity.layers import Layer, LayerEnds
+from bayeshf.severity.payments import Layer, LayerEnds
+from bayeshf.severity.regressions import SizeRegression
 from bayeshf.severity.specification import AmountSpecification
 from bayeshf.terms.parameters import Parameters
 
@@ -42,12 +44,19 @@ class SeverityFit[Model](FitBase):
     """
 
     def __init__(
-        self, model: Model, spec: AmountSpecification, idata: xr.DataTree, notes: list[Note]
+        self,
+        model: Model,
+        spec: AmountSpecification,
+        idata: xr.DataTree,
+        notes: list[Note],
+        regressions: Sequence[SizeRegression] = (),
     ) -> None:
         self.model, self.idata, self.warnings = model, idata, notes
         self.correlation = spec.listing.correlation
         draws = spec.draws(spec.parameters.pool(idata["posterior"]))
-        self.cost_model = CostModel(spec, replace(draws, matching=matching(idata, spec.parameters)))
+        draws = replace(draws, matching=matching(idata, spec.parameters))
+        costs = CostModel(spec, draws, regressions)
+        self.cost_model = costs if regressions else costs.with_regressions()
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
         return self.idata, self.cost_model.spec.parameters
@@ -112,10 +121,8 @@ class SeverityFit[Model](FitBase):
         True
         """
         new, levels = as_table(new), tails(level)
-        clip, paid = (
-            clip_to({}, extrapolation) is not None,
-            None if layer is None else Layer.of(layer, new),
-        )
+        clip = clip_to({}, extrapolation) is not None
+        paid = None if layer is None else Layer.of(layer, new)
         costs = self.cost_model.of(new, clip, layer=paid)
         means, (lower, upper) = costs.means(), costs.intervals(levels)
         columns = {"ordinary": means.attritional, "large_loading": means.large}
@@ -176,6 +183,10 @@ class SeverityFit[Model](FitBase):
         arrays, settings = netcdf.regression_parts(listing.design, listing.covariates, spec.given)
         arrays |= {name: ("row", getattr(listing, name)) for name in ("amount", "limits", "weight")}
         arrays["log_scale"] = "distinct", spec.log_scale
+        for line, regression in enumerate(self.cost_model.regressions):
+            for name, values in regression._asdict().items():
+                dims = [f"{name}_{line}_axis{axis}" for axis in range(values.ndim)]
+                arrays[f"{name}_{line}"] = dims, values
         settings |= {
             name: getattr(listing, name)
             for name in ("limit", "time", "dropped", "developed", "correlation")

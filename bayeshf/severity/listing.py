@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import least_squares
+from scipy.special import ndtr
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
@@ -26,7 +28,7 @@ from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import extremes, ranges_by_line
 from bayeshf.errors import DataError, check_choice, warn
-from bayeshf.severity import correlation, development, totals
+from bayeshf.severity import development
 
 ASSUMED_LIMIT = 10
 """Without a limit, claims are cut at this many times the largest one."""
@@ -34,17 +36,8 @@ NONPOSITIVE = ("refuse", "drop")
 _MOST_LARGE = 0.9
 _FIRST_GUESS = 0.5
 """Of the correlation of a policy's claims, until it is estimated."""
-
-
-class ListingOptions(NamedTuple):
-    """The arguments of `Severity` that say how to read its claims."""
-
-    limit: Any
-    nonpositive: str
-    entity: str | None
-    number: str | None
-    time: str | None
-    developed: development.Developed
+_MOST_PAIRS, _HIGHEST_CORRELATION = 4, 0.95
+_CANDIDATES, _BISECTIONS, _SIGMA_RANGE = 48, 50, (1e-3, 3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +71,20 @@ class Listing:
     periods: pd.Series | None = None
 
     @classmethod
-    def learn(cls, draft: Design, claims: Any, options: ListingOptions) -> "Listing":
-        claims, (limit, nonpositive, entity, count, time, developed) = as_table(claims), options
+    def learn(
+        cls,
+        draft: Design,
+        claims: Any,
+        *,
+        limit: Any,
+        nonpositive: str,
+        entity: str | None,
+        count: str | None,
+        time: str | None,
+        developed: development.Developed,
+    ) -> "Listing":
+        """Check the claims, and learn the design from them. The keywords are `Severity`'s."""
+        claims = as_table(claims)
         name, number = draft.parsed.response, np.ones(len(claims), int)
         periods = None if time is None else find(claims, column_name(time, "time"), "the time")
         if developed and periods is None:
@@ -110,7 +115,7 @@ class Listing:
             covariates=design.encode(claims).of_rows(row),
             amount=np.minimum(final, most)[row],
             limits=most[row],
-            weight=np.ones(len(row)) if owner is None else correlation.weights(owner, _FIRST_GUESS),
+            weight=np.ones(len(row)) if owner is None else _weights(owner, _FIRST_GUESS),
             limit=limit,
             time=time,
             dropped=dropped,
@@ -175,15 +180,15 @@ class Listing:
             return self
         number = np.bincount(self.total)
         first, mean = np.cumsum(number) - number, np.bincount(self.total, self.amount) / number
-        given = totals.Totals(number, mean / scale[first], (self.limits / scale)[first])
-        return replace(self, amount=mean[self.total] * totals.split(given, self.line[first]))
+        shares = _split(number, mean / scale[first], (self.limits / scale)[first], self.line[first])
+        return replace(self, amount=mean[self.total] * shares)
 
     def reweighted(self, size: Array) -> "Listing":
         """With the weights that follow from how alike each policy's relative sizes are."""
         if self.owner is None:
             return self
-        found = correlation.intraclass(np.log(size), self.owner, self.line, self.weight)
-        return replace(self, correlation=found, weight=correlation.weights(self.owner, found or 0))
+        found = _intraclass(np.log(size), self.owner, self.line, self.weight)
+        return replace(self, correlation=found, weight=_weights(self.owner, found or 0))
 
     def final_amounts(self, amount: Array, periods: pd.Series) -> Array:
         """Listed amounts as they will be when fully developed, before any limit."""
@@ -244,3 +249,80 @@ def positive_amounts(column: pd.Series, nonpositive: str) -> Array:
             "something, so the counts must leave them out too.",
         )
     return ~wrong
+
+
+def _intraclass(log_size: Array, owner: Array, line: Array, weight: Array) -> float | None:
+    """The intraclass correlation ρ of the log sizes, or `None` if no policy has two claims.
+
+    It is the mean product of a policy's pairs of standardised residuals, averaged over policies
+    with the weight min(n − 1, 4), so that no large policy decides it.
+    """
+
+    def mean_of_line(values: Array) -> Array:
+        return (np.bincount(line, weight * values) / np.bincount(line, weight))[line]
+
+    residual = log_size - mean_of_line(log_size)
+    residual /= np.sqrt(mean_of_line(residual**2) + 1e-6)
+    number = np.bincount(owner)
+    if not (several := number > 1).any():
+        return None
+    pairs = np.bincount(owner, residual) ** 2 - np.bincount(owner, residual**2)
+    n = number[several]
+    found = np.average(pairs[several] / (n * (n - 1)), weights=np.minimum(n - 1, _MOST_PAIRS))
+    return float(np.clip(found, 0, _HIGHEST_CORRELATION))
+
+
+def _weights(owner: Array, correlation: float) -> Array:
+    """By claim, one over its policy's design effect, 1 + (n − 1) ρ."""
+    return 1 / (1 + (np.bincount(owner)[owner] - 1) * correlation)
+
+
+def _limited_moment(power: int, mu: float, sigma: float, limit: Array) -> Array:
+    """E min(X, limit) ** power of a lognormal X."""
+    z = (np.log(limit) - mu) / sigma
+    whole = np.exp(power * mu + (power * sigma) ** 2 / 2)
+    return whole * ndtr(z - power * sigma) + limit**power * ndtr(-z)
+
+
+def _fit_lognormal(number: Array, mean: Array, limit: Array) -> Array:
+    """μ and σ by the method of moments, from the totals' mean and variance under their limits."""
+    level = np.average(mean, weights=number)
+
+    def misses(x: Array) -> list[float]:
+        first, second = (_limited_moment(power, x[0], x[1], limit) for power in (1, 2))
+        seen = number @ (mean - first) ** 2 + 1e-12
+        expected = (second - first**2).clip(1e-12).sum()
+        return [10 * np.log(number @ first / (number @ mean)), np.log(expected / seen)]
+
+    square_cv = np.mean(number * (mean / level - 1) ** 2)
+    sigma = np.sqrt(np.log1p(square_cv)).clip(*_SIGMA_RANGE)
+    bounds = [-np.inf, _SIGMA_RANGE[0]], [np.inf, _SIGMA_RANGE[1]]
+    return least_squares(misses, [np.log(level) - sigma**2 / 2, sigma], bounds=bounds).x
+
+
+def _split(number: Array, mean: Array, limit: Array, line: Array) -> Array:
+    """Each claim over its total's mean. The claims differ as much as the totals say that they do.
+
+    Of some seeded lognormal splits, each total takes the nearest, scaled so that the total stays.
+    The arguments are by total: its `number` of claims, and their `mean` and `limit` over its scale.
+    """
+    owner = np.repeat(np.arange(len(number)), number)
+    lines = (line == k for k in range(line.max() + 1))
+    fitted = np.array([_fit_lognormal(number[own], mean[own], limit[own]) for own in lines])
+    mu, sigma = fitted[line[owner]].T
+
+    def mean_paid(losses: Array) -> Array:
+        return np.bincount(owner, np.minimum(losses, limit[owner])) / number
+
+    rng = np.random.default_rng(0)
+    best, distance = np.ones(len(owner)), np.full(len(number), np.inf)
+    for _ in range(_CANDIDATES):
+        losses = np.exp(mu + sigma * rng.standard_normal(len(owner)))
+        miss = np.abs(np.log(mean_paid(losses) / mean))
+        best, distance = np.where((miss < distance)[owner], losses, best), np.fmin(miss, distance)
+    low, high = np.full(len(number), -40.0), np.full(len(number), 40.0)
+    for _ in range(_BISECTIONS):  # for the log of the factor on a total's losses
+        middle = (low + high) / 2
+        short = mean_paid(best * np.exp(middle)[owner]) < mean
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.minimum(best * np.exp(high)[owner], limit[owner]) / mean[owner]

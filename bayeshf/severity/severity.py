@@ -18,7 +18,8 @@ from bayeshf.results import netcdf, summaries
 from bayeshf.results.base import adopted, as_tree
 from bayeshf.severity import development, diagnostics
 from bayeshf.severity.fit import SeverityFit
-from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, ListingOptions, check_amount
+from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, check_amount
+from bayeshf.severity.regressions import SizeRegression
 from bayeshf.severity.specification import AmountSpecification, log_scales
 from bayeshf.terms.priors import Prior
 
@@ -109,10 +110,16 @@ class Severity:
             periods = None if time is None else find(claims, time, "the time")
             key = ClaimKey(claim, entity, draft.line_columns, periods)
             claims = netted(claims, key, draft.parsed.response)
-        options = ListingOptions(
-            limit, nonpositive, entity, count, time, development.checked(developed)
+        listing = Listing.learn(
+            draft,
+            claims,
+            limit=limit,
+            nonpositive=nonpositive,
+            entity=entity,
+            count=count,
+            time=time,
+            developed=development.checked(developed),
         )
-        listing = Listing.learn(draft, claims, options)
         self._thresholds = _thresholds(listing.design, threshold)
         listing.check_threshold(self._thresholds)
         self._start = AmountSpecification.uncapped(listing, priors or {})
@@ -224,12 +231,10 @@ def _assumptions(spec: AmountSpecification) -> Iterator[Note]:
     counts = np.bincount(listing.line, sizes.size > sizes.thresholds[listing.line])
     for name, large, threshold in zip(names, counts, sizes.thresholds, strict=True):
         if large < _FEW_LARGE:
-            yield (
-                Note.of(
-                    "few-large-claims",
-                    f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, "
-                    "so the large-loss loading rests mostly on the tail's priors.",
-                )
+            yield Note.of(
+                "few-large-claims",
+                f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, "
+                "so the large-loss loading rests mostly on the tail's priors.",
             )
 
 
@@ -250,7 +255,11 @@ def check_rows(model: Severity, rows: pd.DataFrame, clip: bool) -> None:
 
 
 def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
-    """Format 2 has one threshold and no scales, which then follow from its draws."""
+    """The severity that a file holds. One of an earlier format is completed.
+
+    Format 2 has one threshold and no scales, which then follow from its draws. Formats up to 4 lack
+    the regressions of the bands and the tail, which are then fitted.
+    """
     settings, arrays = stored.settings, {name: v for name, (_, v) in stored.arrays.items()}
     if version == 2:
         settings = (
@@ -279,4 +288,14 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
         spec = AmountSpecification(listing, priors, log_scales(listing, draws), thresholds)
     model = Severity.__new__(Severity)
     model._spec = spec
-    return SeverityFit(model, spec, stored.tree, netcdf.stored_notes(settings))
+    regressions = _stored_regressions(arrays, design.line_count) if version >= 5 else []
+    return SeverityFit(model, spec, stored.tree, netcdf.stored_notes(settings), regressions)
+
+
+def _stored_regressions(arrays: Mapping[str, Array], lines: int) -> list[SizeRegression]:
+    stored = [
+        [arrays[f"{name}_{line}"] for name in SizeRegression._fields] for line in range(lines)
+    ]
+    if not all(np.isfinite(values).all() for of_line in stored for values in of_line):
+        raise ValueError("some of its values are not finite")
+    return [SizeRegression(*of_line) for of_line in stored]

@@ -19,9 +19,9 @@ from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
 from bayeshf.severity import development
-from bayeshf.severity.bands import by_size
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.listing import limits_of, positive_amounts
+from bayeshf.severity.records import by_size
 from bayeshf.severity.severity import Severity
 from bayeshf.studies.definition import Definition
 

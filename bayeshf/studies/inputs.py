@@ -26,7 +26,7 @@ from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import selections
 from bayeshf.pricing.changes import current_premiums
 from bayeshf.pricing.rules import Pricing
-from bayeshf.severity.layers import Layer
+from bayeshf.severity.payments import Layer
 from bayeshf.severity.severity import Severity, check_rows
 from bayeshf.studies.claims import StudyClaims, costing_something, totals_of, without_empty_totals
 from bayeshf.studies.definition import Definition

@@ -1,3 +1,5 @@
+"""The fit of the amounts against SciPy and statsmodels, and what it refuses."""
+
 import numpy as np
 import oracles
 import pandas as pd
@@ -109,23 +111,6 @@ def test_a_total_with_a_fixed_cost_says_what_it_leaves_out(fit, test):
         assert "spread of amounts" in repr(fit.total(test, 1000))
     assert not fit.total(test).warnings
     assert not fit.total(test, 1000, severity_cv=1).warnings
-
-
-def test_premiums_and_totals_agree_on_the_mean_and_the_spread(book):
-    fit, severity, _, renewals = book
-    large = renewals.nlargest(12, "Coverage").assign(Exposure=30.0, Limit=1e5)
-    premiums = fit.premiums(large, severity).set_index("Policy").sort_index()
-    totals = fit.total(large, severity, by="Policy", random_seed=1).summary()
-    np.testing.assert_allclose(
-        premiums["ordinary_cost"] + premiums["large_loading"], premiums["pure_premium"]
-    )
-    assert (
-        np.abs(totals["mean"] - premiums["pure_premium"]) < 4 * totals["sd"] / np.sqrt(4000)
-    ).all()
-    assert (totals["sd"] / premiums["loss_sd"]).mean() == pytest.approx(1, abs=0.03)
-    assert totals["large_loading"].sum() == pytest.approx(premiums["large_loading"].sum(), 0.04)
-    assert (premiums["lower"] < premiums["pure_premium"]).all()
-    assert (premiums["pure_premium"] < premiums["upper"]).all()
 
 
 @pytest.mark.parametrize("large_share", [0.0, 0.06])

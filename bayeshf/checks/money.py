@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.data.columns import as_table, find, finite, numbers
-from bayeshf.data.records.layout import Layout
+from bayeshf.data.records.layout import RecordLayout
 from bayeshf.data.records.preparation import prepare
 from bayeshf.errors import DataError, about, collected
 from bayeshf.fit import Fit, Seed
@@ -81,7 +81,7 @@ def holdout_costs(
     else:
         model = severity.cost_model
         design = model.spec.listing.design
-        layout = Layout(
+        layout = RecordLayout(
             roles.entity,
             time=roles.time,
             date=date,

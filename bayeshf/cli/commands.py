@@ -1,6 +1,6 @@
 """What each command does. Each takes the options that the user has set, by name."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -8,10 +8,9 @@ from typing import Any
 import pandas as pd
 import typer
 
-from bayeshf.cli import console, screen
+from bayeshf.cli import console
 from bayeshf.core.classes import variance_class
-from bayeshf.data.files.formats import partition_keys, plain_key
-from bayeshf.data.files.reader import read_by_line
+from bayeshf.data.files.reader import partition_keys, plain_key, read_by_line
 from bayeshf.data.panel.rows import Roles
 from bayeshf.datasets import simulated_records
 from bayeshf.dispatch import premiums_of, priced
@@ -22,14 +21,16 @@ from bayeshf.model import Model
 from bayeshf.pricing.extrapolation import warn_of_extrapolation
 from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.tariff import explain
+from bayeshf.results import export
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
 from bayeshf.severity.fit import SeverityFit
-from bayeshf.studies import export, requests, run
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.entry import define
+from bayeshf.studies.findings import as_study
 from bayeshf.studies.folder import FILES
-from bayeshf.studies.result import Study, load
+from bayeshf.studies.result import load
+from bayeshf.studies.run import Run
 from bayeshf.studies.settings import KEYS, MODEL, READING, SAMPLER
 
 
@@ -70,10 +71,11 @@ def _study(definition: Definition, folder: Path, truth: dict[str, float] | None 
         raise DataError(
             f"Writing to {folder} would replace last year's study. Choose another with -o."
         )
-    findings = run.run(definition, console.stage, console.animated(), truth)
+    run = Run(definition, console.stage, console.animated(), truth)
     with console.stage("Writing the report"):
-        Study(findings).save(folder)
-    screen.show(findings)
+        result = as_study(run)
+        result.save(folder)
+    _show(run, result)
     console.say(f"\nWrote {folder / 'report.html'}, with its tables and the fit beside it.")
 
 
@@ -106,12 +108,12 @@ def quote(given: dict[str, Any]) -> None:
         raise DataError(
             f"{given['saved']} is not a study's folder. For a fit, use bayeshf forecast."
         )
-    _write(_from_study(given, requests.quote), given.get("output"))
+    _write(_from_study(given, quoting=True), given.get("output"))
 
 
 def forecast(given: dict[str, Any]) -> None:
     _check_outputs(given)
-    table = _from_study(given, requests.price) if given["saved"].is_dir() else _from_fit(given)
+    table = _from_study(given, quoting=False) if given["saved"].is_dir() else _from_fit(given)
     _write(table, given.get("output"))
 
 
@@ -141,21 +143,20 @@ def _write(table: pd.DataFrame, output: Path | None) -> None:
     console.say(f"Wrote {output}: {len(table):,} rows, {table['mean'].sum():,.1f} claims{money}.")
 
 
-def _from_study(given: dict[str, Any], ask: Callable[..., requests.Answer]) -> pd.DataFrame:
+def _from_study(given: dict[str, Any], quoting: bool) -> pd.DataFrame:
     if unused := list(_some(given, ("update", "reported", "severity_fit", "scheduler"))):
         raise DataError(
             f"`{unused[0]}` is for a saved fit, and {given['saved']} is a study. Give its fit.nc, "
             "or to take in a new year run a new study with --previous."
         )
-    saved, options = (
-        load(given["saved"]),
-        _some(given, (*KEYS["premium"], *READING, "extrapolation")),
-    )
+    saved = load(given["saved"])
+    options = _some(given, (*KEYS["premium"], *READING, "extrapolation"))
     with console.stage("Pricing"):
-        answer = ask(saved.pricer, saved.settings, given["new"], given["level"], options)
+        pricer, asked = saved.pricer.request(given["new"], options, saved.settings, quoting)
+        premiums = pricer.premiums(asked.rows, given["level"])
         if "explain" in given:
-            export.write_table(answer.explain(), given["explain"])
-        return answer.table()
+            export.write_table(pricer.explain(asked.rows, premiums), given["explain"])
+        return pricer.table(asked.rows, premiums, asked)
 
 
 def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
@@ -163,11 +164,8 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
         raise DataError("`current_basis` is for a study's records. A fit takes rows as they stand.")
     if "explain" in given and "scheduler" in given:
         raise DataError("`explain` needs all rows in one process. Leave out `scheduler`.")
-    level, pricing, extrapolation = (
-        given["level"],
-        _pricing(given),
-        given.get("extrapolation", "flag"),
-    )
+    level, pricing = given["level"], _pricing(given)
+    extrapolation = given.get("extrapolation", "flag")
     if "reported" in given and "update" not in given:
         raise DataError("--reported is for the periods of --update. Give both, or neither.")
     result = _load(given["saved"], Fit, "claim counts")
@@ -270,3 +268,42 @@ def _cluster(given: dict[str, Any]) -> Iterator[None]:
             console.say("Waiting for a worker to join the cluster ...")
             client.wait_for_workers(1)
         yield
+
+
+def _show(run: Run, study: Any) -> None:
+    """Print the main tables and the warnings of a finished study."""
+    inputs, ranking = run.inputs, run.ranking
+    if inputs.reconciliation is not None:
+        console.show(
+            "Reconciliation",
+            pd.Series(inputs.reconciliation, name="number", dtype=float).to_frame(),
+        )
+    console.show("Estimates and diagnostics", study.diagnostics)
+    if run.truth is not None:
+        console.show("True parameters of the simulation, and their estimates", run.recovery())
+    comparison = ranking.table
+    if ranking.unreliable is not None:  # the ids would not fit on a line, and a warning names them
+        comparison = comparison.assign(high_k=ranking.unreliable)
+    console.show(f"Comparison by {ranking.measure}", comparison)
+    typer.echo(f"\n{ranking.verdict}")
+    if run.holdout is not None and inputs.test is not None:
+        periods = inputs.periods(inputs.test)
+        console.show(f"Scores on {periods}", run.holdout.scores)
+        console.show(
+            f"{periods} against the forecast of the {ranking.leader} class", run.holdout.check
+        )
+    if (scores := study.cost_scores) is not None:
+        console.show("The holdout in money, with 90% intervals", scores)
+    if (moved := study.movements) is not None:
+        console.show("From last year's premiums to this year's", moved.sum().to_frame("amount"))
+    if run.prices is not None:
+        table = run.prices.table
+        wanted = ["exposure", "prior_mean", "factor", "mean", "lower", "upper"]
+        if run.pricer.in_money:
+            wanted.append("premium")
+        head = table[[*table.columns[: table.columns.get_loc("prior_mean")], *wanted]].head()
+        console.show(f"Forecast: the first of {len(table):,} rows", head.reset_index(drop=True))
+        console.show("Its total, with VaR and TVaR at 99%", run.prices.totals.summary())
+    console.say("")
+    for note in study.warnings:
+        console.caution(note)

@@ -1,8 +1,10 @@
 """The `bayeshf` command: its arguments and help. `commands` does the work, and is imported late."""
 
 import gc
+import inspect
 import io
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,8 +14,17 @@ from typer import Argument, Option
 
 import bayeshf
 from bayeshf.cli.console import plain_errors
-from bayeshf.cli.options import given, option, with_options
-from bayeshf.studies.settings import CLASSES, KEYS, MODEL, READING, SAMPLER, SETTINGS
+from bayeshf.studies.settings import (
+    CLASSES,
+    IN_FORCE,
+    KEYS,
+    MODEL,
+    READING,
+    SAMPLER,
+    SETTINGS,
+    Setting,
+    number_or_text,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 Folder = Annotated[
@@ -34,10 +45,72 @@ Scheduler = Annotated[
 ]
 
 
+_PANELS = {
+    "": "Model",
+    "data": "Data and files",
+    "records": "Raw records",
+    "amounts": "Claim amounts",
+    "fit": "Fitting",
+    "premium": "Premiums",
+}
+
+
+def _option(name: str) -> Any:
+    """The option of a setting, for an annotation."""
+    setting, panel = SETTINGS[name], _PANELS[SETTINGS[name].section]
+    shown: dict[str, Any] = {"metavar": setting.metavar, "min": setting.least}
+    return Option(help=setting.help, rich_help_panel=panel, show_default=False, **shown)
+
+
+def _with_options[F: Callable[..., Any]](*names: str) -> Callable[[F], F]:
+    """Give a command an option for each of these settings. It receives them as `**settings`."""
+
+    def decorate(command: Any) -> Any:
+        *own, _ = inspect.signature(command).parameters.values()
+        for setting in (SETTINGS[name] for name in names if SETTINGS[name].help):
+            name = setting.option or setting.name
+            annotation: Any = Annotated[_kind(setting) | None, _option(setting.name)]
+            keyword = inspect.Parameter.KEYWORD_ONLY
+            own.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
+        command.__signature__ = inspect.Signature(own)
+        command.__annotations__ = {each.name: each.annotation for each in own}
+        return command
+
+    return decorate
+
+
+def _kind(setting: Setting) -> Any:
+    """What Typer reads. A value that may be text or something else is read as text."""
+    kinds = set(setting.kinds)
+    if setting.path:
+        return Path
+    if kinds == {dict} or (list in kinds and setting.parse is None):
+        return list[str]
+    return next((kind for kind in (str, float, int, bool) if kind in kinds), str)
+
+
+def _given(values: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user has set, in the form that the library takes them."""
+    found = {name: value for name, value in values.items() if value not in (None, [])}
+    return found | {k: _parsed(SETTINGS[k], v) for k, v in found.items() if k in SETTINGS}
+
+
+def _parsed(setting: Setting, value: Any) -> Any:
+    if setting.parse is not None:
+        return setting.parse(value)
+    if setting.kinds == (dict,):
+        return dict(pair.partition("=")[::2] for pair in value)
+    if setting.name == "renewals" and str(value) == IN_FORCE:
+        return IN_FORCE
+    if isinstance(value, str) and bool in setting.kinds:
+        return {"true": True, "false": False}.get(value.lower(), value)
+    return number_or_text(value) if isinstance(value, str) and float in setting.kinds else value
+
+
 def _run(command: str, settings: dict[str, Any], **own: Any) -> None:
     with plain_errors([*own, *settings]):
         commands = import_module("bayeshf.cli.commands")  # here, so that --help needs no pandas
-        getattr(commands, command)(given(own | settings))
+        getattr(commands, command)(_given(own | settings))
 
 
 def _print_version(wanted: bool) -> None:
@@ -56,7 +129,7 @@ def _root(
 
 
 @app.command()
-@with_options("calendar", *KEYS["fit"])
+@_with_options("calendar", *KEYS["fit"])
 def demo(output: Folder = None, **settings: Any) -> None:
     """Go from simulated records and claims to a tariff, and show the truth beside the estimates.
 
@@ -66,7 +139,7 @@ def demo(output: Folder = None, **settings: Any) -> None:
 
 
 @app.command()
-@with_options(*SETTINGS)
+@_with_options(*SETTINGS)
 def study(
     source: Annotated[
         Path,
@@ -89,7 +162,9 @@ def study(
 
 
 @app.command()
-@with_options(*(name for name in KEYS["premium"] if name != "rebalance"), "extrapolation", *READING)
+@_with_options(
+    *(name for name in KEYS["premium"] if name != "rebalance"), "extrapolation", *READING
+)
 def quote(
     saved: Annotated[Path, Argument(metavar="FOLDER", help="A study's folder.")],
     new: Annotated[Path, Argument(metavar="FILE", help="The risks, with the study's columns.")],
@@ -109,14 +184,14 @@ def quote(
 
 
 @app.command()
-@with_options(*MODEL, "method", *SAMPLER, "seed", *READING)
+@_with_options(*MODEL, "method", *SAMPLER, "seed", *READING)
 def fit(
     data: Annotated[
         Path, Argument(metavar="DATA", help="A CSV, Excel or Parquet file of past claims.")
     ],
     output: Annotated[Path, Option("--output", "-o", help="The file for the fit, such as fit.nc.")],
-    formula: Annotated[str, option("formula")],
-    time: Annotated[str, option("time")],
+    formula: Annotated[str, _option("formula")],
+    time: Annotated[str, _option("time")],
     variance: Annotated[str, Option(help=f"One of {CLASSES}.")] = "constant",
     scheduler: Scheduler = None,
     **settings: Any,
@@ -130,7 +205,7 @@ def fit(
 
 
 @app.command()
-@with_options(*KEYS["premium"], "extrapolation", "reported", *READING)
+@_with_options(*KEYS["premium"], "extrapolation", "reported", *READING)
 def forecast(
     saved: Annotated[Path, Argument(metavar="FIT", help="A study's folder, or a saved fit.")],
     new: Annotated[

@@ -63,7 +63,7 @@ def _described(first: pd.Series, number: int) -> str:
     noun = "line" if first.index.name == "line" else "row"
     text = ", ".join(f"{label} ({shown(value)})" for label, value in first.items())
     more = f" and {number - len(first):,} more" if number > len(first) else ""
-    return f"{noun}{'s' * (number > 1)} {text}{more}"
+    return f"{noun}{'s' if number > 1 else ''} {text}{more}"
 
 
 class Fault(NamedTuple):

@@ -1,6 +1,5 @@
 """A tariff as a workbook whose own formulas price the rows. Users' text is written as text."""
 
-import io
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.garbage import uncollected
 from bayeshf.errors import DataError
 from bayeshf.pricing.calculation import FROM, PLACE, Addresses, Calculation, Column, slope_of
 from bayeshf.pricing.factors import Factors
 from bayeshf.pricing.rating import Table
+from bayeshf.results.export import EXCEL_ROWS, workbook_bytes, write_cell
 from bayeshf.results.files import write_bytes
 
-EXCEL_ROWS = 1_048_575
 AUDITED_LINES = 2000
 """So many lines of the first rows look up their relativities. The others start from their cost."""
 _OUT_OF_DATE = "Out of date: see the notes"
@@ -69,13 +67,9 @@ def write(path: str | PathLike[str], plan: Plan) -> None:
 
 
 def as_bytes(plan: Plan) -> bytes:
-    import xlsxwriter
-
     if (rows := len(plan.posterior)) > EXCEL_ROWS:
         raise DataError(f"{rows:,} rows do not fit in a worksheet. Price the book in parts.")
-    with uncollected(), xlsxwriter.Workbook(content := io.BytesIO(), {"in_memory": True}) as book:
-        _Writer(book, plan).write()
-    return content.getvalue()
+    return workbook_bytes(lambda book: _Writer(book, plan).write(), in_memory=True)
 
 
 def _letter(column: int) -> str:
@@ -338,10 +332,7 @@ class _Writer:
         """Down a column. They take its style, which is quicker than one for each cell."""
         sheet.set_column(column, column, 15, self.styles[style])
         for row, value in enumerate(values.tolist(), first):
-            if isinstance(value, str):
-                sheet.write_string(row, column, value)
-            elif value == value:  # NaN stays blank
-                sheet.write_number(row, column, value)
+            write_cell(sheet, row, column, value)
 
     def _cell(
         self, sheet: Any, row: int, column: int, value: Any, formula: str | None, style: str
@@ -349,9 +340,7 @@ class _Writer:
         if formula:
             sheet.write_formula(row, column, f"={formula}", self.styles[style], float(value))
         elif isinstance(value, str):
-            sheet.write_string(
-                row, column, value, self.styles[style if "text" in style else "text"]
-            )
+            write_cell(sheet, row, column, value, self.styles[style if "text" in style else "text"])
         elif value == value:  # NaN stays blank
             sheet.write_number(row, column, value, self.styles[style])
         elif "input" in style:

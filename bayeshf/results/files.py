@@ -1,14 +1,19 @@
-"""Writing a file so that it is either the old one or the new one, never half of each."""
+"""Writing files: values as JSON, and a file that is the old one or the new one, never half."""
 
 import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from bayeshf.errors import DataError
+from bayeshf.terms.priors import Prior
 
 
 def check_writable(path: Path) -> None:
@@ -54,3 +59,31 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 def write_bytes(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content)
+
+
+def as_json(value: Any, reversible: bool = False) -> Any:
+    """A value in the types that JSON holds. Keys become text, and so does any other object.
+
+    If `reversible`, arrays and mappings are tagged and no text is made, so that `from_json` gives
+    arrays back as arrays and integer keys as integers.
+    """
+    if isinstance(value, Prior):
+        value = {"distribution": value.distribution, **value.parameters}
+    if isinstance(value, Mapping | pd.Series):
+        items = [[key, as_json(item, reversible)] for key, item in value.items()]
+        return {"items": items} if reversible else {str(key): item for key, item in items}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist()} if reversible else value.tolist()
+    if isinstance(value, list | tuple):
+        return [as_json(item, reversible) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if reversible or isinstance(value, str | int | float | None) else str(value)
+
+
+def from_json(value: Any) -> Any:
+    """The value that `as_json` was given, if it was `reversible`."""
+    if isinstance(value, dict):
+        if "array" in value:
+            return np.array(value["array"])
+        return {key: from_json(item) for key, item in value["items"]}
+    return [from_json(item) for item in value] if isinstance(value, list) else value

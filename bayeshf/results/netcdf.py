@@ -20,7 +20,7 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.errors import DataError, Note
-from bayeshf.results.files import write_bytes
+from bayeshf.results.files import as_json, from_json, write_bytes
 from bayeshf.terms.priors import Prior
 
 FORMAT = 5
@@ -40,7 +40,7 @@ class Contents(NamedTuple):
 
 def write(path: str | PathLike[str], contents: Contents) -> None:
     tree, arrays, settings = contents
-    text = json.dumps(settings | {"results": _encode(dict(tree.attrs))})
+    text = json.dumps(settings | {"results": as_json(dict(tree.attrs), reversible=True)})
     own = xr.Dataset({"settings": ("byte", np.frombuffer(text.encode(), np.uint8)), **arrays})
     groups = {node.path: _storable(node.to_dataset()) for node in tree.subtree}
     groups[f"/{_GROUP}"] = own
@@ -119,7 +119,7 @@ def _contents(tree: xr.DataTree) -> Contents:
     }
     settings = json.loads(arrays.pop("settings")[1].tobytes())
     tree = tree.drop_nodes(_GROUP)
-    tree.attrs = _decode(settings.pop("results"))
+    tree.attrs = from_json(settings.pop("results"))
     return Contents(tree, arrays, settings)
 
 
@@ -134,7 +134,7 @@ def regression_parts(
         "pattern": ("row", covariates.pattern),
     }
     settings = {each.name: getattr(design, each.name) for each in fields(design)}
-    settings["state"] = _encode(design.state)
+    settings["state"] = as_json(design.state, reversible=True)
     settings["labels"] = {name: table[name].cat.categories.tolist() for name in design.levels}
     settings["priors"] = {key: [p.distribution, p.parameters] for key, p in priors.items()}
     return arrays, settings
@@ -143,7 +143,7 @@ def regression_parts(
 def stored_design(settings: Mapping[str, Any]) -> Design:
     values = {each.name: settings[each.name] for each in fields(Design)}
     names = {key: tuple(values[key]) for key in ("coefficients", "traits", "line_columns")}
-    values |= {**names, "state": _decode(values["state"])}
+    values |= {**names, "state": from_json(values["state"])}
     return Design(**values)
 
 
@@ -176,22 +176,3 @@ def stored_notes(settings: Mapping[str, Any]) -> list[Note]:
 
 def stored_priors(settings: Mapping[str, Any]) -> dict[str, Prior]:
     return {key: Prior(name, **values) for key, (name, values) in settings["priors"].items()}
-
-
-def _encode(value: Any) -> Any:
-    """As JSON, keeping arrays as arrays and integer keys as integers."""
-    if isinstance(value, Mapping):
-        return {"items": [[key, _encode(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict):
-        if "array" in value:
-            return np.array(value["array"])
-        return {key: _decode(item) for key, item in value["items"]}
-    return [_decode(item) for item in value] if isinstance(value, list) else value

@@ -13,6 +13,8 @@ from bayeshf.data.columns import find, non_negative, numbers, refuse
 from bayeshf.errors import DataError
 
 type LayerEnds = tuple[float | str, float | str | None]
+MOST_SIMULATED = 50
+"""More claims of one row and kind are simulated as so many, stretched to fit."""
 
 
 class Layer(NamedTuple):
@@ -60,10 +62,6 @@ def checked_ends(ends: Any) -> LayerEnds:
             f"The `layer` {ends!r} must stop above its start. Give its top, not its width."
         )
     return start, stop
-
-
-MOST_SIMULATED = 50
-"""More claims of one row and kind are simulated as so many, stretched to fit."""
 
 
 class ClaimMoments(NamedTuple):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeshf.data.columns import find, finite, has, non_negative, with_values
 from bayeshf.data.panel.lines import BAND, BAND_EDGES, BANDS
-from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.layout import EXPOSURE, PERIOD, RecordLayout
 from bayeshf.data.records.preparation import Prepared, prepare
 from bayeshf.errors import DataError
 from bayeshf.severity.costs import CostModel
@@ -104,7 +104,7 @@ def from_records(
     model = None if bands is None else bands.cost_model
     if model is not None:
         amount = amount or model.spec.listing.design.parsed.response
-    layout = Layout(
+    layout = RecordLayout(
         *(entity, start, end, time, date, on, period, as_of, unmatched),
         *(claim, amount, year_start, exposure, line, advance),
     )

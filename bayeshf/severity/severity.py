@@ -11,7 +11,7 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, column_names, find
 from bayeshf.data.formula.design import Design
-from bayeshf.data.records.ledger import ClaimKey, netted
+from bayeshf.data.records.ledger import netted
 from bayeshf.errors import Note, about, pass_on
 from bayeshf.inference import methods
 from bayeshf.results import netcdf, summaries
@@ -108,8 +108,14 @@ class Severity:
         if claim is not None:
             claims = as_table(claims)
             periods = None if time is None else find(claims, time, "the time")
-            key = ClaimKey(claim, entity, draft.line_columns, periods)
-            claims = netted(claims, key, draft.parsed.response)
+            claims = netted(
+                claims,
+                claim=claim,
+                entity=entity,
+                line=draft.line_columns,
+                periods=periods,
+                amount=draft.parsed.response,
+            )
         listing = Listing.learn(
             draft,
             claims,

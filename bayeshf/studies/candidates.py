@@ -14,8 +14,8 @@ from bayeshf.model import Model, SpecifiedModel
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.claims import EVER
 from bayeshf.studies.definition import Definition
-from bayeshf.studies.inputs import Inputs
-from bayeshf.studies.ranking import FEWEST_ENTITIES
+from bayeshf.studies.inputs import StudyData
+from bayeshf.studies.scoring import FEWEST_ENTITIES
 from bayeshf.studies.settings import SIX_CLASSES
 from bayeshf.terms.choices import DYNAMICS
 from bayeshf.terms.parameters import variable_name
@@ -25,7 +25,7 @@ PERMANENT = "permanent"
 FEWEST_FOR_BANDS = 500
 
 
-def names(definition: Definition, inputs: Inputs) -> tuple[str, ...]:
+def names(definition: Definition, inputs: StudyData) -> tuple[str, ...]:
     """The classes asked for. A Bayesian choice among several also tries the permanent factor."""
     classes, train = definition.classes, inputs.train
     possible = (
@@ -41,7 +41,7 @@ def names(definition: Definition, inputs: Inputs) -> tuple[str, ...]:
 
 
 def models(
-    definition: Definition, inputs: Inputs, panel: Panel, wanted: tuple[str, ...]
+    definition: Definition, inputs: StudyData, panel: Panel, wanted: tuple[str, ...]
 ) -> dict[str, Model]:
     """They share one panel, and each takes the priors of the parameters that it has."""
     used: set[str] = set()
@@ -51,15 +51,13 @@ def models(
         variance, rows = variance_class("constant" if name == PERMANENT else name), panel
         if name == PERMANENT:
             formula = with_permanent_factor(definition.formula, str(definition.entity))
-            rows = replace(
-                panel,
-                schema=replace(panel.schema, design=replace(panel.schema.design, formula=formula)),
-            )
-        own = {
-            *variance.free,
-            *["q_sd"] * variance.by_step,
-            *[sigma] * rows.schema.design.permanent,
-        }
+            design = replace(panel.schema.design, formula=formula)
+            rows = replace(panel, schema=replace(panel.schema, design=design))
+        own = set(variance.free)
+        if variance.by_step:
+            own.add("q_sd")
+        if rows.schema.design.permanent:
+            own.add(sigma)
         priors = {
             k: p for k, p in definition.priors.items() if k not in (*DYNAMICS, sigma) or k in own
         }
@@ -73,18 +71,18 @@ def models(
     return found
 
 
-def _calendar(definition: Definition, inputs: Inputs) -> str | None:
+def _calendar(definition: Definition, inputs: StudyData) -> str | None:
     enough = len(inputs.summary.periods) >= 2 and inputs.summary.entities >= FEWEST_ENTITIES
     by_default = definition.calendar is None and definition.bayesian and enough
     return WALK if by_default or definition.calendar == WALK else None
 
 
-def has_bands(definition: Definition, inputs: Inputs) -> bool:
+def has_bands(definition: Definition, inputs: StudyData) -> bool:
     """By default with enough claims to tell the bands apart. Refuses where asked for in vain."""
     if definition.bands is False:
         return False
     used = [*inputs.panel.schema.design.columns, *map(str, inputs.request.roles)]
-    used += Design(definition.amounts["severity_formula"]).columns if definition.amounts else []
+    used += Design(str(definition.severity_formula)).columns if definition.amounts else []
     needs = {
         "a `severity_formula`": bool(definition.amounts),
         "the method nuts or laplace": definition.bayesian,
@@ -101,7 +99,7 @@ def has_bands(definition: Definition, inputs: Inputs) -> bool:
 
 
 def in_bands(
-    definition: Definition, inputs: Inputs, severity: SeverityFit, before: int = EVER
+    definition: Definition, inputs: StudyData, severity: SeverityFit, before: int = EVER
 ) -> Model:
     """The claims before a step by size, as lines that the permanent factor links."""
     assert inputs.claims is not None

@@ -8,7 +8,6 @@ from bayeshf.data.columns import listing
 from bayeshf.data.panel.lines import BANDS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, warn
-from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.severity.diagnostics import UNDEVELOPED
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.claims import StudyClaims
@@ -28,10 +27,6 @@ def flagged_share(table: pd.DataFrame) -> float:
     """The part of the expected claims, or of their cost, that lies in extrapolated rows."""
     weight = table["pure_premium" if "pure_premium" in table else "mean"]
     return float(weight[table["extrapolated"].to_numpy()].sum() / (weight.sum() or 1))
-
-
-def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, costs: pd.DataFrame) -> None:
-    warn_if_it_matters(pricer.forecaster, pricer.without_band(rows), pricer.pricing, costs)
 
 
 def warn_of_extremes(costs: pd.DataFrame) -> None:

@@ -31,8 +31,8 @@ _STEP = "periods_from_the_last"
 
 def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
     with about("In the claims"), collected():
-        amount = find(claims, str(definition.amount), "the amount")
-        positive = positive_amounts(amount, definition.amounts.get("nonpositive", "refuse"))
+        amount = find(claims, definition.amount_column, "the amount")
+        positive = positive_amounts(amount, definition.nonpositive or "refuse")
     if not positive.all():
         left_out, kept = numbers(amount)[~positive].sum(), numbers(amount)[positive].sum()
         warn(
@@ -86,11 +86,9 @@ class StudyClaims:
     @property
     def amount(self) -> Array:
         """As they will be when fully developed. That takes none beyond its limit."""
-        listed = finite(find(self.found.claims, str(self.definition.amount), "the amount"))
-        final, limit = (
-            listed / development.shares(self.developed, self.periods),
-            self.definition.limit,
-        )
+        listed = finite(find(self.found.claims, self.definition.amount_column, "the amount"))
+        final = listed / development.shares(self.developed, self.periods)
+        limit = self.definition.limit
         if not self.developed or limit is None:
             return final
         limits = limits_of(self._with_their_rows(self.found), limit, final) * self.number
@@ -111,12 +109,10 @@ class StudyClaims:
 
     @property
     def number(self) -> Array:
-        count = self.definition.amounts.get("count")
-        return (
-            np.ones(len(self.step))
-            if count is None
-            else numbers(find(self.found.claims, count, "the count"))
-        )
+        count = self.definition.count
+        if count is None:
+            return np.ones(len(self.step))
+        return numbers(find(self.found.claims, count, "the count"))
 
     @property
     def each(self) -> Array:
@@ -125,13 +121,8 @@ class StudyClaims:
 
     def trend(self, without: SeverityFit) -> tuple[float, float]:
         """By a severity with a trend: its yearly rate, and how it moves the next period's costs."""
-        timed = replace(
-            self,
-            found=replace(
-                self.found,
-                rows=self.found.rows.assign(**{_STEP: self.found.step - self.step.max()}),
-            ),
-        )
+        rows = self.found.rows.assign(**{_STEP: self.found.step - self.step.max()})
+        timed = replace(self, found=replace(self.found, rows=rows))
         with collected():
             fit = timed.severity(more=f" + {_STEP}").fit("laplace", draws=100, random_seed=1)
         latest = self._with_their_rows(self.found)[self.step == self.step.max()].assign(
@@ -162,7 +153,7 @@ class StudyClaims:
     def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
         """The rows before a step, with their claims counted by size."""
         found = self.found.only(self.found.step < before)
-        if "count" in self.definition.amounts:
+        if self.definition.count is not None:
             found = self._split_up(found, severity)
         own = [name for name in found.rows if fold(name) == fold(BAND)]
         exposure = request.roles.exposure or f"{EXPOSURE} of the band"
@@ -178,7 +169,7 @@ class StudyClaims:
 
     def _split_up(self, totals: Prepared, severity: SeverityFit) -> Prepared:
         """With the claims that a severity of these `totals` has split them into."""
-        listing, name = severity.cost_model.spec.listing, str(self.definition.amount)
+        listing, name = severity.cost_model.spec.listing, self.definition.amount_column
         source = np.flatnonzero(numbers(find(totals.claims, name, "the amount")) > 0)[listing.total]
         row = totals.row[source]
         shown = development.shares(
@@ -189,11 +180,8 @@ class StudyClaims:
 
     def _risks(self) -> tuple[Array, Array]:
         """One row for each record and period, whatever the listing's lines, and each row's own."""
-        key = (
-            self.found.record * (np.ptp(self.found.step) + 1)
-            + self.found.step
-            - self.found.step.min()
-        )
+        step = self.found.step
+        key = self.found.record * (np.ptp(step) + 1) + step - step.min()
         _, first, risk = np.unique(key, return_index=True, return_inverse=True)
         return first, risk
 
@@ -209,7 +197,7 @@ class StudyClaims:
         (first, risk), definition = self._risks(), self.definition
         clip = definition.extrapolation == "clip"
         costs = severity.cost_model.of(self.found.rows, clip, definition.time)
-        cap = None if "count" in definition.amounts else costs.threshold[self.found.row]
+        cap = None if definition.count is not None else costs.threshold[self.found.row]
         entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
         table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
         table = outcomes.as_reported(table, self.schema.reported_share(self.found.step[first]))
@@ -238,7 +226,8 @@ def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataF
     if definition.nonpositive != "drop":
         return rows
     amount, count = (
-        find(rows, name, "the claims' total") for name in (str(definition.amount), definition.count)
+        find(rows, name, "the claims' total")
+        for name in (definition.amount_column, str(definition.count))
     )
     empty = (numbers(count) > 0) & (numbers(amount) <= 0)
     if not empty.any():
@@ -261,7 +250,7 @@ def totals_of(definition: Definition, rows: pd.DataFrame, step: Array) -> Prepar
     """Rows that each have a total, as if they were records with a listing of one line each."""
     amount, count = (
         find(rows, name, "the claims' total")
-        for name in (str(definition.amount), definition.amounts["count"])
+        for name in (definition.amount_column, str(definition.count))
     )
     claimed: Any = np.flatnonzero(
         (np.nan_to_num(numbers(count)) > 0) | (np.nan_to_num(numbers(amount)) != 0)

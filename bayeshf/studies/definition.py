@@ -1,8 +1,11 @@
 """A study's definition: its checked settings, and the tables that they name."""
 
 import hashlib
+import operator
 import os
-from collections.abc import Collection, Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,64 +15,80 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import variance_class
-from bayeshf.data.columns import as_table, column_names, fold
+from bayeshf.data.columns import as_table, column_names, find, finite, fold, refuse
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.formula.parser import parse, with_permanent_factor
 from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
-from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, RecordLayout
 from bayeshf.data.records.memory import BASES
 from bayeshf.datasets import load_lgpif
 from bayeshf.errors import DataError, check_choice
 from bayeshf.inference.counts import WALK
 from bayeshf.inference.methods import POINT_METHODS, check_sampler
 from bayeshf.pricing.rules import Pricing
+from bayeshf.results.files import as_json
 from bayeshf.results.predictive import EXTRAPOLATIONS
 from bayeshf.severity import development
-from bayeshf.studies.conditions import holds
 from bayeshf.studies.settings import (
     IN_FORCE,
     KEYS,
     READING,
     SAMPLER,
-    SETTINGS,
     SOURCES,
+    Settings,
     section_of,
-    take,
 )
 from bayeshf.terms.priors import Prior
 
 _DATASETS = ("lgpif", "lgpif-covers")
+_COMPARISONS = {
+    ">=": operator.ge,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    ">": operator.gt,
+    "<": operator.lt,
+}
+_CONDITION = re.compile(
+    rf"\s*(?:`(?P<quoted>[^`]+)`|(?P<name>[^`<>=!]+?))\s*(?P<how>{'|'.join(_COMPARISONS)})\s*"
+    r"""(?:(?P<number>[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?)|'(?P<a>[^']*)'|"(?P<b>[^"]*)")\s*"""
+)
 
 
-class Definition:
-    """A study's settings, checked before any data is read. A file may be a table as well.
-
-    Each key of `settings.SETTINGS` is an attribute, with its default where it was not given.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Definition(Settings):
+    """A study's settings, checked before any data is read, and the tables that they name.
 
     Attributes
     ----------
-    sampler, reading, premium, amounts
-        What was given of each group of settings that are handed on together.
+    in_force
+        Whether the renewals are the last period's rows.
     records
         The layout of raw records, if the study is of such.
     plain
         The settings as they were given, without files and tables.
     """
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    download: bool = False
+    in_force: bool
+    records: RecordLayout | None
+    plain: dict[str, Any]
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Definition":
+        """Check what the user has given by key, and fill in the settings that follow from it."""
         given = dict(settings)
-        self.priors: Mapping[str, Prior] = given.pop("priors", {})
-        self.download: bool = given.pop("download", False)
         for key in given:
-            section_of(key)
-        self.in_force = isinstance(given.get("renewals"), str) and given["renewals"] == IN_FORCE
-        self.plain = {key: _plain(v) for key, v in settings.items() if key not in SOURCES}
-        if self.in_force:
-            self.plain["renewals"] = given.pop("renewals")
+            if key not in ("priors", "download"):
+                section_of(key)
+        plain = as_json({key: value for key, value in given.items() if key not in SOURCES})
+        if in_force := isinstance(given.get("renewals"), str) and given["renewals"] == IN_FORCE:
+            plain["renewals"] = given.pop("renewals")
         for name in ("line", "advance", "segments"):
             given[name] = column_names(given.get(name), name)
-        self.records = _records(given)
+        records = _records(given)
         for name in ("formula", "time"):
             if name not in given:
                 raise DataError(
@@ -80,26 +99,30 @@ class Definition:
         for name in {"keep", "classes"} & set(given):
             values = [given[name]] if isinstance(given[name], str) else given[name]
             given[name] = tuple(dict.fromkeys(map(str, values)))
-        self._given = given
-        self.sampler, self.reading = self._group(SAMPLER), self._group(READING)
-        self.premium = self._group(set(KEYS["premium"]) - {"current_basis"})
-        self.amounts = self._group(set(KEYS["amounts"]) - {"bands"})
-        self._check()
+        definition = cls(**given, in_force=in_force, records=records, plain=plain)
+        definition._check()
+        return definition
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in SETTINGS:
-            raise AttributeError(name)
-        return self._given.get(name, SETTINGS[name].default)
+    def given(self, names: Iterable[str]) -> dict[str, Any]:
+        """Those of these settings that have a value, as keywords to hand on."""
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
-    def _group(self, names: Collection[str]) -> dict[str, Any]:
-        return {name: value for name, value in self._given.items() if name in names}
+    @property
+    def premium(self) -> dict[str, Any]:
+        """The keywords for `Pricing`."""
+        return self.given(name for name in KEYS["premium"] if name != "current_basis")
+
+    @property
+    def amounts(self) -> dict[str, Any]:
+        """The formula and the keywords for `Severity`. It is empty if no amounts are fitted."""
+        return self.given(name for name in KEYS["amounts"] if name != "bands")
 
     def _check(self) -> None:
         count = self.request.roles.claims
         # Amounts that are still to be fitted will have the spread that a layer needs.
         spread: dict[str, Any] = {"severity_cv": 1.0} if self.amounts else {}
         Pricing(**self.premium | spread)
-        check_sampler(self.method, self.sampler)
+        check_sampler(self.method, self.given(SAMPLER))
         check_choice("calendar", self.calendar, (None, WALK, "none"))
         check_choice("current_basis", self.current_basis, (None, *BASES))
         for name in ("bands", "permanent"):
@@ -122,18 +145,18 @@ class Definition:
                 "or a listing as `claims`."
             )
         if self.amounts:
-            one_source = (self.records is None) == ("count" in self.amounts)
-            if not one_source or "severity_formula" not in self.amounts:
+            one_source = (self.records is None) == (self.count is not None)
+            if not one_source or self.severity_formula is None:
                 raise DataError(
                     "To fit the amounts, give a `severity_formula`, and either a listing of "
                     "`claims` or, where each row has the total of its claims, their number as "
                     "`count`."
                 )
-            if {"severity", "severity_cv"} & set(self.premium):
+            if self.given(["severity", "severity_cv"]):
                 raise DataError(
                     "severity_formula fits the severity. Leave out severity and severity_cv."
                 )
-            parse(self.amounts["severity_formula"])
+            parse(self.severity_formula)
             development.checked(self.developed)
 
     @property
@@ -154,9 +177,9 @@ class Definition:
         return self.method not in POINT_METHODS
 
     @property
-    def amount(self) -> str | None:
-        """The column of claim amounts, if those are fitted."""
-        return parse(self.amounts["severity_formula"]).response if self.amounts else None
+    def amount_column(self) -> str:
+        """The column of the claim amounts that are fitted."""
+        return parse(str(self.severity_formula)).response
 
     @property
     def inputs(self) -> list[Path]:
@@ -177,7 +200,7 @@ class Definition:
             and isinstance(self.file, Path)
             and self.claims.resolve() == self.file.resolve()
         )
-        if one_file and self.claims_sheet is None and self.reading.get("sheet") is not None:
+        if one_file and self.claims_sheet is None and self.sheet is not None:
             raise DataError(
                 f"The policies and the claims are both in {self.file}, and `sheet` names that of "
                 "the policies. Name the listing's sheet as `claims_sheet`."
@@ -192,18 +215,18 @@ class Definition:
         ids = self.records.keys if self.records else [self.entity] if self.entity else []
         read = partial(read_records, source, [*ids, *labels])
         try:
-            return read({**self.reading, "sheet": sheet})
+            return read({**self.given(READING), "sheet": sheet})
         except DataError as error:  # `sheet` is that of the data, unless another file needs one too
             if error.code != "several-sheets" or self.sheet is None:
                 raise
-        return read(self.reading)
+        return read(self.given(READING))
 
     def hashes(self) -> dict[str, dict[str, str]]:
         """Each input's name and SHA-256, for the sign-off. That of a table is of its values."""
         data = (
             _described(self.file)
             if self._has_file
-            else _described(self.read()) | {"name": self.dataset}
+            else _described(self.read()) | {"name": str(self.dataset)}
         )
         others = {"claims": self.claims, "renewals": self.renewals}
         return {"data": data} | {k: _described(v) for k, v in others.items() if v is not None}
@@ -218,7 +241,7 @@ class Definition:
         """Which rows meet every condition of `keep`."""
         kept = np.ones(len(data), bool)
         for condition in self.keep:
-            kept[kept] = holds(condition, data[kept])
+            kept[kept] = _holds(condition, data[kept])
             if not kept.any():
                 raise DataError(f"No row meets the condition {condition!r}. Check its value.")
         return kept
@@ -244,23 +267,10 @@ def _described(source: Any) -> dict[str, str]:
     return {"name": f"a table of {len(table):,} rows", "sha256": digest.hexdigest()}
 
 
-def _plain(value: Any) -> Any:
-    """As JSON holds it."""
-    if isinstance(value, Mapping | pd.Series):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Prior):
-        return {"distribution": value.distribution, **value.parameters}
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def _records(given: dict[str, Any]) -> Layout | None:
-    """Take the settings of raw records out of `given`, and put in the columns that they give."""
-    settings = take(
-        given, [k for k in KEYS["records"] if k not in ("claims", "claims_sheet", "advance")]
-    )
+def _records(given: dict[str, Any]) -> RecordLayout | None:
+    """The layout of any raw records. The columns that they will give are put into `given`."""
+    names = [k for k in KEYS["records"] if k not in ("claims", "claims_sheet", "advance")]
+    settings = {name: given[name] for name in names if name in given}
     if "claims" not in given:
         if settings:
             raise DataError(
@@ -274,9 +284,28 @@ def _records(given: dict[str, Any]) -> Layout | None:
     settings |= {
         key: given[key] for key in ("time", "period", "exposure", "line", "advance") if key in given
     }
-    layout = Layout(given["entity"], **settings)
+    layout = RecordLayout(given["entity"], **settings)
     if layout.dated:
         given |= {"time": PERIOD, "exposure": EXPOSURE}
     if layout.time is None or layout.on:
         given.setdefault("repeats", "shared")
     return layout
+
+
+def _holds(condition: str, data: pd.DataFrame) -> Any:
+    """Which rows meet a condition of `keep`. Its two sides are compared, and never run."""
+    parts = _CONDITION.fullmatch(condition)
+    if not parts or (parts["number"] is None and parts["how"] not in ("==", "!=")):
+        raise DataError(
+            f"The condition {condition!r} cannot be read. Compare one column with one value, as "
+            'in "Coverage > 0" or "Region != \'North\'", and give several conditions as a list.'
+        )
+    column = find(data, parts["quoted"] or parts["name"], "in a condition")
+    compare = _COMPARISONS[parts["how"]]
+    fix = f"Fill in the values, so that {condition!r} can be decided."
+    if parts["number"] is not None:
+        return compare(finite(column, fix), float(parts["number"]))
+    refuse(column, column.isna().to_numpy(), "is missing", fix)
+    return compare(
+        np.array([fold(value) for value in column]), fold(parts["a"] or parts["b"] or "")
+    )

@@ -1,30 +1,36 @@
-"""A study's folder: what it holds, and what `study.json` says of it.
+"""A study's folder, which holds the old study or the new one whatever stops a save.
 
+New files are written to a hidden folder, with their manifest `study.json` last. The old ones get a
+second name in another, the new ones take their places, and the manifest's own move commits the
+change. While the new manifest waits in its folder, the second names are the truth.
 `docs/saved-fits.md` describes the format.
 """
 
 import hashlib
 import io
 import json
+import os
+import shutil
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from bayeshf.data.records.dates import DateStyle
-from bayeshf.data.records.layout import Layout
+from bayeshf.data.records.layout import RecordLayout
 from bayeshf.data.records.memory import WHOLE, BookMemory
 from bayeshf.errors import DataError, warn
 from bayeshf.fit import Fit
 from bayeshf.model import load_file
-from bayeshf.results import netcdf, storage
-from bayeshf.results.files import write_bytes
-from bayeshf.studies import export, transaction
+from bayeshf.results import export, netcdf, storage
+from bayeshf.results.files import as_json, write_bytes
 from bayeshf.studies.pricer import Pricer
-from bayeshf.studies.transaction import MANIFEST
 
 FORMAT = 2
 _MOST_LOGLIK_VALUES = 10_000_000
@@ -38,30 +44,33 @@ TABLES = {
     "forecast": 0,
 }
 """The tables that are written as CSV, each with the number of columns in its index."""
-REPORT, WORKBOOK, BASELINE = "report.html", "tariff.xlsx", "baseline"
+MANIFEST, REPORT, WORKBOOK, BASELINE = "study.json", "report.html", "tariff.xlsx", "baseline"
 _FITS, _TYPED, _FORECAST = ("fit.nc", "severity.nc", "bands.nc"), "tables.zip", "forecast.parquet"
 FILES = (REPORT, *_FITS, WORKBOOK, MANIFEST, _TYPED, _FORECAST, *(f"{name}.csv" for name in TABLES))
+_NEW, _OLD, _LOCK = ".saving", ".replaced", ".lock"
+_PATIENCE = 300
+
+type Tables = dict[str, pd.DataFrame | None]
+type Documents = Mapping[str, Callable[[], bytes]]
+"""By file name, what gives the content of the report and of any workbook."""
+type Restore[S] = Callable[[Pricer, Tables, dict[str, Any], Documents], S]
 
 
-class Saved(NamedTuple):
-    """`about` has plain values, and `documents` the bytes of the report and of any workbook."""
-
-    pricer: Pricer
-    tables: dict[str, pd.DataFrame | None]
-    about: dict[str, Any]
-    documents: dict[str, bytes]
-
-
-def write(folder: Path, saved: Saved) -> None:
-    pricer, tables = saved.pricer, {k: v for k, v in saved.tables.items() if v is not None}
-    with transaction.replacing_all(folder, lambda: _listed(folder)) as staging:
+def write(
+    folder: Path, pricer: Pricer, every_table: Tables, about: dict[str, Any], documents: Documents
+) -> None:
+    """Replace the study in a folder. `about` has the plain values that `study.json` starts with."""
+    tables = {name: table for name, table in every_table.items() if table is not None}
+    contents = {name: content() for name, content in documents.items()}
+    folder.mkdir(parents=True, exist_ok=True)
+    with _replacing_all(folder) as staging:
         _write_fits(staging, pricer)
         for name in TABLES.keys() & tables.keys():
             table = tables[name].reset_index() if TABLES[name] else tables[name]
             export.write_table(table, staging / f"{name}.csv")
         if "forecast" in tables:
             export.write_table(_storable(tables["forecast"]), staging / _FORECAST)
-        for name, content in (saved.documents | {_TYPED: _zipped(tables)}).items():
+        for name, content in (contents | {_TYPED: _zipped(tables)}).items():
             write_bytes(staging / name, content)
         rules = {
             "options": dict(pricer.options),
@@ -70,9 +79,7 @@ def write(folder: Path, saved: Saved) -> None:
             "book": {k: v for k, v in asdict(pricer.book).items() if k != "time_axis"},
             "files": {path.name: _digest(path) for path in sorted(staging.iterdir())},
         }
-        text = json.dumps(
-            {"format": FORMAT, **saved.about, **_with_text_keys(rules)}, indent=1, default=_plain
-        )
+        text = json.dumps(as_json({"format": FORMAT, **about, **rules}), indent=1)
         write_bytes(staging / MANIFEST, text.encode())
 
 
@@ -101,16 +108,6 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _with_text_keys(value: Any) -> Any:
-    if isinstance(value, dict | pd.Series):
-        return {str(key): _with_text_keys(item) for key, item in value.items()}
-    return value
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else str(value)
-
-
 def _storable(table: pd.DataFrame) -> pd.DataFrame:
     """Ids of mixed types are labels."""
     mixed = [name for name, column in table.items() if _is_mixed(column)]
@@ -131,16 +128,17 @@ def _zipped(tables: dict[str, pd.DataFrame]) -> bytes:
     return content.getvalue()
 
 
-def read(folder: Path) -> Saved:
-    """No code in the folder is run."""
-    with transaction.reading(folder) as place:
+def read[S](folder: Path, restore: Restore[S]) -> S:
+    """`restore` called with what `write` was given. No code in the folder is run."""
+    with _reading(folder) as place:
         if not (folder / MANIFEST).is_file():
             raise DataError(
                 f"{folder} has no {MANIFEST}, so it is not a saved study, or is one from before "
                 "studies kept their settings. Run the study again, or open its fit.nc."
             )
         try:
-            return _read(folder, place, json.loads((folder / MANIFEST).read_text("utf-8")))
+            saved = json.loads((folder / MANIFEST).read_text("utf-8"))
+            return _read(folder, place, saved, restore)
         except DataError:
             raise
         except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
@@ -150,7 +148,9 @@ def read(folder: Path) -> Saved:
             ) from error
 
 
-def _read(folder: Path, place: Callable[[str], Path], saved: dict[str, Any]) -> Saved:
+def _read[S](
+    folder: Path, place: Callable[[str], Path], saved: dict[str, Any], restore: Restore[S]
+) -> S:
     if saved["format"] > FORMAT:
         raise DataError(f"The study in {folder} is from a newer version of bayeshf: upgrade it.")
     first = saved["format"] == 1
@@ -163,11 +163,11 @@ def _read(folder: Path, place: Callable[[str], Path], saved: dict[str, Any]) -> 
     rules = saved["options"], saved["extrapolation"], book, saved["rebalancing"]
     tables = _tables_of_format_1(place, files) if first else _tables(place(_TYPED))
     present = [name for name in (REPORT, WORKBOOK) if name in files and place(name).exists()]
-    return Saved(
+    return restore(
         Pricer(fit, severity, bands, *rules),
         dict.fromkeys([*TABLES, BASELINE]) | tables,
         saved,
-        {name: place(name).read_bytes() for name in present},
+        {name: partial(bytes, place(name).read_bytes()) for name in present},
     )
 
 
@@ -188,7 +188,7 @@ def _check_origin(paths: dict[str, Path], digests: dict[str, str]) -> None:
 
 def _book(saved: dict[str, Any], fit: Fit) -> BookMemory:
     parts: dict[str, Any] = {
-        "layout": Layout(**saved["layout"]),
+        "layout": RecordLayout(**saved["layout"]),
         "style": DateStyle(*saved["style"]),
     }
     return BookMemory(**saved | parts, time_axis=fit.fitted.spec.schema.time_axis)
@@ -207,10 +207,10 @@ def _book_of_format_1(saved: dict[str, Any], fit: Fit) -> BookMemory:
     time_axis, sized = spec.schema.time_axis, bool(panel.exposure.max() > WHOLE)
     if saved["records"] is not None:
         return replace(
-            BookMemory(Layout(**saved["records"]), time_axis, *saved["renewal"]), sized=sized
+            BookMemory(RecordLayout(**saved["records"]), time_axis, *saved["renewal"]), sized=sized
         )
     premiums = saved["options"].get("current"), saved["settings"].get("current_basis")
-    layout = Layout.of_table(spec.schema)
+    layout = RecordLayout.of_table(spec.schema)
     return BookMemory(
         layout, time_axis, panel.span.stop, None, *premiums, renews=False, sized=sized
     )
@@ -223,3 +223,85 @@ def _tables_of_format_1(place: Callable[[str], Path], files: list[str]) -> dict[
         if levels and f"{name}.csv" in files
     }
     return tables | ({"forecast": pd.read_parquet(place(_FORECAST))} if _FORECAST in files else {})
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    try:
+        with FileLock(folder / _LOCK, timeout=_PATIENCE):
+            yield
+    except Timeout:
+        raise DataError(f"Another program is saving a study in {folder}. Try again.") from None
+
+
+@contextmanager
+def _replacing_all(folder: Path) -> Iterator[Path]:
+    """Yield a folder to write files and their manifest in. They replace those of `folder`.
+
+    Files that only the last manifest lists are removed. Any others are the user's, and stay.
+    """
+    with _locked(folder):
+        _roll_back(folder)
+        stale = set(_listed(folder))
+        try:
+            (folder / _NEW).mkdir()
+            yield folder / _NEW
+            names = _commit(folder)
+        except BaseException:
+            with suppress(OSError):  # a reader still finds the old files, by their second names
+                _roll_back(folder)
+            raise
+        shutil.rmtree(folder / _NEW, ignore_errors=True)
+        shutil.rmtree(folder / _OLD, ignore_errors=True)
+        for name in stale - set(names):
+            with suppress(OSError):  # the manifest no longer lists it
+                (folder / name).unlink()
+
+
+def _commit(folder: Path) -> list[str]:
+    new, old = folder / _NEW, folder / _OLD
+    names = sorted(path.name for path in new.iterdir() if path.name != MANIFEST)
+    old.mkdir()
+    for name in names:
+        if (folder / name).is_file():
+            _keep(folder / name, old / name)
+    for name in (*names, MANIFEST):
+        os.replace(new / name, folder / name)
+    return names
+
+
+def _keep(path: Path, second: Path) -> None:
+    try:
+        os.link(path, second)
+    except OSError:  # not every file system has hard links
+        unfinished = second.with_name(".unfinished")
+        shutil.copy2(path, unfinished)
+        os.replace(unfinished, second)
+
+
+def _displaced(folder: Path) -> list[str]:
+    """The files that an uncommitted save has replaced."""
+    new, old = folder / _NEW, folder / _OLD
+    if not ((new / MANIFEST).exists() and old.is_dir()):
+        return []
+    return [p.name for p in old.iterdir() if p.name[0] != "." and not (new / p.name).exists()]
+
+
+def _roll_back(folder: Path) -> None:
+    for name in _displaced(folder):
+        os.replace(folder / _OLD / name, folder / name)
+    for name in (_OLD, _NEW):
+        if (folder / name).exists():
+            shutil.rmtree(folder / name)
+
+
+@contextmanager
+def _reading(folder: Path) -> Iterator[Callable[[str], Path]]:
+    """Yield where each file of the committed manifest is, and keep writers out meanwhile."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # a folder that cannot be written to is read as it lies
+            if (folder / _LOCK).exists() or (folder / _NEW).exists():
+                stack.enter_context(_locked(folder))
+                _roll_back(folder)
+        displaced = _displaced(folder)
+        yield lambda name: folder / _OLD / name if name in displaced else folder / name

@@ -1,6 +1,7 @@
 """A study's data: read, split, and checked as far as it can be before the fits take their time."""
 
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,32 +10,39 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
+from bayeshf.data import labels
 from bayeshf.data.book import Whole
 from bayeshf.data.columns import find, has, listing
+from bayeshf.data.formula.design import Design
+from bayeshf.data.formula.expressions import GROUP
+from bayeshf.data.formula.learning import learn_design
+from bayeshf.data.formula.parser import Factor
 from bayeshf.data.panel.future import Future
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.periods import PERIODS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
-from bayeshf.data.records.in_force import day_to_reach, last_full_period, strays
-from bayeshf.data.records.layout import EXPOSURE, PERIOD, Layout
+from bayeshf.data.records import dates
+from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, RecordLayout
 from bayeshf.data.records.memory import WHOLE, BookMemory
-from bayeshf.data.records.preparation import PolicyTerms, Prepared, prepare
-from bayeshf.data.records.renewal import Renewed, renew
+from bayeshf.data.records.preparation import PolicyTerms, Prepared, each_claim_once, prepare
+from bayeshf.data.records.renewal import Renewed, day_to_reach, last_full_period, renew, strays
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import selections
 from bayeshf.pricing.changes import current_premiums
 from bayeshf.pricing.rules import Pricing
+from bayeshf.severity.listing import limits_of
 from bayeshf.severity.payments import Layer
 from bayeshf.severity.severity import Severity, check_rows
 from bayeshf.studies.claims import StudyClaims, costing_something, totals_of, without_empty_totals
 from bayeshf.studies.definition import Definition
-from bayeshf.studies.faults import all_faults
+
+type Check = Callable[[], Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class StudyData:
     """`panel` has all observed rows, and `train` those before the holdout `test` from step `start`.
 
     Renewals are `rolled` if they are the risks in force at the end, carried into the next period.
@@ -66,18 +74,33 @@ class Inputs:
         """The renewals if there are any. Otherwise the holdout, as it would have been priced."""
         return self.test if self.renewals is None else self.renewals
 
+    @property
+    def unit(self) -> str:
+        """The word for a period. Plain integers such as 2024 are spoken of as years."""
+        unit = self.panel.schema.time_axis.unit
+        return "year" if unit == "period" and 1900 < self.panel.span.start < 2100 else unit
 
-def read_inputs(definition: Definition) -> Inputs:
+    def periods(self, rows: pd.DataFrame) -> str:
+        """The rows' periods in words: `2011`, `2011/12` for a policy year, or `period 168`."""
+        schema = self.panel.schema
+        steps = schema.time_axis.steps(schema.roles.periods(rows))
+        named = schema.time_axis.between(steps)
+        if self.book.layout.periods.first_day(np.zeros(1, int))[0] and not np.ptp(steps):
+            return f"{named}/{(steps[0] + 1) % 100:02}"
+        return f"period{'s' if np.ptp(steps) else ''} {named}" if self.unit == "period" else named
+
+
+def read_inputs(definition: Definition) -> StudyData:
     """A refusal names every fault that can be found, and not the first alone."""
     table = definition.read()
     lines = None if definition.records is None else definition.listing()
     try:
         return _checked(definition, table, lines)
     except DataError as first:
-        raise all_faults(first, definition, table, lines) from None
+        raise _all_faults(first, definition, table, lines) from None
 
 
-def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None) -> Inputs:
+def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None) -> StudyData:
     layout, roles, found = definition.records, definition.request.roles, None
     if layout is not None:
         costly = partial(costing_something, definition) if definition.amounts else None
@@ -123,7 +146,7 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         severity = claims.severity()
     if (new := test if renewals is None else renewals.rows) is not None:
         _check_prices(definition, new, table, panel, severity)
-    return Inputs(
+    return StudyData(
         rows_read=len(every_row),
         rows_kept=len(data),
         request=request,
@@ -150,7 +173,7 @@ def _remember(
     panel: Panel,
     rolled: bool,
 ) -> BookMemory:
-    layout = definition.records or Layout.of_table(panel.schema, definition.advance)
+    layout = definition.records or RecordLayout.of_table(panel.schema, definition.advance)
     book = BookMemory(
         layout,
         panel.schema.time_axis,
@@ -241,3 +264,105 @@ def _holdout_start(holdout: Any, panel: Panel) -> int | None:
             f"Choose from {listing(['none', *time_axis.labels(steps[:0:-1])], 8)}."
         )
     return int(start)
+
+
+def _all_faults(
+    first: DataError, definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
+) -> DataError:
+    """One error that names the `first` fault, and every other that a separate check finds."""
+    found = {_kind(first): first}
+    if definition.records is not None:  # a fault in a column that advances would hide the others
+        definition = replace(definition, records=replace(definition.records, advance=()))
+    with collected():
+        for check in _separate_checks(definition, table, lines):
+            try:
+                check()
+            except DataError as error:
+                found.setdefault(_kind(error), error)
+    messages = list({_place(error): error for error in found.values()}.values())
+    if len(messages) == 1:
+        return first
+    numbered = (f"{number}. {message}" for number, message in enumerate(messages, 1))
+    return DataError("\n".join([f"The data has {len(messages)} faults.", *numbered]))
+
+
+def _place(error: DataError) -> tuple[Any, ...]:
+    """The table, the column and the first row at fault. One cell can fail several checks."""
+    if error.fault is None:
+        return (str(error),)
+    return error.subject, error.column, error.fault.first.index[0]
+
+
+def _kind(error: DataError) -> tuple[Any, ...]:
+    """Two checks can find one fault, in different rows or for different reasons."""
+    if error.column is None:
+        return (str(error),)
+    return error.column, error.code, error.fault and error.fault.problem
+
+
+def _separate_checks(
+    definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
+) -> Iterator[Check]:
+    """Each looks at as little as it can, so that no fault hides another."""
+    layout, roles, rows = definition.records, definition.request.roles, table
+    if layout is not None and lines is not None:
+        yield from _checks_of_records(definition, layout, table, lines)
+        with suppress(DataError):  # only rows with cover need their covariates
+            rows = prepare(replace(layout, claim=None), table, lines.head(0)).rows
+    else:
+        yield partial(roles.outcomes, table)
+        yield lambda: labels.as_labels(roles.ids(table))
+        yield lambda: labels.as_labels(roles.periods(table))
+    if not definition.line:
+        yield partial(definition.kept, rows)
+    with suppress(DataError):
+        rows = rows[definition.kept(rows)]
+    with suppress(DataError):
+        rows = rows[roles.outcomes(rows)[2]]
+    factors = definition.request.draft().factors
+    if definition.amounts:
+        factors = factors + Design(str(definition.severity_formula)).factors
+    made_later = {PERIOD, EXPOSURE, CLAIMS, *definition.line} if layout else set()
+    for factor in factors if len(rows) else ():
+        elsewhere = [n for n in factor.columns if not has(rows, n)]
+        if not any(n in made_later or (lines is not None and has(lines, n)) for n in elsewhere):
+            yield partial(_check_factor, factor, rows)
+    limit, current = definition.limit, definition.current
+    if isinstance(limit, str):
+        yield partial(limits_of, rows, limit, np.ones(1))
+    if current is not None and definition.renewals is None:
+        yield partial(current_premiums, rows, current)
+
+
+def _check_factor(factor: Factor, rows: pd.DataFrame) -> None:
+    term = factor.text if factor.tree is not None else f"`{factor.text}`"
+    if factor.function == GROUP:
+        term = f"(1 | {':'.join(f'`{name}`' for name in factor.columns)})"
+    learn_design(Whole(rows), Design(f"`the count` ~ {term}")).encode(rows)
+
+
+def _checks_of_records(
+    definition: Definition, layout: RecordLayout, table: pd.DataFrame, lines: pd.DataFrame
+) -> Iterator[Check]:
+    def days(data: pd.DataFrame, name: str, role: str) -> None:
+        dates.as_days([dates.without_open_ends(find(data, name, role))], lenient=True)
+
+    def ids(data: pd.DataFrame, name: str, role: str) -> None:
+        labels.as_labels(find(data, name, role))
+
+    def in_the_claims(check: Check) -> None:
+        with about("In the claims"):
+            check()
+
+    for name in layout.dates:
+        yield partial(days, table, name, "a record's date")
+    if layout.dated and layout.date is not None:
+        yield partial(days, lines, layout.date, "the claim's date")
+    for name in set(layout.keys) - set(layout.dates):
+        yield partial(ids, table, name, "in the policies")
+        yield partial(in_the_claims, partial(ids, lines, name, "in the claims"))
+    if definition.amounts:
+        yield lambda: costing_something(definition, each_claim_once(layout, lines))
+    without_money = replace(layout, amount=None)
+    yield partial(prepare, without_money, table, lines.head(0))
+    yield partial(prepare, without_money, table, lines, overlaps=False)

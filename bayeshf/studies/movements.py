@@ -1,7 +1,7 @@
-"""The analysis of change from last year's premiums, with one thing changed at a time."""
+"""A study against last year's: why premiums have moved, and how the relativities have."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ from bayeshf.data import labels
 from bayeshf.data.columns import find, has, listing, numbers, with_values
 from bayeshf.errors import DataError, collected, warn
 from bayeshf.pricing import selections, steps
+from bayeshf.pricing.factors import Factors, fitted_cost_factors, rate_factors
+from bayeshf.pricing.rating import Rating, Table
 from bayeshf.pricing.steps import Risks
 from bayeshf.studies.pricer import Pricer
+from bayeshf.studies.result import Study
 
 REASONS = {
     "lapsed": "Policies not renewed",
@@ -26,17 +29,6 @@ REASONS = {
 }
 A_PRIORI = ["prior_mean", "prior_cost"]
 _FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
-
-
-class LastYear(NamedTuple):
-    """A saved study's pricer, and the table that it `priced`.
-
-    If that was its holdout, the `baseline` has those rows' `a_priori` under the pricer itself.
-    """
-
-    pricer: Pricer
-    priced: pd.DataFrame | None
-    baseline: pd.DataFrame | None
 
 
 def a_priori(pricer: Pricer, rows: pd.DataFrame, step: Array) -> pd.DataFrame:
@@ -98,12 +90,11 @@ def _entities(old: pd.Series, new: pd.Series) -> tuple[pd.Index, Array, Array]:
     )
 
 
-def _at_last_years_rates(last: LastYear, now: Pricer, rows: pd.DataFrame) -> pd.DataFrame:
+def _at_last_years_rates(last: Study, now: Pricer, rows: pd.DataFrame) -> pd.DataFrame:
     """This year's rows in last year's period, with their exposure in last year's periods."""
-    assert last.priced is not None
     old, new = last.pricer.schema, now.schema
     step = new.time_axis.steps(new.roles.periods(rows))
-    first = max(old.time_axis.steps(old.roles.periods(last.priced)).min(), last.pricer.book.step)
+    first = max(old.time_axis.steps(old.roles.periods(last.forecast)).min(), last.pricer.book.step)
     per_period = old.time_axis.per_year / new.time_axis.per_year
     exposure = (
         numbers(find(rows, new.roles.exposure, "the exposure")) if new.roles.exposure else 1.0
@@ -114,16 +105,13 @@ def _at_last_years_rates(last: LastYear, now: Pricer, rows: pd.DataFrame) -> pd.
     return a_priori(last.pricer, rows, first + later).mul(exposure * per_period, axis=0)
 
 
-def movements(
-    last: LastYear, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame
-) -> pd.DataFrame:
+def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame) -> pd.DataFrame:
     """By entity, from last year's premium to this year's, in steps of money that add up.
 
     Each of the `REASONS` changes one thing more. Until the last, a cost becomes a premium by last
     year's own steps, without its caps.
     """
-    assert last.priced is not None
-    before, rules = last.priced, last.pricer.pricing
+    before, rules = last.forecast, last.pricer.pricing
     index, old_entity, new_entity = _entities(before.iloc[:, 0], priced.iloc[:, 0])
 
     def sums(table: pd.DataFrame, entity: Array) -> pd.DataFrame:
@@ -188,3 +176,51 @@ def _growth(
         "experience": ratio["pure_premium"],
     }
     return pd.DataFrame(found)
+
+
+def factors_of(pricer: Pricer) -> dict[str, Factors]:
+    found = {"claims": rate_factors(pricer.fit.fitted.forecaster())}
+    if pricer.severity is not None:
+        found["cost"] = fitted_cost_factors(pricer.severity.cost_model)
+    return found
+
+
+def relativity_changes(now: dict[str, Factors], before: dict[str, Factors]) -> pd.DataFrame:
+    """Last year's relativities are brought to this year's base levels."""
+    lines = [
+        (what, " ".join([*line, name]), *values)
+        for what, factors in now.items()
+        for line, rating in factors.ratings.items()
+        for name, *values in _compared(
+            rating, before[what].ratings.get(line) if what in before else None
+        )
+    ]
+    table = pd.DataFrame(lines, columns=["of", "factor", "level", "previous", "relativity"])
+    return table.assign(change=table["relativity"] / table["previous"] - 1).set_index(
+        ["of", "factor", "level"]
+    )
+
+
+def _compared(now: Rating, before: Rating | None) -> Iterator[tuple[str, str, float, float]]:
+    earlier = {table.columns: table for table in before.tables} if before else {}
+    for table in now.tables:
+        at = table.lines.index.to_frame(index=False)
+        previous = np.full(len(at), np.nan)
+        old = earlier.get(table.columns)
+        if old is not None and old.number == table.number:
+            base = pd.DataFrame([now.reference])[list(table.columns)]
+            previous = _if_known(old, at) / _if_known(old, base)
+        for key, was, relativity in zip(
+            at.itertuples(index=False), previous, table.lines["relativity"], strict=True
+        ):
+            level = ", ".join(part if isinstance(part, str) else f"{part:.6g}" for part in key)
+            yield table.name, level, was, relativity
+
+
+def _if_known(table: Table, rows: pd.DataFrame) -> np.ndarray:
+    known, found = np.ones(len(rows), bool), np.full(len(rows), np.nan)
+    if names := list(table.labels):
+        listed = table.lines.index.to_frame(index=False)[names]
+        known = pd.MultiIndex.from_frame(rows[names]).isin(pd.MultiIndex.from_frame(listed))
+    found[known] = table.look_up(rows[known]) if known.any() else np.nan
+    return found

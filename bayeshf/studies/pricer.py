@@ -1,6 +1,7 @@
-"""What prices a study's renewals, and any later records in the same way."""
+"""What prices a study's renewals, and any later records: as quotes, or as an extract to renew."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,16 +11,21 @@ import pandas as pd
 from bayeshf.data.columns import find, fold, has, non_negative
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema
-from bayeshf.data.records.memory import BookMemory
-from bayeshf.errors import warn
+from bayeshf.data.records.memory import BookMemory, are_an_extract, quoted
+from bayeshf.data.records.renewal import Renewed, renew
+from bayeshf.errors import DataError, warn, without
 from bayeshf.fit import Fit
+from bayeshf.pricing import selections
 from bayeshf.pricing.expected import expected_costs
+from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rules import Pricing
 from bayeshf.pricing.tariff import Tariff, explain, tariff
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results.predictive import Forecaster
 from bayeshf.severity.fit import SeverityFit
+from bayeshf.studies.definition import read_records
+from bayeshf.studies.settings import KEYS, READING, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,8 @@ class Pricer:
         The off-balance factor that the study's own book came to, which later prices keep.
     apart
         The rows are quotes, so none bears on another.
+    solving
+        The off-balance factor is to be solved for on the rows that are priced.
     """
 
     fit: Fit
@@ -46,6 +54,7 @@ class Pricer:
     book: BookMemory
     rebalancing: float | None = None
     apart: bool = False
+    solving: bool = False
 
     @property
     def pricing(self) -> Pricing:
@@ -64,6 +73,47 @@ class Pricer:
         found = (self.bands or self.fit).fitted.forecaster(self.extrapolation)
         return replace(found, apart=self.apart)
 
+    def request(
+        self, source: Any, given: Mapping[str, Any], settings: Mapping[str, Any], quote: bool | None
+    ) -> tuple["Pricer", Renewed]:
+        """The pricer with the `given` options, and the rows to price from a file or a table.
+
+        With `quote` each record is priced for its own term, and without it they are renewed. If it
+        is `None` the records decide. The study's `settings` say how its files are read.
+        """
+        if quote and given.get("rebalance"):
+            raise DataError(
+                "`rebalance` would make a quote depend on the other rows. Quotes keep the study's "
+                "off-balance factor, or have none with rebalance=False."
+            )
+        options = dict(given)
+        reading = take(dict(settings), ("encoding", "decimal")) | take(options, READING)
+        pricer = self._with_options(options)
+        book, design = pricer.book, self.schema.design
+        records = read_records(source, [*book.layout.keys, *design.levels], reading)
+        if book.current is not None and not has(records, book.current) and "current" not in given:
+            records = records.assign(**{book.current: np.nan})
+        if "adjust" in given:
+            selections.refuse_unknown(pricer.pricing.adjust, [records], [design])
+        if quote is None:
+            quote = not (given.get("rebalance") or are_an_extract(book, records))
+        if quote:
+            return replace(pricer, apart=True), Renewed.standing(quoted(book, records))
+        renewed = renew(book, records)
+        renewed.warn_of_surprises(self.schema.roles.ids(records), self.fit.fitted.history.ids)
+        return replace(pricer, solving="rebalance" in given), renewed
+
+    def _with_options(self, given: Mapping[str, Any]) -> "Pricer":
+        options = dict(given)
+        extrapolation = options.pop("extrapolation", self.extrapolation)
+        if unknown := sorted(set(options) - set(KEYS["premium"])):
+            raise DataError(f"There is no option {unknown[0]!r}. Use {', '.join(KEYS['premium'])}.")
+        basis = options.pop("current_basis", self.book.basis)
+        book = replace(self.book, current=options.get("current", self.book.current), basis=basis)
+        pricer = replace(self, severity=None, bands=None) if "severity" in options else self
+        options = {**self.options, **options}
+        return replace(pricer, options=options, book=book, extrapolation=extrapolation)
+
     def without_band(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A column of the user's own must not be taken for the size band."""
         return rows.loc[:, [fold(name) != fold(BAND) for name in rows]] if self.bands else rows
@@ -73,14 +123,13 @@ class Pricer:
         bare = replace(self.pricing.bare(), layer=None) if whole else self.pricing.bare()
         return expected_costs(self.forecaster, self.without_band(rows), bare)
 
-    def premiums(
-        self, rows: pd.DataFrame, level: float | None = 0.9, solve: bool = False
-    ) -> Premiums:
-        """With the study's off-balance factor, unless asked to `solve` for that of these rows."""
+    def premiums(self, rows: pd.DataFrame, level: float | None = 0.9) -> Premiums:
+        """The rows' premiums, with the study's off-balance factor unless this is `solving`."""
         pricing = self.pricing
-        costs = expected_costs(self.forecaster, self.without_band(rows), pricing, level, True)
-        premiums = Premiums.of(costs, rows, pricing)
-        if solve or not pricing.rebalance:
+        with without("new-business") if self.apart else nullcontext():  # most quotes are for that
+            costs = expected_costs(self.forecaster, self.without_band(rows), pricing, level, True)
+            premiums = Premiums.of(costs, rows, pricing)
+        if self.solving or not pricing.rebalance:
             return premiums.rebalanced()
         if self.rebalancing is None:
             warn(
@@ -94,7 +143,9 @@ class Pricer:
         """The columns that tell an entity's risks apart."""
         return [name for name in self.book.layout.on if has(rows, name) and name not in taken]
 
-    def table(self, rows: pd.DataFrame, premiums: Premiums) -> pd.DataFrame:
+    def table(
+        self, rows: pd.DataFrame, premiums: Premiums, renewed: Renewed | None
+    ) -> pd.DataFrame:
         """What the user sees: the forecast and its premium, and then what was priced."""
         table, exposure = premiums.forecast_table(), self.schema.roles.exposure
         more = {"prior_cost": premiums.costs["prior_cost"].to_numpy()}
@@ -104,7 +155,12 @@ class Pricer:
         if exposure is not None:
             more["exposure"] = non_negative(find(rows, exposure, "the exposure"))
         keys = {name: find(rows, name, "a key").array for name in self._shown(rows, table)}
-        return table.assign(**more | keys)
+        table = table.assign(**more | keys)
+        warn_if_it_matters(self.forecaster, self.without_band(rows), self.pricing, premiums.costs)
+        if renewed is not None and self.book.renews and not self.apart:
+            table["renewed"] = renewed.renewed[renewed.chosen]
+            table.attrs["records"] = renewed.account
+        return table
 
     def totals(self, rows: pd.DataFrame, seed: int) -> Totals:
         rng = np.random.default_rng(seed)

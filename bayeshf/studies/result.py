@@ -1,6 +1,5 @@
 """The result of `hf.study`, and opening what has been saved."""
 
-from functools import cached_property
 from html import escape
 from os import PathLike
 from pathlib import Path
@@ -8,17 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from bayeshf.core.garbage import uncollected
 from bayeshf.fit import Fit
 from bayeshf.model import load_file
-from bayeshf.pricing import workbook
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 from bayeshf.results.files import check_folder
 from bayeshf.studies import folder as folders
-from bayeshf.studies import requests
-from bayeshf.studies.findings import Findings
-from bayeshf.studies.folder import Saved
+from bayeshf.studies.pricer import Pricer
 
 _KEPT = ("title", "verdict", "warnings", "settings", "sign_off")
 
@@ -60,37 +55,29 @@ class Study:
     forecast: Any
     baseline: Any
 
-    def __init__(self, source: Saved | Findings) -> None:
-        self.pricer, self.fits, self._source = source.pricer, {}, source
-        self.fit, self.severity, self.bands = (
-            self.pricer.fit,
-            self.pricer.severity,
-            self.pricer.bands,
-        )
-        self._about = {key: source.about.get(key) for key in _KEPT}
-        self.settings, self.warnings = source.about["settings"], source.about["warnings"]
-        vars(self).update(source.tables)
-        if isinstance(source, Findings):
-            self.fits, self.tariff = source.fits, source.tariff
-            self.totals = source.prices.totals if source.prices else None
+    def __init__(
+        self,
+        pricer: Pricer,
+        tables: folders.Tables,
+        about: dict[str, Any],
+        documents: folders.Documents,
+    ) -> None:
+        self.pricer, self.fits = pricer, {}
+        self.fit, self.severity, self.bands = pricer.fit, pricer.severity, pricer.bands
+        self.settings, self.warnings = about["settings"], about["warnings"]
+        self._about = {key: about.get(key) for key in _KEPT}
+        self._table_names, self._documents = list(tables), documents
+        vars(self).update(tables)
 
     def __repr__(self) -> str:
         return f"<Study {self._about['title']!r}. {self._about['verdict']}>"
 
     def _repr_html_(self) -> str:
         """In a frame, so that the report's styles and the notebook's leave each other alone."""
-        page = self._page.replace("<head>", '<head><base href="about:srcdoc">', 1)
+        page = self._documents.get(folders.REPORT, bytes)().decode()
+        page = page.replace("<head>", '<head><base href="about:srcdoc">', 1)
         style = "width:100%;height:40rem;border:0"
         return f'<iframe srcdoc="{escape(page)}" sandbox style="{style}"></iframe>'
-
-    @cached_property
-    def _page(self) -> str:
-        if isinstance(self._source, Saved):
-            return self._source.documents.get(folders.REPORT, b"").decode()
-        with uncollected():
-            from bayeshf.studies.report.page import render  # matplotlib takes long to import
-
-            return render(self._source)
 
     def quote(self, records: Any, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Give each row one price, for its own term. No price depends on another row.
@@ -122,7 +109,8 @@ class Study:
         >>> study.quote(quotes).exposure.tolist()
         [0.5, 1.0]
         """
-        return requests.quote(self.pricer, self.settings, records, level, options).table()
+        pricer, asked = self.pricer.request(records, options, self.settings, quote=True)
+        return pricer.table(asked.rows, pricer.premiums(asked.rows, level), asked)
 
     def price(self, records: Any, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Renew an extract as the study renewed its own, with its loading, caps and rebalancing.
@@ -153,7 +141,8 @@ class Study:
         >>> study.price(extract).Period.tolist()
         [2012]
         """
-        return requests.price(self.pricer, self.settings, records, level, options).table()
+        pricer, asked = self.pricer.request(records, options, self.settings, quote=False)
+        return pricer.table(asked.rows, pricer.premiums(asked.rows, level), asked)
 
     def explain(self, records: Any, *, quote: bool | None = None, **options: Any) -> pd.DataFrame:
         """The prices of `quote` or of `price` in money, step by step from the base rate.
@@ -180,8 +169,8 @@ class Study:
         >>> study.explain(risk).step.iloc[0]
         'Base rate and cost'
         """
-        asked = {None: requests.either, True: requests.quote, False: requests.price}[quote]
-        return asked(self.pricer, self.settings, records, None, options).explain()
+        pricer, asked = self.pricer.request(records, options, self.settings, quote)
+        return pricer.explain(asked.rows, pricer.premiums(asked.rows, None))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the report, the tables as CSV, the fits, any tariff, and the settings.
@@ -202,14 +191,8 @@ class Study:
         """
         folder = Path(folder).expanduser()
         check_folder(folder)
-        documents = {folders.REPORT: self._page.encode()}
-        if isinstance(self._source, Saved):
-            documents = self._source.documents
-        elif self.tariff is not None:
-            documents[folders.WORKBOOK] = workbook.as_bytes(self.tariff.plan)
-        folder.mkdir(parents=True, exist_ok=True)
-        tables = {name: getattr(self, name) for name in self._source.tables}
-        folders.write(folder, Saved(self.pricer, tables, self._about, documents))
+        tables = {name: getattr(self, name) for name in self._table_names}
+        folders.write(folder, self.pricer, tables, self._about, self._documents)
 
 
 def load(path: str | PathLike[str]) -> Any:
@@ -236,6 +219,4 @@ def load(path: str | PathLike[str]) -> Any:
     'laplace'
     """
     path = Path(path).expanduser()
-    if not path.is_dir():
-        return load_file(path)
-    return Study(folders.read(path))
+    return folders.read(path, Study) if path.is_dir() else load_file(path)

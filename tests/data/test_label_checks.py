@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 
 import bayeshf as hf
-from bayeshf.data.label_checks import is_typo
+from bayeshf.data.labels import is_typo
 
 pytestmark = pytest.mark.filterwarnings("error::bayeshf.FitWarning")
 on_both = pytest.mark.usefixtures("both_back_ends")

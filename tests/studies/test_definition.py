@@ -3,8 +3,8 @@ import pytest
 
 import bayeshf as hf
 from bayeshf.studies.definition import Definition
-from bayeshf.studies.ranking import judge
-from bayeshf.studies.toml import read_settings
+from bayeshf.studies.entry import read_settings
+from bayeshf.studies.scoring import judge
 
 TEXT = """
 formula = "y ~ x"
@@ -21,7 +21,7 @@ p = { distribution = "Beta", alpha = 8, beta = 2 }
 def define(tmp_path):
     def define(text, encoding="utf-8"):
         (tmp_path / "model.toml").write_text(text, encoding)
-        return Definition(read_settings(tmp_path / "model.toml"))
+        return Definition.of(read_settings(tmp_path / "model.toml"))
 
     return define
 

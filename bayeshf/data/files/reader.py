@@ -1,18 +1,61 @@
-"""Reading tables as people save them."""
+"""Reading tables as people save them: unpacking a file, and telling its format from its bytes."""
 
+import bz2
+import gzip
+import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
 
-from bayeshf.data.files import delimited, formats, header
+from bayeshf.data import size_limits
+from bayeshf.data.columns import listing, tidy, without_dictionaries
+from bayeshf.data.files import delimited, header
 from bayeshf.data.files.spelling import typed
 from bayeshf.errors import DataError, about
+
+_ZIP = b"PK\x03\x04"
+_PACKED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
+_READ = {
+    "parquet": rb"PAR1",
+    "feather": rb"ARROW1|FEA1",
+    "arrow stream": rb"\xff\xff\xff\xff",
+    "stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+    "workbook": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+}
+_OTHERS = {
+    "an R data file": rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]",
+    "an SPSS file": rb"\$FL[23]",
+    "an SQLite database": rb"SQLite format 3",
+    "a DuckDB database": rb"(?s).{8}DUCK",
+    "an Access database": rb"\x00\x01\x00\x00Standard (Jet|ACE)",
+    "an HDF5 or NetCDF file, such as a saved fit": rb"\x89HDF|CDF[\x01\x02]",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "a NumPy file": rb"\x93NUMPY",
+    "an ORC file": rb"ORC[\x00-\x1f]",
+    "an Avro file": rb"Obj\x01",
+    "a PDF document": rb"%PDF-",
+    "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "a 7-Zip or RAR archive": rb"7z\xbc\xaf|Rar!\x1a",
+    "a tar archive": rb"(?s).{257}ustar",
+    "JSON": rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*\"[^\"]*\"\s*:)",
+    "an HTML or XML page": rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)",
+}
+_CHUNK = 1 << 24
 
 
 def read_table(
@@ -89,9 +132,9 @@ def _read(
     path: Path, text: Collection[str], sheet: str | None, encoding: str | None, decimal: str | None
 ) -> pd.DataFrame:
     if path.is_dir():
-        return formats.typed_table(path, "parquet", encoding)
-    raw = formats.unpacked(path)
-    kind, delimiter = formats.identify(raw), None
+        return typed_table(path, "parquet", encoding)
+    raw = unpacked(path)
+    kind, delimiter = identify(raw), None
     if kind == "text":
         cells, delimiter = delimited.cells_of(delimited.as_utf8(raw, encoding, path))
     elif kind == "workbook":
@@ -99,7 +142,91 @@ def _read(
 
         cells = header.table_of(worksheet(raw, sheet))
     else:
-        return formats.typed_table(raw, kind, encoding)
+        return typed_table(raw, kind, encoding)
     del raw
     pa.default_memory_pool().release_unused()  # the parser's buffers
     return typed(cells, text, decimal, delimiter)
+
+
+def unpacked(path: Path) -> bytes:
+    """A file's content, out of any gzip, bzip2, xz, Zstandard or zip that it is in."""
+    raw = path.read_bytes()
+    for start, opener in _PACKED.items():
+        if re.match(start, raw):
+            return _within_limit(opener(io.BytesIO(raw)))
+    if not raw.startswith(_ZIP):
+        return raw
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    _check_size(sum(member.file_size for member in archive.infolist()))
+    names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+    if any(name.startswith(("word/", "ppt/")) for name in names):
+        raise DataError("This is a Word or PowerPoint file. Save its table as CSV or Excel.")
+    if not {"[Content_Types].xml", "content.xml"}.isdisjoint(names):
+        return raw
+    if len(names) != 1:
+        raise DataError(f"The archive holds {listing(names)}. Unpack the one to read.")
+    return _within_limit(archive.open(names[0]))
+
+
+def _within_limit(stream: IO[bytes]) -> bytes:
+    content = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        _check_size(content.tell() + len(chunk))
+        content.write(chunk)
+    return content.getvalue()
+
+
+def _check_size(size: int) -> None:
+    if size > size_limits.UNPACKED_BYTES:
+        raise DataError(
+            f"It unpacks to more than the limit of {size_limits.UNPACKED_BYTES / 1e9:g} GB. "
+            "Keep only the columns that you need, or use Parquet."
+        )
+
+
+def identify(raw: bytes) -> str:
+    """The name of a format that can be read. Any other that is known is refused by name."""
+    head = raw[:512]
+    for name, start in _OTHERS.items():
+        if re.match(start, head):
+            raise DataError(
+                f"This is {name}, not a table that can be read. Save it as CSV, Excel or Parquet."
+            )
+    return next((name for name, start in _READ.items() if re.match(start, head)), "text")
+
+
+def typed_table(source: Path | bytes, kind: str, encoding: str | None) -> pd.DataFrame:
+    """A table from a format that knows its columns' types. A folder is Parquet."""
+    if isinstance(source, Path):
+        table = pd.read_parquet(source)
+        table = table.assign(
+            **{key: plain_key(table[key]) for key in partition_keys(source) & set(table)}
+        )
+    elif kind == "parquet":
+        table = pd.read_parquet(io.BytesIO(source))
+    elif kind == "feather":
+        table = pd.read_feather(io.BytesIO(source))
+    elif kind == "arrow stream":
+        table = pa.ipc.open_stream(source).read_pandas()
+    elif kind == "stata":
+        table = pd.read_stata(io.BytesIO(source))
+    else:
+        usual = "infer" if kind == "sas7bdat" else "latin-1"
+        table = pd.read_sas(io.BytesIO(source), format=kind, encoding=encoding or usual)
+        # The transport format has no exact zero in pandas: it comes out as 16 ** -65.
+        table = table.replace(16.0**-65, 0.0)
+    if kind in ("parquet", "feather", "arrow stream"):
+        table = without_dictionaries(table)
+    named = [name for name in table.index.names if name and not str(name).startswith("__")]
+    return table.reset_index(drop=not named or set(named) <= set(table)).rename(columns=tidy)
+
+
+def partition_keys(folder: Path) -> set[str]:
+    return {path.name.split("=")[0] for path in folder.rglob("*=*") if path.is_dir()}
+
+
+def plain_key(key: pd.Series) -> pd.Series:
+    """A partition key, which Parquet hands back as a category, as the numbers or text it holds."""
+    text = key.astype("str")
+    numbers = pd.to_numeric(text, errors="coerce")
+    return numbers if numbers.notna().equals(key.notna()) else text

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.data.columns import examples, listing, refuse
-from bayeshf.data.formula.expressions import Interpreter, unwrapped
+from bayeshf.data.formula.expressions import interpret, unwrapped
 from bayeshf.data.formula.parser import Factor
 from bayeshf.errors import DataError
 
@@ -32,7 +32,7 @@ class FactorEvaluator:
         columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
         try:
             with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                return Interpreter(columns, self.state, self.logical_sums)(node)
+                return interpret(node, columns, self.state, self.logical_sums)
         except _FAILURES as error:
             failure = error
         raise DataError(self._explain(factor, table, failure)) from failure

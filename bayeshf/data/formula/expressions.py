@@ -7,7 +7,6 @@ import ast
 import operator
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -139,66 +138,61 @@ def _check_call(node: ast.Call) -> None:
                 raise ValueError(f"{text}: give a size of at most {_MOST_BASIS}")
 
 
-@dataclass(frozen=True)
-class Interpreter:
-    """Gives a checked expression its value.
+def interpret(
+    tree: ast.expr, columns: Mapping[str, Any], state: dict[str, Any], logical_sums: bool
+) -> Any:
+    """The value of a checked expression.
 
-    Attributes
-    ----------
-    state
-        What each transform has learned, by its text. One that has no entry learns now, and every
-        later occurrence of it uses the same.
-    logical_sums
-        A sum of comparisons is their logical or, as it is in fits saved in format 1.
+    `state` has what each transform has learned, by its text. One that has no entry learns now, and
+    every later occurrence of it uses the same. With `logical_sums`, a sum of comparisons is their
+    logical or, as it is in fits saved in format 1.
     """
 
-    columns: Mapping[str, Any]
-    state: dict[str, Any]
-    logical_sums: bool = False
-
-    def __call__(self, node: ast.expr) -> Any:
-        if (text := ast.unparse(node)) in _CONTRASTS and text not in self.columns:
+    def value_of(node: ast.expr) -> Any:
+        if (text := ast.unparse(node)) in _CONTRASTS and text not in columns:
             return _CONTRASTS[text]
         match node:
             case ast.Name():
-                return self.columns[node.id.strip("`")]
+                return columns[node.id.strip("`")]
             case ast.Attribute():
                 return _CONSTANTS[text]
             case ast.Constant():
                 return node.value
             case ast.List() | ast.Tuple():
-                return [self(item) for item in node.elts]
+                return [value_of(item) for item in node.elts]
             case ast.UnaryOp():
-                return self._operate(node.op, node.operand)
+                return operate(node.op, node.operand)
             case ast.BinOp():
-                return self._operate(node.op, node.left, node.right)
+                return operate(node.op, node.left, node.right)
             case ast.Compare():
                 links = zip(
                     node.ops, [node.left, *node.comparators], node.comparators, strict=False
                 )
-                return reduce(operator.and_, (self._operate(*link) for link in links))
+                return reduce(operator.and_, (operate(*link) for link in links))
         assert isinstance(node, ast.Call)
-        return self._call(node)
+        return call(node)
 
-    def _operate(self, operation: ast.AST, *nodes: ast.expr) -> Any:
-        operands = [unwrapped(self(node)) for node in nodes]
-        if type(operation) in _ARITHMETIC and not self.logical_sums:
+    def operate(operation: ast.AST, *nodes: ast.expr) -> Any:
+        operands = [unwrapped(value_of(node)) for node in nodes]
+        if type(operation) in _ARITHMETIC and not logical_sums:
             operands = [_counted(operand) for operand in operands]
         return _OPERATORS[type(operation)](*operands)
 
-    def _call(self, node: ast.Call) -> Any:
+    def call(node: ast.Call) -> Any:
         name = ast.unparse(node.func)
-        arguments = [unwrapped(self(argument)) for argument in node.args]
-        keywords = {str(keyword.arg): self(keyword.value) for keyword in node.keywords}
-        if name not in ("C", "I") and not self.logical_sums:
+        arguments = [unwrapped(value_of(argument)) for argument in node.args]
+        keywords = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
+        if name not in ("C", "I") and not logical_sums:
             arguments = [_counted(argument) for argument in arguments]
         if name in STATEFUL:
-            keywords["_state"] = self.state.setdefault(ast.unparse(node), {})
+            keywords["_state"] = state.setdefault(ast.unparse(node), {})
         value = _FUNCTIONS[name](*arguments, **keywords)
         if name in ("cr", "cs", "cc") and np.allclose(sum(value.values()), 1):
             # Like a category's indicators, these columns add up to the intercept.
             return FactorValues(value, spans_intercept=True, drop_field=1)
         return value
+
+    return value_of(tree)
 
 
 def unwrapped(value: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import label_checks, labels, size_limits
+from bayeshf.data import labels, size_limits
 from bayeshf.data.book import Partitions, Whole, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
 from bayeshf.data.formula.design import Design, distinct_rows
@@ -159,7 +159,7 @@ def _levels(name: str, tallies: list[pd.Series]) -> list[str]:
     spelling = {} if declared else labels.commonest_spellings(rows)
     labels.warn_respelled(name, spelling)
     rows = rows[(rows > 0) & ~rows.index.isin(list(spelling))]
-    label_checks.warn_of_levels(name, rows)
+    labels.warn_of_levels(name, rows)
     return rows.index.tolist()
 
 

@@ -212,7 +212,7 @@ def _slopes(formula: str, brackets: re.Match[str]) -> str:
         _refuse(formula, f"has correlated random slopes. Write {uncorrelated} for independent ones")
     names = ", ".join(f"`{name.strip('`')}`" for name in re.findall(_NAME, group))
     calls = [f"{expressions.GROUP}({names}, slope={text})" for text in slopes]
-    terms = [f"(1 | {group})"] * intercept + calls
+    terms = [f"(1 | {group})", *calls] if intercept else calls
     return terms[0] if len(terms) == 1 else f"( {' + '.join(terms)})" if terms else brackets[0]
 
 

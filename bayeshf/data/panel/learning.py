@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import label_checks, labels
+from bayeshf.data import labels
 from bayeshf.data.book import Partitions, Whole
 from bayeshf.data.columns import as_table, fold, listing
 from bayeshf.data.formula.design import Design
@@ -90,7 +90,7 @@ def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Sc
     apart = partial(roles.histories, lines=request.line) if request.repeats == "refuse" else None
     time_axis = learn_time_axis(book, roles.time, roles.ids, request.period, apart)
     cases, doubtful = zip(*book(_check_ids, roles, time_axis), strict=True)
-    label_checks.warn_of_ids(roles.entity, doubtful)
+    labels.warn_of_ids(roles.entity, doubtful)
     design = learn_design(observed, request.draft())
     _warn_of_roles_in_terms(design, roles)
     schema = Schema(roles, time_axis, design, request.repeats == "shared", exact_case=any(cases))
@@ -130,12 +130,12 @@ def unsettled(schema: Schema) -> Schema:
 
 def _check_ids(
     data: pd.DataFrame, roles: Roles, time_axis: TimeAxis
-) -> tuple[bool, label_checks.DoubtfulIds]:
+) -> tuple[bool, labels.DoubtfulIds]:
     """Whether letter case tells ids apart, and the ids that may be none."""
     codes, ids = labels.as_labels(roles.ids(data))
     labels.refuse_placeholders(roles.ids(data), codes, ids)
     exact = labels.case_tells_apart(codes, ids, time_axis.steps(roles.periods(data)))
-    return exact, label_checks.DoubtfulIds.among(ids)
+    return exact, labels.DoubtfulIds.among(ids)
 
 
 def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], time_axis: TimeAxis) -> Array:

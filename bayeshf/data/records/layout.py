@@ -17,7 +17,7 @@ _COLUMNS = ("start", "end", "time", "date", "claim", "amount", "exposure")
 
 
 @dataclass(frozen=True)
-class Layout:
+class RecordLayout:
     """The arguments of `from_records`."""
 
     entity: str
@@ -54,7 +54,7 @@ class Layout:
         Periods.of(self.period, self.year_start)
 
     @classmethod
-    def of_table(cls, schema: Schema, advance: Sequence[str] = ()) -> "Layout":
+    def of_table(cls, schema: Schema, advance: Sequence[str] = ()) -> "RecordLayout":
         """Of a model's own rows by period. A single series has an empty name for its entity."""
         roles, line = schema.roles, schema.design.line_columns
         return cls(

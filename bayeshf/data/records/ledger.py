@@ -1,15 +1,16 @@
-"""A claim counts once: netting the payments of a ledger, and noticing one that was not named."""
+"""A listing should have each claim once: netting payments, and warnings of repeats and gaps."""
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
-from bayeshf.data.columns import examples, find, finite, fold, refuse, with_values
+from bayeshf.data.columns import examples, find, finite, fold, listing, refuse, with_values
+from bayeshf.data.records.cover import Pieces
+from bayeshf.data.records.dates import as_date
 from bayeshf.errors import warn
 
 _NUMBER_OF_A_CLAIM = re.compile(
@@ -18,43 +19,42 @@ _NUMBER_OF_A_CLAIM = re.compile(
 _REUSED = 0.2
 """With more of the lines under a number that other policies have too, numbers are reused."""
 _ADVICE = "If they are payments of one claim, name the claim's number as `claim`, which nets them."
+_SHORTEST, _FEWEST_DUE = 20, 10
+"""A silence is doubtful from so many days, in which so many claims would be expected."""
+_MOST_EXAMINED = 5
+_COUNTS_AS_FREE = "That cover counts as free of claims."
 
 
-class ClaimKey(NamedTuple):
-    """A claim is its `number` with its policy, its line of cover and its period.
-
-    The first three are names of columns, and `periods` has each line's period.
-    """
-
-    number: str
-    entity: str | None
-    line: Sequence[str]
-    periods: pd.Series | None
-
-
-def _claim_of(lines: pd.DataFrame, key: ClaimKey, strict: bool) -> Array:
+def _claim_of(
+    lines: pd.DataFrame,
+    claim: str,
+    entity: str | None,
+    line: Sequence[str],
+    periods: pd.Series | None,
+    strict: bool,
+) -> Array:
     """By line of the ledger, a code for its claim.
 
     Where numbers are reused as a rule, policy and period tell their claims apart. Where they are
     not, a disagreement is more likely a mistake. It is named, or if `strict` left to be refused.
     """
-    number = find(lines, key.number, "the claim's number")
+    number = find(lines, claim, "the claim's number")
     labels.refuse_placeholders(number, *labels.as_labels(number))
-    names = [key.number, *key.line, *filter(None, [key.entity])]
+    names = [claim, *line, *filter(None, [entity])]
     codes = {name: labels.codes(find(lines, name, "in the claims")) for name in names}
 
     def disagree(values: Array, within: list[Array]) -> Array:
         return pd.Series(values).groupby(within).transform("nunique").to_numpy() > 1
 
-    shared = disagree(codes[key.entity or key.number], [codes[key.number]])
+    shared = disagree(codes[entity or claim], [codes[claim]])
     reused = shared.mean() > _REUSED
     if shared.any() and not reused:
-        _warn_of_clash(number, shared, str(key.entity))
+        _warn_of_clash(number, shared, str(entity))
     keys = list(codes.values())
-    if key.periods is not None and (reused or not strict):
-        period = labels.codes(key.periods)
+    if periods is not None and (reused or not strict):
+        period = labels.codes(periods)
         if (moved := disagree(period, keys)).any() and not reused:
-            _warn_of_clash(number, moved, str(key.periods.name))
+            _warn_of_clash(number, moved, str(periods.name))
         keys.append(period)
     return pd.Series(keys[0]).groupby(keys, sort=False).ngroup().to_numpy()
 
@@ -69,21 +69,29 @@ def _warn_of_clash(number: pd.Series, rows: Array, other: str) -> None:
 
 
 def netted(
-    lines: pd.DataFrame, key: ClaimKey, amount: str | None, same: Sequence[str] = ()
+    lines: pd.DataFrame,
+    *,
+    claim: str,
+    entity: str | None,
+    line: Sequence[str],
+    periods: pd.Series | None,
+    amount: str | None,
+    same: Sequence[str] = (),
 ) -> pd.DataFrame:
     """One row for each claim: its first line, with the sum of its `amount`s.
 
-    A claim's lines must agree in the columns `same`. One whose payments were all reversed is none.
+    A claim is its number in the column `claim`, with its `entity`, its `line` and its period.
+    Its lines must agree in the columns `same`. One whose payments were all reversed is none.
     """
     if not len(lines):
         return lines
-    group = _claim_of(lines, key, strict=bool(same))
+    group = _claim_of(lines, claim, entity, line, periods, strict=bool(same))
     first = np.unique(group, return_index=True)[1]
     for name in same:
         column = find(lines, name, "in the claims")
         value = pd.factorize(column)[0] if column.isna().any() else labels.codes(column)
         fix = "Give every line of a claim the date and the risk of the loss, not of the payment."
-        refuse(column, value != value[first][group], f"differs within one {key.number!r}", fix)
+        refuse(column, value != value[first][group], f"differs within one {claim!r}", fix)
     claims = lines.iloc[first]
     if amount is None:
         return claims
@@ -140,4 +148,62 @@ def _warn_of_one_day(claims: pd.DataFrame, event: Array, row: Array, days: Array
             "duplicate-claims",
             f"The listing has claims of one risk on the same day that look like duplicates, in "
             f"{examples(claims.iloc[:, 0], repeated)}. Each line counts as a claim. {_ADVICE}",
+        )
+
+
+def warn_of_silent_days(pieces: Pieces, claim_days: Array) -> None:
+    """A season that is quiet in the other years too is no gap."""
+    if len(claim_days) <= 2 * _FEWEST_DUE:
+        return
+    origin, length = pieces.first.min(), pieces.stop.max() - pieces.first.min()
+    starts, stops = (
+        np.bincount(x - origin, minlength=length + 1) for x in (pieces.first, pieces.stop)
+    )
+    in_force = np.cumsum(starts - stops)[:length].astype(float)
+    claims = np.bincount(claim_days - origin, minlength=length)
+    dates = (origin + np.arange(length)).astype("datetime64[D]")
+    day_of_month = (dates - dates.astype("datetime64[M]")).astype(int)
+    season = dates.astype("datetime64[M]").astype(int) % 12 * 31 + day_of_month
+    edges = np.r_[-1, np.flatnonzero(claims), length]
+    covered = np.r_[0, np.cumsum(in_force)]
+    silent = (covered[edges[1:]] - covered[edges[:-1] + 1]) * (np.diff(edges) > _SHORTEST)
+    for gap in np.sort(np.argsort(-silent)[:_MOST_EXAMINED]):
+        inside = (np.arange(length) > edges[gap]) & (np.arange(length) < edges[gap + 1])
+        elsewhere = np.bincount(season, in_force * ~inside)
+        rate = np.full(len(elsewhere), claims.sum() / elsewhere.sum())
+        np.divide(np.bincount(season, claims), elsewhere, out=rate, where=elsewhere > 0)
+        due = (rate[season] * in_force)[inside].sum()
+        in_the_middle = 0 < gap < len(silent) - 1  # where one of many gaps is long by chance
+        if not silent[gap] or due <= _FEWEST_DUE + in_the_middle * np.log(len(silent)):
+            continue
+        before, after = (as_date(origin + edge) for edge in edges[gap : gap + 2])
+        where, fix = f"between {before} and {after}", "Add the claims that the listing lacks."
+        if gap == 0:
+            where = f"before {after}"
+            fix = (
+                f"Start the records when the listing starts: the first begins on {as_date(origin)}."
+            )
+        elif not in_the_middle:
+            where, fix = f"after {before}", "Give the last day that the listing covers as `as_of`."
+        warn(
+            "gap-in-listing",
+            f"No claim is dated {where}, although {silent[gap] / covered[-1]:.0%} of the cover is, "
+            f"where about {due:,.0f} would be expected. {_COUNTS_AS_FREE} {fix}",
+            stake=due / len(claim_days),
+        )
+
+
+def warn_of_silent_periods(period: pd.Series, exposure: Array, counts: Array) -> None:
+    """For claims that have no dates. Among months and quarters, a quiet one may be a season."""
+    sums = pd.DataFrame({"exposure": exposure, "claims": counts}).groupby(period.to_numpy()).sum()
+    heard = sums[sums["claims"] > 0]
+    lowest = (heard["claims"] / heard["exposure"]).min()
+    silent = sums.index[(sums["claims"] == 0) & (sums["exposure"] * lowest > _FEWEST_DUE)]
+    if len(silent):
+        warn(
+            "gap-in-listing",
+            f"The listing has no claim in {period.name} {listing(silent)}, although the records "
+            f"cover it as they do the others. {_COUNTS_AS_FREE} Add its claims, or remove its "
+            "records.",
+            stake=sums["exposure"][silent].sum() / heard["exposure"].sum(),
         )

@@ -23,10 +23,10 @@ from bayeshf.data.columns import (
 from bayeshf.data.panel import spellings
 from bayeshf.data.panel.frequency import learn_time_axis
 from bayeshf.data.panel.periods import MONTHS, TimeAxis
-from bayeshf.data.records import claim_gaps, cover, dates, ledger
+from bayeshf.data.records import cover, dates, ledger
+from bayeshf.data.records.cover import LATER, UNMATCHED, Keys, combine
 from bayeshf.data.records.dates import NO_DAY, DateStyle, as_date, as_days
-from bayeshf.data.records.keys import LATER, UNMATCHED, Keys, combine
-from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, Layout
+from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, RecordLayout
 from bayeshf.errors import DataError, about, warn
 
 _MANY_LINES = 30
@@ -110,10 +110,8 @@ class Prepared:
         return self.split(groups.size().index.to_frame(index=False), line)
 
 
-def each_claim_once(layout: Layout, lines: pd.DataFrame) -> pd.DataFrame:
-    if layout.claim is None:
-        return lines
-    if not len(lines):
+def each_claim_once(layout: RecordLayout, lines: pd.DataFrame) -> pd.DataFrame:
+    if layout.claim is None or not len(lines):
         return lines
     when = layout.date or layout.time
     with about("In the claims"):
@@ -121,12 +119,20 @@ def each_claim_once(layout: Layout, lines: pd.DataFrame) -> pd.DataFrame:
         if periods is not None and layout.date and dates.are_dates(periods):
             (days,) = as_days([periods], lenient=True)
             periods = pd.Series(layout.periods.number(days), lines.index, name=when)
-        key = ledger.ClaimKey(layout.claim, layout.entity, layout.line or (), periods)
-        return ledger.netted(lines, key, layout.amount, [*layout.on, *filter(None, [when])])
+        same = [*layout.on, *filter(None, [when])]
+        return ledger.netted(
+            lines,
+            claim=layout.claim,
+            entity=layout.entity,
+            line=layout.line or (),
+            periods=periods,
+            amount=layout.amount,
+            same=same,
+        )
 
 
 def prepare(
-    layout: Layout, policies: Any, listing: Any, costly: Any = None, overlaps: bool = True
+    layout: RecordLayout, policies: Any, listing: Any, costly: Any = None, overlaps: bool = True
 ) -> Prepared:
     """Before any split by the listing's lines. `costly` says which of the netted claims to keep.
 
@@ -169,7 +175,7 @@ def prepare(
 
 
 def _by_period(
-    layout: Layout, policies: pd.DataFrame, claims: pd.DataFrame, keys: Keys
+    layout: RecordLayout, policies: pd.DataFrame, claims: pd.DataFrame, keys: Keys
 ) -> Prepared:
     periods = find(policies, str(layout.time), "the time")
     stated = None if layout.period == "year" else layout.period
@@ -187,7 +193,7 @@ def _by_period(
             row = _only_row(layout, *combine([(keys.policy, keys.claim), (step, wanted)]), claims)
     counts = np.bincount(row[row >= 0], minlength=len(step))
     if time_axis.per_year == 1:
-        claim_gaps.warn_of_silent_periods(periods, np.ones(len(step)), counts)
+        ledger.warn_of_silent_periods(periods, np.ones(len(step)), counts)
     if layout.claim is None:
         dated = layout.date is not None and len(claims) and dates.are_dates(when)
         days = np.full(len(row), 365 / time_axis.per_year)
@@ -199,7 +205,7 @@ def _by_period(
 
 
 def _by_date(
-    layout: Layout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series, keys: Keys
+    layout: RecordLayout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series, keys: Keys
 ) -> Array | None:
     """Where periods are given by their first or last day, the one that has each claim's date."""
     if not (dates.are_dates(periods) and dates.are_dates(when)) or time_axis.unit not in MONTHS:
@@ -213,7 +219,9 @@ def _by_date(
     return keys.covering(np.arange(len(first)), first, dates.months_later(first, months), days)
 
 
-def _steps_of(layout: Layout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series) -> Array:
+def _steps_of(
+    layout: RecordLayout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series
+) -> Array:
     if layout.date is not None and time_axis.per_year == 1 and dates.are_dates(when):
         if layout.year_start is not None:
             return layout.periods.number(as_days([when])[0]) + 1970
@@ -227,7 +235,7 @@ def _steps_of(layout: Layout, time_axis: TimeAxis, periods: pd.Series, when: pd.
 
 
 def read_terms(
-    layout: Layout,
+    layout: RecordLayout,
     policies: pd.DataFrame,
     risk: Array,
     *more: pd.Series,
@@ -243,13 +251,13 @@ def read_terms(
     return PolicyTerms(first, stop, risk, style._replace(exclusive=exclusive)), days
 
 
-def sizes_of(layout: Layout, policies: pd.DataFrame) -> Array:
+def sizes_of(layout: RecordLayout, policies: pd.DataFrame) -> Array:
     if layout.exposure is None:
         return np.ones(len(policies))
     return non_negative(find(policies, layout.exposure, "the exposure"))
 
 
-def advanced(layout: Layout, rows: pd.DataFrame, years: Array) -> pd.DataFrame:
+def advanced(layout: RecordLayout, rows: pd.DataFrame, years: Array) -> pd.DataFrame:
     """With the columns that advance, such as ages, so many `years` on."""
     for name in layout.advance:
         rows = with_values(rows, name, finite(find(rows, name, "which advances")) + years)
@@ -257,7 +265,7 @@ def advanced(layout: Layout, rows: pd.DataFrame, years: Array) -> pd.DataFrame:
 
 
 def _dated(
-    layout: Layout, policies: pd.DataFrame, claims: pd.DataFrame, keys: Keys, overlaps: bool
+    layout: RecordLayout, policies: pd.DataFrame, claims: pd.DataFrame, keys: Keys, overlaps: bool
 ) -> Prepared:
     when = [find(claims, layout.date, "the claim's date")] if layout.date and len(claims) else []
     (terms, days), cutoff = read_terms(layout, policies, keys.risk, *when), layout.cutoff
@@ -284,11 +292,11 @@ def _dated(
         row = np.where(
             days[0] >= cutoff, LATER, keys.covering(pieces.record, pieces.first, pieces.stop, day)
         )
-        claim_gaps.warn_of_silent_days(pieces, day[row >= 0])
+        ledger.warn_of_silent_days(pieces, day[row >= 0])
     else:
         row = _only_row(layout, keys.policy[pieces.record], keys.claim, claims)
         row[(row < 0) & np.isin(keys.claim, keys.policy[first >= cutoff])] = LATER
-        claim_gaps.warn_of_silent_periods(
+        ledger.warn_of_silent_periods(
             rows[PERIOD], exposure, np.bincount(row[row >= 0], minlength=len(rows))
         )
     if layout.claim is None:
@@ -307,7 +315,7 @@ def _dated(
     return Prepared(rows, pieces.record, pieces.period, claims, row, counts, terms)
 
 
-def _used(layout: Layout) -> list[str]:
+def _used(layout: RecordLayout) -> list[str]:
     return [
         *layout.keys,
         *(layout.line or ()),
@@ -315,7 +323,7 @@ def _used(layout: Layout) -> list[str]:
     ]
 
 
-def _only_row(layout: Layout, own: Array, theirs: Array, claims: pd.DataFrame) -> Array:
+def _only_row(layout: RecordLayout, own: Array, theirs: Array, claims: pd.DataFrame) -> Array:
     """The one row that has each claim's key."""
     distinct, place, number = np.unique(own, return_index=True, return_counts=True)
     found = pd.Index(distinct).get_indexer(theirs)
@@ -330,7 +338,9 @@ def _only_row(layout: Layout, own: Array, theirs: Array, claims: pd.DataFrame) -
     return np.where(found >= 0, place[found], UNMATCHED)
 
 
-def _check_matches(layout: Layout, claims: pd.DataFrame, row: Array, has_policy: Array) -> None:
+def _check_matches(
+    layout: RecordLayout, claims: pd.DataFrame, row: Array, has_policy: Array
+) -> None:
     if not (lost := row == UNMATCHED).any():
         return
     ids = find(claims, layout.entity, "the entity")

@@ -1,4 +1,4 @@
-"""Renewing an extract: who is renewed, for how long, and who is left out."""
+"""Renewing an extract: where it ends, who is still in force there, and who is left out."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,15 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.columns import examples, find, has, refuse, with_values
-from bayeshf.data.records import dates, in_force
+from bayeshf.data.records import dates
+from bayeshf.data.records.cover import Keys
 from bayeshf.data.records.dates import NO_DAY, as_date
-from bayeshf.data.records.keys import Keys
-from bayeshf.data.records.layout import EXPOSURE, PERIOD
+from bayeshf.data.records.layout import EXPOSURE, PERIOD, RecordLayout
 from bayeshf.data.records.memory import WHOLE, BookMemory, term_years
-from bayeshf.data.records.preparation import advanced, read_terms, sizes_of
+from bayeshf.data.records.preparation import PolicyTerms, Prepared, advanced, read_terms, sizes_of
 from bayeshf.errors import warn
+
+_THIN, _FEWEST_ROWS = 0.05, 20
 
 
 class Renewed(NamedTuple):
@@ -113,9 +115,9 @@ def _dated(book: BookMemory, records: pd.DataFrame) -> Renewed:
     layout, end, risk = book.layout, book.end, _risks(book, records)
     assert end is not None
     terms = read_terms(layout, records, risk, style=book.style)[0]
-    reach = book.reach or in_force.day_to_reach(terms, end, layout.as_of is not None)
+    reach = book.reach or day_to_reach(terms, end, layout.as_of is not None)
     later = (terms.first >= end) & (terms.stop > terms.first)
-    renewed = in_force.latest(terms, end) & (terms.stop >= reach) & ~np.isin(risk, risk[later])
+    renewed = _latest(terms, end) & (terms.stop >= reach) & ~np.isin(risk, risk[later])
     if not (chosen := later | renewed).any():
         fix = f"Give records that are in force on {as_date(end - 1)}, or begin after it."
         ends = find(records, str(layout.end), "a record's date")
@@ -177,3 +179,65 @@ def _warn_of_joiners(book: BookMemory, joined: Array, renewed: Array) -> None:
             f"{joined.sum():,} that joined in the last period and did not have a whole period. "
             "Give such risks their exposure in `renewals`.",
         )
+
+
+def last_full_period(step: Array, exposure: Array) -> int:
+    """The last step that is more than a sliver beside the book's largest before it."""
+    steps, which, rows = np.unique(step, return_inverse=True, return_counts=True)
+    totals = np.bincount(which, exposure)
+    usual = pd.Series(totals).rolling(4, min_periods=1).max().to_numpy()
+    last = len(steps) - 1
+    while last and rows[:last].max() >= _FEWEST_ROWS and totals[last] < _THIN * usual[last - 1]:
+        last -= 1
+    return int(steps[last])
+
+
+def strays(layout: RecordLayout, found: Prepared) -> Array:
+    """The rows of a few records that reach beyond the book, and would move the year to price."""
+    exposure = found.rows[EXPOSURE].to_numpy() if layout.dated else np.ones(len(found.step))
+    beyond = (found.step > last_full_period(found.step, exposure)) & (layout.as_of is None)
+    if beyond.any():
+        column = find(found.rows, str(layout.end or layout.time), "the time")
+        advice = "give the last day of the extract as `as_of`" if layout.dated else "remove them"
+        warn(
+            "stray-cover",
+            f"Column {column.name!r} reaches beyond the rest of the book in "
+            f"{examples(column, beyond)}. That cover, with its "
+            f"{np.isin(found.row, np.flatnonzero(beyond)).sum():,} claims, is left out, so that it "
+            f"moves neither the holdout nor the period to price. Correct the dates, or {advice}.",
+        )
+    return beyond
+
+
+def _latest(terms: PolicyTerms, end: int) -> Array:
+    """Which records are the last of their risk to begin before the day `end`."""
+    past = np.flatnonzero((terms.first < end) & (terms.stop > terms.first))
+    past = past[np.argsort(terms.first[past], kind="stable")]
+    found = np.zeros(len(terms.first), bool)
+    found[past[~pd.Series(terms.risk[past]).duplicated(keep="last").to_numpy()]] = True
+    return found
+
+
+def day_to_reach(terms: PolicyTerms, end: int, stated: bool) -> int:
+    """A risk has lapsed if its cover stops before this day. The extract's `end` may be `stated`."""
+    first, stop, last = terms.first, terms.stop, _latest(terms, end)
+    if not last.any():
+        return end
+    past, newest = (first < end) & (stop > first), first[last].max()
+    alive, reaching = last & (stop > newest), last & (stop >= end)
+    if reaching.sum() >= (0.2 if stated else 0.5) * alive.sum():
+        return end
+    stops, number = np.unique(stop[alive], return_counts=True)
+    if number.max() >= 0.5 * alive.sum():
+        return int(stops[number.argmax()])
+    # A change in mid-term can begin long after the last term did.
+    term = min(int(np.quantile(np.minimum(stop, end)[past] - first[past], 0.9)), 366)
+    newest = min(newest, stop[past].max() - term)
+    warn(
+        "staggered-terms",
+        f"The terms end on different days, so the {(last & (stop > newest)).sum():,} risks that "
+        f"were in force on {as_date(newest)}, when the last term began, are renewed. To choose "
+        "another day, and to leave out cover that the listing does not reach, give the last day of "
+        "the extract as `as_of`.",
+    )
+    return int(newest) + 1

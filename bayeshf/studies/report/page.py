@@ -28,16 +28,18 @@ from bayeshf.studies.cautions import (
     PREVIOUS_PERIOD,
     flagged_share,
 )
-from bayeshf.studies.findings import LARGEST_COUNT, Findings, Holdout, HoldoutCosts, Prices
-from bayeshf.studies.movements import REASONS
-from bayeshf.studies.report import committee, tables
+from bayeshf.studies.folder import Tables
+from bayeshf.studies.movements import REASONS, factors_of
+from bayeshf.studies.report import tables
+from bayeshf.studies.run import Prices, Run
+from bayeshf.studies.scoring import LARGEST_COUNT, Holdout
 
 _MOVERS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 10, 6
 _ALIKE = 0.15
 """Below this correlation of a policy's claims, size bands have been found to gain nothing."""
 
 
-def render(found: Findings) -> str:
+def render(run: Run, results: Tables, about: dict[str, Any]) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(str(__package__), "templates"),
         autoescape=True,
@@ -52,27 +54,29 @@ def render(found: Findings) -> str:
         "round_sum": _round_sum,
     }
     template = environment.get_template("report.html")
-    table, panel, final = found.ranking.table, found.inputs.panel, found.pricer.fit
-    severity, moved = found.pricer.severity, found.tables["movements"]
+    table, panel, final = run.ranking.table, run.inputs.panel, run.pricer.fit
+    severity, moved = run.pricer.severity, results["movements"]
     walk, totals = final.fitted.draws.walk is not None, checks.period_totals(final)
+    factors = factors_of(run.pricer)
     sums = {"exposure": panel.exposure, "claims": panel.count}
     return template.render(
-        found=found,
-        definition=found.definition,
-        inputs=found.inputs,
-        ranking=found.ranking,
-        unit=found.unit,
+        run=run,
+        title=about["title"],
+        definition=run.definition,
+        inputs=run.inputs,
+        ranking=run.ranking,
+        unit=run.inputs.unit,
         by_period=tables.by_period(panel),
         plain_name=tables.plain_name,
         extreme=EXTREME_FACTOR,
         flagged_share=FLAGGED_SHARE,
-        tables=found.tables,
+        tables=results,
         latest=_LATEST_PERIODS,
-        opening=[c for c in found.cautions if c.note.code in (PREVIOUS_PERIOD, HOLDOUT_FAILED)],
-        bonus_malus=committee.bonus_malus(found),
-        sign_off=found.about["sign_off"],
+        opening=[c for c in run.cautions if c.note.code in (PREVIOUS_PERIOD, HOLDOUT_FAILED)],
+        bonus_malus=tables.bonus_malus(run),
+        sign_off=about["sign_off"],
         movements=None if moved is None else _movements(moved),
-        relativities=_relativities(found.factors["claims"], panel.covariates, sums),
+        relativities=_relativities(factors["claims"], panel.covariates, sums),
         dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(tables.plain_name),
         totals=totals,
         totals_plot=_picture(plots.period_totals, totals),
@@ -80,10 +84,10 @@ def render(found: Findings) -> str:
         comparison_plot=_picture(plots.comparison, table, len(table))
         if len(table) > 1 and "dse" in table
         else None,
-        amounts=severity and _amounts(severity, found.factors["cost"]),
-        costs=found.holdout and found.holdout.costs and _costs(found, found.holdout.costs),
-        holdout=found.holdout and _holdout(found, found.holdout),
-        prices=found.prices and _prices(found, found.prices),
+        amounts=severity and _amounts(severity, factors["cost"]),
+        costs=run.holdout and _costs(run, run.holdout, results),
+        holdout=run.holdout and _holdout(run, run.holdout),
+        prices=run.prices and _prices(run, run.prices),
     )
 
 
@@ -91,7 +95,7 @@ def _percent(value: float, signed: bool = False) -> str:
     return (
         ""
         if np.isnan(value)
-        else f"{value:{'+' * signed}.1%}".replace("-", "−").replace("−0.0%", "+0.0%")
+        else f"{value:{'+' if signed else ''}.1%}".replace("-", "−").replace("−0.0%", "+0.0%")
     )
 
 
@@ -140,10 +144,8 @@ def _relativities(
     parts = []
     for number, (line, rating) in enumerate(factors.ratings.items()):
         own = covariates.line[covariates.pattern] == number
-        rows, of_line = (
-            covariates.of_rows(own),
-            {name: values[own] for name, values in sums.items()},
-        )
+        rows = covariates.of_rows(own)
+        of_line = {name: values[own] for name, values in sums.items()}
         for table in rating.tables:
             lines, more = tables.readable(table, rows, of_line)
             base = ", ".join(_number(rating.reference[name]) for name in table.columns)
@@ -185,69 +187,63 @@ def _movements(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _flagged(found: Findings, subject: str, table: pd.DataFrame) -> float:
+def _flagged(run: Run, subject: str, table: pd.DataFrame) -> float:
     """The share of the total in extrapolated rows, if the study has found that they matter."""
-    warned = any(subject in c.subject and c.note.code == EXTRAPOLATED for c in found.cautions)
+    warned = any(subject in c.subject and c.note.code == EXTRAPOLATED for c in run.cautions)
     return flagged_share(table) if warned else 0.0
 
 
 def _by_segment(
-    found: Findings, rows: pd.DataFrame, table_by: Callable[[pd.Series], pd.DataFrame]
+    run: Run, rows: pd.DataFrame, table_by: Callable[[pd.Series], pd.DataFrame]
 ) -> list[pd.DataFrame]:
-    return [committee.in_order(table_by(by), by) for by in committee.segments(found, rows)]
+    return [tables.in_order(table_by(by), by) for by in tables.segments(run, rows)]
 
 
-def _costs(found: Findings, costs: HoldoutCosts) -> dict[str, Any]:
-    table, scores = costs.table, found.tables["cost_scores"]
-    assert scores is not None
+def _costs(run: Run, holdout: Holdout, results: Tables) -> dict[str, Any] | None:
+    table, rows, scores = holdout.costs, holdout.cost_rows, results["cost_scores"]
+    if table is None or rows is None or scores is None:
+        return None
     compared = "Gini against the current premium" in scores.index and len(table) >= _FEWEST_TO_PLOT
-    lift = outcomes.double_lift(table, 5, 0.9, found.definition.seed) if compared else None
+    lift = outcomes.double_lift(table, 5, 0.9, run.definition.seed) if compared else None
     capped = bool(table["actual_capped"].notna().all())
+    gini = "Gini against the current premium" + (", capped" if capped else "")
     return {
         "sums": table[["actual", "expected", "actual_capped", "expected_capped"]].sum(),
         "capped": capped,
-        "gini": scores.loc[f"Gini against the current premium{', capped' * capped}"]
-        if compared
-        else None,
-        "deciles": _picture(plots.cost_by_decile, found.tables["cost_check"]),
+        "gini": scores.loc[gini] if compared else None,
+        "deciles": _picture(plots.cost_by_decile, results["cost_check"]),
         "lift": None if lift is None else _picture(plots.double_lift, lift),
-        "segments": _by_segment(found, costs.rows, partial(outcomes.by_segment, table)),
+        "segments": _by_segment(run, rows, partial(outcomes.by_segment, table)),
     }
 
 
-def _holdout(found: Findings, holdout: Holdout) -> dict[str, Any]:
-    test, rows = found.inputs.test, holdout.rows
+def _holdout(run: Run, holdout: Holdout) -> dict[str, Any]:
+    test, rows = run.inputs.test, holdout.rows
     assert test is not None
     parts = {
-        "periods": found.periods(test),
+        "periods": run.inputs.periods(test),
         "scores": holdout.scores,
         "check": holdout.check,
         "by_previous": holdout.by_previous,
-        "segments": _by_segment(found, test, partial(rowchecks.by_segment, rows)),
-        "flagged": _flagged(found, "Holdout", rows),
+        "segments": _by_segment(run, test, partial(rowchecks.by_segment, rows)),
+        "flagged": _flagged(run, "Holdout", rows),
         "plotted": len(rows) >= _FEWEST_TO_PLOT,
     }
     if not parts["plotted"]:
         return parts
     return parts | {
-        "pit": _picture(plots.pit, rowchecks.pit(rows, found.definition.seed)),
+        "pit": _picture(plots.pit, rowchecks.pit(rows, run.definition.seed)),
         "rootogram": _picture(plots.rootogram, rowchecks.rootogram(rows, LARGEST_COUNT)),
         "lift": _picture(plots.lift, rowchecks.lift(rows, 5)),
         "lorenz": _picture(plots.lorenz, rowchecks.lorenz(rows)),
     }
 
 
-def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
-    new, table, totals = (
-        found.inputs.to_price,
-        prices.premiums.table(),
-        prices.totals.draws.sum(axis=1),
-    )
+def _prices(run: Run, prices: Prices) -> dict[str, Any]:
+    new, table = run.inputs.to_price, prices.premiums.table()
+    totals, pricing = prices.totals.draws.sum(axis=1), prices.pricer.pricing
     assert new is not None
-    rows, pricing = (
-        tables.experience(prices.premiums, prices.pricer.fit.fitted.history, new),
-        prices.pricer.pricing,
-    )
+    rows = tables.experience(prices.premiums, prices.pricer.fit.fitted.history, new)
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
     moved = rows[(rows["capped_factor"] - 1).abs() > 1e-9].sort_values("moved", kind="stable")
     compared: dict[str, Any] = {"overall": None}
@@ -255,21 +251,21 @@ def _prices(found: Findings, prices: Prices) -> dict[str, Any]:
         sizes = changes.by_size(table)
         compared = {
             "overall": changes.loss_ratios(table, None).iloc[0],
-            "movers": tables.movers(rows, pricing.pure, found.unit, _MOVERS),
+            "movers": tables.movers(rows, pricing.pure, run.inputs.unit, _MOVERS),
             "changes": sizes,
             "changes_plot": _picture(plots.price_changes, sizes, len(sizes) + 1),
-            "segments": _by_segment(found, new, partial(changes.loss_ratios, table))
+            "segments": _by_segment(run, new, partial(changes.loss_ratios, table))
             or [changes.loss_ratios(table, None)],
-            "indicated": committee.indicated_and_applied(prices.premiums),
+            "indicated": tables.indicated_and_applied(prices.premiums),
         }
     return compared | {
         "largest": moved.loc[moved["moved"].abs().nlargest(_MOVERS).index],
-        "periods": found.periods(new),
+        "periods": run.inputs.periods(new),
         "pricing": pricing,
-        "tariff": found.tariff,
+        "tariff": run.tariff,
         "table": table,
         "sums": table.select_dtypes("number").sum(),
-        "flagged": _flagged(found, "Forecast", table),
+        "flagged": _flagged(run, "Forecast", table),
         "range": np.quantile(totals, [0.05, 0.95]),
         "risk": prices.totals.summary().iloc[0],
         "plot": _picture(plots.total, prices.totals, wide=True),

@@ -1,21 +1,31 @@
-"""Ranking a study's classes, and saying in plain words how sure that ranking is."""
+"""Scoring a study's classes: their ranking, how sure it is, and their forecasts of the holdout."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from bayeshf import checks
 from bayeshf.core.arrays import Array
 from bayeshf.core.garbage import uncollected
 from bayeshf.data.columns import listing
-from bayeshf.errors import collected, warn
+from bayeshf.errors import DataError, collected, warn
 from bayeshf.fit import Fit
 from bayeshf.likelihood.draws import entity_loglik
+from bayeshf.pricing.extrapolation import warn_if_it_matters
+from bayeshf.pricing.rules import Pricing
+from bayeshf.results import forecast, rowchecks
+from bayeshf.results.distributions import Columns, RowForecasts
+from bayeshf.studies import cautions
+from bayeshf.studies.definition import Definition
+from bayeshf.studies.inputs import StudyData
 
 SMALLEST_GAP = 4.0
 """Between nested classes a smaller gap can have a tiny standard error, and still mean nothing."""
 FEWEST_ENTITIES = 30
 """With fewer, the standard error of a difference is itself too uncertain to decide by."""
+LARGEST_COUNT = 8
 
 
 class Ranking(NamedTuple):
@@ -81,7 +91,7 @@ def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> 
         return leader, f"Only the {leader} class was fitted, so there is no comparison."
     if failed := [name for name in table.index if not converged[name]]:
         why = f"The classes cannot be ranked, because {_series(failed)} did not converge."
-        return leader, f"{why} {used}{' among the others' * converged[leader]}."
+        return leader, f"{why} {used}{' among the others' if converged[leader] else ''}."
     if entities < FEWEST_ENTITIES:
         few = (
             "is one series, which cannot"
@@ -105,3 +115,63 @@ def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> 
 
 def _series(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+class Holdout(NamedTuple):
+    """How the classes have forecast the periods that were held out.
+
+    Attributes
+    ----------
+    scores
+        Those of every class. The rest is of the leading one.
+    check, rows, by_previous
+        The counts against their forecast: in total, by row, and by the previous period's claims.
+    costs, cost_rows
+        With fitted amounts, the table of `hf.checks.holdout_costs` and the rows that it is of.
+    """
+
+    scores: pd.DataFrame
+    check: pd.DataFrame
+    rows: pd.DataFrame
+    by_previous: pd.DataFrame
+    costs: pd.DataFrame | None = None
+    cost_rows: pd.DataFrame | None = None
+
+
+def hold_out(
+    definition: Definition, inputs: StudyData, fits: Mapping[str, Fit], leader: str
+) -> Holdout:
+    """One pass for each class and kind of extrapolation."""
+    extrapolation, test = definition.extrapolation, inputs.test
+    assert test is not None
+    forecaster = fits[leader].fitted.forecaster(extrapolation)
+
+    def everything(piece: RowForecasts, count: Array) -> Columns:
+        checked = rowchecks.steps(piece, count) | rowchecks.masses(piece, LARGEST_COUNT)
+        return forecast.judge(piece, count) | piece.moments() | checked
+
+    rows = rowchecks.rows(forecaster, test, everything)
+
+    def score(name: str, how: str) -> pd.Series:
+        if (name, how) == (leader, extrapolation):
+            return forecast.overall(rows.sum(), len(rows))
+        return fits[name].score(test, extrapolation=how)
+
+    scores = pd.DataFrame({name: score(name, extrapolation) for name in fits}).T
+    if extrapolation == "clip":
+        try:
+            flagged = pd.DataFrame({name: score(name, "flag") for name in fits}).T
+        except DataError as error:
+            flagged = scores * np.nan
+            warn("holdout-unscored", f"The holdout can be scored only when clipped. {error}")
+        scores = flagged.join(scores.add_prefix("clipped_"))
+    check = checks.holdout(
+        fits[leader], test, random_seed=definition.seed, extrapolation=extrapolation
+    )
+    cautions.warn_of_misses(check)
+    by_previous = cautions.by_previous_claims(forecaster.history, test, rows)
+    cautions.warn_of_previous_claims(by_previous)
+    if inputs.renewals is not None:  # otherwise its prices will say so
+        claims = rows.assign(expected_claims=rows["mean"], pure_premium=rows["mean"])
+        warn_if_it_matters(forecaster, test, Pricing(), claims)
+    return Holdout(scores.rename_axis("class"), check, rows, by_previous)

@@ -228,7 +228,7 @@ def _read(
     labels: Iterable[str] = (),
     lazily: bool = False,
 ) -> Any:
-    """Ids, and the columns that a fit knows as `labels`, stay text."""
+    """Read a table, in which ids and the columns that a fit knows as `labels` stay text."""
     if not lazily:
         return read_by_line(
             path, text=[*filter(None, [roles.entity]), *labels], **_some(given, READING)

@@ -20,7 +20,7 @@ _options: set[str] = set()
 
 
 def in_terms_of_options(text: Any) -> str:
-    """A message with `as_of` as --as-of, and unmatched="drop" as --unmatched drop."""
+    """Name options in a message: `as_of` as --as-of, and unmatched="drop" as --unmatched drop."""
 
     def option(found: re.Match[str]) -> str:
         name, value = found[1] or found[2] or found[5], found[3] or found[4]
@@ -63,7 +63,7 @@ def show(title: str, table: Any) -> None:
 
 @contextmanager
 def plain_errors(options: Iterable[str]) -> Iterator[None]:
-    """A user's mistake is one message and exit code 1. A warning is one line, shown once.
+    """Show a user's mistake as one message with exit code 1, and each warning as one line, once.
 
     Both name the command's `options` where Python has arguments.
     """

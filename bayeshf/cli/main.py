@@ -80,7 +80,7 @@ def _with_options[F: Callable[..., Any]](*names: str) -> Callable[[F], F]:
 
 
 def _kind(setting: Setting) -> Any:
-    """What Typer reads. A value that may be text or something else is read as text."""
+    """The type that Typer reads. A value that may be text or something else is read as text."""
     kinds = set(setting.kinds)
     if setting.path:
         return Path

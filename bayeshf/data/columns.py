@@ -34,7 +34,7 @@ def fold(text: Any) -> str:
 
 
 def listing(items: Iterable[Any], most: int = EXAMPLES) -> str:
-    """`a, b, c and 7 more`."""
+    """The first items as text, such as `a, b, c and 7 more`."""
     items = list(items)
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more
@@ -49,13 +49,13 @@ def shown(value: Any) -> str:
 
 
 def examples(column: pd.Series, wrong: Array) -> str:
-    """`rows 3 (-1), 8 (-2)`: index labels and values. Tables from a file are indexed by line."""
+    """The `wrong` rows as text, such as `rows 3 (-1), 8 (-2)`. A file's are named by line."""
     rows = _each_line_once(column[np.asarray(wrong)])
     return _described(rows.head(EXAMPLES), len(rows))
 
 
 def _each_line_once(rows: pd.Series) -> pd.Series:
-    """A record that was cut into several rows is still one line of its file."""
+    """The rows with each line of their file once, although a record may have several rows."""
     return rows[~rows.index.duplicated()] if rows.index.name == "line" else rows
 
 
@@ -117,7 +117,7 @@ def is_lazy(data: Any) -> bool:
 
 
 def as_pandas(data: Any) -> pd.DataFrame:
-    """From any data frame: pandas, Polars, Arrow and their like."""
+    """Convert any data frame to pandas: Polars, Arrow and their like."""
     if isinstance(data, pd.DataFrame):
         arrow = [isinstance(dtype, pd.ArrowDtype) for dtype in data.dtypes]
         return without_dictionaries(data, pd.ArrowDtype) if any(arrow) else data
@@ -136,7 +136,7 @@ def as_pandas(data: Any) -> pd.DataFrame:
 def without_dictionaries(
     table: pd.DataFrame, kind: Any = pd.CategoricalDtype | pd.ArrowDtype
 ) -> pd.DataFrame:
-    """With dictionary columns as their plain values. Their order is only that of first appearance.
+    """The table with dictionary columns as plain values, as their order is that of appearance.
 
     One that is marked as ordered has a declared order, and stays as it is.
     """
@@ -150,7 +150,7 @@ def without_dictionaries(
 
 
 def as_table(data: Any) -> pd.DataFrame:
-    """A pandas table that has rows."""
+    """Convert data to a pandas table, and refuse one without rows."""
     table = as_pandas(data)
     if not len(table):
         raise DataError("The table has no rows. Check the file, and any filter applied to it.")
@@ -168,7 +168,7 @@ def column_name(name: Any, role: str) -> str:
 
 
 def column_names(names: Any, role: str) -> tuple[str, ...]:
-    """None, one name, or a list of names."""
+    """The names of columns as a tuple, from `None`, one name or a list."""
     several = names if isinstance(names, list | tuple) else [] if names is None else [names]
     return tuple(column_name(name, role) for name in several)
 

@@ -24,9 +24,9 @@ NULL_MARKS = (
     | {"null", "(null)", "<null>", "[null]", "\\n", "-", "--", "–", "—", "?", "n/a"}
     | {"nan", "<na>", "nat", "(blank)", "(empty)", "#n/a", "#nv", "#n/d", "#n/b"}
 )
-"""In lower case. `NA` and `None` are not among them, as both are real labels too."""
+"""Marks of a missing label, in lower case. `NA` and `None` are real labels too."""
 ERROR_VALUES = r"#[¡¿]?[A-ZÀ-ÞА-Я]{3,}(?:/0)?[!?]|Err:\d{3}|#{3,}"
-"""Such as `#REF!` and `#DIV/0!`, in any language, and what a column too narrow shows."""
+"""A spreadsheet's errors such as `#REF!`, in any language, and what a narrow column shows."""
 _WORDS_FOR_NONE = ("na", "none", "nil", "missing", "unknown", "tbc", "tba")
 _TOTAL = r"(?i)(?:.*\s)?(?:sub-? ?)?totals?:?|(?:sub-? ?)?total:? [\d/-]+|sum|gesamt|summe"
 _RARE_ROWS, _RARE_SHARE = 10, 0.05
@@ -40,7 +40,7 @@ def as_text(value: Any) -> str:
 
 
 def as_texts(column: pd.Series) -> pd.Series:
-    """`as_text` of each value, indexed by position."""
+    """The `as_text` of each value, indexed by position."""
     codes, values = pd.factorize(column)
     return pd.Series(pd.Index([as_text(value) for value in values], dtype="str")[codes])
 
@@ -152,7 +152,7 @@ def codes(column: pd.Series) -> Array:
 
 
 def places(column: pd.Series, known: Iterable[Any]) -> Array:
-    """For each row, the position of its label in `known`, or −1. No row bears on another."""
+    """The position in `known` of each row's label, or −1. No row bears on another."""
     exact, found = as_labels(column)
     return match(column, exact, found, known, exclusive=False)[exact]
 
@@ -160,7 +160,7 @@ def places(column: pd.Series, known: Iterable[Any]) -> Array:
 def match(
     column: pd.Series, codes: Array, labels: pd.Index, known: Iterable[Any], *, exclusive: bool
 ) -> Array:
-    """For each of `labels`, its position in `known`, or −1.
+    """The position in `known` of each of `labels`, or −1.
 
     A label without an exact match may match one that differs only in letter case, or as `7` does
     from `007`. If `exclusive`, no two labels share a match: a table with both means two entities.
@@ -200,7 +200,10 @@ def plain(labels: pd.Index) -> Array:
 
 
 def reading_order(labels: Iterable[Any]) -> list[Any]:
-    """With `P2` before `P10`. An order that is not the alphabet's was declared, and is kept."""
+    """Sort labels with `P2` before `P10`.
+
+    An order that is not the alphabet's was declared, and stays.
+    """
 
     def key(label: Any) -> list[Any]:
         parts = re.split(r"(\d+)", str(label))
@@ -227,7 +230,10 @@ class DoubtfulIds(NamedTuple):
 
 
 def warn_of_ids(name: str | None, parts: Sequence[DoubtfulIds]) -> None:
-    """`NA` can be an id among names, as Namibia's is, but not among numbered ids."""
+    """Warn of ids that look like totals or like missing values.
+
+    `NA` can be an id among names, as Namibia's is, but not among numbered ids.
+    """
     if totals := sorted(each for part in parts for each in part.totals):
         warn(
             "row-of-totals",

@@ -22,7 +22,7 @@ def axes(ax: Axes | None, rows: int = 0, **labels: Any) -> Axes:
 
 
 def literal(text: Any) -> str:
-    """Users' text, which matplotlib would read as mathematics between two dollar signs."""
+    """Escape users' text, which matplotlib would read as mathematics between two dollar signs."""
     return str(text).replace("$", r"\$")
 
 

@@ -47,7 +47,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 
 def as_csv(table: pd.DataFrame, delimiter: str = ",") -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """The table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe first."""
 
     def defused(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

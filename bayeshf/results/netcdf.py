@@ -31,7 +31,10 @@ _GROUP = "bayeshf"
 
 
 class Contents(NamedTuple):
-    """`arrays` are by name, each with its dimensions. `settings` are plain values."""
+    """What a file holds.
+
+    `arrays` are by name, each with its dimensions. `settings` are plain values.
+    """
 
     tree: xr.DataTree
     arrays: dict[str, tuple[Any, Array]]
@@ -62,7 +65,7 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
 
 
 def _storable(data: xr.Dataset) -> xr.Dataset:
-    """Samplers leave `None` in text variables and arbitrary objects in attributes."""
+    """The group as NetCDF holds it, without samplers' `None` in text or objects in attributes."""
     data = data.drop_encoding()
     for name, array in data.data_vars.items():
         if array.dtype == object:
@@ -80,7 +83,7 @@ def _attribute(value: Any) -> Any:
 
 
 def read[R](path: str | PathLike[str], restore: Callable[[Contents, int], R]) -> R:
-    """`restore(contents, format)`, with whatever goes wrong told as damage to the file."""
+    """Call `restore(contents, format)` on a file, and report any failure as damage to it."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise DataError(f"There is no file {path}. Check the name and the folder.")
@@ -158,7 +161,7 @@ def stored_table(design: Design, contents: Contents) -> pd.DataFrame:
 
 
 def stored_covariates(design: Design, contents: Contents) -> Covariates:
-    """The labels are not checked again, since an earlier release may have allowed more."""
+    """The saved covariates. Labels are not checked again, as an earlier release may allow more."""
     distinct = design.encode_clean(stored_table(design, contents))
     return distinct.of_rows(contents.arrays["pattern"][1])
 
@@ -168,7 +171,10 @@ def note_parts(notes: list[Note]) -> dict[str, Any]:
 
 
 def stored_notes(settings: Mapping[str, Any]) -> list[Note]:
-    """Formats up to 3 have the text alone. Only a refit that is due needs its code again."""
+    """The saved warnings.
+
+    Formats up to 3 have the text alone. Only a refit that is due needs its code again.
+    """
     texts = settings["warnings"]
     guessed = ["refit-due" if text.startswith("A refit is due") else "saved" for text in texts]
     return list(map(Note.of, settings.get("warning_codes", guessed), texts))

@@ -48,18 +48,18 @@ class LineLaw:
     tail_regression: Array
 
     def shares(self, matrix: Array) -> Array:
-        """As (band, row, draw)."""
+        """The bands' shares, softmax(log base shares + x B), as (band, row, draw)."""
         body = self.law.shares[:-1, None] / self.law.shares[:-1].sum() * (1 - self.tail_share)
         odds = np.tensordot(self.columns(matrix), self.band_logit, 1)
         odds += np.log(np.vstack([body, self.tail_share]))
         return softmax(odds, axis=1).swapaxes(0, 1)
 
     def tail_scales(self, matrix: Array) -> Array:
-        """As (row, draw)."""
+        """The tail's scales, `tail_scale` · exp(x b), as (row, draw)."""
         return self.tail_scale * np.exp(self.columns(matrix) @ self.tail_regression)
 
     def moments(self, shares: Array, limit: Array, tail_scale: Array) -> ClaimMoments:
-        """Of sizes that are cut at `limit` (row, draw)."""
+        """The moments of min(size, `limit`), where `limit` is (row, draw)."""
         threshold = self.law.threshold
         capped = np.minimum(limit, threshold)
         excess, square = pareto.cut_moments(limit - capped, tail_scale, self.tail_shape)
@@ -110,7 +110,7 @@ class CostModel:
 
     @property
     def band_edges(self) -> list[float]:
-        """Numbers that tell this severity's bands from another's."""
+        """The bands' edges and some quantiles of the relativities, which identify these bands."""
         sizes = self.spec.sizes
         edges = [edge for law in sizes.laws for edge in law.edges.tolist()]
         return [*edges, *np.quantile(sizes.relativity, [0.1, 0.5, 0.9]).tolist()]
@@ -139,7 +139,10 @@ class CostModel:
         time: str | None = None,
         layer: Layer | None = None,
     ) -> "FittedCosts":
-        """A trend in the column `time` is neither clipped nor flagged."""
+        """The costs of the claims of `new` rows.
+
+        A trend in `time` is neither clipped nor flagged.
+        """
         listing = self.spec.listing
         ranges = listing.ranges(time)
         covariates = listing.design.encode(new, ranges if clip else None)
@@ -175,7 +178,7 @@ class FittedCosts:
 
     @cached_property
     def relativity(self) -> Array:
-        """By row, at the model's anchor."""
+        """Each row's scale over its line's typical one, at the model's anchor."""
         patterns, draws = np.arange(len(self.covariates.table)), self.model.anchor
         return self.model.relativities(self.covariates, patterns, draws)[self.covariates.pattern, 0]
 
@@ -185,7 +188,7 @@ class FittedCosts:
 
     @property
     def threshold(self) -> Array:
-        """By row, in its own money."""
+        """The amount at which each row's tail starts."""
         return self.model.spec.sizes.thresholds[self.line] * self.relativity
 
     def band_of(self, amount: Array, rows: Array) -> Array:
@@ -201,7 +204,10 @@ class FittedCosts:
         return replace(self, band=band)
 
     def _claims(self, rows: Array) -> Iterator[_LineClaims]:
-        """With bands, the shares add up to the chance of the row's band."""
+        """The law of these rows' claims, one line at a time.
+
+        With bands, the shares add up to the chance of the row's band.
+        """
         pattern = self.covariates.pattern[rows]
         for number in np.unique(self.covariates.line[pattern]):
             own, line = (
@@ -237,7 +243,10 @@ class FittedCosts:
         return rows[first], which
 
     def moments(self, rows: Array, given_band: bool = True) -> ClaimMoments:
-        """Unless `given_band`, a claim that is paid in another band counts as costing nothing."""
+        """The moments of one claim of each of the `rows`, as (row, draw).
+
+        Unless `given_band`, a claim that is paid in another band counts as costing nothing.
+        """
         rows, which = self._distinct(rows)
         found = np.empty((3, len(rows), len(self.model.draws)))
         for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
@@ -250,11 +259,11 @@ class FittedCosts:
         return ClaimMoments(*found[:, which])
 
     def means(self) -> ClaimMoments:
-        """`moments` of all rows, averaged over the draws."""
+        """The `moments` of all rows, averaged over the draws."""
         return ClaimMoments(*self._by_row(lambda rows: np.mean(self.moments(rows), axis=2)))
 
     def chances(self) -> Array:
-        """By row, the chance that a claim is paid in its band."""
+        """The chance that a claim of each row is paid in that row's band."""
 
         def run(rows: Array) -> Array:
             found = np.empty(len(rows))
@@ -265,7 +274,7 @@ class FittedCosts:
         return self._by_row(run)
 
     def intervals(self, levels: list[float]) -> Array:
-        """Of each row's mean cost, as (level, row)."""
+        """The posterior quantiles of each row's mean cost, as (level, row)."""
 
         def ends(rows: Array) -> Array:
             return np.quantile(self.moments(rows).cost + self._shape_errors(rows), levels, axis=1)
@@ -273,7 +282,7 @@ class FittedCosts:
         return np.maximum(self._by_row(ends), 0)
 
     def _shape_errors(self, rows: Array) -> Array:
-        """As (row, draw). A low layer hardly follows the scale, and rests on the law's shape."""
+        """Draws (row, draw) of the sampling error of a layer's Kaplan-Meier cost."""
         listing, draws = self.model.spec.listing, len(self.model.draws)
         sd = np.zeros(len(rows))
         for number, law in enumerate(self.model.spec.sizes.laws if self.layer else ()):
@@ -288,13 +297,16 @@ class FittedCosts:
         return sd[:, None] * antithetic_normals(np.random.default_rng(2), draws, 1)[:, 0]
 
     def _by_row(self, function: Callable[[Array], Array]) -> Array:
-        """`function` gives its rows on the last axis."""
+        """Apply `function` to the distinct rows in chunks. Its result has rows on the last axis."""
         rows, which = self._distinct(np.arange(len(self.limits)))
         parts = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
         return np.concatenate(list(threaded(function, parts)), axis=-1)[..., which]
 
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
-        """The attritional and the large losses of `counts`. All rows of a path share one draw."""
+        """Simulate the attritional and the large losses of `counts`.
+
+        A path's rows share one draw.
+        """
         attritional, large = np.zeros((2, *counts.shape))
         for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
             row, path = np.nonzero(counts[own] * (shares[..., 0].sum(axis=0) > 0)[:, None])
@@ -315,7 +327,7 @@ class FittedCosts:
 def _draw_sizes(
     rng: np.random.Generator, law: SizeLaw, by_band: Array, ends: Layer, scale: Array, shape: Array
 ) -> Array:
-    """The attritional and the large sums of so many claims (cell, band), paid between `ends`."""
+    """Simulate the attritional and the large sums of `by_band` claims, paid between `ends`."""
     cells = np.arange(len(by_band))
     up_to_threshold = ends.paid(np.full(len(cells), law.threshold))
     attritional = by_band[:, -1] * up_to_threshold

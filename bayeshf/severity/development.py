@@ -13,7 +13,7 @@ from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.errors import DataError
 
 type Developed = dict[str, float]
-"""By period, as the user has written it."""
+"""The developed share of each period, as the user has written it."""
 _MOST_DEVELOPED = 2
 """Cautious case reserves can lie above the final amount. Percentages lie far above this."""
 
@@ -31,7 +31,7 @@ def checked(developed: Any) -> Developed:
 
 
 def time_axis(periods: pd.Series) -> TimeAxis:
-    """Quarters or months where the `periods` are written as such, and otherwise years."""
+    """A time axis of quarters or months if the `periods` are written so, and else of years."""
     written = spellings.read(periods).readings[0]
     if isinstance(written, pd.PeriodIndex):
         return TimeAxis(written.freqstr, TimeAxis(written.freqstr).unit)
@@ -39,7 +39,7 @@ def time_axis(periods: pd.Series) -> TimeAxis:
 
 
 def _steps(developed: Developed, periods: pd.Series) -> tuple[Array, Array]:
-    """Of the keys and of the `periods`. Dates as keys stand for themselves."""
+    """The steps of `developed`'s keys and of the `periods`, on one time axis."""
     keys = pd.Series(list(developed), name="developed")
     dated = isinstance(spellings.read(keys).readings[0], pd.DatetimeIndex)
     axis = TimeAxis("D") if dated else time_axis(keys)
@@ -47,7 +47,10 @@ def _steps(developed: Developed, periods: pd.Series) -> tuple[Array, Array]:
 
 
 def shares(developed: Developed, periods: pd.Series) -> Array:
-    """By claim. A period that is not named is fully developed."""
+    """The share of its final amount that each claim shows.
+
+    It is 1 in a period that is not named.
+    """
     if not developed or not len(periods):
         return np.ones(len(periods))
     named, step = _steps(developed, periods)

@@ -32,7 +32,10 @@ def _by_claim(listing: Listing, name: str) -> pd.Series:
 
 
 def _misfits(spec: AmountSpecification) -> Iterator[Note]:
-    """Attritional costs, which no single large claim can decide: in total, and else by level."""
+    """Warn where fitted and actual attritional costs differ, in total or else by level.
+
+    No single large claim can decide those.
+    """
     listing, sizes, expected = spec.listing, spec.sizes, np.zeros(len(spec.listing.amount))
     actual = np.minimum(sizes.size, sizes.thresholds[listing.line])
     for number, law in enumerate(sizes.laws):
@@ -91,7 +94,7 @@ def _thin_levels(listing: Listing) -> Iterator[Note]:
 
 
 def _pile_below_the_limit(listing: Listing) -> Iterator[Note]:
-    """Many claims at one distance below their limit, and hardly any nearer to it."""
+    """Warn if many claims lie at one distance below their limit, and hardly any nearer to it."""
     if listing.limit is None or listing.total is not None:
         return
     gap = (listing.limits - listing.amount).round(2)
@@ -109,7 +112,10 @@ def _pile_below_the_limit(listing: Listing) -> Iterator[Note]:
 
 
 def _averages(spec: AmountSpecification) -> Iterator[Note]:
-    """A total grows with its number of claims. An average, divided by that again, falls."""
+    """Warn if the totals look like averages.
+
+    A total grows with its number of claims. An average, divided by that again, falls.
+    """
     listing = spec.listing
     if listing.total is None:
         return
@@ -146,7 +152,7 @@ def _year_effects(spec: AmountSpecification, year: Array) -> tuple[Array, Array]
 
 
 def _falling_away(spec: AmountSpecification) -> Iterator[Note]:
-    """The latest year's amounts fall, and by more than they did in the years before."""
+    """Warn if the latest year's amounts fall, and by more than they did in the years before."""
     listing = spec.listing
     if listing.periods is None or listing.design.line_count * len(listing.amount) > 5e6:
         return

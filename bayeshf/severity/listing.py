@@ -35,7 +35,7 @@ ASSUMED_LIMIT = 10
 NONPOSITIVE = ("refuse", "drop")
 _MOST_LARGE = 0.9
 _FIRST_GUESS = 0.5
-"""Of the correlation of a policy's claims, until it is estimated."""
+"""The correlation of a policy's claims, until it is estimated."""
 _MOST_PAIRS, _HIGHEST_CORRELATION = 4, 0.95
 _CANDIDATES, _BISECTIONS, _SIGMA_RANGE = 48, 50, (1e-3, 3.0)
 
@@ -169,13 +169,13 @@ class Listing:
         return ~self.design.columns_with(timed if self.time is not None else set(), self.covariates)
 
     def ranges(self, time: str | None = None) -> Ranges:
-        """Of the numbers in the formula. A trend in its own time, or in `time`, has none."""
+        """The fitted range of each number in the formula, except its own time and `time`."""
         trends = {fold(name) for name in (self.time, time) if name is not None}
         names = [name for name in self.design.measured if fold(name) not in trends]
         return ranges_by_line(extremes(self.covariates, names))
 
     def shared_out(self, scale: Array) -> "Listing":
-        """With each total split into claims. `scale` is in proportion to their expected amounts."""
+        """Split each total into claims, whose means are in proportion to `scale`."""
         if self.total is None:
             return self
         number = np.bincount(self.total)
@@ -184,7 +184,7 @@ class Listing:
         return replace(self, amount=mean[self.total] * shares)
 
     def reweighted(self, size: Array) -> "Listing":
-        """With the weights that follow from how alike each policy's relative sizes are."""
+        """The listing with the weights that the intraclass correlation of log `size` gives."""
         if self.owner is None:
             return self
         found = _intraclass(np.log(size), self.owner, self.line, self.weight)
@@ -273,7 +273,7 @@ def _intraclass(log_size: Array, owner: Array, line: Array, weight: Array) -> fl
 
 
 def _weights(owner: Array, correlation: float) -> Array:
-    """By claim, one over its policy's design effect, 1 + (n − 1) ρ."""
+    """Each claim's weight, 1 / (1 + (n − 1) ρ): one over the design effect of its policy."""
     return 1 / (1 + (np.bincount(owner)[owner] - 1) * correlation)
 
 
@@ -301,10 +301,11 @@ def _fit_lognormal(number: Array, mean: Array, limit: Array) -> Array:
 
 
 def _split(number: Array, mean: Array, limit: Array, line: Array) -> Array:
-    """Each claim over its total's mean. The claims differ as much as the totals say that they do.
+    """Split totals into claims, and return each claim over its total's mean.
 
-    Of some seeded lognormal splits, each total takes the nearest, scaled so that the total stays.
-    The arguments are by total: its `number` of claims, and their `mean` and `limit` over its scale.
+    The claims differ as much as the totals say that they do. Of some seeded lognormal splits, each
+    total takes the nearest, scaled so that the total stays. The arguments are by total: its
+    `number` of claims, and their `mean` and `limit` over its scale.
     """
     owner = np.repeat(np.arange(len(number)), number)
     lines = (line == k for k in range(line.max() + 1))

@@ -7,19 +7,26 @@ from bayeshf.core.arrays import Array, Tensor
 
 
 def hazard(excess: Tensor, scale: Tensor, shape: Tensor, xp: Tensor = np) -> Tensor:
-    """−log P(Z > excess), with `xp` being NumPy or `pytensor.tensor`."""
+    """The cumulative hazard −log P(Z > excess) = log(1 + shape · excess / scale) / shape.
+
+    `xp` is NumPy or `pytensor.tensor`.
+    """
     return xp.log1p(shape * excess / scale) / shape
 
 
 def log_terms(
     excess: Tensor, whole: Tensor, scale: Tensor, shape: Tensor, xp: Tensor = np
 ) -> Tensor:
-    """The log density where an excess is `whole`, and else the log chance of reaching it."""
+    """The log density where an excess is `whole`, and else the log chance of reaching it.
+
+    With σ the scale and ξ the shape, it is −(1 / ξ + whole) · log(1 + ξ · excess / σ) − whole · log
+    σ.
+    """
     return -(1 + whole * shape) * hazard(excess, scale, shape, xp) - whole * xp.log(scale)
 
 
 def log_terms_gradient(excess: Array, whole: Array, scale: Tensor, shape: float) -> Array:
-    """Of each of the `log_terms`: in the scale, and in the shape."""
+    """The derivatives of each of the `log_terms` in the scale and in the shape."""
     power, ratio = 1 / shape + whole, excess / (scale + shape * excess)
     d_scale = (power * shape * ratio - whole) / scale
     return np.array([d_scale, hazard(excess, scale, shape) / shape - power * ratio])

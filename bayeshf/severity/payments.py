@@ -18,7 +18,7 @@ MOST_SIMULATED = 50
 
 
 class Layer(NamedTuple):
-    """By row, where it starts and stops. The stop may be infinite."""
+    """The part of each row's claims between `start` and `stop`, which may be infinite."""
 
     start: Array
     stop: Array
@@ -47,7 +47,7 @@ class Layer(NamedTuple):
 
 
 def checked_ends(ends: Any) -> LayerEnds:
-    """A definition has no `None`, so there the stop may be left out."""
+    """A layer's checked start and stop. TOML has no `None`, so the stop may be left out."""
     given: list[Any] = list(ends) if isinstance(ends, list | tuple) and ends else [None]
     start, stop, *more = *given, None
     amounts = [end for end in (start, stop) if end is not None and not isinstance(end, str)]
@@ -65,7 +65,7 @@ def checked_ends(ends: Any) -> LayerEnds:
 
 
 class ClaimMoments(NamedTuple):
-    """Of one claim, as (row, draw): the means of its two parts, and its mean square."""
+    """One claim's moments, as (row, draw): the means of its two parts, and its mean square."""
 
     attritional: Array
     large: Array
@@ -76,14 +76,20 @@ class ClaimMoments(NamedTuple):
         return self.attritional + self.large
 
     def above(self, lower: "ClaimMoments", start: Array) -> "ClaimMoments":
-        """Of a layer, from those of claims cut at its stop, and `lower` ones cut at its start."""
+        """A layer's moments, from these, cut at its stop, and the `lower` ones, cut at its `start`.
+
+        With U and L for the claim cut at each, E (U − L)² = E U² − E L² − 2 · start · E (U − L).
+        """
         attritional, large = (np.maximum(self[k] - lower[k], 0) for k in range(2))
         square = self.square - lower.square - 2 * start * (attritional + large)
         return ClaimMoments(attritional, large, np.maximum(square, 0))
 
 
 def stretched_sums(cell: Array, claims: Array, number: Array, mean: Array) -> Array:
-    """By cell, sums of `number` claims, from at most `MOST_SIMULATED` with the right variance."""
+    """Each cell's sum of n = `number` claims, from m ≤ `MOST_SIMULATED` simulated ones.
+
+    It is n · mean + √(n / m) · Σ (claim − mean), which has the right variance.
+    """
     simulated = np.minimum(number, MOST_SIMULATED)
     noise = np.bincount(cell, claims, len(number)) - simulated * mean
     return np.maximum(number * mean + noise * np.sqrt(number / np.maximum(simulated, 1)), 0)
@@ -106,7 +112,7 @@ class GivenCosts:
         return self._cut(mean, stop).above(self._cut(mean, start), start)
 
     def _cut(self, mean: Array, limit: Array) -> ClaimMoments:
-        """The limited moments of the gamma distribution."""
+        """E min(X, limit) and E min(X, limit)² of a gamma X with this mean."""
         shape, limit = self.cv**-2, np.minimum(limit, 1e9 * mean)
         x = limit * shape / (mean + 1e-300)
         first = mean * gammainc(shape + 1, x) + limit * gammaincc(shape, x)
@@ -114,7 +120,7 @@ class GivenCosts:
         return ClaimMoments(first, 0 * first, second)
 
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
-        """The attritional and the large losses of `counts` (row, path) claims."""
+        """Simulate the attritional and the large losses of `counts` (row, path) claims."""
         none = np.zeros(counts.shape)
         if self.layer is None:
             units = rng.gamma(counts / self.cv**2, self.cv**2) if self.cv else counts

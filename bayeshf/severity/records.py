@@ -110,7 +110,7 @@ def from_records(
     )
 
     def costly(netted: pd.DataFrame) -> Any:
-        """A severity has left out the claims of 0 or less, so its bands do too."""
+        """Which claims cost more than 0. A severity leaves out the others, so its bands do too."""
         return finite(find(netted, str(amount), "the amount")) > 0
 
     found = prepare(layout, policies, claims, None if model is None else costly).by_line(
@@ -127,7 +127,7 @@ def from_records(
 
 
 def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prepared:
-    """Each row once for each band, with its `exposure` times the chance of a claim in it.
+    """Repeat each row for each band, with its `exposure` times the chance of a claim in it.
 
     A band that a row's limit keeps its claims out of has no exposure.
     """

@@ -217,7 +217,7 @@ class Severity:
 
 
 def _thresholds(design: Design, given: Any) -> Array:
-    """By line, and NaN for the default."""
+    """Each line's threshold as the user gave it, or NaN for the default."""
     found = np.full(design.line_count, np.nan)
     if isinstance(given, Mapping | pd.Series):
         for line, value in given.items():

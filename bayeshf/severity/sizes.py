@@ -10,11 +10,11 @@ from bayeshf.core.arrays import Array
 BAND_QUANTILES = (0.5, 0.8)
 TAIL_SHARE = 0.05
 _TIED_SHARE, _TIED_WIDTH = 0.15, 1.02
-"""So large a share of the claims, with sizes within this ratio, are tied."""
+"""Claims count as tied if this share of them have sizes within this ratio."""
 
 
 def default_threshold(size: Array, censored: Array) -> float:
-    """It leaves `TAIL_SHARE` of the claims above it and under their limits."""
+    """The threshold that leaves `TAIL_SHARE` of the claims above it and under their limits."""
     if censored.all():
         return float(size.min())
     lowest = np.median(size[~censored])  # where nearly all claims reach their limits
@@ -71,7 +71,7 @@ class SizeLaw:
 
     @cached_property
     def shares(self) -> Array:
-        """Of each band, the tail included."""
+        """The probability of each band, the tail included."""
         body = np.bincount(self.band_of(self.atoms), self.mass)
         return np.r_[body, max(1 - body.sum(), 0)]
 
@@ -109,7 +109,7 @@ class SizeLaw:
         return np.maximum(variance - d_log_scale**2 * of_scale, 0)
 
     def evidence(self, size: Array, censored: Array) -> Array:
-        """As (claim, band), in proportion to the chance of what was seen, given that band."""
+        """The likelihood (claim, band) of each claim given its band, up to a factor."""
         seen = np.eye(len(self.shares))[self.band_of(size)]
         for band, (atoms, mass) in enumerate(self.bands):
             beyond = np.r_[np.cumsum(mass[::-1])[::-1], 0]
@@ -131,6 +131,6 @@ class SizeLaw:
         return capped, large
 
     def quantile(self, level: Array, band: int | None = None) -> Array:
-        """Within one band, or among all sizes up to the threshold."""
+        """The quantiles of the sizes within one band, or of all sizes up to the threshold."""
         atoms, mass = (self.atoms, self.mass) if band is None else self.bands[band]
         return atoms[np.searchsorted(np.cumsum(mass)[:-1], level * mass.sum())]

@@ -65,7 +65,7 @@ class Sizes(NamedTuple):
     def of(
         cls, listing: Listing, log_scale: Array, thresholds: Array, ties_apart: bool = False
     ) -> "Sizes":
-        """From each pattern's `log_scale`. A line's threshold is NaN for the default."""
+        """Size the claims by each pattern's `log_scale`. A threshold of NaN means the default."""
         line, by_claim = listing.line, log_scale[listing.covariates.pattern]
         log_typical = np.bincount(line, by_claim) / np.bincount(line)
         relativity = np.exp(by_claim - log_typical[line])
@@ -235,7 +235,7 @@ class AmountSpecification(Specification):
         return checksums.of(listing.covariates, by_row, float(f"{self.sizes.thresholds.sum():.5g}"))
 
     def observe(self, theta: Tensor) -> None:
-        """One variable, with each claim's amount, its term of the likelihood and its simulation."""
+        """Add the observed variable of the amounts, with its log density and its simulation."""
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -288,7 +288,7 @@ class AmountSpecification(Specification):
 
 
 def log_scales(listing: Listing, draws: Regression) -> Array:
-    """By pattern, at the mean of the draws."""
+    """Each pattern's log scale, at the mean of the draws."""
     covariates = listing.covariates
     linear = draws.at_mean().linear(covariates, np.arange(len(covariates.table)))
     return linear[:, 0] + covariates.offset

@@ -26,7 +26,7 @@ FEWEST_FOR_BANDS = 500
 
 
 def names(definition: Definition, inputs: StudyData) -> tuple[str, ...]:
-    """The classes asked for. A Bayesian choice among several also tries the permanent factor."""
+    """The names of the classes to fit. A Bayesian choice among several adds the permanent one."""
     classes, train = definition.classes, inputs.train
     possible = (
         not train.schema.design.permanent
@@ -43,7 +43,7 @@ def names(definition: Definition, inputs: StudyData) -> tuple[str, ...]:
 def models(
     definition: Definition, inputs: StudyData, panel: Panel, wanted: tuple[str, ...]
 ) -> dict[str, Model]:
-    """They share one panel, and each takes the priors of the parameters that it has."""
+    """A model for each `wanted` class, on one panel, with the priors of its own parameters."""
     used: set[str] = set()
     found: dict[str, Model] = {}
     summary, sigma = None, f"{variable_name(str(definition.entity))}_sd"
@@ -78,7 +78,11 @@ def _calendar(definition: Definition, inputs: StudyData) -> str | None:
 
 
 def has_bands(definition: Definition, inputs: StudyData) -> bool:
-    """By default with enough claims to tell the bands apart. Refuses where asked for in vain."""
+    """Whether the study has size bands.
+
+    By default it does with enough claims to tell them apart. Bands that are asked for and cannot be
+    had are refused.
+    """
     if definition.bands is False:
         return False
     used = [*inputs.panel.schema.design.columns, *map(str, inputs.request.roles)]
@@ -101,7 +105,7 @@ def has_bands(definition: Definition, inputs: StudyData) -> bool:
 def in_bands(
     definition: Definition, inputs: StudyData, severity: SeverityFit, before: int = EVER
 ) -> Model:
-    """The claims before a step by size, as lines that the permanent factor links."""
+    """The model of the claims before a step, with size bands as lines that share one factor."""
     assert inputs.claims is not None
     formula = with_permanent_factor(definition.formula, str(definition.entity))
     # The large claims are too few to tell a dispersion of their own, which would spoil Laplace.

@@ -63,7 +63,10 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
 
 
 def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool) -> None:
-    """Many claims earn a high factor, which overprices them if they are small for their kind."""
+    """Warn of policies whose many claims are far from the cost that they are priced at.
+
+    Many claims earn a high factor, which overprices them if they are small for their kind.
+    """
     spec = severity.cost_model.spec
     sizes, kind = spec.sizes, spec.listing.line * len(BANDS)
     for number, law in enumerate(sizes.laws if banded else ()):
@@ -95,7 +98,7 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool)
 
 
 def warn_of_inflation(severity: SeverityFit, claims: StudyClaims) -> None:
-    """A trend in the log sizes that the formula has left over."""
+    """Warn of a trend in the log sizes that the severity's formula leaves unexplained."""
     spec, step = severity.cost_model.spec, claims.step[claims.each]
     size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
     if not np.ptp(step) or any(note.code == UNDEVELOPED for note in severity.warnings):

@@ -85,7 +85,7 @@ class StudyClaims:
 
     @property
     def amount(self) -> Array:
-        """As they will be when fully developed. That takes none beyond its limit."""
+        """The claims' amounts when fully developed. Development takes none beyond its limit."""
         listed = finite(find(self.found.claims, self.definition.amount_column, "the amount"))
         final = listed / development.shares(self.developed, self.periods)
         limit = self.definition.limit
@@ -116,11 +116,11 @@ class StudyClaims:
 
     @property
     def each(self) -> Array:
-        """For each claim that the severity has, its place among these."""
+        """The place among these claims of each claim that the severity has."""
         return np.repeat(np.arange(len(self.step)), self.number.astype(int) * (self.amount > 0))
 
     def trend(self, without: SeverityFit) -> tuple[float, float]:
-        """By a severity with a trend: its yearly rate, and how it moves the next period's costs."""
+        """Refit with a trend, and return its yearly rate and its effect on next period's costs."""
         rows = self.found.rows.assign(**{_STEP: self.found.step - self.step.max()})
         timed = replace(self, found=replace(self.found, rows=rows))
         with collected():
@@ -133,7 +133,7 @@ class StudyClaims:
         return np.expm1(slope * self.schema.time_axis.per_year), with_it / plain - 1
 
     def severity(self, before: int = EVER, more: str = "") -> Severity:
-        """Of the claims before a step, with any `more` terms."""
+        """The severity of the claims before a step, with any `more` terms in its formula."""
         definition, found = self.definition, self.found.only(self.found.step < before)
         options = dict(definition.amounts)
         formula = options.pop("severity_formula") + more
@@ -168,7 +168,7 @@ class StudyClaims:
         return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), rows)
 
     def _split_up(self, totals: Prepared, severity: SeverityFit) -> Prepared:
-        """With the claims that a severity of these `totals` has split them into."""
+        """Replace the `totals` by the claims that their severity has split them into."""
         listing, name = severity.cost_model.spec.listing, self.definition.amount_column
         source = np.flatnonzero(numbers(find(totals.claims, name, "the amount")) > 0)[listing.total]
         row = totals.row[source]
@@ -179,7 +179,7 @@ class StudyClaims:
         return replace(totals, claims=claims, row=row)
 
     def _risks(self) -> tuple[Array, Array]:
-        """One row for each record and period, whatever the listing's lines, and each row's own."""
+        """The first row of each record and period, whatever its line, and each row's place."""
         step = self.found.step
         key = self.found.record * (np.ptp(step) + 1) + step - step.min()
         _, first, risk = np.unique(key, return_index=True, return_inverse=True)
@@ -222,7 +222,7 @@ class StudyClaims:
 
 
 def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataFrame:
-    """Claims whose total is 0 or less leave the counts too, where the amounts leave them out."""
+    """Take the claims whose total is 0 or less out of the counts, if the amounts drop them."""
     if definition.nonpositive != "drop":
         return rows
     amount, count = (
@@ -247,7 +247,7 @@ def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataF
 
 
 def totals_of(definition: Definition, rows: pd.DataFrame, step: Array) -> Prepared:
-    """Rows that each have a total, as if they were records with a listing of one line each."""
+    """Treat rows that each have a total as records with a listing of one line each."""
     amount, count = (
         find(rows, name, "the claims' total")
         for name in (definition.amount_column, str(definition.count))

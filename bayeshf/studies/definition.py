@@ -104,7 +104,7 @@ class Definition(Settings):
         return definition
 
     def given(self, names: Iterable[str]) -> dict[str, Any]:
-        """Those of these settings that have a value, as keywords to hand on."""
+        """The named settings that have a value, as keywords to hand on."""
         return {name: value for name in names if (value := getattr(self, name)) is not None}
 
     @property
@@ -211,7 +211,7 @@ class Definition(Settings):
     def table(
         self, source: Any, labels: Iterable[str] = (), sheet: str | None = None
     ) -> pd.DataFrame:
-        """A file or a table. In a file, ids and the columns of `labels` stay text."""
+        """Read a file, or take a table. In a file, ids and the columns of `labels` stay text."""
         ids = self.records.keys if self.records else [self.entity] if self.entity else []
         read = partial(read_records, source, [*ids, *labels])
         try:
@@ -233,7 +233,7 @@ class Definition(Settings):
 
     @property
     def _has_file(self) -> bool:
-        """A file given on the command line takes the place of a dataset. A folder holds one."""
+        """Whether `file` is the data itself, and not the folder that holds a named dataset."""
         folder = self.dataset in _DATASETS and isinstance(self.file, Path) and self.file.is_dir()
         return self.file is not None and not folder
 

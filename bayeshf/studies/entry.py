@@ -100,7 +100,7 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def _place(name: str, folder: Path) -> Path:
-    """A name is in `folder`, unless it starts with `$BAYESHF_DATA/` and that is set."""
+    """The path of a named file: in `folder`, unless it starts with a set `$BAYESHF_DATA/`."""
     if name.startswith(_DATA):
         name, folder = name.removeprefix(_DATA), Path(os.environ.get("BAYESHF_DATA") or folder)
     return folder / Path(name).expanduser()

@@ -52,7 +52,7 @@ _PATIENCE = 300
 
 type Tables = dict[str, pd.DataFrame | None]
 type Documents = Mapping[str, Callable[[], bytes]]
-"""By file name, what gives the content of the report and of any workbook."""
+"""The functions that give the content of the report and of any workbook, by file name."""
 type Restore[S] = Callable[[Pricer, Tables, dict[str, Any], Documents], S]
 
 
@@ -84,7 +84,7 @@ def write(
 
 
 def _write_fits(staging: Path, pricer: Pricer) -> None:
-    """The bands are there to price, and a large book's log-likelihood would fill the folder."""
+    """Write the fits. Only `fit.nc` keeps its log-likelihood, and only if that is not too large."""
     counts, severity, bands = (staging / name for name in _FITS)
     fitted = pricer.fit.fitted
     large = len(fitted.draws) * fitted.spec.summary.entities > _MOST_LOGLIK_VALUES
@@ -109,7 +109,7 @@ def _digest(path: Path) -> str:
 
 
 def _storable(table: pd.DataFrame) -> pd.DataFrame:
-    """Ids of mixed types are labels."""
+    """The table with ids of mixed types as text, which Parquet can hold."""
     mixed = [name for name, column in table.items() if _is_mixed(column)]
     table = table.astype(dict.fromkeys(mixed, str))
     return table.set_axis(table.index.astype(str)) if _is_mixed(table.index) else table
@@ -121,7 +121,7 @@ def _is_mixed(values: Any) -> bool:
 
 
 def _zipped(tables: dict[str, pd.DataFrame]) -> bytes:
-    """As Parquet, which keeps the labels that CSV would turn into numbers or blanks."""
+    """A zip of the tables as Parquet, which keeps labels that CSV would make numbers or blanks."""
     with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
         for name, table in tables.items():
             archive.writestr(zipfile.ZipInfo(f"{name}.parquet"), _storable(table).to_parquet())

@@ -43,7 +43,9 @@ type Check = Callable[[], Any]
 
 @dataclass(frozen=True, eq=False)
 class StudyData:
-    """`panel` has all observed rows, and `train` those before the holdout `test` from step `start`.
+    """A study's data, read and checked.
+
+    `panel` has all observed rows, and `train` those before the holdout `test` from step `start`.
 
     Renewals are `rolled` if they are the risks in force at the end, carried into the next period.
     `last_rows` are those of the last observed period.
@@ -91,7 +93,7 @@ class StudyData:
 
 
 def read_inputs(definition: Definition) -> StudyData:
-    """A refusal names every fault that can be found, and not the first alone."""
+    """Read and check a study's data. A refusal names every fault that can be found."""
     table = definition.read()
     lines = None if definition.records is None else definition.listing()
     try:
@@ -198,7 +200,7 @@ def _remember(
 def _renewals(
     definition: Definition, book: BookMemory, panel: Panel, own: pd.DataFrame
 ) -> Renewed | None:
-    """From the file of renewals, or else from the data's `own` records, if it has any."""
+    """The renewals: those of their file, or else those of the data's `own` records, if any."""
     if definition.renewals is None:
         return renew(book, own) if len(own) else None
     levels = panel.schema.design.levels
@@ -209,7 +211,7 @@ def _renewals(
 
 
 def _like(request: Request, panel: Panel) -> Request:
-    """Fewer rows must not change the length of a period."""
+    """The request with the panel's length of period, so that fewer rows cannot change it."""
     time_axis = panel.schema.time_axis
     named = time_axis.frequency in PERIODS.values()
     return replace(request, period=time_axis.unit) if named else request
@@ -294,7 +296,7 @@ def _place(error: DataError) -> tuple[Any, ...]:
 
 
 def _kind(error: DataError) -> tuple[Any, ...]:
-    """Two checks can find one fault, in different rows or for different reasons."""
+    """A key that is equal where two checks find one fault, even in different rows."""
     if error.column is None:
         return (str(error),)
     return error.column, error.code, error.fault and error.fault.problem
@@ -303,7 +305,7 @@ def _kind(error: DataError) -> tuple[Any, ...]:
 def _separate_checks(
     definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None
 ) -> Iterator[Check]:
-    """Each looks at as little as it can, so that no fault hides another."""
+    """Checks of the data that each look at as little as they can, so no fault hides another."""
     layout, roles, rows = definition.records, definition.request.roles, table
     if layout is not None and lines is not None:
         yield from _checks_of_records(definition, layout, table, lines)

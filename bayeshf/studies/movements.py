@@ -32,7 +32,7 @@ _FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
 
 
 def a_priori(pricer: Pricer, rows: pd.DataFrame, step: Array) -> pd.DataFrame:
-    """By position, the claims and cost of rows without experience, in the periods `step`.
+    """The expected claims and cost of rows without experience in the periods `step`, by position.
 
     They are NaN for a row that the pricer refuses, such as one with a level that is new to it.
     """
@@ -91,7 +91,7 @@ def _entities(old: pd.Series, new: pd.Series) -> tuple[pd.Index, Array, Array]:
 
 
 def _at_last_years_rates(last: Study, now: Pricer, rows: pd.DataFrame) -> pd.DataFrame:
-    """This year's rows in last year's period, with their exposure in last year's periods."""
+    """The claims and cost that last year's study gives this year's rows a priori, in its period."""
     old, new = last.pricer.schema, now.schema
     step = new.time_axis.steps(new.roles.periods(rows))
     first = max(old.time_axis.steps(old.roles.periods(last.forecast)).min(), last.pricer.book.step)
@@ -106,7 +106,7 @@ def _at_last_years_rates(last: Study, now: Pricer, rows: pd.DataFrame) -> pd.Dat
 
 
 def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame) -> pd.DataFrame:
-    """By entity, from last year's premium to this year's, in steps of money that add up.
+    """Each entity's way from last year's premium to this year's, in steps of money that add up.
 
     Each of the `REASONS` changes one thing more. Until the last, a cost becomes a premium by last
     year's own steps, without its caps.
@@ -160,7 +160,7 @@ def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame
 def _growth(
     old: pd.DataFrame, new: pd.DataFrame, details: pd.DataFrame, periods: float
 ) -> pd.DataFrame:
-    """By entity, its cost over last year's once each reason and those before it have changed.
+    """Each entity's cost over last year's, once each reason and those before it have changed.
 
     `details` is NaN where a risk has moved to a new level, which then explains all that it can.
     It is infinite where last year's study can price no row.
@@ -186,7 +186,7 @@ def factors_of(pricer: Pricer) -> dict[str, Factors]:
 
 
 def relativity_changes(now: dict[str, Factors], before: dict[str, Factors]) -> pd.DataFrame:
-    """Last year's relativities are brought to this year's base levels."""
+    """This year's relativities beside last year's, which are brought to this year's base levels."""
     lines = [
         (what, " ".join([*line, name]), *values)
         for what, factors in now.items()

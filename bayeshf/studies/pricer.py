@@ -115,11 +115,11 @@ class Pricer:
         return replace(pricer, options=options, book=book, extrapolation=extrapolation)
 
     def without_band(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """A column of the user's own must not be taken for the size band."""
+        """The rows without any column of the user's that would be taken for the size band."""
         return rows.loc[:, [fold(name) != fold(BAND) for name in rows]] if self.bands else rows
 
     def expected_costs(self, rows: pd.DataFrame, whole: bool = False) -> pd.DataFrame:
-        """Without intervals, which take most of the time. Costs are `whole` without any layer."""
+        """The rows' expected costs, without their slow intervals. `whole` ones ignore any layer."""
         bare = replace(self.pricing.bare(), layer=None) if whole else self.pricing.bare()
         return expected_costs(self.forecaster, self.without_band(rows), bare)
 
@@ -146,7 +146,7 @@ class Pricer:
     def table(
         self, rows: pd.DataFrame, premiums: Premiums, renewed: Renewed | None
     ) -> pd.DataFrame:
-        """What the user sees: the forecast and its premium, and then what was priced."""
+        """The table that the user sees: the forecast and its premium, and then what was priced."""
         table, exposure = premiums.forecast_table(), self.schema.roles.exposure
         more = {"prior_cost": premiums.costs["prior_cost"].to_numpy()}
         if not (self.in_money or self.options):

@@ -73,7 +73,7 @@ class Study:
         return f"<Study {self._about['title']!r}. {self._about['verdict']}>"
 
     def _repr_html_(self) -> str:
-        """In a frame, so that the report's styles and the notebook's leave each other alone."""
+        """The report in a frame, so that its styles and the notebook's leave each other alone."""
         page = self._documents.get(folders.REPORT, bytes)().decode()
         page = page.replace("<head>", '<head><base href="about:srcdoc">', 1)
         style = "width:100%;height:40rem;border:0"

@@ -45,7 +45,7 @@ class Caution(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """What priced, its `premiums`, where a claim may cost 1, and the user's `table`."""
+    """A pricer's `premiums`, in which a claim may cost 1, the user's `table` and the `totals`."""
 
     pricer: Pricer
     premiums: Premiums
@@ -132,7 +132,7 @@ class Run:
         )
 
     def recovery(self) -> pd.DataFrame:
-        """For simulated data, the true parameters beside the true class's estimates."""
+        """The true parameters of simulated data beside the true class's estimates."""
         table = self.fits["constant"].summary()[["estimate", "lower", "upper"]]
         table.insert(0, "true", pd.Series(self.truth))
         return table.assign(covered=table["true"].between(table["lower"], table["upper"]))
@@ -145,7 +145,10 @@ class Run:
         return fits
 
     def _fit(self, model: Model) -> Fit:
-        """The permanent factor makes a draw six times as dear, so a short run is tried first."""
+        """Fit a model.
+
+        With the permanent factor a draw costs six times as much, so NUTS first tries a short run.
+        """
         method, permanent = self.definition.method, model.spec.schema.design.permanent
         if method == "nuts" and permanent and "draws" not in self._options:
             with collected() as notes:
@@ -162,7 +165,7 @@ class Run:
             return self._fit(models[name])
 
     def _pricer(self, fit: Fit) -> Pricer:
-        """With the amounts and their bands, from all periods."""
+        """Fit the amounts and their bands to all periods, and make a pricer with `fit`."""
         definition, inputs, severity, bands = self.definition, self.inputs, None, None
         if inputs.severity is not None and inputs.claims is not None:
             with self._log("Fitting the claim amounts", "Amounts"):
@@ -184,7 +187,7 @@ class Run:
             cautions.warn_of_own_costs(severity, claimants, self._banded)
 
     def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
-        """By Laplace, whatever the method: NUTS would take longer than the rest of the study."""
+        """Fit the claims by size, by Laplace: NUTS would take longer than the rest of the study."""
         model = candidates.in_bands(self.definition, self.inputs, severity, before)
         with collected() as notes:
             fit = model.fit("laplace", draws=_BAND_DRAWS, **self._quick)
@@ -193,7 +196,7 @@ class Run:
         return fit
 
     def _pricer_before_the_holdout(self, fit: Fit) -> Pricer:
-        """It has seen neither the holdout's counts nor its amounts."""
+        """A pricer that is fitted to the training periods alone."""
         definition, claims, start = self.definition, self.inputs.claims, self.inputs.start
         severity = bands = None
         if claims is not None and start is not None:
@@ -258,7 +261,10 @@ class Run:
         return Prices(pricer, premiums, table, pricer.totals(rows, self.definition.seed))
 
     def _last_period_again(self, pricer: Pricer) -> tuple[pd.DataFrame, Premiums] | None:
-        """Without renewals, the tariff and the off-balance factor are those of the last rows."""
+        """Price the last period's rows for the next.
+
+        Without renewals, they set the tariff and the off-balance factor.
+        """
         if self.inputs.test is None and not pricer.pricing.rebalance:
             return None
         rows = quoted(pricer.book, self.inputs.last_rows)

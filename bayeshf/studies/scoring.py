@@ -24,12 +24,14 @@ from bayeshf.studies.inputs import StudyData
 SMALLEST_GAP = 4.0
 """Between nested classes a smaller gap can have a tiny standard error, and still mean nothing."""
 FEWEST_ENTITIES = 30
-"""With fewer, the standard error of a difference is itself too uncertain to decide by."""
+"""With fewer entities, the standard error of a difference is itself too uncertain to decide by."""
 LARGEST_COUNT = 8
 
 
 class Ranking(NamedTuple):
-    """`leader` prices. The `verdict` calls it the best only if it leads beyond noise.
+    """The classes in order of their scores.
+
+    `leader` prices. The `verdict` calls it the best only if it leads beyond noise.
 
     `unreliable` is, by class, how many entities have a high Pareto k.
     """
@@ -77,7 +79,7 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
 
 
 def _penalised(fit: Fit) -> Array:
-    """−AIC / 2, shared out over the entities. A posterior stands at its mean."""
+    """Each entity's share of −AIC / 2, at the estimate or at the posterior mean."""
     fitted = fit.fitted
     terms = entity_loglik(fitted.history, fitted.draws.at_mean())[:, 0]
     return terms - sum(each.size for each in fitted.spec.unpooled() if each.feeds) / len(terms)
@@ -141,7 +143,7 @@ class Holdout(NamedTuple):
 def hold_out(
     definition: Definition, inputs: StudyData, fits: Mapping[str, Fit], leader: str
 ) -> Holdout:
-    """One pass for each class and kind of extrapolation."""
+    """Score the classes on the holdout, in one pass for each class and kind of extrapolation."""
     extrapolation, test = definition.extrapolation, inputs.test
     assert test is not None
     forecaster = fits[leader].fitted.forecaster(extrapolation)

@@ -18,7 +18,7 @@ SIX_CLASSES = ("independent", "shared", "increasing", "decreasing", "bounded", "
 CLASSES = f"{', '.join(SIX_CLASSES)}, converging or time-varying"
 IN_FORCE = "in-force"
 SECTIONS = ("", "data", "records", "amounts", "fit", "premium")
-"""Those of a definition. The first is its top, above every heading."""
+"""The sections of a definition. The first is its top, above every heading."""
 _COLUMN = "COLUMN"
 TEXT, FLAG, WHOLE, NUMBER, NAMES = (str,), (bool,), (int,), (int, float), (str, list)
 

@@ -1,10 +1,11 @@
+"""A definition in TOML: what is read from it, and how its mistakes are named."""
+
 import pandas as pd
 import pytest
 
 import bayeshf as hf
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.entry import read_settings
-from bayeshf.studies.scoring import judge
 
 TEXT = """
 formula = "y ~ x"
@@ -57,19 +58,3 @@ def test_a_condition_is_never_evaluated(define):
     definition = define(TEXT.replace(">= 1e3", "> print(1)"))
     with pytest.raises(hf.DataError, match="Compare one column with one value"):
         definition.kept(pd.DataFrame({"sum insured": [1]}))
-
-
-@pytest.mark.parametrize(
-    ("gap", "error", "converged", "entities", "expected"),
-    [
-        (20, 5, "ab", 500, ("a", True)),
-        (20, 11, "ab", 500, ("a", False)),
-        (3, 0.1, "ab", 500, ("a", False)),
-        (20, 5, "ab", 9, ("a", False)),
-        (20, 5, "b", 500, ("b", False)),
-    ],
-)
-def test_a_class_is_best_only_beyond_noise(gap, error, converged, entities, expected):
-    table = pd.DataFrame({"elpd": [-100, -100 - gap], "dse": [0, error]}, ["a", "b"])
-    leader, verdict = judge(table, {name: name in converged for name in "ab"}, entities)
-    assert (leader, "is the best" in verdict) == expected

@@ -92,7 +92,10 @@ def cells_of(raw: bytes) -> tuple[pd.DataFrame, str]:
 
 
 def _split(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
-    """Cells by line. A stray quote would swallow the rows after it, so `strict` looks for one."""
+    """Yield each line's number and cells.
+
+    If `strict`, look for a stray quote that swallows rows.
+    """
     lines = io.StringIO(f"{text}\n{_END}", newline="")
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:

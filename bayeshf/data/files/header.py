@@ -17,7 +17,7 @@ NO_ROWS = "There are no rows of data below a header. Check the export."
 
 
 class Header(NamedTuple):
-    """`cells` is the header as written, and `names` has a name or none for each column."""
+    """A header: its `cells` as written, and in `names` a name or none for each column."""
 
     line: int
     cells: list[Any]

@@ -113,7 +113,7 @@ def read_by_line(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """`read_table`, indexed by the file's line numbers so that later messages can quote them."""
+    """Do as `read_table` does, with the file's line numbers as the index for later messages."""
     path = Path(path).expanduser()
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark is '.' or ',', not {decimal!r}.")

@@ -26,7 +26,7 @@ _CODE = r"0\d+|\d{16,}|\d+[eE]\d+"
 _UNIT = r"[$€£¥₹%]|\b(?:USD|EUR|GBP|CHF)\b"
 _UNTIDY = r"^ | $|  |[^ -~]"
 _TELLING = b".,/eE"
-"""With the range of a column's bytes, these tell which checks it can skip."""
+"""These bytes, and the range of a column's bytes, tell which checks it can skip."""
 _SAMPLE = 300
 _FEW_VALUES = 1000
 _MISSING = pa.array(sorted(MISSING_NUMBERS), pa.large_string())
@@ -37,7 +37,7 @@ def _matches(text: pa.ChunkedArray, pattern: str) -> Any:
 
 
 def _all_match(text: pa.ChunkedArray, pattern: str) -> bool:
-    """Of the values that are not null. Most columns that fail do so in their first rows."""
+    """Whether all values but the nulls match. Most columns that fail do so in their first rows."""
     return all(
         pc.all(_matches(part, pattern), min_count=0).as_py() for part in (text[:_SAMPLE], text)
     )
@@ -154,7 +154,7 @@ class _Column:
         return values
 
     def twins(self, values: Array) -> list[str]:
-        """Among few values, those that differ only by a last zero, as `1.1` and `1.10` do."""
+        """The values that differ only by a last zero, as `1.1` and `1.10` do, if there are few."""
         if values.dtype.kind != "f" or len(np.unique(values[: 20 * _FEW_VALUES])) > _FEW_VALUES:
             return []
         spelled = set(pc.unique(self.written).drop_null().to_pylist())

@@ -54,7 +54,7 @@ def worksheet(raw: bytes, sheet: str | None) -> Rows:
 
 
 def _mark_broken_cells(raw: bytes, sheet: str, rows: list[list[Any]]) -> None:
-    """The quick reader leaves such cells empty, where they would pass for "not observed"."""
+    """Fill in and name the error cells, which the quick reader leaves empty as if not observed."""
     if not zipfile.is_zipfile(io.BytesIO(raw)):
         broken = _broken_in_xls(raw, sheet)
     elif "content.xml" in (archive := zipfile.ZipFile(io.BytesIO(raw))).namelist():
@@ -100,7 +100,7 @@ def _broken_in_xls(raw: bytes, sheet: str) -> Broken:
 
 
 def _broken_in_ods(content: bytes, sheet: str) -> Broken:
-    """Rows and cells that are alike are written once, with their number."""
+    """Yield the error cells of an ODS sheet, which writes equal cells once, with a count."""
     if b'value-type="error"' not in content:
         return
     tables = ElementTree.fromstring(content).iter(f"{_TABLE}table")

@@ -21,7 +21,7 @@ from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
 type Ranges = Mapping[str, tuple[Array, Array]]
-"""By column, its lowest and its highest fitted value in each line."""
+"""Each column's lowest and highest fitted value in each line."""
 
 
 class Group(NamedTuple):
@@ -58,7 +58,7 @@ class Covariates:
     groups: tuple[pd.Categorical, ...]
 
     def of_rows(self, rows: Array) -> "Covariates":
-        """Some of the rows, or all of them in another order."""
+        """The covariates of some of the rows, or of all of them in another order."""
         used, pattern = np.unique(self.pattern[rows], return_inverse=True)
         if len(used) == len(self.table):
             return replace(self, pattern=pattern)
@@ -189,7 +189,7 @@ class Design:
         return [Group(":".join(f.columns), f, self.categories[f.text]) for f in calls]
 
     def number(self, covariates: Covariates, factor: Factor) -> Array:
-        """By distinct row, the value of a pooled term's numeric factor."""
+        """The value of a pooled term's numeric factor in each distinct row."""
         if factor.text in self.coefficients:
             return covariates.matrix[:, self.coefficients.index(factor.text)]
         return covariates.numbers[factor.text]

@@ -21,7 +21,7 @@ _FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, Arithmet
 
 @dataclass(frozen=True)
 class FactorEvaluator:
-    """The fields are those of a `Design`, whose `state` is shared and not copied."""
+    """Evaluates factors for a `Design`, whose `state` it shares and does not copy."""
 
     state: dict[str, Any]
     levels: dict[str, list[str]]
@@ -38,7 +38,7 @@ class FactorEvaluator:
         raise DataError(self._explain(factor, table, failure)) from failure
 
     def checked(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
-        """`evaluate`, refusing the rows where the value is not finite."""
+        """Do as `evaluate` does, and refuse the rows where the value is not finite."""
         value = self.evaluate(factor, node, table)
         plain = unwrapped(value)
         columns = pd.DataFrame(plain if isinstance(plain, dict) else np.asarray(plain))

@@ -114,7 +114,7 @@ def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
 
 
 def _small_power(text: str) -> bool:
-    """Allow `10 ** 6` but not `9 ** 9 ** 9`."""
+    """Whether a power of constants is small, as `10 ** 6` is and `9 ** 9 ** 9` is not."""
     return re.fullmatch(r"-?[\d.]{1,6} \*\* \(?-?[\d.]{1,2}\)?", text) is not None
 
 

@@ -164,7 +164,7 @@ def _levels(name: str, tallies: list[pd.Series]) -> list[str]:
 
 
 def _learn_transform(book: Partitions, draft: Design, factor: Factor, call: ast.Call) -> None:
-    """From several partitions, a transform learns on a column that stands in for the real one.
+    """Learn a transform's state. Across partitions, it learns on a stand-in for the real column.
 
     Centring and scaling need only the length, mean and variance. Splines need quantiles, so the
     distinct values of their one column travel, with their frequencies.

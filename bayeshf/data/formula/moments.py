@@ -14,7 +14,7 @@ from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
 
 type Weighted = Callable[[Any], tuple[Array, Array]]
-"""From a partition to the distinct rows of a matrix, and how often each occurs."""
+"""A function that gives a partition's distinct rows of a matrix, and how often each occurs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class ColumnMoments:
         return self.centred_at(self.mean)
 
     def centred_at(self, centre: Array) -> Array:
-        """`standardise`, with the same scales about another `centre`, such as one line's mean."""
+        """The matrix `standardise` about another `centre`, such as one line's mean."""
         mean, low, high, constant = self.mean, self.low, self.high, self.intercept
         variance = np.diag(self.covariance)
         scale = np.sqrt(variance)
@@ -79,7 +79,7 @@ def _scatter(part: Any, weighted: Weighted, mean: Array) -> Array:
 
 
 def _refuse_collinear(names: tuple[str, ...], mean: Array, covariance: Array) -> None:
-    """A Cholesky factorisation, one column at a time, so as to name the first that is redundant."""
+    """Refuse the first redundant column, which a Cholesky factorisation by columns finds."""
     constant = np.diag(covariance) == 0
     centred = bool(constant[0] and mean[0] != 0)
     gram = covariance.copy() if centred else covariance + np.outer(mean, mean)

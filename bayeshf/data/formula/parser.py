@@ -78,7 +78,10 @@ class PooledTerm:
 
 @dataclass(frozen=True)
 class Parsed:
-    """`terms` are the fixed effects. They look up their factors' values by `text`."""
+    """A parsed formula.
+
+    Its `terms` are the fixed effects, which look up their factors by `text`.
+    """
 
     response: str
     terms: list[Term]
@@ -102,7 +105,7 @@ class Parsed:
         return None
 
     def without(self, term: PooledTerm | None) -> "Parsed":
-        """Without a pooled term, and without those of its factors that no other one has."""
+        """The formula without a pooled term, and without those of its factors that no other has."""
         pooled = tuple(each for each in self.pooled if each is not term)
         kept = {factor.text for each in pooled for factor in each.factors}
         unused = {factor.text for factor in (term.factors if term else ())} - kept
@@ -149,7 +152,10 @@ def parse_dispersion(formula: str) -> Parsed:
 
 
 def check_lost_terms(formula: str) -> None:
-    """Outside `I()`, powers and products mean interactions, and a minus removes a term."""
+    """Refuse or warn of terms that would silently be lost.
+
+    Outside `I()`, powers and products mean interactions, and a minus removes a term.
+    """
     outline = _outline(formula)
     for base, power in re.findall(rf"({_NAME}|\([^()+]*\))\s*{_POWER}", outline):
         if int(power) > 1:
@@ -184,7 +190,7 @@ def _flat(side: Any) -> bool:
 
 
 def _grouped(formula: str) -> str:
-    """`(1 | a:b)` as a call, which formulaic keeps whole."""
+    """Rewrite `(1 | a:b)` as a call, which formulaic keeps whole."""
 
     def call(found: re.Match[str]) -> str:
         names = re.findall(_NAME, found[1] or "")
@@ -195,7 +201,7 @@ def _grouped(formula: str) -> str:
 
 
 def _slopes(formula: str, brackets: re.Match[str]) -> str:
-    """`(1 + x || g)` as `(1 | g)` and a call for each slope. Any other text stays as it is."""
+    """Rewrite `(1 + x || g)` as `(1 | g)` and a call for each slope. Other text stays as it is."""
     parts = _BAR.fullmatch(brackets[1] or "")
     if parts is None:
         return brackets[0]
@@ -331,7 +337,7 @@ def _factor(formula: str, factor: Any) -> Factor:
 
 
 def _tree(expression: str) -> ast.expr:
-    """Python's parser sees a stand-in for each name in backticks, which then gets its name back."""
+    """Parse an expression, with a stand-in for each name in backticks while Python reads it."""
     quoted: dict[str, str] = {}
 
     def stand_in(found: re.Match[str]) -> str:

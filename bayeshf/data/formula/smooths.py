@@ -13,7 +13,7 @@ by more than single precision rounds, or the curve between them goes flat."""
 
 
 def straight_part(x: Any, k: int = 10, *, _state: dict[str, Any]) -> Array:
-    """x itself. On its first call it places `k` knots at quantiles of the distinct values."""
+    """Return x itself. The first call places `k` knots at quantiles of the distinct values."""
     x = np.asarray(x, float)
     if "knots" not in _state:
         distinct = _apart(np.unique(x), _SAME_VALUE)

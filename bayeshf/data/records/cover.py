@@ -13,7 +13,7 @@ from bayeshf.data.records.dates import NO_DAY, Periods, as_days, day_of_month, s
 from bayeshf.errors import about, warn
 
 UNMATCHED, LATER = -1, -2
-"""In place of a claim's row."""
+"""The row of a claim that no record covers, and of one after the extract's end."""
 
 
 class Keys:
@@ -40,7 +40,7 @@ class Keys:
         self.risk = self.policy if len(lasting) == len(pairs) else combine(lasting)[0]
 
     def covering(self, record: Array, first: Array, stop: Array, days: Array) -> Array:
-        """Among stretches of some records, the one that has each claim's key and covers its day."""
+        """The stretch of cover that has each claim's key and its day, or `UNMATCHED`."""
         key, origin = self.policy[record], first.min()
         width = stop.max() - origin + 1
         opens = key * width + first - origin
@@ -150,7 +150,7 @@ def _overlapping(group: Array, first: Array, stop: Array) -> Array:
 
 
 def cut(ends: pd.Series, first: Array, stop: Array, periods: Periods) -> Pieces:
-    """In the order of the records, and then of time."""
+    """Cut each record's cover at the periods' edges. The pieces are by record, then by time."""
     covered = stop > first
     fix = "Give the date of the extract as `as_of`, and check the record's start."
     refuse(ends, covered & (stop - first > 100 * 366), "is open, or over a century on,", fix)

@@ -119,7 +119,7 @@ def are_dates(column: pd.Series) -> bool:
 
 
 def without_open_ends(ends: pd.Series) -> pd.Series:
-    """With what databases write for "no end yet" left empty."""
+    """The end dates, with what databases write for "no end yet" left empty."""
     if ends.dtype.kind == "M":  # in UTC, since another zone could take it past the year 9999
         plain = ends.dt.tz_convert("UTC") if ends.dt.tz else ends
         return ends.mask((plain.dt.year >= _FIRST_FAR_YEAR).fillna(False).astype(bool))
@@ -149,7 +149,7 @@ def _first_days(months: Array) -> Array:
 
 
 def day_of_month(days: Array) -> Array:
-    """Counted from 0."""
+    """The day of the month of each date, counted from 0."""
     return days - _first_days(_months(days))
 
 
@@ -160,7 +160,7 @@ def months_later(days: Array, months: Array | int) -> Array:
 
 
 def years_between(first: Array, stop: Array) -> Array:
-    """Whole quarters and single months count as such, so half a year is 0.5 whichever half it is.
+    """The length of terms in years. Whole quarters and single months count as twelfths.
 
     Any other part of a year counts by its days, as premiums are shared out after a change.
     """
@@ -198,7 +198,7 @@ class Periods(NamedTuple):
         return _first_days(number * self.months + self.late_months) + self.late_days
 
     def labels(self, number: Array) -> Any:
-        """A year is named after the calendar year in which it starts."""
+        """The periods' labels. A year is named after the calendar year in which it starts."""
         if self.months == 12:
             return number + 1970
         return pd.PeriodIndex.from_ordinals(number, freq="M" if self.months == 1 else "Q-DEC")

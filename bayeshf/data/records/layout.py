@@ -55,7 +55,7 @@ class RecordLayout:
 
     @classmethod
     def of_table(cls, schema: Schema, advance: Sequence[str] = ()) -> "RecordLayout":
-        """Of a model's own rows by period. A single series has an empty name for its entity."""
+        """The layout of a model's own rows by period. A single series has "" for its entity."""
         roles, line = schema.roles, schema.design.line_columns
         return cls(
             roles.entity or "", time=roles.time, exposure=roles.exposure, line=line, advance=advance
@@ -74,7 +74,7 @@ class RecordLayout:
         return [*filter(None, [self.entity]), *self.on]
 
     def record_keys(self, policies: pd.DataFrame) -> list[str]:
-        """With the line's columns that the records have, as they do if each cover has its own."""
+        """The `keys`, and those of the line's columns that the records have themselves."""
         return list(dict.fromkeys([*self.keys, *(n for n in self.line or () if has(policies, n))]))
 
     @property

@@ -33,7 +33,7 @@ def _claim_of(
     periods: pd.Series | None,
     strict: bool,
 ) -> Array:
-    """By line of the ledger, a code for its claim.
+    """A code for the claim that each line of the ledger belongs to.
 
     Where numbers are reused as a rule, policy and period tell their claims apart. Where they are
     not, a disagreement is more likely a mistake. It is named, or if `strict` left to be refused.
@@ -78,7 +78,7 @@ def netted(
     amount: str | None,
     same: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """One row for each claim: its first line, with the sum of its `amount`s.
+    """Net a ledger to one row for each claim: its first line, with the sum of its `amount`s.
 
     A claim is its number in the column `claim`, with its `entity`, its `line` and its period.
     Its lines must agree in the columns `same`. One whose payments were all reversed is none.
@@ -134,7 +134,7 @@ def warn_of_repeats(
 
 
 def _warn_of_one_day(claims: pd.DataFrame, event: Array, row: Array, days: Array) -> None:
-    """More claims of one risk on one day than chance gives, or an amount there twice."""
+    """Warn of more claims of one risk on one day than chance gives, or of an amount there twice."""
     by_chance = ((np.bincount(row)[row] - 1) / days).sum() / 2
     repeated = np.bincount(event)[event] > 1
     if len(event) - event.max() - 1 <= 3 * by_chance + 5 * np.sqrt(by_chance) + 3:
@@ -152,7 +152,7 @@ def _warn_of_one_day(claims: pd.DataFrame, event: Array, row: Array, days: Array
 
 
 def warn_of_silent_days(pieces: Pieces, claim_days: Array) -> None:
-    """A season that is quiet in the other years too is no gap."""
+    """Warn of long spans of cover without a claim, unless that season is always quiet."""
     if len(claim_days) <= 2 * _FEWEST_DUE:
         return
     origin, length = pieces.first.min(), pieces.stop.max() - pieces.first.min()
@@ -194,7 +194,10 @@ def warn_of_silent_days(pieces: Pieces, claim_days: Array) -> None:
 
 
 def warn_of_silent_periods(period: pd.Series, exposure: Array, counts: Array) -> None:
-    """For claims that have no dates. Among months and quarters, a quiet one may be a season."""
+    """Warn of periods that have cover and no claims, where the claims have no dates.
+
+    Among months and quarters, a quiet one may be a season.
+    """
     sums = pd.DataFrame({"exposure": exposure, "claims": counts}).groupby(period.to_numpy()).sum()
     heard = sums[sums["claims"] > 0]
     lowest = (heard["claims"] / heard["exposure"]).min()

@@ -73,7 +73,7 @@ class BookMemory:
         return np.ones(len(rows)) if self.sized else sizes_of(self.layout, rows)
 
     def as_they_stand(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Rows by period. A current premium is for the row's own cover, unless it is annual."""
+        """Rows by period, with any annual current premium brought to each row's own cover."""
         if self.basis != "annual" or self.current is None or not has(rows, self.current):
             return rows
         return self.at_current(rows, np.ones(len(rows)), self._periods(rows) * self.period_years)
@@ -86,7 +86,7 @@ class BookMemory:
         return exposure / np.where(sizes > 0, sizes, 1)
 
     def undated(self, records: pd.DataFrame) -> pd.DataFrame:
-        """Records without dates or periods, for the period to price."""
+        """Put records that have no dates or periods in the period to price."""
         layout, label = self.layout, self.time_axis.label(self.step)
         if not layout.dated:
             return self.as_they_stand(with_values(records, str(layout.time), label))
@@ -99,14 +99,14 @@ class BookMemory:
     def for_terms(
         self, rows: pd.DataFrame, periods: Array, length: Array, years: Array
     ) -> pd.DataFrame:
-        """Dated records whose terms have this `length`, priced for so many `years` in `periods`."""
+        """The rows of dated records whose terms have this `length`, for `years` in `periods`."""
         exposure = years * self.time_axis.per_year * sizes_of(self.layout, rows)
         rows = rows.rename(columns={name: f"{name}_given" for name in (PERIOD, EXPOSURE)})
         rows = rows.assign(**{PERIOD: self.layout.periods.labels(periods), EXPOSURE: exposure})
         return self.at_current(rows, length, years)
 
     def at_current(self, rows: pd.DataFrame, length: Array, years: Any) -> pd.DataFrame:
-        """With each current premium brought from its record's `length` to the `years` priced."""
+        """The rows, with each current premium brought from its term's `length` to the `years`."""
         if self.current is None or not has(rows, self.current):
             return rows
         column = find(rows, self.current, "the current premium")
@@ -154,7 +154,10 @@ def term_years(first: Array, stop: Array) -> Array:
 
 
 def quoted(book: BookMemory, records: pd.DataFrame) -> pd.DataFrame:
-    """A row that starts before the period to price, or has no dates, is priced in that period."""
+    """One row to price for each record, for its own term, whatever the others are.
+
+    A row that starts before the period to price, or has no dates, is priced in that period.
+    """
     layout = book.layout
     if layout.entity and not has(records, layout.entity):
         records = records.assign(**{layout.entity: np.nan})

@@ -33,7 +33,7 @@ _MANY_LINES = 30
 
 
 class PolicyTerms(NamedTuple):
-    """Dated records: each one's first day, and the first that it no longer covers, if it ends."""
+    """Dated records' terms: the first day, and the first that is no longer covered, if any."""
 
     first: Array
     stop: Array
@@ -134,7 +134,9 @@ def each_claim_once(layout: RecordLayout, lines: pd.DataFrame) -> pd.DataFrame:
 def prepare(
     layout: RecordLayout, policies: Any, listing: Any, costly: Any = None, overlaps: bool = True
 ) -> Prepared:
-    """Before any split by the listing's lines. `costly` says which of the netted claims to keep.
+    """Cut the records into rows by period, and count each row's claims.
+
+    This comes before any split by the listing's lines. `costly` says which netted claims to keep.
 
     Without `overlaps` those are not looked for, so that the faults behind them can be.
     """
@@ -207,7 +209,7 @@ def _by_period(
 def _by_date(
     layout: RecordLayout, time_axis: TimeAxis, periods: pd.Series, when: pd.Series, keys: Keys
 ) -> Array | None:
-    """Where periods are given by their first or last day, the one that has each claim's date."""
+    """The row that has each claim's date, if periods are given by their first or last day."""
     if not (dates.are_dates(periods) and dates.are_dates(when)) or time_axis.unit not in MONTHS:
         return None
     given, days = as_days([periods, when])
@@ -258,7 +260,7 @@ def sizes_of(layout: RecordLayout, policies: pd.DataFrame) -> Array:
 
 
 def advanced(layout: RecordLayout, rows: pd.DataFrame, years: Array) -> pd.DataFrame:
-    """With the columns that advance, such as ages, so many `years` on."""
+    """The rows, with the columns that advance, such as ages, so many `years` on."""
     for name in layout.advance:
         rows = with_values(rows, name, finite(find(rows, name, "which advances")) + years)
     return rows
@@ -368,7 +370,10 @@ def _check_matches(
 
 
 def with_column(rows: pd.DataFrame, name: str, values: Any, expected: bool = False) -> pd.DataFrame:
-    """A column of the user's with this name is kept under another, and unless `expected` named."""
+    """Add a column.
+
+    One of the user's with its name is renamed, with a warning unless `expected`.
+    """
     if name in rows and not expected:
         warn(
             "renamed-column",

@@ -55,7 +55,10 @@ class Renewed(NamedTuple):
         return {fate: int(records.sum()) for fate, records in fates.items()}
 
     def warn_of_surprises(self, ids: pd.Series, fitted: pd.Index) -> None:
-        """`ids` are those of the records, and `fitted` those that the study has seen."""
+        """Warn of risks that are left out, and of new ids that are renewed.
+
+        `ids` are those of the records, and `fitted` those that the study has seen.
+        """
         if self.lapsed.any():
             warn(
                 "left-out",
@@ -75,7 +78,7 @@ class Renewed(NamedTuple):
 
 
 def renew(book: BookMemory, records: pd.DataFrame) -> Renewed:
-    """Later records as they stand, and the risks in force before them renewed for a period."""
+    """Take later records as they stand, and renew the risks in force before them for a period."""
     layout = book.layout
     if _are_rows(book, records):
         return Renewed.standing(book.as_they_stand(records))
@@ -164,7 +167,7 @@ def _by_period(book: BookMemory, records: pd.DataFrame) -> Renewed:
 
 
 def _superseded(risk: Array, part: Array) -> Array:
-    """A risk's rows whose parts fill at most one period follow one another. The last stays."""
+    """Which rows a later one replaces: all but the last of a risk whose parts fill one period."""
     parts = pd.Series(part)[part > 0].groupby(risk[part > 0])
     earlier = (parts.transform("sum") <= WHOLE) & (parts.cumcount(ascending=False) > 0)
     return earlier.reindex(range(len(risk)), fill_value=False).to_numpy()
@@ -219,7 +222,7 @@ def _latest(terms: PolicyTerms, end: int) -> Array:
 
 
 def day_to_reach(terms: PolicyTerms, end: int, stated: bool) -> int:
-    """A risk has lapsed if its cover stops before this day. The extract's `end` may be `stated`."""
+    """The day that a risk's cover must reach for it to be renewed. The `end` may be `stated`."""
     first, stop, last = terms.first, terms.stop, _latest(terms, end)
     if not last.any():
         return end

@@ -119,7 +119,7 @@ def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.Data
 
 
 def movers(rows: pd.DataFrame, pure: bool, unit: str, most: int) -> pd.DataFrame:
-    """Those of `experience` that are furthest from their current premium, each with the reason.
+    """The rows of `experience` that are furthest from their current premium, each with a reason.
 
     `pure` premiums are first brought to the total of the current ones.
     """
@@ -153,7 +153,7 @@ def by_factor(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def indicated_and_applied(premiums: Premiums) -> pd.DataFrame:
-    """Against the current premiums of the same risks: at renewal, and if they came as new business.
+    """The indicated and the applied change from current premiums, at renewal and as new business.
 
     The indicated premium is the model's, before any selection, cap, minimum or rebalancing.
     """
@@ -187,7 +187,7 @@ def segments(run: Run, rows: pd.DataFrame) -> Iterator[pd.Series]:
 
 
 def _grouped(column: pd.Series, labelled: bool) -> pd.Series:
-    """A number in ranges, and the rarest of many labels as one. The order is that of reading."""
+    """A column as segments in reading order: numbers in ranges, and the rarest labels as one."""
     blank, found = are_blank(column), np.full(len(column), "Not given", object)
     given = column[~blank]
     order: list[str] = []
@@ -209,7 +209,7 @@ def in_order(table: pd.DataFrame, segment: pd.Series) -> pd.DataFrame:
 
 
 def bonus_malus(run: Run) -> tuple[pd.DataFrame, str | None]:
-    """For a risk of average frequency, in the line with the most claims, which is named."""
+    """The bonus-malus table of an average risk in the line with the most claims, and that line."""
     fit = run.pricer.fit
     history, lines = fit.fitted.history, run.pricer.schema.design.line_labels
     line = lines[int(np.bincount(history.line, history.count).argmax())] if lines else None

@@ -123,7 +123,7 @@ def _migrate_state(design: Design, stored: Contents) -> list[Note]:
         design.state.update({key: old[alias] for key, alias in aliased.items() if alias in old})
         if len(aliased) < len(keys) or not all(key in design.state for key in keys):
             assert factor.tree is not None
-            design.evaluator.evaluate(factor, factor.tree, table)
+            design.evaluate(factor, factor.tree, table)
             notes.append(
                 Note.of(
                     "faulty-design",

@@ -210,10 +210,8 @@ class FittedCosts:
         """
         pattern = self.covariates.pattern[rows]
         for number in np.unique(self.covariates.line[pattern]):
-            own, line = (
-                np.flatnonzero(self.covariates.line[pattern] == number),
-                self.model.lines[number],
-            )
+            own = np.flatnonzero(self.covariates.line[pattern] == number)
+            line = self.model.lines[number]
             used, which = np.unique(pattern[own], return_inverse=True)
             relativity = self.model.relativities(self.covariates, used, self.model.draws)[which]
             shares = line.shares(self.covariates.matrix[used])[:, which]
@@ -231,14 +229,8 @@ class FittedCosts:
     def _distinct(self, rows: Array) -> tuple[Array, Array]:
         """One of each set of `rows` whose claims are alike, and each row's place among those."""
         band = 0 * rows if self.band is None else self.band[rows]
-        keys = np.column_stack(
-            [
-                self.covariates.pattern[rows],
-                self.limits[rows],
-                band,
-                *(self.layer.take(rows) if self.layer else ()),
-            ]
-        )
+        ends = self.layer.take(rows) if self.layer else ()
+        keys = np.column_stack([self.covariates.pattern[rows], self.limits[rows], band, *ends])
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         return rows[first], which
 

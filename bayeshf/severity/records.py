@@ -113,39 +113,37 @@ def from_records(
         """Which claims cost more than 0. A severity leaves out the others, so its bands do too."""
         return finite(find(netted, str(amount), "the amount")) > 0
 
-    found = prepare(layout, policies, claims, None if model is None else costly).by_line(
-        layout.line
-    )
+    prepared = prepare(layout, policies, claims, None if model is None else costly)
+    prepared = prepared.by_line(layout.line)
     if model is not None:
-        found = by_size(
-            found, model, EXPOSURE if layout.dated else exposure or EXPOSURE, time or PERIOD
-        )
-    split = layout.dated or len(found.rows) > found.reconciliation["records in"]
-    rows = found.rows.reset_index(drop=True) if split else found.rows
-    rows.attrs["reconciliation"] = found.reconciliation
+        column = EXPOSURE if layout.dated else exposure or EXPOSURE
+        prepared = by_size(prepared, model, column, time or PERIOD)
+    split = layout.dated or len(prepared.rows) > prepared.reconciliation["records in"]
+    rows = prepared.rows.reset_index(drop=True) if split else prepared.rows
+    rows.attrs["reconciliation"] = prepared.reconciliation
     return rows
 
 
-def by_size(found: Prepared, model: CostModel, exposure: str, time: str) -> Prepared:
+def by_size(prepared: Prepared, model: CostModel, exposure: str, time: str) -> Prepared:
     """Repeat each row for each band, with its `exposure` times the chance of a claim in it.
 
     A band that a row's limit keeps its claims out of has no exposure.
     """
-    listing, used = model.spec.listing, found.row >= 0
-    costs = model.of(found.rows, time=time)
-    amount = finite(find(found.claims[used], listing.design.parsed.response, "the amount"))
-    periods = find(found.rows, time, "the time").iloc[found.row[used]]
+    listing, used = model.spec.listing, prepared.row >= 0
+    costs = model.of(prepared.rows, time=time)
+    amount = finite(find(prepared.claims[used], listing.design.parsed.response, "the amount"))
+    periods = find(prepared.rows, time, "the time").iloc[prepared.row[used]]
     amount = listing.final_amounts(amount, periods)
     band = np.zeros(len(used), int)
     number = max(len(law.shares) for law in model.spec.sizes.laws)
-    band[used] = costs.band_of(amount, found.row[used])
+    band[used] = costs.band_of(amount, prepared.row[used])
     chance = np.column_stack(
-        [costs.in_bands(np.full(len(found.rows), b)).chances() for b in range(number)]
+        [costs.in_bands(np.full(len(prepared.rows), b)).chances() for b in range(number)]
     )
     whole = np.ones(len(chance))
-    if has(found.rows, exposure):
-        whole = non_negative(find(found.rows, exposure, "the exposure"))
-    split = found.split(pd.DataFrame({BAND: BANDS[:number]}), band)
+    if has(prepared.rows, exposure):
+        whole = non_negative(find(prepared.rows, exposure, "the exposure"))
+    split = prepared.split(pd.DataFrame({BAND: BANDS[:number]}), band)
     rows = with_values(split.rows, exposure, (whole[:, None] * chance).ravel())
     rows.attrs = {**rows.attrs, BAND_EDGES: model.band_edges}
     return replace(split, rows=rows)

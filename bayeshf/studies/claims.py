@@ -46,14 +46,14 @@ def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class StudyClaims:
-    """The counted claims of `found`, whose `step`s are those of the model's calendar.
+    """The claims that are counted in the `prepared` rows, on the model's calendar.
 
     With `count`, each "claim" is a row's total. `from_listing` are the line's columns that the
     records lack, and `charged` is any premium earned on each row.
     """
 
     definition: Definition
-    found: Prepared
+    prepared: Prepared
     from_listing: tuple[str, ...]
     charged: Array | None
     schema: Schema
@@ -63,16 +63,16 @@ class StudyClaims:
         cls,
         definition: Definition,
         table: pd.DataFrame,
-        found: Prepared,
+        prepared: Prepared,
         book: BookMemory,
         schema: Schema,
     ) -> "StudyClaims":
         charged = None
         if definition.current is not None and has(table, definition.current):
-            charged = book.earned(found)
+            charged = book.earned(prepared)
         from_listing = tuple(name for name in definition.line if not has(table, name))
-        claims = cls(definition, found, from_listing, charged, schema)
-        development.refuse_absent(claims.developed, schema.roles.periods(found.rows))
+        claims = cls(definition, prepared, from_listing, charged, schema)
+        development.refuse_absent(claims.developed, schema.roles.periods(prepared.rows))
         return claims
 
     @property
@@ -81,38 +81,38 @@ class StudyClaims:
 
     @property
     def periods(self) -> pd.Series:
-        return self.schema.roles.periods(self.found.rows).iloc[self.found.row]
+        return self.schema.roles.periods(self.prepared.rows).iloc[self.prepared.row]
 
     @property
     def amount(self) -> Array:
         """The claims' amounts when fully developed. Development takes none beyond its limit."""
-        listed = finite(find(self.found.claims, self.definition.amount_column, "the amount"))
+        listed = finite(find(self.prepared.claims, self.definition.amount_column, "the amount"))
         final = listed / development.shares(self.developed, self.periods)
         limit = self.definition.limit
         if not self.developed or limit is None:
             return final
-        limits = limits_of(self._with_their_rows(self.found), limit, final) * self.number
+        limits = limits_of(self._with_their_rows(self.prepared), limit, final) * self.number
         return np.minimum(final, np.maximum(listed, limits))
 
-    def _with_their_rows(self, found: Prepared) -> pd.DataFrame:
+    def _with_their_rows(self, prepared: Prepared) -> pd.DataFrame:
         """The claims, with the period of their row, and with its columns that they lack."""
-        lacking = [name for name in found.rows.columns if not has(found.claims, name)]
-        from_rows = found.rows[lacking].iloc[found.row].set_axis(found.claims.index)
-        periods = self.schema.roles.periods(found.rows).array[found.row]
+        lacking = [name for name in prepared.rows.columns if not has(prepared.claims, name)]
+        from_rows = prepared.rows[lacking].iloc[prepared.row].set_axis(prepared.claims.index)
+        periods = self.schema.roles.periods(prepared.rows).array[prepared.row]
         return with_values(
-            pd.concat([found.claims, from_rows], axis=1), self.schema.roles.time, periods
+            pd.concat([prepared.claims, from_rows], axis=1), self.schema.roles.time, periods
         )
 
     @property
     def step(self) -> Array:
-        return self.found.step[self.found.row]
+        return self.prepared.step[self.prepared.row]
 
     @property
     def number(self) -> Array:
         count = self.definition.count
         if count is None:
             return np.ones(len(self.step))
-        return numbers(find(self.found.claims, count, "the count"))
+        return numbers(find(self.prepared.claims, count, "the count"))
 
     @property
     def each(self) -> Array:
@@ -121,11 +121,11 @@ class StudyClaims:
 
     def trend(self, without: SeverityFit) -> tuple[float, float]:
         """Refit with a trend, and return its yearly rate and its effect on next period's costs."""
-        rows = self.found.rows.assign(**{_STEP: self.found.step - self.step.max()})
-        timed = replace(self, found=replace(self.found, rows=rows))
+        rows = self.prepared.rows.assign(**{_STEP: self.prepared.step - self.step.max()})
+        timed = replace(self, prepared=replace(self.prepared, rows=rows))
         with collected():
             fit = timed.severity(more=f" + {_STEP}").fit("laplace", draws=100, random_seed=1)
-        latest = self._with_their_rows(self.found)[self.step == self.step.max()].assign(
+        latest = self._with_their_rows(self.prepared)[self.step == self.step.max()].assign(
             **{_STEP: 1}
         )
         with_it, plain = (each.cost_model.of(latest).means().cost.sum() for each in (fit, without))
@@ -134,17 +134,17 @@ class StudyClaims:
 
     def severity(self, before: int = EVER, more: str = "") -> Severity:
         """The severity of the claims before a step, with any `more` terms in its formula."""
-        definition, found = self.definition, self.found.only(self.found.step < before)
+        definition, prepared = self.definition, self.prepared.only(self.prepared.step < before)
         options = dict(definition.amounts)
         formula = options.pop("severity_formula") + more
         for name in parse(formula).columns:
-            if not has(found.rows, name) and has(found.claims, name):
+            if not has(prepared.rows, name) and has(prepared.claims, name):
                 raise DataError(
                     f"The severity's formula uses column {name!r}, which only the listing has, so "
                     "the rows to price would lack it. Name it as `line`, which counts and prices "
                     "each of its values, or leave it out."
                 )
-        claims = self._with_their_rows(found)
+        claims = self._with_their_rows(prepared)
         options["developed"] = development.among(self.developed, self.schema.roles.periods(claims))
         options |= {"entity": definition.entity, "time": definition.time, "line": definition.line}
         with about("In the claims"):
@@ -152,17 +152,13 @@ class StudyClaims:
 
     def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
         """The rows before a step, with their claims counted by size."""
-        found = self.found.only(self.found.step < before)
+        prepared = self.prepared.only(self.prepared.step < before)
         if self.definition.count is not None:
-            found = self._split_up(found, severity)
-        own = [name for name in found.rows if fold(name) == fold(BAND)]
+            prepared = self._split_up(prepared, severity)
+        own = [name for name in prepared.rows if fold(name) == fold(BAND)]
         exposure = request.roles.exposure or f"{EXPOSURE} of the band"
-        sized = by_size(
-            replace(found, rows=found.rows.drop(columns=own)),
-            severity.cost_model,
-            exposure,
-            request.roles.time,
-        )
+        prepared = replace(prepared, rows=prepared.rows.drop(columns=own))
+        sized = by_size(prepared, severity.cost_model, exposure, request.roles.time)
         roles = request.roles._replace(exposure=exposure)
         rows = with_values(sized.rows, roles.claims, sized.rows[CLAIMS].to_numpy())
         return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), rows)
@@ -180,32 +176,34 @@ class StudyClaims:
 
     def _risks(self) -> tuple[Array, Array]:
         """The first row of each record and period, whatever its line, and each row's place."""
-        step = self.found.step
-        key = self.found.record * (np.ptp(step) + 1) + step - step.min()
+        step = self.prepared.step
+        key = self.prepared.record * (np.ptp(step) + 1) + step - step.min()
         _, first, risk = np.unique(key, return_index=True, return_inverse=True)
         return first, risk
 
     def later(self, start: int) -> tuple["StudyClaims", pd.DataFrame]:
         """The claims from a step on, and their records' rows as they would have been priced."""
-        chosen = self.found.step >= start
+        chosen = self.prepared.step >= start
         charged = None if self.charged is None else self.charged[chosen]
-        later = replace(self, found=self.found.only(chosen), charged=charged)
-        return later, later.found.rows.iloc[later._risks()[0]].drop(columns=list(self.from_listing))
+        later = replace(self, prepared=self.prepared.only(chosen), charged=charged)
+        return later, later.prepared.rows.iloc[later._risks()[0]].drop(
+            columns=list(self.from_listing)
+        )
 
     def against(self, premiums: pd.DataFrame, severity: SeverityFit) -> pd.DataFrame:
         """The table of `hf.checks.holdout_costs`, given the `premiums` of the rows of `later`."""
         (first, risk), definition = self._risks(), self.definition
         clip = definition.extrapolation == "clip"
-        costs = severity.cost_model.of(self.found.rows, clip, definition.time)
-        cap = None if definition.count is not None else costs.threshold[self.found.row]
-        entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
-        table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
-        table = outcomes.as_reported(table, self.schema.reported_share(self.found.step[first]))
+        costs = severity.cost_model.of(self.prepared.rows, clip, definition.time)
+        cap = None if definition.count is not None else costs.threshold[self.prepared.row]
+        entity = definition.request.roles.ids(self.prepared.rows).to_numpy()[first]
+        table = outcomes.table(premiums, entity, risk[self.prepared.row], self.amount, cap)
+        table = outcomes.as_reported(table, self.schema.reported_share(self.prepared.step[first]))
         return table if self.charged is None else table.assign(current=self.charged[first])
 
     def by_period(self, time_axis: TimeAxis) -> pd.DataFrame:
         """The developed amounts, and the loss ratio with the claims that are not yet reported."""
-        steps, amount, number = np.unique(self.found.step), self.amount, self.number
+        steps, amount, number = np.unique(self.prepared.step), self.amount, self.number
         claims = pd.DataFrame({"claims": number, "cost": amount, "each": amount / number}).groupby(
             self.step
         )
@@ -214,8 +212,8 @@ class StudyClaims:
         table = table.assign(median=claims["each"].median(), largest=claims["each"].max())
         if self.charged is not None:
             first = self._risks()[0]
-            earned, known = np.nan_to_num(self.charged), (self.charged > 0)[self.found.row]
-            table["premium"] = pd.Series(earned[first]).groupby(self.found.step[first]).sum()
+            earned, known = np.nan_to_num(self.charged), (self.charged > 0)[self.prepared.row]
+            table["premium"] = pd.Series(earned[first]).groupby(self.prepared.step[first]).sum()
             ultimate = amount * known / self.schema.reported_share(self.step)
             table["loss_ratio"] = pd.Series(ultimate).groupby(self.step).sum() / table["premium"]
         return table.set_axis(time_axis.labels(steps).rename(self.definition.time))

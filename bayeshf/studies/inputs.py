@@ -103,16 +103,16 @@ def read_inputs(definition: Definition) -> StudyData:
 
 
 def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | None) -> StudyData:
-    layout, roles, found = definition.records, definition.request.roles, None
+    layout, roles, prepared = definition.records, definition.request.roles, None
     if layout is not None:
         costly = partial(costing_something, definition) if definition.amounts else None
-        found = prepare(layout, table, lines, costly).by_line(layout.line)
-    every_row = table if found is None else found.rows
+        prepared = prepare(layout, table, lines, costly).by_line(layout.line)
+    every_row = table if prepared is None else prepared.rows
     kept = definition.kept(every_row)
-    if layout is not None and found is not None:
-        kept &= ~strays(layout, found)
+    if layout is not None and prepared is not None:
+        kept &= ~strays(layout, prepared)
     data = every_row[kept]
-    if found is None and definition.amounts:
+    if prepared is None and definition.amounts:
         data = without_empty_totals(definition, data)
     for name in definition.segments:
         find(data, name, "in `segments`")
@@ -120,11 +120,11 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
     summary, request = summarise(panel.schema, Whole(panel)), _like(definition.request, panel)
     warn_of_counts(panel.schema, summary)
     step, observed = panel.schema.time_axis.steps(roles.periods(data)), roles.outcomes(data)[2]
-    records = data if found is None else table.iloc[np.unique(found.record[kept])]
+    records = data if prepared is None else table.iloc[np.unique(prepared.record[kept])]
     later = data[step > panel.step.max()]
-    renewing = found is not None or definition.in_force
+    renewing = prepared is not None or definition.in_force
     rolled = renewing and definition.renewals is None and (definition.in_force or not len(later))
-    book = _remember(definition, table, found, kept, panel, rolled)
+    book = _remember(definition, table, prepared, kept, panel, rolled)
 
     test, start = None, _holdout_start(definition.holdout, panel)
     if start is not None:
@@ -141,8 +141,8 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
     if definition.amounts:
         counted = (
             totals_of(definition, data, step)
-            if found is None
-            else replace(found.only(kept), step=step)
+            if prepared is None
+            else replace(prepared.only(kept), step=step)
         )
         claims = StudyClaims.of(definition, table, counted.only(observed), book, panel.schema)
         severity = claims.severity()
@@ -163,14 +163,14 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         last_rows=data[(step == panel.step.max()) & observed],
         claims=claims,
         severity=severity,
-        reconciliation=None if found is None else found.reconciliation,
+        reconciliation=None if prepared is None else prepared.reconciliation,
     )
 
 
 def _remember(
     definition: Definition,
     table: pd.DataFrame,
-    found: Prepared | None,
+    prepared: Prepared | None,
     kept: Array,
     panel: Panel,
     rolled: bool,
@@ -182,13 +182,13 @@ def _remember(
         panel.span.stop,
         current=definition.current,
         basis=definition.current_basis,
-        renews=found is not None or definition.in_force,
+        renews=prepared is not None or definition.in_force,
         sized=bool(panel.exposure.max() > WHOLE),
         own_periods=has(table, PERIOD) and has(table, EXPOSURE),
     )
-    if found is None or found.terms is None:
+    if prepared is None or prepared.terms is None:
         return book
-    terms, used = found.terms, np.unique(found.record[kept])
+    terms, used = prepared.terms, np.unique(prepared.record[kept])
     opens = layout.periods.first_day(np.array([book.period]))[0]
     end = int(min(layout.cutoff, opens, terms.stop.max()))
     own = PolicyTerms(terms.first[used], terms.stop[used], terms.risk[used], terms.style)

@@ -183,7 +183,7 @@ class Run:
     def _check_amounts(self, severity: SeverityFit, claims: StudyClaims) -> None:
         cautions.warn_of_inflation(severity, claims)
         if (roles := claims.schema.roles).entity is not None:
-            claimants = roles.ids(claims.found.rows).iloc[claims.found.row[claims.each]]
+            claimants = roles.ids(claims.prepared.rows).iloc[claims.prepared.row[claims.each]]
             cautions.warn_of_own_costs(severity, claimants, self._banded)
 
     def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:

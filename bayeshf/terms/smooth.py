@@ -69,5 +69,5 @@ class Smooth(DenseTerm):
         seen = seen.sort_values("argument")
         spaced = np.unique(np.interp(x, seen["argument"], seen["column"]))
         labels = pd.Index(spaced, name=factor.columns[0])
-        argument = self.design.evaluator.evaluate(factor, factor.arguments[0], labels.to_frame())
+        argument = self.design.evaluate(factor, factor.arguments[0], labels.to_frame())
         return np.asarray(unwrapped(argument)), labels

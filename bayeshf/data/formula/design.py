@@ -2,6 +2,8 @@
 
 import ast
 import re
+import threading
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,14 +16,16 @@ from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
-from bayeshf.data.columns import find, finite, listing, refuse
-from bayeshf.data.formula.evaluation import FactorEvaluator
-from bayeshf.data.formula.expressions import GROUP, unwrapped
+from bayeshf.data.columns import examples, find, finite, listing, refuse
+from bayeshf.data.formula.expressions import GROUP, interpret, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
 type Ranges = Mapping[str, tuple[Array, Array]]
 """Each column's lowest and highest fitted value in each line."""
+_FILTERS = threading.Lock()
+"""Warning filters belong to the process, and a Dask worker reads several tables at once."""
+_FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, ArithmeticError)
 
 
 class Group(NamedTuple):
@@ -156,12 +160,8 @@ class Design:
         if not ranges:
             return table
         line = self.line_of(table)
-        return table.assign(
-            **{
-                name: table[name].clip(low[line], high[line])
-                for name, (low, high) in ranges.items()
-            }
-        )
+        held = {name: table[name].clip(lo[line], hi[line]) for name, (lo, hi) in ranges.items()}
+        return table.assign(**held)
 
     @cached_property
     def parsed_dispersion(self) -> Parsed:
@@ -278,10 +278,6 @@ class Design:
             groups=tuple(_with_unseen(values[g.factor.text], g.labels) for g in self.groups),
         )
 
-    @property
-    def evaluator(self) -> FactorEvaluator:
-        return FactorEvaluator(self.state, self.levels, self.logical_sums)
-
     def values(self, table: pd.DataFrame, clip: Ranges | None = None) -> dict[str, Any]:
         """The checked value of every factor, by its text."""
         held = self.clipped(table, clip)
@@ -292,24 +288,66 @@ class Design:
             return table[factor.text].reset_index(drop=True)
         if factor.function == GROUP:
             return self.category(factor, table)
-        evaluator = self.evaluator
         for call in factor.stateful_calls():
-            evaluator.checked(factor, call.args[0], table)
+            self.checked(factor, call.args[0], table)
         if not factor.categorical:
-            return evaluator.checked(factor, factor.tree, table)
+            return self.checked(factor, factor.tree, table)
         assert isinstance(factor.tree, ast.Call)
         given = [k.value for k in factor.tree.keywords if k.arg == "levels"]
-        known = (
-            evaluator.evaluate(factor, given[0], table) if given else self.categories[factor.text]
-        )
+        known = self.evaluate(factor, given[0], table) if given else self.categories[factor.text]
         unseen = ~self.category(factor, table).isin(known).to_numpy()
         _refuse_unseen(table[factor.columns[0]], unseen, known)
-        return evaluator.evaluate(factor, factor.tree, table)
+        return self.evaluate(factor, factor.tree, table)
+
+    def evaluate(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
+        """The value of part of a factor. A stateful transform learns on its first evaluation."""
+        columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
+        try:
+            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                return interpret(node, columns, self.state, self.logical_sums)
+        except _FAILURES as error:
+            failure = error
+        raise DataError(self._explain(factor, table, failure)) from failure
+
+    def checked(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
+        """Do as `evaluate` does, and refuse the rows where the value is not finite."""
+        value = self.evaluate(factor, node, table)
+        plain = unwrapped(value)
+        columns = pd.DataFrame(plain if isinstance(plain, dict) else np.asarray(plain))
+        numeric = columns.select_dtypes(["number", "bool"])
+        if factor.function == "offset" and numeric.shape[1] != 1:
+            raise DataError(self._explain(factor, table, TypeError("it is not one number a row")))
+        wrong = ~np.isfinite(numeric.to_numpy(float)).all(axis=1)
+        fix = "Remove those rows, or choose a transform that is defined there, such as log1p."
+        refuse(table[factor.columns[0]], wrong, f"makes {factor.text} infinite or undefined", fix)
+        return value
+
+    def _explain(self, factor: Factor, table: pd.DataFrame, error: Exception) -> str:
+        name = factor.columns[0]
+        for call in factor.stateful_calls():
+            learned = self.state.get(ast.unparse(call), {})
+            if "lower_bound" in learned and "upper_bound" in learned:
+                x = np.asarray(self.evaluate(factor, call.args[0], table))
+                outside = (x < learned["lower_bound"]) | (x > learned["upper_bound"])
+                if outside.any():
+                    return (
+                        f"Column {name!r} is outside the range of the spline {factor.text} in "
+                        f"{examples(table[name], outside)}. Pass extrapolation='clip', or refit "
+                        f"with s({name}), which goes on as a straight line."
+                    )
+        if text := [name for name in factor.columns if name in self.levels]:
+            return (
+                f"{factor.text} needs numbers, but column {text[0]!r} holds text "
+                f"({listing(map(repr, self.levels[text[0]]), 3)}). Write plain numbers in it."
+            )
+        return (
+            f"{factor.text} cannot be computed from column {name!r}: {error}. Correct the formula."
+        )
 
     def category(self, factor: Factor, table: pd.DataFrame) -> pd.Series:
         """Each row's level of `C(...)`, or as text of a pooled factor, which differs by line."""
         if factor.function != GROUP:
-            return pd.Series(np.asarray(self.evaluator.checked(factor, factor.arguments[0], table)))
+            return pd.Series(np.asarray(self.checked(factor, factor.arguments[0], table)))
         first, *rest = (labels.as_texts(table[name]) for name in factor.columns)
         level = first.str.cat(rest, sep=":") if rest else first
         if not self.lines:

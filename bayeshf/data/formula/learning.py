@@ -90,7 +90,7 @@ def _warn_of_unlogged_offsets(book: Partitions, draft: Design) -> None:
 
 def _extremes(data: pd.DataFrame, draft: Design, factor: Factor) -> tuple[float, float]:
     assert factor.tree is not None
-    values = np.asarray(draft.evaluator.checked(factor, factor.tree, draft.clean(data)), float)
+    values = np.asarray(draft.checked(factor, factor.tree, draft.clean(data)), float)
     return values.min(), values.max()
 
 
@@ -171,8 +171,8 @@ def _learn_transform(book: Partitions, draft: Design, factor: Factor, call: ast.
     """
     if isinstance(book, Whole):
         table = draft.clean(book.data)
-        draft.evaluator.checked(factor, call.args[0], table)
-        draft.evaluator.evaluate(factor, call, table)
+        draft.checked(factor, call.args[0], table)
+        draft.evaluate(factor, call, table)
         return
     if factor.columns[0] not in draft.levels and ast.unparse(call.func) in _FROM_SUMS:
         size, mean, variance = np.array(book(_moments, draft, factor, call)).T
@@ -187,12 +187,12 @@ def _learn_transform(book: Partitions, draft: Design, factor: Factor, call: ast.
     stand_in, name = deepcopy(call), factor.columns[0]
     stand_in.args[0] = ast.Name(name)
     scratch, factor = replace(draft, state={}), Factor(factor.text, (name,), stand_in)
-    scratch.evaluator.evaluate(factor, stand_in, pd.DataFrame({name: column}))
+    scratch.evaluate(factor, stand_in, pd.DataFrame({name: column}))
     draft.state[ast.unparse(call)] = scratch.state[ast.unparse(stand_in)]
 
 
 def _argument(data: pd.DataFrame, draft: Design, factor: Factor, call: ast.Call) -> Array:
-    return np.asarray(draft.evaluator.checked(factor, call.args[0], draft.clean(data)))
+    return np.asarray(draft.checked(factor, call.args[0], draft.clean(data)))
 
 
 def _moments(data: pd.DataFrame, *where: Any) -> tuple[int, float, float]:

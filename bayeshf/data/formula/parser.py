@@ -98,9 +98,8 @@ class Parsed:
     def intercepts_of(self, column: str | None) -> PooledTerm | None:
         """The term `(1 | column)`, if there is one."""
         for term in self.pooled if column is not None else ():
-            if term.kind == "intercepts" and [*map(fold, term.factors[0].columns)] == [
-                fold(column)
-            ]:
+            columns = [fold(name) for name in term.factors[0].columns]
+            if term.kind == "intercepts" and columns == [fold(column)]:
                 return term
         return None
 

@@ -130,20 +130,20 @@ class BookMemory:
         for_term = self.basis == "term" or (self.basis is None and as_long)
         return numbers(premiums) / np.where(for_term, length + 1e-300, 1)
 
-    def earned(self, found: Prepared) -> Array:
+    def earned(self, prepared: Prepared) -> Array:
         """The premium that was charged for each of the fitted rows' own days."""
-        column = find(found.rows, str(self.current), "the current premium")
+        column = find(prepared.rows, str(self.current), "the current premium")
         years = self.period_years
-        if found.terms is None:
+        if prepared.terms is None:
             if not self.renews and self.basis is None:
                 return numbers(column)
-            covered = self.parts(found.rows) * years
+            covered = self.parts(prepared.rows) * years
             return self._annual(column, covered, years) * covered
-        size = sizes_of(self.layout, found.rows)
+        size = sizes_of(self.layout, prepared.rows)
         if self.layout.exposure == EXPOSURE:
-            size = numbers(found.rows[f"{EXPOSURE}_given"])
-        length = term_years(found.terms.first, found.terms.stop)[found.record]
-        part = found.rows[EXPOSURE].to_numpy() / np.where(size > 0, size, 1)
+            size = numbers(prepared.rows[f"{EXPOSURE}_given"])
+        length = term_years(prepared.terms.first, prepared.terms.stop)[prepared.record]
+        part = prepared.rows[EXPOSURE].to_numpy() / np.where(size > 0, size, 1)
         return self._annual(column, length, years) * part * years
 
 

@@ -144,21 +144,23 @@ def prepare(
     whole = each_claim_once(layout, lines)
     claims = whole if costly is None else whole[costly(whole)]
     keys = Keys(layout.record_keys(policies), layout.dates, policies, claims)
-    found = (
+    prepared = (
         _dated(layout, policies, claims, keys, overlaps)
         if layout.dated
         else _by_period(layout, policies, claims, keys)
     )
-    row = found.row
+    row = prepared.row
     _check_matches(layout, claims, row, keys.has_policy)
-    rows = with_column(found.rows, CLAIMS, np.bincount(row[row >= 0], minlength=len(found.rows)))
+    rows = with_column(
+        prepared.rows, CLAIMS, np.bincount(row[row >= 0], minlength=len(prepared.rows))
+    )
     parts = {
         "after as_of": row == LATER,
         "without a policy": (row == UNMATCHED) & ~keys.has_policy,
         "outside cover": (row == UNMATCHED) & keys.has_policy,
         "out": row >= 0,
     }
-    counts = found.reconciliation | {"claims in": len(whole)}
+    counts = prepared.reconciliation | {"claims in": len(whole)}
     if len(claims) < len(whole):
         counts["claims of 0 or less"] = len(whole) - len(claims)
     counts |= {f"claims {part}": int(which.sum()) for part, which in parts.items()}
@@ -173,7 +175,7 @@ def prepare(
         if len(claims) < len(whole):
             counts["amount of 0 or less"] = float(paid.sum() - kept.sum())
         counts |= {f"amount {part}": float(kept[which].sum()) for part, which in parts.items()}
-    return replace(found, rows=rows, reconciliation=counts)
+    return replace(prepared, rows=rows, reconciliation=counts)
 
 
 def _by_period(

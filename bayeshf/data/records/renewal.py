@@ -195,18 +195,19 @@ def last_full_period(step: Array, exposure: Array) -> int:
     return int(steps[last])
 
 
-def strays(layout: RecordLayout, found: Prepared) -> Array:
+def strays(layout: RecordLayout, prepared: Prepared) -> Array:
     """The rows of a few records that reach beyond the book, and would move the year to price."""
-    exposure = found.rows[EXPOSURE].to_numpy() if layout.dated else np.ones(len(found.step))
-    beyond = (found.step > last_full_period(found.step, exposure)) & (layout.as_of is None)
+    exposure = prepared.rows[EXPOSURE].to_numpy() if layout.dated else np.ones(len(prepared.step))
+    beyond = (prepared.step > last_full_period(prepared.step, exposure)) & (layout.as_of is None)
     if beyond.any():
-        column = find(found.rows, str(layout.end or layout.time), "the time")
+        column = find(prepared.rows, str(layout.end or layout.time), "the time")
+        claims = np.isin(prepared.row, np.flatnonzero(beyond)).sum()
         advice = "give the last day of the extract as `as_of`" if layout.dated else "remove them"
         warn(
             "stray-cover",
             f"Column {column.name!r} reaches beyond the rest of the book in "
             f"{examples(column, beyond)}. That cover, with its "
-            f"{np.isin(found.row, np.flatnonzero(beyond)).sum():,} claims, is left out, so that it "
+            f"{claims:,} claims, is left out, so that it "
             f"moves neither the holdout nor the period to price. Correct the dates, or {advice}.",
         )
     return beyond

@@ -92,11 +92,9 @@ def render(run: Run, results: Tables, about: dict[str, Any]) -> str:
 
 
 def _percent(value: float, signed: bool = False) -> str:
-    return (
-        ""
-        if np.isnan(value)
-        else f"{value:{'+' if signed else ''}.1%}".replace("-", "−").replace("−0.0%", "+0.0%")
-    )
+    if np.isnan(value):
+        return ""
+    return f"{value:{'+' if signed else ''}.1%}".replace("-", "−").replace("−0.0%", "+0.0%")
 
 
 def _round_sum(value: float) -> str:

@@ -10,6 +10,10 @@ RETRACED_DRAWS = 200
 """The most draws for a job that goes back over every period with the factor: 0.07 in a mean."""
 TARIFF_DRAWS = 1000
 """The draws behind a table of relativities: 0.03 in a mean, and 0.007 at an interval's end."""
+SEVERITY_DRAWS = 500
+"""The draws behind the cost of a claim: 0.045 in a mean, and 0.01 at an interval's end."""
+BAND_DRAWS = 300
+"""The Laplace draws of a study's size bands, which are matched to the posterior's moments."""
 PATHS = 4000
 """A simulation repeats the draws until it has about this many paths: 0.0016 at a 99% VaR."""
 SMOOTHED_PATHS = 2000

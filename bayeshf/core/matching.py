@@ -19,6 +19,11 @@ def antithetic_normals(rng: np.random.Generator, draws: int, size: int) -> Array
     """
     half = rng.standard_normal((-(-draws // 2), size))
     half = standardised(half) if len(half) > size else half / np.sqrt((half**2).mean(axis=0))
+    return mirrored(half, draws)
+
+
+def mirrored(half: Array, draws: int) -> Array:
+    """So many antithetic draws: the rows of `half`, followed by their negatives."""
     return np.vstack([half, -half])[:draws]
 
 
@@ -33,7 +38,7 @@ def matrix_power(symmetric: Array, power: float, least: float = 1e-12) -> Array:
     return axes * np.maximum(values, least) ** power @ axes.T
 
 
-class Moments(NamedTuple):
+class TargetMoments(NamedTuple):
     """A distribution's mean, its covariance, and each coordinate's skewness."""
 
     mean: Array

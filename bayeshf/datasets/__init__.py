@@ -15,11 +15,11 @@ from bayeshf.errors import DataError
 __all__ = ["load_lgpif", "simulated_portfolio", "simulated_records"]
 
 _COVERS = ("BC", "IM", "PN", "PO", "CN", "CO")
-_SOURCE = (
+SOURCE = (
     "https://raw.githubusercontent.com/jaeyoun-ahn/excessive-zero-order/"
     "528974ea31cff2be796527d06170ed7bc0e2cfa5/Data/"
 )
-_SHA256 = {
+SHA256 = {
     "data.RData": "8e34172d401f0fa5ced66f5f62e609cebfe03fb587be1ae1de5f9e92ee351e8d",
     "dataout.RData": "911ca59583ca69c3e7abebf2f9dc74effbb1e9cf42321deda227195fd7b6e491",
 }
@@ -61,22 +61,22 @@ def load_lgpif(
     folders = [path] if path else [os.environ.get("BAYESHF_DATA"), pooch.os_cache("bayeshf")]
     places = [Path(folder).expanduser() for folder in folders if folder]
     places = [place.parent if place.is_file() else place for place in places]
-    folder = next((p for p in places if all((p / name).is_file() for name in _SHA256)), places[-1])
+    folder = next((p for p in places if all((p / name).is_file() for name in SHA256)), places[-1])
     parts = []
-    for name, digest in _SHA256.items():
+    for name, digest in SHA256.items():
         if download:
             try:
-                pooch.retrieve(_SOURCE + name, f"sha256:{digest}", name, folder)
+                pooch.retrieve(SOURCE + name, f"sha256:{digest}", name, folder)
             except (OSError, ValueError) as error:
                 raise DataError(
-                    f"{_SOURCE}{name} could not be fetched whole: {error} "
+                    f"{SOURCE}{name} could not be fetched whole: {error} "
                     f"Fetch it yourself into {folder}."
                 ) from error
         if not (folder / name).is_file():
             raise DataError(
-                f"The LGPIF files {' and '.join(_SHA256)} are not in "
+                f"The LGPIF files {' and '.join(SHA256)} are not in "
                 f"{' or '.join(map(str, places))}. Fetch them with load_lgpif(download=True) or "
-                f"`bayeshf study --download`, or save them from {_SOURCE} and set BAYESHF_DATA "
+                f"`bayeshf study --download`, or save them from {SOURCE} and set BAYESHF_DATA "
                 "to their folder."
             )
         if hashlib.sha256((folder / name).read_bytes()).hexdigest() != digest:

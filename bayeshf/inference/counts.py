@@ -91,7 +91,9 @@ class CountSpecification(Specification):
         return Terms(
             schema.design,
             RiskFactor(schema, self.variance, steps),
-            Dispersion(schema.design, summary.traits, summary.lines.traits),
+            Dispersion(
+                schema.design, summary.dispersion_covariates, summary.lines.dispersion_covariates
+            ),
             *([Walk(schema, steps)] if self.calendar else []),
         )
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.budgets import laplace_proposals
-from bayeshf.core.matching import Moments, antithetic_normals, matrix_power
+from bayeshf.core.matching import TargetMoments, antithetic_normals, matrix_power
 from bayeshf.inference.importance import GOOD_K, effective_size, smooth
 from bayeshf.inference.whitening import Reparameterisation
 
@@ -124,7 +124,7 @@ def _corrected(sample: _Sample, draws: int, rng: np.random.Generator) -> Array:
     return moments.matched(sample.noise[rng.permutation(chosen)])
 
 
-def _posterior_moments(sample: _Sample) -> Moments:
+def _posterior_moments(sample: _Sample) -> TargetMoments:
     """Weighted moments of the noise, with the gradient g as a control variate.
 
     By Stein's identity E[g] = 0, E[z gᵀ] = −I and E[z² g] = 0 about the mean. For a standard
@@ -139,7 +139,7 @@ def _posterior_moments(sample: _Sample) -> Moments:
     products = (centred.T * weights) @ residual + np.diag(slope)
     covariance = (products + products.T) / 2
     third = weights @ ((centred**2 - weights @ centred**2) * residual)
-    return Moments(mean, covariance, third / np.abs(np.diag(covariance)) ** 1.5)
+    return TargetMoments(mean, covariance, third / np.abs(np.diag(covariance)) ** 1.5)
 
 
 def _misfit(sample: _Sample) -> float:

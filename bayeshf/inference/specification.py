@@ -131,7 +131,7 @@ def checksums_of(covariates: Covariates, by_row: Sequence[Array], setting: float
     if covariates.line.any():
         codes.append(covariates.line)
     columns = np.column_stack(
-        [covariates.matrix, covariates.traits, *codes, *covariates.numbers.values()]
+        [covariates.matrix, covariates.dispersion_covariates, *codes, *covariates.numbers.values()]
     )
     sums = np.r_[by_pattern @ columns, [weight @ values for values in by_row], setting]
     return xr.Dataset({"checksums": ("checksum", sums)})

@@ -22,7 +22,7 @@ class Block(NamedTuple):
     ----------
     design, loading, levels, starts
         A `Predictor` of the block's patterns, with those on the last axis.
-    traits, line, entity
+    dispersion_covariates, line, entity
         By history, on the last axis.
     sharing
         By entity: how many of the panel's are equal to it.
@@ -36,7 +36,7 @@ class Block(NamedTuple):
 
     design: Array
     loading: Array
-    traits: Array
+    dispersion_covariates: Array
     sharing: Array
     exposure: Array
     row_claims: Array
@@ -81,7 +81,9 @@ def pack_panel(panel: Panel, terms: Terms, parameters: Parameters) -> tuple[Pack
     """Pack a panel into blocks. Returns them, and the place of each entity in them."""
     examples, inverse = panel.distinct(terms.dated)
     sharing, predictor = np.bincount(inverse), terms.predictor(panel.covariates, parameters)
-    dispersion = terms.dispersion.matrix(panel.traits, parameters.bases("dispersion"))
+    dispersion = terms.dispersion.matrix(
+        panel.dispersion_covariates, parameters.bases("dispersion")
+    )
     depth, cells = (
         ufunc.reduceat(panel.histories.span, panel.entity_histories.start)[examples]
         for ufunc in (np.maximum, np.add)
@@ -142,7 +144,7 @@ def _block(
     return Block(
         design=own.columns.T,
         loading=own.weights,
-        traits=dispersion[members].T,
+        dispersion_covariates=dispersion[members].T,
         sharing=sharing.astype(float),
         exposure=panel.at_risk[rows],
         row_claims=panel.count[rows] * weight,
@@ -151,7 +153,7 @@ def _block(
         weight=lanes.place(weight),
         levels=own.levels,
         starts=own.starts,
-        line=panel.traits.line[members],
+        line=panel.dispersion_covariates.line[members],
         entity=entity,
         pattern=pattern,
         cell=lanes.cell,

@@ -110,7 +110,7 @@ def conditional(
     if isinstance(dims, str) and dims not in model.dim_lengths:
         model.add_coord(dims, np.arange(len(table)))
     variable = HarveyFernandesRV.rv_op(*arguments.flat, index=index)
-    variable = model.register_rv(variable, name, dims=dims)
+    variable = model.register_rv(variable, name, dims=(dims,) if isinstance(dims, str) else dims)
     factor = _mean_factor(arguments)
     pm.Deterministic(f"{name}_factor", factor, dims=dims)
     pm.Deterministic(f"{name}_mean", rate * factor, dims=dims)

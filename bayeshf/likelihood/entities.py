@@ -31,7 +31,7 @@ def chunk_loglik(panel: Panel, draws: Draws, entities: Array, nodes: int | None 
     """The log-likelihood of all of a few entities' counts, as (entity, draw)."""
     members, owner = panel.entity_histories.items(entities)
     grid = panel.histories.grid(members)
-    window = draws.window(panel, grid, panel.traits[members])
+    window = draws.window(panel, grid, panel.dispersion_covariates[members])
 
     def summed(by_cell: Array) -> Array:
         return quadrature.by_entity(by_cell.sum(axis=0), owner, len(entities))

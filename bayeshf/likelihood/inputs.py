@@ -165,7 +165,7 @@ def beta0_of(given: KernelInput, block: Block) -> Array:
     """beta0 · exp(W c), with one value for each history or one for all."""
     alike = len(given.beta0) == 1 and not len(given.dispersion)
     shift = filled(1 if alike else len(block.line), 0.0)
-    _combine(given.dispersion, block.traits, len(shift), shift)
+    _combine(given.dispersion, block.dispersion_covariates, len(shift), shift)
     beta0 = exp(shift)
     for i in range(len(beta0)):
         beta0[i] *= given.beta0[block.line[i]]
@@ -182,7 +182,7 @@ def add_beta0(
     for i in range(len(beta0)):
         d_log[i] *= beta0[i]
         grad.beta0[block.line[i]] += d_log[i] / given.beta0[block.line[i]]
-    _project(d_log, block.traits, len(d_log), grad.dispersion)
+    _project(d_log, block.dispersion_covariates, len(d_log), grad.dispersion)
 
 
 @inner

@@ -35,7 +35,7 @@ def observe_counts(
     model = pm.modelcontext(None)
     # The log-likelihood is not by row, so ArviZ gives its axis this default name.
     model.add_coords({"row": np.arange(len(panel)), f"{name}_dim_0": plain(panel.ids)})
-    model.register_rv(variable, name, observed=counts, dims="row")
+    model.register_rv(variable, name, observed=counts, dims=("row",))
 
 
 def _scan_loglik(panel: Panel, terms: Terms, likelihood: Likelihood, theta: Tensor) -> Tensor:
@@ -54,9 +54,11 @@ def _arguments(
     if walk := terms.walk:
         steps = sum(raw[block].reshape((-1, len(walk.steps))) for block in walk.blocks)
         rate *= pt.exp(cumulated(steps, pt))[panel.line, panel.step - walk.steps.start]
-    beta0 = raw["beta0"][panel.traits.line] if terms.design.lines else raw["beta0"]
+    beta0 = raw["beta0"][panel.dispersion_covariates.line] if terms.design.lines else raw["beta0"]
     if "dispersion" in raw:
-        matrix = terms.dispersion.matrix(panel.traits, parameters.bases("dispersion"))
+        matrix = terms.dispersion.matrix(
+            panel.dispersion_covariates, parameters.bases("dispersion")
+        )
         beta0 = terms.dispersion.scaled(beta0, matrix, raw["dispersion"], pt)
     p, q = raw.get("p", variance.p), raw.get("q", variance.q)
     if q is None:

@@ -17,7 +17,7 @@ from bayeshf.results.distributions import Columns, RowForecasts, tails
 from bayeshf.results.forecast import describe, forecast_table
 from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.costs import Costs, FittedCosts
-from bayeshf.severity.given import ClaimMoments
+from bayeshf.severity.payments import ClaimMoments
 
 COUNT_SPREAD = ("sd", "lower", "upper", "p_zero")
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.data import labels
-from bayeshf.pricing import changes, steps
+from bayeshf.pricing import steps
 from bayeshf.pricing.calculation import Addresses, Calculation, Column
+from bayeshf.pricing.changes import scale_to
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
 from bayeshf.pricing.rules import selected_factors, selection_column
@@ -26,7 +27,7 @@ def add_premium(
     rules, risks, pure = premiums.pricing, premiums.risks, np.bincount(sheet.source, loss.values)
     if balanced:
         wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
-        balance = changes.scale_to(premiums.premium.sum(), wanted, *steps.bounds(rules, risks))
+        balance = scale_to(premiums.premium.sum(), wanted, *steps.bounds(rules, risks))
         risks = risks._replace(balance=balance)
 
     def summed(at: Addresses) -> str:

@@ -20,18 +20,23 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.errors import DataError, Note
-from bayeshf.results.files import write_bytes
+from bayeshf.results.files import as_json, from_json, write_bytes
 from bayeshf.terms.priors import Prior
 
-FORMAT = 4
+FORMAT = 5
 """Raise this with any change that an older release would misread, and add a migration."""
 NO_LINES: dict[str, Any] = {"entity": None, "line_columns": [], "lines": []}
 """The fields of a design that formats 1 and 2 lack."""
 _GROUP = "bayeshf"
+_SAVED_AS = {"dispersion_names": "traits"}
+"""The fields of a design that have another name in a file."""
 
 
 class Contents(NamedTuple):
-    """`arrays` are by name, each with its dimensions. `settings` are plain values."""
+    """What a file holds.
+
+    `arrays` are by name, each with its dimensions. `settings` are plain values.
+    """
 
     tree: xr.DataTree
     arrays: dict[str, tuple[Any, Array]]
@@ -40,7 +45,7 @@ class Contents(NamedTuple):
 
 def write(path: str | PathLike[str], contents: Contents) -> None:
     tree, arrays, settings = contents
-    text = json.dumps(settings | {"results": _encode(dict(tree.attrs))})
+    text = json.dumps(settings | {"results": as_json(dict(tree.attrs), reversible=True)})
     own = xr.Dataset({"settings": ("byte", np.frombuffer(text.encode(), np.uint8)), **arrays})
     groups = {node.path: _storable(node.to_dataset()) for node in tree.subtree}
     groups[f"/{_GROUP}"] = own
@@ -62,7 +67,7 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
 
 
 def _storable(data: xr.Dataset) -> xr.Dataset:
-    """Samplers leave `None` in text variables and arbitrary objects in attributes."""
+    """The group as NetCDF holds it, without samplers' `None` in text or objects in attributes."""
     data = data.drop_encoding()
     for name, array in data.data_vars.items():
         if array.dtype == object:
@@ -80,7 +85,7 @@ def _attribute(value: Any) -> Any:
 
 
 def read[R](path: str | PathLike[str], restore: Callable[[Contents, int], R]) -> R:
-    """`restore(contents, format)`, with whatever goes wrong told as damage to the file."""
+    """Call `restore(contents, format)` on a file, and report any failure as damage to it."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise DataError(f"There is no file {path}. Check the name and the folder.")
@@ -119,7 +124,7 @@ def _contents(tree: xr.DataTree) -> Contents:
     }
     settings = json.loads(arrays.pop("settings")[1].tobytes())
     tree = tree.drop_nodes(_GROUP)
-    tree.attrs = _decode(settings.pop("results"))
+    tree.attrs = from_json(settings.pop("results"))
     return Contents(tree, arrays, settings)
 
 
@@ -133,17 +138,19 @@ def regression_parts(
         "covariates": (("column", "distinct"), np.array(values or [[0]], float)),
         "pattern": ("row", covariates.pattern),
     }
-    settings = {each.name: getattr(design, each.name) for each in fields(design)}
-    settings["state"] = _encode(design.state)
+    settings = {_SAVED_AS.get(f.name, f.name): getattr(design, f.name) for f in fields(design)}
+    settings["state"] = as_json(design.state, reversible=True)
     settings["labels"] = {name: table[name].cat.categories.tolist() for name in design.levels}
     settings["priors"] = {key: [p.distribution, p.parameters] for key, p in priors.items()}
     return arrays, settings
 
 
 def stored_design(settings: Mapping[str, Any]) -> Design:
-    values = {each.name: settings[each.name] for each in fields(Design)}
-    names = {key: tuple(values[key]) for key in ("coefficients", "traits", "line_columns")}
-    values |= {**names, "state": _decode(values["state"])}
+    values = {each.name: settings[_SAVED_AS.get(each.name, each.name)] for each in fields(Design)}
+    names = {
+        key: tuple(values[key]) for key in ("coefficients", "dispersion_names", "line_columns")
+    }
+    values |= {**names, "state": from_json(values["state"])}
     return Design(**values)
 
 
@@ -158,7 +165,7 @@ def stored_table(design: Design, contents: Contents) -> pd.DataFrame:
 
 
 def stored_covariates(design: Design, contents: Contents) -> Covariates:
-    """The labels are not checked again, since an earlier release may have allowed more."""
+    """The saved covariates. Labels are not checked again, as an earlier release may allow more."""
     distinct = design.encode_clean(stored_table(design, contents))
     return distinct.of_rows(contents.arrays["pattern"][1])
 
@@ -168,7 +175,10 @@ def note_parts(notes: list[Note]) -> dict[str, Any]:
 
 
 def stored_notes(settings: Mapping[str, Any]) -> list[Note]:
-    """Formats up to 3 have the text alone. Only a refit that is due needs its code again."""
+    """The saved warnings.
+
+    Formats up to 3 have the text alone. Only a refit that is due needs its code again.
+    """
     texts = settings["warnings"]
     guessed = ["refit-due" if text.startswith("A refit is due") else "saved" for text in texts]
     return list(map(Note.of, settings.get("warning_codes", guessed), texts))
@@ -176,22 +186,3 @@ def stored_notes(settings: Mapping[str, Any]) -> list[Note]:
 
 def stored_priors(settings: Mapping[str, Any]) -> dict[str, Prior]:
     return {key: Prior(name, **values) for key, (name, values) in settings["priors"].items()}
-
-
-def _encode(value: Any) -> Any:
-    """As JSON, keeping arrays as arrays and integer keys as integers."""
-    if isinstance(value, Mapping):
-        return {"items": [[key, _encode(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, list | tuple):
-        return [_encode(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict):
-        if "array" in value:
-            return np.array(value["array"])
-        return {key: _decode(item) for key, item in value["items"]}
-    return [_decode(item) for item in value] if isinstance(value, list) else value

@@ -60,7 +60,7 @@ def past_window(future: Future, draws: Draws, members: Array) -> tuple[Grid, Win
     depth = int(future.age[members].max()) + 1
     origin = future.histories.first[members] + 1 - depth
     grid = future.past.histories.grid(future.continued[members], origin, depth)
-    return grid, draws.window(future.past, grid, future.traits[members])
+    return grid, draws.window(future.past, grid, future.dispersion_covariates[members])
 
 
 def start(
@@ -70,7 +70,7 @@ def start(
     state = last_predicted_state(*mixture.given(past_window(future, draws, members)[1]))
     grid = future.histories.grid(members)
     started = (np.cumsum(grid.take(future.exposure), axis=0) > 0) | (future.continued[members] >= 0)
-    dynamics = draws.dynamics(grid.step, future.traits[members], started)
+    dynamics = draws.dynamics(grid.step, future.dispersion_covariates[members], started)
     return grid, mixture.tiled_dynamics(dynamics), state
 
 
@@ -181,7 +181,9 @@ def in_turn[R](
     def at_once(entities: Array) -> list[R]:
         members, _ = history.entity_histories.items(entities)
         grid, found = history.histories.grid(members), []
-        states = predicted_states(*draws.window(history, grid, history.traits[members]))
+        states = predicted_states(
+            *draws.window(history, grid, history.dispersion_covariates[members])
+        )
         for at, rates in _split_rates(draws, history, grid, how, len(draws)):
             rows = grid.row[at]
             state = State(*(values.reshape(grid.step.size, -1)[grid.cell[at]] for values in states))

@@ -61,7 +61,10 @@ def states(
         span = histories.span[members]
         age = np.arange(span.max())[:, None] - (span.max() - span)
         grid = histories.grid(members, histories.first[members] + age[0], len(age))
-        window, inside = draws.window(history, grid, history.traits[members]), age >= 0
+        window, inside = (
+            draws.window(history, grid, history.dispersion_covariates[members]),
+            age >= 0,
+        )
         views: list[tuple[Array, int | None]] = [(inside, None)]
         if draws.nodes > 1 and kind != "smoothed":  # U is learned period by period
             steps = np.unique(grid.step[inside]).tolist()

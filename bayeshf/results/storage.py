@@ -43,7 +43,7 @@ def contents(
         "period": schema.time_axis.period,
         "zone": schema.time_axis.zone,
         "shared": schema.shared,
-        "traits_by_row": schema.traits_by_row,
+        "traits_by_row": schema.dispersion_by_row,
         "band_edges": schema.band_edges,
         "nodes": spec.terms.risk.nodes,
         "reported": list(schema.reported.items()),
@@ -133,7 +133,7 @@ def _migrate_state(design: Design, stored: Contents) -> list[Note]:
         design.state.update({key: old[alias] for key, alias in aliased.items() if alias in old})
         if len(aliased) < len(keys) or not all(key in design.state for key in keys):
             assert factor.tree is not None
-            design.evaluator.evaluate(factor, factor.tree, table)
+            design.evaluate(factor, factor.tree, table)
             notes.append(
                 Note.of(
                     "faulty-design",

@@ -114,7 +114,7 @@ def _score(panel: Panel, draws: Draws, period: int) -> Array:
         depth = period + 1 - int(histories.first[members].min())
         grid = histories.grid(members, np.full(len(members), period + 1 - depth), depth)
         mixture = draws.mixture(panel, entities).of(owner)
-        window = mixture.given(draws.window(panel, grid, panel.traits[members]))
+        window = mixture.given(draws.window(panel, grid, panel.dispersion_covariates[members]))
         alpha, beta = last_predicted_state(*window)
         count, rate = window.counts[-1, :, None], window.rates[-1]
         share = rate / (beta + rate)
@@ -126,7 +126,7 @@ def _score(panel: Panel, draws: Draws, period: int) -> Array:
         score = (weight * scores).sum(axis=1)
         left = information.reshape(by_node) - (scores - score[:, None]) ** 2
         information = (weight * left).sum(axis=1).clip(0)
-        return (panel.traits.line[members] == lines) @ np.array([score, information])
+        return (panel.dispersion_covariates.line[members] == lines) @ np.array([score, information])
 
     return np.sum(list(threaded(run, chunks(panel.load, draws.components))), axis=0)
 

@@ -1,6 +1,6 @@
 """What a claim of each new row costs: a given amount, or what a fitted severity says."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,33 +10,24 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.budgets import SEVERITY_DRAWS
 from bayeshf.core.matching import antithetic_normals
 from bayeshf.data.formula.design import Covariates
 from bayeshf.results.forecaster import extrapolated
 from bayeshf.severity import pareto
-from bayeshf.severity.band_logit import fit_band_logit
-from bayeshf.severity.given import MOST_SIMULATED, ClaimMoments, GivenCosts, stretched_sums
-from bayeshf.severity.layers import Layer
+from bayeshf.severity.payments import (
+    MOST_SIMULATED,
+    ClaimMoments,
+    GivenCosts,
+    Layer,
+    stretched_sums,
+)
+from bayeshf.severity.regressions import SizeRegression, fit_size_regression, standard_columns
 from bayeshf.severity.sizes import SizeLaw
 from bayeshf.severity.specification import AmountSpecification
-from bayeshf.severity.tail_regression import Excesses, fit_tail_regression
 from bayeshf.terms.draws import Draws
 
-_DRAWS = 500
 _ROWS_AT_ONCE = 200
-
-
-class _Columns(NamedTuple):
-    """An intercept and the design's columns without time, held within their fitted range."""
-
-    low: Array
-    high: Array
-    centre: Array
-    standardise: Array
-
-    def __call__(self, matrix: Array) -> Array:
-        standard = (matrix.clip(self.low, self.high) - self.centre) @ self.standardise
-        return np.column_stack([np.ones(len(matrix)), standard])
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,23 +43,23 @@ class LineLaw:
     tail_share: Array
     tail_scale: Array
     tail_shape: Array
-    columns: "_Columns"
+    columns: Callable[[Array], Array]
     band_logit: Array
     tail_regression: Array
 
     def shares(self, matrix: Array) -> Array:
-        """As (band, row, draw)."""
+        """The bands' shares, softmax(log base shares + x B), as (band, row, draw)."""
         body = self.law.shares[:-1, None] / self.law.shares[:-1].sum() * (1 - self.tail_share)
         odds = np.tensordot(self.columns(matrix), self.band_logit, 1)
         odds += np.log(np.vstack([body, self.tail_share]))
         return softmax(odds, axis=1).swapaxes(0, 1)
 
     def tail_scales(self, matrix: Array) -> Array:
-        """As (row, draw)."""
+        """The tail's scales, `tail_scale` · exp(x b), as (row, draw)."""
         return self.tail_scale * np.exp(self.columns(matrix) @ self.tail_regression)
 
     def moments(self, shares: Array, limit: Array, tail_scale: Array) -> ClaimMoments:
-        """Of sizes that are cut at `limit` (row, draw)."""
+        """The moments of min(size, `limit`), where `limit` is (row, draw)."""
         threshold = self.law.threshold
         capped = np.minimum(limit, threshold)
         excess, square = pareto.cut_moments(limit - capped, tail_scale, self.tail_shape)
@@ -83,14 +74,24 @@ class LineLaw:
 
 @dataclass(frozen=True, eq=False)
 class CostModel:
-    """The amounts' specification with the draws of its parameters."""
+    """The amounts' specification with the draws of its parameters, and each line's regressions."""
 
     spec: AmountSpecification
     every_draw: Draws
+    regressions: Sequence[SizeRegression] = ()
+
+    def with_regressions(self) -> "CostModel":
+        """Fit each line's regressions of the bands and the tail. Nothing else here optimises."""
+        scales, shapes = (self.draws.part(name)[:, 0] for name in ("tail_scale", "tail_shape"))
+        fitted = [
+            fit_size_regression(self.spec, line, scales[line].mean(), shapes[line].mean())
+            for line in range(len(scales))
+        ]
+        return replace(self, regressions=fitted)
 
     @cached_property
     def draws(self) -> Draws:
-        return self.every_draw.thinned(_DRAWS)
+        return self.every_draw.thinned(SEVERITY_DRAWS)
 
     @cached_property
     def lines(self) -> list[LineLaw]:
@@ -109,46 +110,22 @@ class CostModel:
 
     @property
     def band_edges(self) -> list[float]:
-        """Numbers that tell this severity's bands from another's."""
+        """The bands' edges and some quantiles of the relativities, which identify these bands."""
         sizes = self.spec.sizes
         edges = [edge for law in sizes.laws for edge in law.edges.tolist()]
         return [*edges, *np.quantile(sizes.relativity, [0.1, 0.5, 0.9]).tolist()]
 
     def _line(self, number: int) -> LineLaw:
-        spec, listing = self.spec, self.spec.listing
-        law, own = spec.sizes.laws[number], listing.line == number
-        covariates = listing.covariates.of_rows(own)
-        size, censored, weight = spec.sizes.size[own], listing.censored[own], listing.weight[own]
-        columns = self._columns(covariates.matrix, spec.means.design[number])
-        by_pattern = columns(covariates.matrix)
-
-        base = np.maximum(law.shares, 0.5 / own.sum())
-        band_logit = fit_band_logit(
-            by_pattern, covariates.pattern, law.evidence(size, censored), weight, base
-        )
-
-        share, scale, shape = (
-            self.draws.part(name)[number, 0] for name in ("tail_share", "tail_scale", "tail_shape")
-        )
-        large = size > law.threshold
-        excesses = Excesses(
-            columns=by_pattern[covariates.pattern[large]],
-            excess=size[large] - law.threshold,
-            whole=1.0 * ~censored[large],
-            weight=weight[large],
-        )
-        tail_regression = fit_tail_regression(
-            excesses, scale.mean(), shape.mean(), "tail_shape" in spec.given
-        )
-        shape, draws = shape * np.exp(tail_regression.shape), len(self.draws)
+        regression, draws = self.regressions[number], self.draws
         return LineLaw(
-            law, share, scale, shape, columns, band_logit.draws(draws), tail_regression.draws(draws)
+            law=self.spec.sizes.laws[number],
+            tail_share=draws.part("tail_share")[number, 0],
+            tail_scale=draws.part("tail_scale")[number, 0],
+            tail_shape=draws.part("tail_shape")[number, 0] * np.exp(regression.tail_mode[-1]),
+            columns=standard_columns(self.spec, number),
+            band_logit=regression.band_draws(len(draws)),
+            tail_regression=regression.tail_draws(len(draws)),
         )
-
-    def _columns(self, matrix: Array, centre: Array) -> _Columns:
-        used = self.spec.listing.timeless & (np.ptp(matrix, axis=0) > 0)
-        standardise = np.diag(np.diag(self.spec.moments.standardise))[:, used]
-        return _Columns(matrix.min(axis=0), matrix.max(axis=0), centre, standardise)
 
     def relativities(self, covariates: Covariates, patterns: Array, draws: Draws) -> Array:
         """The scale of some patterns over their line's typical one, as (pattern, draw)."""
@@ -162,7 +139,10 @@ class CostModel:
         time: str | None = None,
         layer: Layer | None = None,
     ) -> "FittedCosts":
-        """A trend in the column `time` is neither clipped nor flagged."""
+        """The costs of the claims of `new` rows.
+
+        A trend in `time` is neither clipped nor flagged.
+        """
         listing = self.spec.listing
         ranges = listing.ranges(time)
         covariates = listing.design.encode(new, ranges if clip else None)
@@ -198,7 +178,7 @@ class FittedCosts:
 
     @cached_property
     def relativity(self) -> Array:
-        """By row, at the model's anchor."""
+        """Each row's scale over its line's typical one, at the model's anchor."""
         patterns, draws = np.arange(len(self.covariates.table)), self.model.anchor
         return self.model.relativities(self.covariates, patterns, draws)[self.covariates.pattern, 0]
 
@@ -208,7 +188,7 @@ class FittedCosts:
 
     @property
     def threshold(self) -> Array:
-        """By row, in its own money."""
+        """The amount at which each row's tail starts."""
         return self.model.spec.sizes.thresholds[self.line] * self.relativity
 
     def band_of(self, amount: Array, rows: Array) -> Array:
@@ -224,13 +204,14 @@ class FittedCosts:
         return replace(self, band=band)
 
     def _claims(self, rows: Array) -> Iterator[_LineClaims]:
-        """With bands, the shares add up to the chance of the row's band."""
+        """The law of these rows' claims, one line at a time.
+
+        With bands, the shares add up to the chance of the row's band.
+        """
         pattern = self.covariates.pattern[rows]
         for number in np.unique(self.covariates.line[pattern]):
-            own, line = (
-                np.flatnonzero(self.covariates.line[pattern] == number),
-                self.model.lines[number],
-            )
+            own = np.flatnonzero(self.covariates.line[pattern] == number)
+            line = self.model.lines[number]
             used, which = np.unique(pattern[own], return_inverse=True)
             relativity = self.model.relativities(self.covariates, used, self.model.draws)[which]
             shares = line.shares(self.covariates.matrix[used])[:, which]
@@ -248,19 +229,16 @@ class FittedCosts:
     def _distinct(self, rows: Array) -> tuple[Array, Array]:
         """One of each set of `rows` whose claims are alike, and each row's place among those."""
         band = 0 * rows if self.band is None else self.band[rows]
-        keys = np.column_stack(
-            [
-                self.covariates.pattern[rows],
-                self.limits[rows],
-                band,
-                *(self.layer.take(rows) if self.layer else ()),
-            ]
-        )
+        ends = self.layer.take(rows) if self.layer else ()
+        keys = np.column_stack([self.covariates.pattern[rows], self.limits[rows], band, *ends])
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         return rows[first], which
 
     def moments(self, rows: Array, given_band: bool = True) -> ClaimMoments:
-        """Unless `given_band`, a claim that is paid in another band counts as costing nothing."""
+        """The moments of one claim of each of the `rows`, as (row, draw).
+
+        Unless `given_band`, a claim that is paid in another band counts as costing nothing.
+        """
         rows, which = self._distinct(rows)
         found = np.empty((3, len(rows), len(self.model.draws)))
         for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
@@ -273,11 +251,11 @@ class FittedCosts:
         return ClaimMoments(*found[:, which])
 
     def means(self) -> ClaimMoments:
-        """`moments` of all rows, averaged over the draws."""
+        """The `moments` of all rows, averaged over the draws."""
         return ClaimMoments(*self._by_row(lambda rows: np.mean(self.moments(rows), axis=2)))
 
     def chances(self) -> Array:
-        """By row, the chance that a claim is paid in its band."""
+        """The chance that a claim of each row is paid in that row's band."""
 
         def run(rows: Array) -> Array:
             found = np.empty(len(rows))
@@ -288,7 +266,7 @@ class FittedCosts:
         return self._by_row(run)
 
     def intervals(self, levels: list[float]) -> Array:
-        """Of each row's mean cost, as (level, row)."""
+        """The posterior quantiles of each row's mean cost, as (level, row)."""
 
         def ends(rows: Array) -> Array:
             return np.quantile(self.moments(rows).cost + self._shape_errors(rows), levels, axis=1)
@@ -296,7 +274,7 @@ class FittedCosts:
         return np.maximum(self._by_row(ends), 0)
 
     def _shape_errors(self, rows: Array) -> Array:
-        """As (row, draw). A low layer hardly follows the scale, and rests on the law's shape."""
+        """Draws (row, draw) of the sampling error of a layer's Kaplan-Meier cost."""
         listing, draws = self.model.spec.listing, len(self.model.draws)
         sd = np.zeros(len(rows))
         for number, law in enumerate(self.model.spec.sizes.laws if self.layer else ()):
@@ -311,13 +289,16 @@ class FittedCosts:
         return sd[:, None] * antithetic_normals(np.random.default_rng(2), draws, 1)[:, 0]
 
     def _by_row(self, function: Callable[[Array], Array]) -> Array:
-        """`function` gives its rows on the last axis."""
+        """Apply `function` to the distinct rows in chunks. Its result has rows on the last axis."""
         rows, which = self._distinct(np.arange(len(self.limits)))
         parts = np.array_split(rows, len(rows) // _ROWS_AT_ONCE + 1)
         return np.concatenate(list(threaded(function, parts)), axis=-1)[..., which]
 
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
-        """The attritional and the large losses of `counts`. All rows of a path share one draw."""
+        """Simulate the attritional and the large losses of `counts`.
+
+        A path's rows share one draw.
+        """
         attritional, large = np.zeros((2, *counts.shape))
         for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
             row, path = np.nonzero(counts[own] * (shares[..., 0].sum(axis=0) > 0)[:, None])
@@ -338,7 +319,7 @@ class FittedCosts:
 def _draw_sizes(
     rng: np.random.Generator, law: SizeLaw, by_band: Array, ends: Layer, scale: Array, shape: Array
 ) -> Array:
-    """The attritional and the large sums of so many claims (cell, band), paid between `ends`."""
+    """Simulate the attritional and the large sums of `by_band` claims, paid between `ends`."""
     cells = np.arange(len(by_band))
     up_to_threshold = ends.paid(np.full(len(cells), law.threshold))
     attritional = by_band[:, -1] * up_to_threshold

@@ -11,14 +11,15 @@ import xarray as xr
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, column_names, find
 from bayeshf.data.formula.design import Design
-from bayeshf.data.records.ledger import ClaimKey, netted
+from bayeshf.data.records.ledger import netted
 from bayeshf.errors import Note, about, pass_on
 from bayeshf.inference import methods
 from bayeshf.results import netcdf, summaries
 from bayeshf.results.trees import adopted, as_tree
 from bayeshf.severity import development, diagnostics
 from bayeshf.severity.fit import SeverityFit
-from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, ListingOptions, check_amount
+from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, check_amount
+from bayeshf.severity.regressions import SizeRegression
 from bayeshf.severity.specification import AmountSpecification, log_scales
 from bayeshf.terms.priors import Prior
 
@@ -107,12 +108,24 @@ class Severity:
         if claim is not None:
             claims = as_table(claims)
             periods = None if time is None else find(claims, time, "the time")
-            key = ClaimKey(claim, entity, draft.line_columns, periods)
-            claims = netted(claims, key, draft.parsed.response)
-        options = ListingOptions(
-            limit, nonpositive, entity, count, time, development.checked(developed)
+            claims = netted(
+                claims,
+                claim=claim,
+                entity=entity,
+                line=draft.line_columns,
+                periods=periods,
+                amount=draft.parsed.response,
+            )
+        listing = Listing.learn(
+            draft,
+            claims,
+            limit=limit,
+            nonpositive=nonpositive,
+            entity=entity,
+            count=count,
+            time=time,
+            developed=development.checked(developed),
         )
-        listing = Listing.learn(draft, claims, options)
         self._thresholds = _thresholds(listing.design, threshold)
         listing.check_threshold(self._thresholds)
         self._start = AmountSpecification.uncapped(listing, priors or {})
@@ -204,7 +217,7 @@ class Severity:
 
 
 def _thresholds(design: Design, given: Any) -> Array:
-    """By line, and NaN for the default."""
+    """Each line's threshold as the user gave it, or NaN for the default."""
     found = np.full(design.line_count, np.nan)
     if isinstance(given, Mapping | pd.Series):
         for line, value in given.items():
@@ -224,12 +237,10 @@ def _assumptions(spec: AmountSpecification) -> Iterator[Note]:
     counts = np.bincount(listing.line, sizes.size > sizes.thresholds[listing.line])
     for name, large, threshold in zip(names, counts, sizes.thresholds, strict=True):
         if large < _FEW_LARGE:
-            yield (
-                Note.of(
-                    "few-large-claims",
-                    f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, "
-                    "so the large-loss loading rests mostly on the tail's priors.",
-                )
+            yield Note.of(
+                "few-large-claims",
+                f"Only {large:.0f} claims{name} are above the threshold of {threshold:,.6g}, "
+                "so the large-loss loading rests mostly on the tail's priors.",
             )
 
 
@@ -250,7 +261,11 @@ def check_rows(model: Severity, rows: pd.DataFrame, clip: bool) -> None:
 
 
 def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
-    """Format 2 has one threshold and no scales, which then follow from its draws."""
+    """The severity that a file holds. One of an earlier format is completed.
+
+    Format 2 has one threshold and no scales, which then follow from its draws. Formats up to 4 lack
+    the regressions of the bands and the tail, which are then fitted.
+    """
     settings, arrays = stored.settings, {name: v for name, (_, v) in stored.arrays.items()}
     if version == 2:
         settings = (
@@ -279,4 +294,14 @@ def restore(stored: netcdf.Contents, version: int) -> SeverityFit[Severity]:
         spec = AmountSpecification(listing, priors, log_scales(listing, draws), thresholds)
     model = Severity.__new__(Severity)
     model._spec = spec
-    return SeverityFit(model, spec, stored.tree, netcdf.stored_notes(settings))
+    regressions = _stored_regressions(arrays, design.line_count) if version >= 5 else []
+    return SeverityFit(model, spec, stored.tree, netcdf.stored_notes(settings), regressions)
+
+
+def _stored_regressions(arrays: Mapping[str, Array], lines: int) -> list[SizeRegression]:
+    stored = [
+        [arrays[f"{name}_{line}"] for name in SizeRegression._fields] for line in range(lines)
+    ]
+    if not all(np.isfinite(values).all() for of_line in stored for values in of_line):
+        raise ValueError("some of its values are not finite")
+    return [SizeRegression(*of_line) for of_line in stored]

@@ -64,7 +64,7 @@ class Sizes(NamedTuple):
     def of(
         cls, listing: Listing, log_scale: Array, thresholds: Array, ties_apart: bool = False
     ) -> "Sizes":
-        """From each pattern's `log_scale`. A line's threshold is NaN for the default."""
+        """Size the claims by each pattern's `log_scale`. A threshold of NaN means the default."""
         line, by_claim = listing.line, log_scale[listing.covariates.pattern]
         log_typical = np.bincount(line, by_claim) / np.bincount(line)
         relativity = np.exp(by_claim - log_typical[line])
@@ -116,7 +116,7 @@ class AmountSpecification(Specification):
         self.means = LineMeans(
             level=np.log(np.bincount(line, self.relative) / np.bincount(line)),
             design=in_line @ covariates.matrix / in_line.sum(axis=1, keepdims=True),
-            traits=np.empty((len(in_line), 0)),
+            dispersion_covariates=np.empty((len(in_line), 0)),
         )
         self.terms = Terms(listing.design)
         self.parameters = self._declare(Choices(given))
@@ -234,22 +234,20 @@ class AmountSpecification(Specification):
         return checksums_of(listing.covariates, by_row, float(f"{self.sizes.thresholds.sum():.5g}"))
 
     def observe(self, raw: Mapping[str, Tensor]) -> None:
-        """One variable, with each claim's amount, its term of the likelihood and its simulation."""
+        """Add the observed variable of the amounts, with its log density and its simulation."""
         import pymc as pm
         import pytensor.tensor as pt
 
-        listing, sizes, edges = self.listing, self.sizes, self.posterior.likelihood.edges
-        theta = self.posterior.likelihood.pack(raw, pt)
+        listing, sizes = self.listing, self.sizes
         covariates, line = listing.covariates, listing.line
         threshold = sizes.thresholds[line]
 
-        def by_claim(theta: Tensor) -> tuple[Tensor, ...]:
-            given = self._parts(theta, edges)
-            linear = self.predictor.linear(given.slopes, given.effects, pt) + covariates.offset
-            return pt.exp(linear)[covariates.pattern], *(values[line] for values in given[2:])
+        linear = self.predictor.graph(self.parameters, raw, pt) + covariates.offset
+        by_line = ("shape", "tail_share", "tail_scale", "tail_shape")
+        by_claim = [pt.atleast_1d(raw[name])[line] for name in by_line]
 
-        def logp(amount: Tensor, theta: Tensor) -> Tensor:
-            mean, shape, share, tail_scale, tail_shape = by_claim(theta)
+        def logp(amount: Tensor, *parameters: Tensor) -> Tensor:
+            mean, shape, share, tail_scale, tail_shape = parameters
             size, whole = amount / sizes.relativity, amount < listing.limits * (1 - 1e-9)
             hidden = ~whole & listing.censored
             capped = pt.switch(hidden, sizes.capped, pt.minimum(size, threshold))
@@ -261,8 +259,8 @@ class AmountSpecification(Specification):
             weighted = listing.weight * (attritional - shape * _LEAST_DEVIANCE)
             return weighted + beyond + (size > threshold) * excess
 
-        def draw(theta: Tensor, _size: Tensor) -> Tensor:
-            mean, _, share, scale, tail_shape = by_claim(theta)
+        def draw(*parameters_and_size: Tensor) -> Tensor:
+            mean, _, share, scale, tail_shape, _ = parameters_and_size
             levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
             body = pt.as_tensor(np.array([law.quantile(levels) for law in sizes.laws]))
             level = pm.Uniform.dist(0, 1, shape=len(line))
@@ -276,11 +274,12 @@ class AmountSpecification(Specification):
         pm.modelcontext(None).add_coord("claim", np.arange(len(line)))
         pm.CustomDist(
             f"{name}_amount" if name in taken else name,
-            theta,
+            pt.exp(linear)[covariates.pattern],
+            *by_claim,
             dist=draw,
             logp=logp,
             support_point=lambda *_: pt.as_tensor(listing.amount),
-            signature="(k)->(n)",
+            signature="(n),(n),(n),(n),(n)->(n)",
             observed=listing.amount,
             dims="claim",
             class_name="Amounts",
@@ -288,7 +287,7 @@ class AmountSpecification(Specification):
 
 
 def log_scales(listing: Listing, draws: Draws) -> Array:
-    """By pattern, at the mean of the draws."""
+    """Each pattern's log scale, at the mean of the draws."""
     covariates = listing.covariates
     linear = draws.at_mean().linear(covariates, np.arange(len(covariates.table)))
     return linear[:, 0] + covariates.offset

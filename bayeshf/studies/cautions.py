@@ -8,7 +8,6 @@ from bayeshf.data.columns import listing
 from bayeshf.data.panel.lines import BANDS
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, warn
-from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.severity.diagnostics import UNDEVELOPED
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.claims import StudyClaims
@@ -28,10 +27,6 @@ def flagged_share(table: pd.DataFrame) -> float:
     """The part of the expected claims, or of their cost, that lies in extrapolated rows."""
     weight = table["pure_premium" if "pure_premium" in table else "mean"]
     return float(weight[table["extrapolated"].to_numpy()].sum() / (weight.sum() or 1))
-
-
-def warn_if_extrapolation_matters(pricer: Pricer, rows: pd.DataFrame, costs: pd.DataFrame) -> None:
-    warn_if_it_matters(pricer.forecaster, pricer.without_band(rows), pricer.pricing, costs)
 
 
 def warn_of_extremes(costs: pd.DataFrame) -> None:
@@ -68,7 +63,10 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
 
 
 def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool) -> None:
-    """Many claims earn a high factor, which overprices them if they are small for their kind."""
+    """Warn of policies whose many claims are far from the cost that they are priced at.
+
+    Many claims earn a high factor, which overprices them if they are small for their kind.
+    """
     spec = severity.cost_model.spec
     sizes, kind = spec.sizes, spec.listing.line * len(BANDS)
     for number, law in enumerate(sizes.laws if banded else ()):
@@ -100,7 +98,7 @@ def warn_of_own_costs(severity: SeverityFit, claimants: pd.Series, banded: bool)
 
 
 def warn_of_inflation(severity: SeverityFit, claims: StudyClaims) -> None:
-    """A trend in the log sizes that the formula has left over."""
+    """Warn of a trend in the log sizes that the severity's formula leaves unexplained."""
     spec, step = severity.cost_model.spec, claims.step[claims.each]
     size, weight, line = np.log(spec.sizes.capped), spec.listing.weight, spec.listing.line
     if not np.ptp(step) or any(note.code == UNDEVELOPED for note in severity.warnings):

@@ -19,9 +19,9 @@ from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
 from bayeshf.severity import development
-from bayeshf.severity.bands import by_size
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.listing import limits_of, positive_amounts
+from bayeshf.severity.records import by_size
 from bayeshf.severity.severity import Severity
 from bayeshf.studies.definition import Definition
 
@@ -31,8 +31,8 @@ _STEP = "periods_from_the_last"
 
 def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
     with about("In the claims"), collected():
-        amount = find(claims, str(definition.amount), "the amount")
-        positive = positive_amounts(amount, definition.amounts.get("nonpositive", "refuse"))
+        amount = find(claims, definition.amount_column, "the amount")
+        positive = positive_amounts(amount, definition.nonpositive or "refuse")
     if not positive.all():
         left_out, kept = numbers(amount)[~positive].sum(), numbers(amount)[positive].sum()
         warn(
@@ -46,14 +46,14 @@ def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class StudyClaims:
-    """The counted claims of `found`, whose `step`s are those of the model's calendar.
+    """The claims that are counted in the `prepared` rows, on the model's calendar.
 
     With `count`, each "claim" is a row's total. `from_listing` are the line's columns that the
     records lack, and `charged` is any premium earned on each row.
     """
 
     definition: Definition
-    found: Prepared
+    prepared: Prepared
     from_listing: tuple[str, ...]
     charged: Array | None
     schema: Schema
@@ -63,16 +63,16 @@ class StudyClaims:
         cls,
         definition: Definition,
         table: pd.DataFrame,
-        found: Prepared,
+        prepared: Prepared,
         book: BookMemory,
         schema: Schema,
     ) -> "StudyClaims":
         charged = None
         if definition.current is not None and has(table, definition.current):
-            charged = book.earned(found)
+            charged = book.earned(prepared)
         from_listing = tuple(name for name in definition.line if not has(table, name))
-        claims = cls(definition, found, from_listing, charged, schema)
-        development.refuse_absent(claims.developed, schema.roles.periods(found.rows))
+        claims = cls(definition, prepared, from_listing, charged, schema)
+        development.refuse_absent(claims.developed, schema.roles.periods(prepared.rows))
         return claims
 
     @property
@@ -81,60 +81,51 @@ class StudyClaims:
 
     @property
     def periods(self) -> pd.Series:
-        return self.schema.roles.periods(self.found.rows).iloc[self.found.row]
+        return self.schema.roles.periods(self.prepared.rows).iloc[self.prepared.row]
 
     @property
     def amount(self) -> Array:
-        """As they will be when fully developed. That takes none beyond its limit."""
-        listed = finite(find(self.found.claims, str(self.definition.amount), "the amount"))
-        final, limit = (
-            listed / development.shares(self.developed, self.periods),
-            self.definition.limit,
-        )
+        """The claims' amounts when fully developed. Development takes none beyond its limit."""
+        listed = finite(find(self.prepared.claims, self.definition.amount_column, "the amount"))
+        final = listed / development.shares(self.developed, self.periods)
+        limit = self.definition.limit
         if not self.developed or limit is None:
             return final
-        limits = limits_of(self._with_their_rows(self.found), limit, final) * self.number
+        limits = limits_of(self._with_their_rows(self.prepared), limit, final) * self.number
         return np.minimum(final, np.maximum(listed, limits))
 
-    def _with_their_rows(self, found: Prepared) -> pd.DataFrame:
+    def _with_their_rows(self, prepared: Prepared) -> pd.DataFrame:
         """The claims, with the period of their row, and with its columns that they lack."""
-        lacking = [name for name in found.rows.columns if not has(found.claims, name)]
-        from_rows = found.rows[lacking].iloc[found.row].set_axis(found.claims.index)
-        periods = self.schema.roles.periods(found.rows).array[found.row]
+        lacking = [name for name in prepared.rows.columns if not has(prepared.claims, name)]
+        from_rows = prepared.rows[lacking].iloc[prepared.row].set_axis(prepared.claims.index)
+        periods = self.schema.roles.periods(prepared.rows).array[prepared.row]
         return with_values(
-            pd.concat([found.claims, from_rows], axis=1), self.schema.roles.time, periods
+            pd.concat([prepared.claims, from_rows], axis=1), self.schema.roles.time, periods
         )
 
     @property
     def step(self) -> Array:
-        return self.found.step[self.found.row]
+        return self.prepared.step[self.prepared.row]
 
     @property
     def number(self) -> Array:
-        count = self.definition.amounts.get("count")
-        return (
-            np.ones(len(self.step))
-            if count is None
-            else numbers(find(self.found.claims, count, "the count"))
-        )
+        count = self.definition.count
+        if count is None:
+            return np.ones(len(self.step))
+        return numbers(find(self.prepared.claims, count, "the count"))
 
     @property
     def each(self) -> Array:
-        """For each claim that the severity has, its place among these."""
+        """The place among these claims of each claim that the severity has."""
         return np.repeat(np.arange(len(self.step)), self.number.astype(int) * (self.amount > 0))
 
     def trend(self, without: SeverityFit) -> tuple[float, float]:
-        """By a severity with a trend: its yearly rate, and how it moves the next period's costs."""
-        timed = replace(
-            self,
-            found=replace(
-                self.found,
-                rows=self.found.rows.assign(**{_STEP: self.found.step - self.step.max()}),
-            ),
-        )
+        """Refit with a trend, and return its yearly rate and its effect on next period's costs."""
+        rows = self.prepared.rows.assign(**{_STEP: self.prepared.step - self.step.max()})
+        timed = replace(self, prepared=replace(self.prepared, rows=rows))
         with collected():
             fit = timed.severity(more=f" + {_STEP}").fit("laplace", draws=100, random_seed=1)
-        latest = self._with_their_rows(self.found)[self.step == self.step.max()].assign(
+        latest = self._with_their_rows(self.prepared)[self.step == self.step.max()].assign(
             **{_STEP: 1}
         )
         with_it, plain = (each.cost_model.of(latest).means().cost.sum() for each in (fit, without))
@@ -142,18 +133,18 @@ class StudyClaims:
         return np.expm1(slope * self.schema.time_axis.per_year), with_it / plain - 1
 
     def severity(self, before: int = EVER, more: str = "") -> Severity:
-        """Of the claims before a step, with any `more` terms."""
-        definition, found = self.definition, self.found.only(self.found.step < before)
+        """The severity of the claims before a step, with any `more` terms in its formula."""
+        definition, prepared = self.definition, self.prepared.only(self.prepared.step < before)
         options = dict(definition.amounts)
         formula = options.pop("severity_formula") + more
         for name in parse(formula).columns:
-            if not has(found.rows, name) and has(found.claims, name):
+            if not has(prepared.rows, name) and has(prepared.claims, name):
                 raise DataError(
                     f"The severity's formula uses column {name!r}, which only the listing has, so "
                     "the rows to price would lack it. Name it as `line`, which counts and prices "
                     "each of its values, or leave it out."
                 )
-        claims = self._with_their_rows(found)
+        claims = self._with_their_rows(prepared)
         options["developed"] = development.among(self.developed, self.schema.roles.periods(claims))
         options |= {"entity": definition.entity, "time": definition.time, "line": definition.line}
         with about("In the claims"):
@@ -161,24 +152,20 @@ class StudyClaims:
 
     def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
         """The rows before a step, with their claims counted by size."""
-        found = self.found.only(self.found.step < before)
-        if "count" in self.definition.amounts:
-            found = self._split_up(found, severity)
-        own = [name for name in found.rows if fold(name) == fold(BAND)]
+        prepared = self.prepared.only(self.prepared.step < before)
+        if self.definition.count is not None:
+            prepared = self._split_up(prepared, severity)
+        own = [name for name in prepared.rows if fold(name) == fold(BAND)]
         exposure = request.roles.exposure or f"{EXPOSURE} of the band"
-        sized = by_size(
-            replace(found, rows=found.rows.drop(columns=own)),
-            severity.cost_model,
-            exposure,
-            request.roles.time,
-        )
+        prepared = replace(prepared, rows=prepared.rows.drop(columns=own))
+        sized = by_size(prepared, severity.cost_model, exposure, request.roles.time)
         roles = request.roles._replace(exposure=exposure)
         rows = with_values(sized.rows, roles.claims, sized.rows[CLAIMS].to_numpy())
         return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), rows)
 
     def _split_up(self, totals: Prepared, severity: SeverityFit) -> Prepared:
-        """With the claims that a severity of these `totals` has split them into."""
-        listing, name = severity.cost_model.spec.listing, str(self.definition.amount)
+        """Replace the `totals` by the claims that their severity has split them into."""
+        listing, name = severity.cost_model.spec.listing, self.definition.amount_column
         source = np.flatnonzero(numbers(find(totals.claims, name, "the amount")) > 0)[listing.total]
         row = totals.row[source]
         shown = development.shares(
@@ -188,36 +175,35 @@ class StudyClaims:
         return replace(totals, claims=claims, row=row)
 
     def _risks(self) -> tuple[Array, Array]:
-        """One row for each record and period, whatever the listing's lines, and each row's own."""
-        key = (
-            self.found.record * (np.ptp(self.found.step) + 1)
-            + self.found.step
-            - self.found.step.min()
-        )
+        """The first row of each record and period, whatever its line, and each row's place."""
+        step = self.prepared.step
+        key = self.prepared.record * (np.ptp(step) + 1) + step - step.min()
         _, first, risk = np.unique(key, return_index=True, return_inverse=True)
         return first, risk
 
     def later(self, start: int) -> tuple["StudyClaims", pd.DataFrame]:
         """The claims from a step on, and their records' rows as they would have been priced."""
-        chosen = self.found.step >= start
+        chosen = self.prepared.step >= start
         charged = None if self.charged is None else self.charged[chosen]
-        later = replace(self, found=self.found.only(chosen), charged=charged)
-        return later, later.found.rows.iloc[later._risks()[0]].drop(columns=list(self.from_listing))
+        later = replace(self, prepared=self.prepared.only(chosen), charged=charged)
+        return later, later.prepared.rows.iloc[later._risks()[0]].drop(
+            columns=list(self.from_listing)
+        )
 
     def against(self, premiums: pd.DataFrame, severity: SeverityFit) -> pd.DataFrame:
         """The table of `hf.checks.holdout_costs`, given the `premiums` of the rows of `later`."""
         (first, risk), definition = self._risks(), self.definition
         clip = definition.extrapolation == "clip"
-        costs = severity.cost_model.of(self.found.rows, clip, definition.time)
-        cap = None if "count" in definition.amounts else costs.threshold[self.found.row]
-        entity = definition.request.roles.ids(self.found.rows).to_numpy()[first]
-        table = outcomes.table(premiums, entity, risk[self.found.row], self.amount, cap)
-        table = outcomes.as_reported(table, self.schema.reported_share(self.found.step[first]))
+        costs = severity.cost_model.of(self.prepared.rows, clip, definition.time)
+        cap = None if definition.count is not None else costs.threshold[self.prepared.row]
+        entity = definition.request.roles.ids(self.prepared.rows).to_numpy()[first]
+        table = outcomes.table(premiums, entity, risk[self.prepared.row], self.amount, cap)
+        table = outcomes.as_reported(table, self.schema.reported_share(self.prepared.step[first]))
         return table if self.charged is None else table.assign(current=self.charged[first])
 
     def by_period(self, time_axis: TimeAxis) -> pd.DataFrame:
         """The developed amounts, and the loss ratio with the claims that are not yet reported."""
-        steps, amount, number = np.unique(self.found.step), self.amount, self.number
+        steps, amount, number = np.unique(self.prepared.step), self.amount, self.number
         claims = pd.DataFrame({"claims": number, "cost": amount, "each": amount / number}).groupby(
             self.step
         )
@@ -226,19 +212,20 @@ class StudyClaims:
         table = table.assign(median=claims["each"].median(), largest=claims["each"].max())
         if self.charged is not None:
             first = self._risks()[0]
-            earned, known = np.nan_to_num(self.charged), (self.charged > 0)[self.found.row]
-            table["premium"] = pd.Series(earned[first]).groupby(self.found.step[first]).sum()
+            earned, known = np.nan_to_num(self.charged), (self.charged > 0)[self.prepared.row]
+            table["premium"] = pd.Series(earned[first]).groupby(self.prepared.step[first]).sum()
             ultimate = amount * known / self.schema.reported_share(self.step)
             table["loss_ratio"] = pd.Series(ultimate).groupby(self.step).sum() / table["premium"]
         return table.set_axis(time_axis.labels(steps).rename(self.definition.time))
 
 
 def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataFrame:
-    """Claims whose total is 0 or less leave the counts too, where the amounts leave them out."""
+    """Take the claims whose total is 0 or less out of the counts, if the amounts drop them."""
     if definition.nonpositive != "drop":
         return rows
     amount, count = (
-        find(rows, name, "the claims' total") for name in (str(definition.amount), definition.count)
+        find(rows, name, "the claims' total")
+        for name in (definition.amount_column, str(definition.count))
     )
     empty = (numbers(count) > 0) & (numbers(amount) <= 0)
     if not empty.any():
@@ -258,10 +245,10 @@ def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataF
 
 
 def totals_of(definition: Definition, rows: pd.DataFrame, step: Array) -> Prepared:
-    """Rows that each have a total, as if they were records with a listing of one line each."""
+    """Treat rows that each have a total as records with a listing of one line each."""
     amount, count = (
         find(rows, name, "the claims' total")
-        for name in (str(definition.amount), definition.amounts["count"])
+        for name in (definition.amount_column, str(definition.count))
     )
     claimed: Any = np.flatnonzero(
         (np.nan_to_num(numbers(count)) > 0) | (np.nan_to_num(numbers(amount)) != 0)

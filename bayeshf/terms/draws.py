@@ -207,5 +207,5 @@ class Draws:
         if before is not None:
             earlier = panel.step[grid.row] < before
             grid = Grid(grid.step, grid.row[earlier], grid.cell[earlier])
-        window = self.window(panel, grid, panel.traits[members])
+        window = self.window(panel, grid, panel.dispersion_covariates[members])
         return self.mixture_given(window, owner, len(entities))

@@ -139,7 +139,7 @@ class Dispersion(Term):
         design, choose = self.design, context.choose
         if design.dispersion is None:
             return []
-        names, lines = design.traits[1:], design.line_count
+        names, lines = design.dispersion_names[1:], design.line_count
         default = choose(self.name, Prior("Normal", mu=0, sigma=1))
         keys = tuple(f"{self.name}[{name}]" for name in names)
         standardise = self.moments.standardise[1:, 1:]

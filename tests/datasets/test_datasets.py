@@ -23,7 +23,7 @@ def server(tmp_path, monkeypatch):
         ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=folder)
     ) as http:
         threading.Thread(target=http.serve_forever, daemon=True).start()
-        monkeypatch.setattr(datasets, "_SOURCE", f"http://127.0.0.1:{http.server_port}/")
+        monkeypatch.setattr(datasets, "SOURCE", f"http://127.0.0.1:{http.server_port}/")
         yield folder
         http.shutdown()
 
@@ -37,7 +37,7 @@ def test_the_published_files_match_an_independent_conversion(lgpif, data_folder)
 
 
 def test_a_download_is_checked_and_cached(lgpif, data_folder, server):
-    for name in datasets._SHA256:
+    for name in datasets.SHA256:
         shutil.copy(data_folder / name, server)
     pd.testing.assert_frame_equal(datasets.load_lgpif(download=True), lgpif)
     shutil.rmtree(server)
@@ -49,7 +49,7 @@ def test_absent_and_altered_files_are_refused(server):
         datasets.load_lgpif()
     with pytest.raises(hf.DataError, match="could not be fetched whole: 404"):
         datasets.load_lgpif(download=True)
-    for name in datasets._SHA256:
+    for name in datasets.SHA256:
         (server / name).write_bytes(b"something else")
     with pytest.raises(hf.DataError, match="SHA256 hash"):
         datasets.load_lgpif(download=True)

@@ -14,7 +14,7 @@ from scipy import stats
 import bayeshf as hf
 from bayeshf.core import layout
 from bayeshf.core.budgets import PATHS, total_draws
-from bayeshf.core.matching import Moments, antithetic_normals
+from bayeshf.core.matching import TargetMoments, antithetic_normals
 from bayeshf.core.simulation import negative_binomial
 from bayeshf.results.distributions import RowForecasts
 from bayeshf.results.projection import map_rows
@@ -40,10 +40,10 @@ def test_matched_draws_have_the_moments_that_were_asked_for():
     noise = antithetic_normals(rng, 40, 5)
     np.testing.assert_allclose(noise.T @ noise / 40, np.eye(5), atol=1e-10)
     np.testing.assert_allclose(noise[::4].mean(axis=0), 0, atol=1e-12)
-    draws = Moments(np.array([1.0, -2.0]), covariance, np.zeros(2)).draws(rng, 100)
+    draws = TargetMoments(np.array([1.0, -2.0]), covariance, np.zeros(2)).draws(rng, 100)
     np.testing.assert_allclose(draws.mean(axis=0), [1, -2])
     np.testing.assert_allclose(np.cov(draws.T, ddof=0), covariance)
-    bent = Moments(np.zeros(2), np.eye(2), np.array([0.4, -0.2])).draws(rng, 100_000)
+    bent = TargetMoments(np.zeros(2), np.eye(2), np.array([0.4, -0.2])).draws(rng, 100_000)
     assert stats.skew(bent) == pytest.approx([0.4, -0.2], abs=0.03)
 
 

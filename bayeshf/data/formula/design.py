@@ -2,6 +2,8 @@
 
 import ast
 import re
+import threading
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,14 +16,16 @@ from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
-from bayeshf.data.columns import find, finite, listing, refuse
-from bayeshf.data.formula.evaluation import FactorEvaluator
-from bayeshf.data.formula.expressions import GROUP, unwrapped
+from bayeshf.data.columns import examples, find, finite, listing, refuse
+from bayeshf.data.formula.expressions import GROUP, interpret, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
 type Ranges = Mapping[str, tuple[Array, Array]]
-"""By column, its lowest and its highest fitted value in each line."""
+"""Each column's lowest and highest fitted value in each line."""
+_FILTERS = threading.Lock()
+"""Warning filters belong to the process, and a Dask worker reads several tables at once."""
+_FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, ArithmeticError)
 
 
 class Group(NamedTuple):
@@ -38,7 +42,7 @@ class Covariates:
 
     Attributes
     ----------
-    matrix, traits
+    matrix, dispersion_covariates
         By distinct row: the columns of η, and of the dispersion.
     numbers
         By their text, the numeric factors of pooled terms that are no column of η.
@@ -52,13 +56,13 @@ class Covariates:
     pattern: Array
     matrix: Array
     numbers: dict[str, Array]
-    traits: Array
+    dispersion_covariates: Array
     offset: Array
     line: Array
     groups: tuple[pd.Categorical, ...]
 
     def of_rows(self, rows: Array) -> "Covariates":
-        """Some of the rows, or all of them in another order."""
+        """The covariates of some of the rows, or of all of them in another order."""
         used, pattern = np.unique(self.pattern[rows], return_inverse=True)
         if len(used) == len(self.table):
             return replace(self, pattern=pattern)
@@ -67,7 +71,7 @@ class Covariates:
             pattern=pattern,
             matrix=self.matrix[used],
             numbers={text: values[used] for text, values in self.numbers.items()},
-            traits=self.traits[used],
+            dispersion_covariates=self.dispersion_covariates[used],
             offset=self.offset[used],
             line=self.line[used],
             groups=tuple(group[used] for group in self.groups),
@@ -86,7 +90,7 @@ class Design:
         The levels of each `C(...)` and each pooled factor.
     state
         What `center`, `bs` and their like have learned.
-    traits
+    dispersion_names
         The names of the dispersion's columns, its intercept first.
     entity
         The column of ids. Its `(1 | entity)` is the permanent factor, and no term of the design.
@@ -100,7 +104,7 @@ class Design:
     categories: dict[str, list[Any]] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     coefficients: tuple[str, ...] = ()
-    traits: tuple[str, ...] = ()
+    dispersion_names: tuple[str, ...] = ()
     logical_sums: bool = False
     entity: str | None = None
     line_columns: tuple[str, ...] = ()
@@ -156,12 +160,8 @@ class Design:
         if not ranges:
             return table
         line = self.line_of(table)
-        return table.assign(
-            **{
-                name: table[name].clip(low[line], high[line])
-                for name, (low, high) in ranges.items()
-            }
-        )
+        held = {name: table[name].clip(lo[line], hi[line]) for name, (lo, hi) in ranges.items()}
+        return table.assign(**held)
 
     @cached_property
     def parsed_dispersion(self) -> Parsed:
@@ -189,7 +189,7 @@ class Design:
         return [Group(":".join(f.columns), f, self.categories[f.text]) for f in calls]
 
     def number(self, covariates: Covariates, factor: Factor) -> Array:
-        """By distinct row, the value of a pooled term's numeric factor."""
+        """The value of a pooled term's numeric factor in each distinct row."""
         if factor.text in self.coefficients:
             return covariates.matrix[:, self.coefficients.index(factor.text)]
         return covariates.numbers[factor.text]
@@ -272,15 +272,11 @@ class Design:
             pattern=pattern,
             matrix=matrix,
             numbers={f.text: _one_number(f, values[f.text]) for f in pooled if f.text not in names},
-            traits=self.materialise(self.parsed_dispersion, values, rows)[1],
+            dispersion_covariates=self.materialise(self.parsed_dispersion, values, rows)[1],
             offset=sum(offsets, np.zeros(rows)),
             line=self.line_of(distinct),
             groups=tuple(_with_unseen(values[g.factor.text], g.labels) for g in self.groups),
         )
-
-    @property
-    def evaluator(self) -> FactorEvaluator:
-        return FactorEvaluator(self.state, self.levels, self.logical_sums)
 
     def values(self, table: pd.DataFrame, clip: Ranges | None = None) -> dict[str, Any]:
         """The checked value of every factor, by its text."""
@@ -292,24 +288,66 @@ class Design:
             return table[factor.text].reset_index(drop=True)
         if factor.function == GROUP:
             return self.category(factor, table)
-        evaluator = self.evaluator
         for call in factor.stateful_calls():
-            evaluator.checked(factor, call.args[0], table)
+            self.checked(factor, call.args[0], table)
         if not factor.categorical:
-            return evaluator.checked(factor, factor.tree, table)
+            return self.checked(factor, factor.tree, table)
         assert isinstance(factor.tree, ast.Call)
         given = [k.value for k in factor.tree.keywords if k.arg == "levels"]
-        known = (
-            evaluator.evaluate(factor, given[0], table) if given else self.categories[factor.text]
-        )
+        known = self.evaluate(factor, given[0], table) if given else self.categories[factor.text]
         unseen = ~self.category(factor, table).isin(known).to_numpy()
         _refuse_unseen(table[factor.columns[0]], unseen, known)
-        return evaluator.evaluate(factor, factor.tree, table)
+        return self.evaluate(factor, factor.tree, table)
+
+    def evaluate(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
+        """The value of part of a factor. A stateful transform learns on its first evaluation."""
+        columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
+        try:
+            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                return interpret(node, columns, self.state, self.logical_sums)
+        except _FAILURES as error:
+            failure = error
+        raise DataError(self._explain(factor, table, failure)) from failure
+
+    def checked(self, factor: Factor, node: ast.expr, table: pd.DataFrame) -> Any:
+        """Do as `evaluate` does, and refuse the rows where the value is not finite."""
+        value = self.evaluate(factor, node, table)
+        plain = unwrapped(value)
+        columns = pd.DataFrame(plain if isinstance(plain, dict) else np.asarray(plain))
+        numeric = columns.select_dtypes(["number", "bool"])
+        if factor.function == "offset" and numeric.shape[1] != 1:
+            raise DataError(self._explain(factor, table, TypeError("it is not one number a row")))
+        wrong = ~np.isfinite(numeric.to_numpy(float)).all(axis=1)
+        fix = "Remove those rows, or choose a transform that is defined there, such as log1p."
+        refuse(table[factor.columns[0]], wrong, f"makes {factor.text} infinite or undefined", fix)
+        return value
+
+    def _explain(self, factor: Factor, table: pd.DataFrame, error: Exception) -> str:
+        name = factor.columns[0]
+        for call in factor.stateful_calls():
+            learned = self.state.get(ast.unparse(call), {})
+            if "lower_bound" in learned and "upper_bound" in learned:
+                x = np.asarray(self.evaluate(factor, call.args[0], table))
+                outside = (x < learned["lower_bound"]) | (x > learned["upper_bound"])
+                if outside.any():
+                    return (
+                        f"Column {name!r} is outside the range of the spline {factor.text} in "
+                        f"{examples(table[name], outside)}. Pass extrapolation='clip', or refit "
+                        f"with s({name}), which goes on as a straight line."
+                    )
+        if text := [name for name in factor.columns if name in self.levels]:
+            return (
+                f"{factor.text} needs numbers, but column {text[0]!r} holds text "
+                f"({listing(map(repr, self.levels[text[0]]), 3)}). Write plain numbers in it."
+            )
+        return (
+            f"{factor.text} cannot be computed from column {name!r}: {error}. Correct the formula."
+        )
 
     def category(self, factor: Factor, table: pd.DataFrame) -> pd.Series:
         """Each row's level of `C(...)`, or as text of a pooled factor, which differs by line."""
         if factor.function != GROUP:
-            return pd.Series(np.asarray(self.evaluator.checked(factor, factor.arguments[0], table)))
+            return pd.Series(np.asarray(self.checked(factor, factor.arguments[0], table)))
         first, *rest = (labels.as_texts(table[name]) for name in factor.columns)
         level = first.str.cat(rest, sep=":") if rest else first
         if not self.lines:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data import label_checks, labels, size_limits
+from bayeshf.data import labels, size_limits
 from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
 from bayeshf.data.formula.design import Design, distinct_rows
@@ -90,7 +90,7 @@ def _warn_of_unlogged_offsets(book: Partitions, draft: Design) -> None:
 
 def _extremes(data: pd.DataFrame, draft: Design, factor: Factor) -> tuple[float, float]:
     assert factor.tree is not None
-    values = np.asarray(draft.evaluator.checked(factor, factor.tree, draft.clean(data)), float)
+    values = np.asarray(draft.checked(factor, factor.tree, draft.clean(data)), float)
     return values.min(), values.max()
 
 
@@ -159,20 +159,20 @@ def _levels(name: str, tallies: list[pd.Series]) -> list[str]:
     spelling = {} if declared else labels.commonest_spellings(rows)
     labels.warn_respelled(name, spelling)
     rows = rows[(rows > 0) & ~rows.index.isin(list(spelling))]
-    label_checks.warn_of_levels(name, rows)
+    labels.warn_of_levels(name, rows)
     return rows.index.tolist()
 
 
 def _learn_transform(book: Partitions, draft: Design, factor: Factor, call: ast.Call) -> None:
-    """From several partitions, a transform learns on a column that stands in for the real one.
+    """Learn a transform's state. Across partitions, it learns on a stand-in for the real column.
 
     Centring and scaling need only the length, mean and variance. Splines need quantiles, so the
     distinct values of their one column travel, with their frequencies.
     """
     if book.local:
         table = draft.clean(book.whole)
-        draft.evaluator.checked(factor, call.args[0], table)
-        draft.evaluator.evaluate(factor, call, table)
+        draft.checked(factor, call.args[0], table)
+        draft.evaluate(factor, call, table)
         return
     if factor.columns[0] not in draft.levels and ast.unparse(call.func) in _FROM_SUMS:
         size, mean, variance = np.array(book(_moments, draft, factor, call)).T
@@ -187,12 +187,12 @@ def _learn_transform(book: Partitions, draft: Design, factor: Factor, call: ast.
     stand_in, name = deepcopy(call), factor.columns[0]
     stand_in.args[0] = ast.Name(name)
     scratch, factor = replace(draft, state={}), Factor(factor.text, (name,), stand_in)
-    scratch.evaluator.evaluate(factor, stand_in, pd.DataFrame({name: column}))
+    scratch.evaluate(factor, stand_in, pd.DataFrame({name: column}))
     draft.state[ast.unparse(call)] = scratch.state[ast.unparse(stand_in)]
 
 
 def _argument(data: pd.DataFrame, draft: Design, factor: Factor, call: ast.Call) -> Array:
-    return np.asarray(draft.evaluator.checked(factor, call.args[0], draft.clean(data)))
+    return np.asarray(draft.checked(factor, call.args[0], draft.clean(data)))
 
 
 def _moments(data: pd.DataFrame, *where: Any) -> tuple[int, float, float]:
@@ -236,7 +236,7 @@ def _named(draft: Design, row: pd.DataFrame) -> Design:
         names.append(draft.materialise(parsed, draft.values(row), 1)[0])
         _refuse_width(draft, len(names[-1]))
     _refuse_width(draft, len(names[0]) * draft.line_count)
-    return replace(draft, coefficients=names[0], traits=names[1])
+    return replace(draft, coefficients=names[0], dispersion_names=names[1])
 
 
 def _refuse_width(draft: Design, width: float, slack: int = 1) -> None:

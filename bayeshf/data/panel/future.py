@@ -117,10 +117,10 @@ class Future(Panel):
         return np.maximum(oldest, np.r_[self.past.load, 0][self.known])
 
     @cached_property
-    def traits(self) -> DispersionRows:
+    def dispersion_covariates(self) -> DispersionRows:
         """The dispersion's covariates. A history that continues another keeps that one's."""
-        own, seen = super().traits, self.continued >= 0
-        own.values[seen] = self.past.traits.values[self.continued[seen]]
+        own, seen = super().dispersion_covariates, self.continued >= 0
+        own.values[seen] = self.past.dispersion_covariates.values[self.continued[seen]]
         return own
 
 

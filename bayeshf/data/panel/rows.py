@@ -129,7 +129,7 @@ class Schema:
         By step, the share of claims that has been reported, where that is not all of them.
     exact_case
         Letter case tells ids apart somewhere in the book, if not in every partition.
-    traits_by_row
+    dispersion_by_row
         Rows count equally in the dispersion, whatever their exposure, as in formats 1 and 2.
     band_edges
         The edges of the severity that cut the rows' size bands, if the rows said.
@@ -141,7 +141,7 @@ class Schema:
     shared: bool = False
     reported: Mapping[int, float] = field(default_factory=dict)
     exact_case: bool = False
-    traits_by_row: bool = False
+    dispersion_by_row: bool = False
     band_edges: list[float] | None = None
 
     def locate(self, data: pd.DataFrame, step: Array) -> tuple[Array, pd.Index]:
@@ -320,13 +320,17 @@ class Panel(RowIndex):
         return self.exposure * self.schema.reported_share(self.step) * np.exp(offset)
 
     @cached_property
-    def traits(self) -> DispersionRows:
+    def dispersion_covariates(self) -> DispersionRows:
         """Each history's dispersion covariates: its first period's, weighted by exposure."""
         history = self.histories.history
         first = np.flatnonzero(self.step == self.histories.first[history])
         starts = Runs(history[first], len(self.owner)).start
-        weight = np.ones(len(first)) if self.schema.traits_by_row else self.exposure[first] + 1e-100
-        values = self.covariates.traits[self.covariates.pattern[first]] * weight[:, None]
+        weight = (
+            np.ones(len(first)) if self.schema.dispersion_by_row else self.exposure[first] + 1e-100
+        )
+        values = (
+            self.covariates.dispersion_covariates[self.covariates.pattern[first]] * weight[:, None]
+        )
         mean = np.add.reduceat(values, starts) / np.add.reduceat(weight, starts)[:, None]
         return DispersionRows(mean, self.line[self.histories.start])
 

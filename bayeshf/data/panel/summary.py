@@ -25,7 +25,7 @@ class LineMeans(NamedTuple):
 
     level: Array
     design: Array
-    traits: Array
+    dispersion_covariates: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Summary:
         Whether any entity has two periods.
     periods
         Sums by step: `rows`, `claims`, their `squares`, `exposure` and more.
-    design, traits
+    design, dispersion_covariates
         The moments of the formula's columns over rows, and of the dispersion's over entities.
     """
 
@@ -46,7 +46,7 @@ class Summary:
     repeated: bool
     periods: pd.DataFrame
     design: ColumnMoments
-    traits: ColumnMoments
+    dispersion_covariates: ColumnMoments
     lines: LineMeans
     ranges: Ranges
     claims_by_level: dict[str, pd.Series]
@@ -77,7 +77,7 @@ def summarise(schema: Schema, book: Partitions) -> Summary:
         repeated=bool(parts["repeated"].any()),
         periods=by_step.sum().assign(largest=by_step["largest"].max()),
         design=ColumnMoments.of(book, _design, schema.design.coefficients),
-        traits=ColumnMoments.of(book, _traits, schema.design.traits),
+        dispersion_covariates=ColumnMoments.of(book, _dispersion, schema.design.dispersion_names),
         lines=_line_means(schema.design, book),
         ranges=ranges_by_line(pd.concat(list(parts["bounds"]))),
         claims_by_level={
@@ -101,11 +101,15 @@ def ranges_by_line(bounds: pd.DataFrame) -> Ranges:
 
 def _line_means(design: Design, book: Partitions) -> LineMeans:
     parts = book(_line_sums, np.arange(design.line_count)[:, None])
-    claims, exposure, rows, columns, traits = (
+    claims, exposure, rows, columns, dispersion_covariates = (
         np.sum(each, axis=0) for each in zip(*parts, strict=True)
     )
-    histories = traits[:, :1]  # the first trait is the intercept
-    return LineMeans(np.log((claims + 0.5) / exposure), columns / rows[:, None], traits / histories)
+    histories = dispersion_covariates[:, :1]  # the first column is the intercept
+    return LineMeans(
+        np.log((claims + 0.5) / exposure),
+        columns / rows[:, None],
+        dispersion_covariates / histories,
+    )
 
 
 def _line_sums(panel: Panel, lines: Array) -> list[Array]:
@@ -115,7 +119,7 @@ def _line_sums(panel: Panel, lines: Array) -> list[Array]:
     return [
         *(in_line @ values for values in totals),
         (in_line * rows) @ covariates.matrix,
-        (panel.traits.line == lines) @ panel.traits.values,
+        (panel.dispersion_covariates.line == lines) @ panel.dispersion_covariates.values,
     ]
 
 
@@ -127,8 +131,8 @@ def _design(panel: Panel) -> tuple[Array, Array]:
     return panel.covariates.matrix, by_pattern(panel)
 
 
-def _traits(panel: Panel) -> tuple[Array, Array]:
-    return panel.traits.values, np.ones(len(panel.owner))
+def _dispersion(panel: Panel) -> tuple[Array, Array]:
+    return panel.dispersion_covariates.values, np.ones(len(panel.owner))
 
 
 def _totals(panel: Panel) -> dict[str, Any]:

@@ -252,7 +252,7 @@ def _prices(run: Run, prices: Prices) -> dict[str, Any]:
             "movers": tables.movers(rows, pricing.pure, run.inputs.unit, _MOVERS),
             "changes": sizes,
             "changes_plot": _picture(plots.price_changes, sizes, len(sizes) + 1),
-            "segments": _by_segment(run, new, partial(loss_ratios, table))
+            "segments": _by_segment(run, new, partial(changes.loss_ratios, table))
             or [changes.loss_ratios(table, None)],
             "indicated": tables.indicated_and_applied(prices.premiums),
         }

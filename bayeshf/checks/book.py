@@ -167,7 +167,7 @@ def prior_predictive(
 
 def _thinned(fit: Fit, draws: int) -> Draws:
     every = fit.forecaster.draws
-    return every.take(np.resize(evenly(len(every), draws), draws))
+    return every.jointly.take(np.resize(evenly(len(every), draws), draws))
 
 
 def _whole_histories(panel: Panel, draws: Draws, level: float, random_seed: Seed) -> pd.DataFrame:

@@ -52,6 +52,14 @@ class Grid(NamedTuple):
         """The sum in each cell of `values`, which are given for all rows of the panel."""
         return self.total(values[self.row])
 
+    def during(self, periods: range) -> "Grid":
+        """The part of the grid that lies in some of its periods."""
+        start, stop = periods.start * self.step.shape[1], periods.stop * self.step.shape[1]
+        part = slice(*np.searchsorted(self.cell, [start, stop]))
+        return Grid(
+            self.step[periods.start : periods.stop], self.row[part], self.cell[part] - start
+        )
+
     def period(self, t: int) -> tuple[slice, Array]:
         """The part of `row` that lies in period `t`, and the column of each of those rows."""
         width = self.step.shape[1]

@@ -35,12 +35,16 @@ def variance(values: Array, weight: Array) -> Array:
     return average((values - average(values, weight)[:, None]) ** 2, weight)
 
 
+def chosen_at(weight: Array, levels: Array) -> Array:
+    """Each row's components at which its cumulative weight reaches `levels`."""
+    offset = np.arange(len(weight))[:, None]
+    found = np.searchsorted((offset + np.cumsum(weight, axis=1)).ravel(), offset + levels)
+    return (found - offset * weight.shape[1]).clip(0, weight.shape[1] - 1)
+
+
 def resampled(weight: Array, wanted: int) -> Array:
     """Systematic resampling: so many components of each row, which then weigh the same."""
-    offset = np.arange(len(weight))[:, None]
-    marks = offset + (np.arange(wanted) + 0.5) / wanted
-    found = np.searchsorted((offset + np.cumsum(weight, axis=1)).ravel(), marks)
-    return found - offset * weight.shape[1]
+    return chosen_at(weight, (np.arange(wanted) + 0.5) / wanted)
 
 
 def _thinned(weight: Array, *arrays: Array) -> list[Array]:

@@ -97,7 +97,12 @@ class Evidence:
 
         expected, beta0 = self.window.rates.sum(axis=0)[:, None], self.arrays[2][:, None]
         readings = quadrature.evidence(self.claims, expected, beta0, np)
-        return quadrature.place_nodes(self.sigma, map(self._summed, readings), loglik_at, np)
+        now = quadrature.first_guess(self.sigma, *map(self._summed, readings))
+        left = np.full(now.centre.shape, quadrature.NEWTON_STEPS)
+        for _ in range(quadrature.MOST_NEWTON_STEPS):
+            if left.any():
+                now, left = quadrature.search_step(now, left, self.sigma, loglik_at, np)
+        return now
 
     def _at(self, z: Array) -> Array:
         """The log-likelihood given each z, in the shape of z."""

@@ -1,12 +1,11 @@
 """Adaptive quadrature over the permanent factor U = exp(σ z − σ² / 2), where z is standard normal.
 
 An entity's nodes follow its posterior of z. They start from a closed-form guess, and move by Newton
-steps on parabolas through three of them. The number of steps is fixed, so the result is a smooth
-function of the parameters. The steps are plain arithmetic that Numba, NumPy and PyTensor share;
-`xp` is NumPy or `pytensor.tensor`.
+steps on parabolas through three of them. The steps are plain arithmetic that Numba, NumPy and
+PyTensor share; `xp` is NumPy or `pytensor.tensor`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -16,13 +15,16 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from bayeshf.core.arrays import Array, Tensor, sum_by
 
-NEWTON_STEPS = 2
+NEWTON_STEPS, MOST_NEWTON_STEPS = 2, 20
+"""Every entity takes the first number, and only one whose guess was far out takes more."""
 STENCIL = (-1.25, 0.0, 1.25)
 """Where a parabola is fitted, in standard deviations from the centre."""
 NODES = (5, 9, 17, 41)
-"""The sizes of rule that a fit tries in turn."""
+"""The sizes of rule that a fit tries in turn, for each entity."""
 TOLERANCE = 1e-3
 """The largest error to accept in an entity's log-likelihood."""
+TINY = np.float64(1e-300)
+"""Keeps a divisor above 0. It is typed, so that a graph never rounds it to single precision."""
 _LONGEST_STEP = 2.0
 
 _also_in_numba = register_jitable(error_model="numpy", forceinline=True)
@@ -73,7 +75,7 @@ def evidence(claims: Tensor, expected: Tensor, beta0: Tensor, xp: Tensor) -> tup
 
     Returns that observation's precision, and the precision times its value.
     """
-    ratio = claims / (expected + 1e-300) + 1 / (expected + 1)
+    ratio = claims / (expected + TINY) + 1 / (expected + 1)
     fitted = expected * ratio
     weight = 1 / (1 + fitted / beta0)
     return weight * fitted, weight * (fitted * xp.log(ratio) + claims - fitted)
@@ -117,16 +119,20 @@ def by_entity(values: Array, owner: Array, entities: int) -> Array:
     return sum_by(values, owner, entities)
 
 
-def place_nodes(
-    sigma: Tensor, readings: Iterable[Tensor], loglik_at: Callable[[list[Tensor]], Any], xp: Tensor
-) -> Placement:
-    """Find the mode and the curvature of z's posterior, for arrays or in a graph.
+@_also_in_numba
+def steps_left(left: Tensor, before: Placement, after: Placement, xp: Tensor) -> Tensor:
+    """Count the Newton steps down. One of over a standard deviation always earns another."""
+    return xp.maximum(left - 1, xp.abs(after.centre - before.centre) > after.scale)
 
-    `readings` are each entity's sums of `evidence`. `loglik_at` gives the log-likelihood at each of
-    three values of z.
+
+def search_step(
+    now: Placement, left: Tensor, sigma: Tensor, loglik_at: Callable[..., Any], xp: Tensor
+) -> tuple[Placement, Tensor]:
+    """Take a Newton step where any are `left`, for arrays or in a graph.
+
+    `loglik_at` gives the log-likelihood at each of three values of z.
     """
-    now = first_guess(sigma, *readings)
-    for _ in range(NEWTON_STEPS):
-        low, middle, high = loglik_at([now.centre + now.scale * point for point in STENCIL])
-        now = newton_step(now, sigma, low, middle, high, xp)
-    return now
+    low, middle, high = loglik_at([now.centre + now.scale * point for point in STENCIL])
+    moved = newton_step(now, sigma, low, middle, high, xp)
+    after = Placement(*(xp.where(left > 0, *pair) for pair in zip(moved, now, strict=True)))
+    return after, steps_left(left, now, after, xp)

@@ -16,8 +16,9 @@ from bayeshf.core.compiling import compiled_for_threads
 
 # Long gaps and long runs of zeros shrink α and β geometrically. The floors keep them, and the
 # β² in gradients, from underflowing. They vanish in the rounding of any ordinary value.
-ALPHA_FLOOR = 1e-290
-BETA_FLOOR = 1e-120
+# They are typed, or PyTensor's floatX=float32 would round them to 0.
+ALPHA_FLOOR = np.float64(1e-290)
+BETA_FLOOR = np.float64(1e-120)
 
 _also_in_numba = register_jitable(error_model="numpy", forceinline=True)
 
@@ -61,6 +62,10 @@ class Window(NamedTuple):
     counts: Array
     rates: Array
     dynamics: Dynamics
+
+    def head(self, periods: int) -> "Window":
+        """The window of its first periods."""
+        return Window(self.counts[:periods], self.rates[:periods], self.dynamics)
 
 
 class Period(NamedTuple):

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.budgets import QUADRATURE_REFINEMENTS
 from bayeshf.core.classes import VarianceClass
@@ -20,7 +19,7 @@ from bayeshf.data.panel.coords import panel_keys
 from bayeshf.data.panel.rows import Panel, Schema, steps_within
 from bayeshf.data.panel.summary import Summary, by_pattern, refuse_changing_rate, summarise
 from bayeshf.errors import DataError, check_choice, warn
-from bayeshf.inference.gaussian import Guess, LaplaceApproximation
+from bayeshf.inference.gaussian import Guess, LaplaceApproximation, approximate
 from bayeshf.inference.specification import (
     POINT_METHODS,
     Specification,
@@ -28,23 +27,21 @@ from bayeshf.inference.specification import (
     is_matched,
     regression_guess,
 )
-from bayeshf.likelihood.entities import quadrature_error, total_loglik
+from bayeshf.likelihood.entities import total_loglik
 from bayeshf.likelihood.inputs import KernelInput
 from bayeshf.likelihood.kernel import Kernel, SummedKernels
-from bayeshf.likelihood.packing import Likelihood, LogLikelihood
+from bayeshf.likelihood.packing import Likelihood
 from bayeshf.terms.base import DYNAMICS, Choices, Context, Values
 from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import Parameters, variable_name
 from bayeshf.terms.priors import Prior
-from bayeshf.terms.regression import Terms
+from bayeshf.terms.regression import Predictor, Terms
 from bayeshf.terms.risk import Dispersion, RiskFactor
 from bayeshf.terms.walk import Walk
 
 WALK = "random-walk"
 _TAKEN = {"chain", "draw", "row", "entity", "coefficient", "step", "eta", "q_mean", "q_offset"}
 """Names that the count's variable has given way to in every class, since the first saved fits."""
-_MARGIN = 2
-"""The quadrature is chosen at the mode, with this much room for the draws around it."""
 
 
 class CountSpecification(Specification):
@@ -139,35 +136,45 @@ class CountSpecification(Specification):
         return np.sum(self.panels(total_loglik, draws), axis=0)
 
     @cached_property
-    def kernel(self) -> LogLikelihood:
-        kernels = self.panels.keep(Kernel, self.terms, self.parameters)
-        return kernels.whole if kernels.local else SummedKernels(kernels)
+    def kernels(self) -> Partitions:
+        return self.panels.keep(Kernel, self.terms, self.parameters)
+
+    def predictors(self) -> Partitions:
+        return self.panels.keep(_predictor, self.terms, self.parameters)
 
     def likelihood(
         self, parameters: Parameters | None = None, variance: VarianceClass | None = None
     ) -> Likelihood:
         variance = variance or self.variance
         fixed: dict[str, Any] = {"p": variance.p, "q": variance.q, "steady": float(variance.steady)}
-        if self.schema.design.permanent:
-            fixed["rule"] = quadrature.gauss_hermite(self.terms.risk.nodes)
         known = {part: value for part, value in fixed.items() if value is not None}
-        return Likelihood(self.kernel, parameters or self.parameters, KernelInput._fields, known)
+        kernel = self.kernels.whole if self.kernels.local else SummedKernels(self.kernels)
+        return Likelihood(kernel, parameters or self.parameters, KernelInput._fields, known)
 
     def approximate(self) -> LaplaceApproximation:
-        found = super().approximate()
-        at_mode = self.draws(self.parameters.constrain(found.centre[None]))
-        return self.approximate() if self.refine_quadrature(at_mode) else found
+        """Find the mode, and go on from there for as long as the quadrature needs refining."""
+        guess = self.guess(self.posterior.likelihood)
+        while True:
+            found = approximate(self.posterior, guess)
+            if not self.refine_quadrature(
+                self.draws(self.parameters.constrain(found.centre[None]))
+            ):
+                return found
+            guess = guess._replace(start=found.centre, extra_starts=())
 
     def quadrature_error(self, draws: Draws) -> float:
         permanent = self.schema.design.permanent
-        return max(self.panels(quadrature_error, draws)) if permanent else 0.0
+        return max(self.kernels(Kernel.quadrature_error, draws)) if permanent else 0.0
 
     def refine_quadrature(self, draws: Draws) -> bool:
-        """Take a finer rule if this one would miss its tolerance near `draws`, and say whether."""
-        finer = [nodes for nodes in quadrature.NODES if nodes > self.terms.risk.nodes]
-        if not finer or self.quadrature_error(draws) <= quadrature.TOLERANCE / _MARGIN:
+        """Give more nodes to the entities that need them near `draws`, and say whether any did."""
+        if not self.schema.design.permanent:
             return False
-        self.terms = self.terms.with_risk(nodes=finer[0])
+        refined = self.kernels.keep(Kernel.refined, draws)
+        before, after = (np.concatenate(k(attrgetter("nodes"))) for k in (self.kernels, refined))
+        if np.array_equal(before, after):
+            return False
+        self.kernels, self.terms = refined, self.terms.with_risk(nodes=int(after.max()))
         vars(self).pop("posterior", None)
         return True
 
@@ -223,6 +230,10 @@ class CountSpecification(Specification):
         from bayeshf.likelihood.observed import observe_counts  # PyMC takes long to import
 
         observe_counts(self.observed_name, self.panel, self.terms, self.posterior.likelihood, raw)
+
+
+def _predictor(panel: Panel, terms: Terms, parameters: Parameters) -> Predictor:
+    return terms.predictor(panel.covariates, parameters)
 
 
 def _information(

@@ -9,9 +9,12 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.budgets import laplace_proposals
 from bayeshf.core.matching import TargetMoments, antithetic_normals, matrix_power
 from bayeshf.inference.importance import GOOD_K, effective_size, smooth
-from bayeshf.inference.whitening import Reparameterisation
+from bayeshf.inference.specification import Specification
+from bayeshf.inference.thin import Normalised
 
 POOR_MISFIT = 0.25
+POOR_THIN = 0.15
+"""The estimated error of a thin level's price beyond which a fit is not trusted."""
 RESULTS = (
     "method",
     "pareto_k",
@@ -19,6 +22,7 @@ RESULTS = (
     "proposals",
     "optimum_found",
     "misfit",
+    "thin_error",
     "thinning",
 )
 """The attributes of the tree. Its posterior has them too, in case it is taken out on its own."""
@@ -47,7 +51,7 @@ class _Sample(NamedTuple):
 
 
 def laplace(
-    posterior: Reparameterisation, rows: int, draws: int = 1000, random_seed: Any = None
+    specification: Specification, draws: int = 1000, random_seed: Any = None
 ) -> xr.DataTree:
     """Estimate the posterior's moments by importance sampling, and make `draws` that have them.
 
@@ -59,6 +63,8 @@ def laplace(
     """
     if draws < 50:
         raise ValueError(f"The importance correction needs at least 50 draws, not {draws}.")
+    whitened = specification.reparameterised()
+    posterior, rows = Normalised(whitened, specification.predictors()), specification.rows
     rng, parameters = np.random.default_rng(random_seed), posterior.parameters
     many = sum(block.size for block in parameters.pooled) > _MANY_POOLED
     proposals = laplace_proposals(rows, draws)
@@ -75,19 +81,21 @@ def laplace(
         centre, root = centre + root @ shift, root @ spread * (1 if attempt else wider)
         proposals = max(proposals, min(2 * proposals, draws))
     results = {"pareto_k": k, "importance_ess": sample.size, "proposals": len(sample.noise)}
+    if posterior.error_left > POOR_THIN:
+        results["thin_error"] = posterior.error_left
     if many and (k > GOOD_K or sample.share < 0.25):
         results["misfit"] = _misfit(sample)
         noise = sample.gradient.mean(axis=0) + antithetic_normals(rng, draws, len(centre))
     else:
         noise = _corrected(sample, draws, rng)
-    values = posterior.values((sample.centre + noise @ sample.root.T)[None])
+    values = posterior.values(sample.centre + noise @ sample.root.T)
     tree = xr.DataTree.from_dict({"posterior": parameters.dataset(values)})
-    tree.attrs = {"method": "laplace", "optimum_found": int(posterior.converged), **results}
+    tree.attrs = {"method": "laplace", "optimum_found": int(whitened.converged), **results}
     tree["posterior"].attrs = dict(tree.attrs)
     return tree
 
 
-def _weigh(posterior: Reparameterisation, centre: Array, root: Array, noise: Array) -> _Sample:
+def _weigh(posterior: Normalised, centre: Array, root: Array, noise: Array) -> _Sample:
     """Give proposals their Pareto-smoothed importance weights."""
     with np.errstate(all="ignore"):
         log_density, gradient = posterior.many(centre + noise @ root.T)
@@ -98,7 +106,7 @@ def _weigh(posterior: Reparameterisation, centre: Array, root: Array, noise: Arr
     )
 
 
-def _balanced_centre(posterior: Reparameterisation, rng: np.random.Generator) -> Array:
+def _balanced_centre(posterior: Normalised, rng: np.random.Generator) -> Array:
     """Find the centre at which the mean gradient under the proposal is 0.
 
     The joint mode can lie far from it, above all in beta0.

@@ -49,15 +49,14 @@ def draw(specification: Specification, method: str, options: dict[str, Any]) -> 
 
 def _draw(specification: Specification, method: str, options: dict[str, Any]) -> xr.DataTree:
     """Run Laplace or NUTS. Whitening leaves NUTS little to tune, unless the shape is hard."""
-    posterior, hard = specification.reparameterised(), specification.hard_to_sample
     if method == "laplace":
         _refuse_options(method, options, "draws")
         return laplace.laplace(
-            posterior,
-            specification.rows,
+            specification,
             **{k: v for k, v in options.items() if k != "progressbar"},
         )
-    accept = 0.95 if hard else 0.9 if posterior.parameters.pooled else 0.8
+    hard = specification.hard_to_sample
+    accept = 0.95 if hard else 0.9 if specification.parameters.pooled else 0.8
     defaults: dict[str, Any] = {
         "draws": 1000,
         "tune": 300 if hard else 150,
@@ -69,7 +68,7 @@ def _draw(specification: Specification, method: str, options: dict[str, Any]) ->
         given |= {"progressbar": False} if given.pop("quiet", False) else {}
         defaults["maxdepth"] = specification.deepest_tree
         if "target_accept" in given:
-            return nuts.sample(posterior, **defaults | given)
+            return nuts.sample(specification.reparameterised(), **defaults | given)
         return _until_none_diverge(specification, defaults, given)
     import pymc as pm
 

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.linalg import block_diag
 
 from bayeshf.core.arrays import Array, Tensor
+from bayeshf.data.book import Partitions
 from bayeshf.data.formula.design import Covariates
 from bayeshf.errors import DataError
 from bayeshf.inference.gaussian import Guess, LaplaceApproximation, approximate
@@ -41,7 +42,7 @@ class Specification(ABC):
     hard_to_sample = False
     deepest_tree = 10
     """NUTS takes at most 2 to this power steps for a draw."""
-    _CACHES = ("kernel", "posterior", "gaussian")
+    _CACHES = ("kernels", "posterior", "gaussian")
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in self._CACHES}
@@ -53,6 +54,10 @@ class Specification(ABC):
 
     @abstractmethod
     def likelihood(self) -> Likelihood: ...
+
+    @abstractmethod
+    def predictors(self) -> Partitions:
+        """The `Predictor` of each partition's distinct rows."""
 
     @abstractmethod
     def guess(self, likelihood: Likelihood) -> Guess: ...

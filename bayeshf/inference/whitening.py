@@ -208,6 +208,13 @@ class Reparameterisation:
         flat = np.array(zs.reshape(-1, zs.shape[-1]), order="C")
         return self.parameters.constrain(np.reshape([self._position(z)[0] for z in flat], zs.shape))
 
+    def direction(self, gradient: Array) -> Array:
+        """The gradient in z, at z = 0, of a function that has this `gradient` in x."""
+        z = np.zeros(len(gradient))
+        x = self._position(z)[0]
+        # The way back also adds the Jacobian's own gradient, which the difference removes.
+        return self._gradient(z, x, gradient.copy()) - self._gradient(z, x, np.zeros(len(z)))
+
     def _position(self, z: Array) -> tuple[Array, float]:
         x, log_jacobian = np.empty(len(z)), 0.0
         for stage in self.stages:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayeshf.core.arrays import Array
 from bayeshf.core.layout import lay_in_lanes
+from bayeshf.core.quadrature import gauss_hermite
 from bayeshf.data.panel.rows import Panel
 from bayeshf.terms.parameters import Parameters
 from bayeshf.terms.regression import Predictor, Terms
@@ -30,6 +31,8 @@ class Block(NamedTuple):
         By row. `row_claims` is weighted by `sharing`, and `level` places it among the walk's.
     claims, carry, weight, step, history, owner
         By cell. `weight` is the `sharing` of the `owner`, the entity, where there is a row.
+    rule
+        The points of the permanent factor's quadrature, and then their log weights.
     claimed
         The cells that have a claim, fewest first, so that the CPU predicts the branches.
     """
@@ -43,6 +46,7 @@ class Block(NamedTuple):
     claims: Array
     carry: Array
     weight: Array
+    rule: Array
     levels: Array
     starts: Array
     line: Array
@@ -77,8 +81,13 @@ class Packed(NamedTuple):
     depths: Array
 
 
-def pack_panel(panel: Panel, terms: Terms, parameters: Parameters) -> tuple[Packed, Array]:
-    """Pack a panel into blocks. Returns them, and the place of each entity in them."""
+def pack_panel(
+    panel: Panel, terms: Terms, parameters: Parameters, nodes: Array
+) -> tuple[Packed, Array]:
+    """Pack a panel into blocks. Returns them, and the place of each entity in them.
+
+    `nodes` is the size of each distinct entity's quadrature, which a block's entities share.
+    """
     examples, inverse = panel.distinct(terms.dated)
     sharing, predictor = np.bincount(inverse), terms.predictor(panel.covariates, parameters)
     dispersion = terms.dispersion.matrix(
@@ -88,9 +97,10 @@ def pack_panel(panel: Panel, terms: Terms, parameters: Parameters) -> tuple[Pack
         ufunc.reduceat(panel.histories.span, panel.entity_histories.start)[examples]
         for ufunc in (np.maximum, np.add)
     )
-    groups = _divide(depth, cells)
+    alike = [np.flatnonzero(nodes == size) for size in np.unique(nodes)]
+    groups = [own[part] for own in alike for part in _divide(depth[own], cells[own])]
     blocks = [
-        _block(panel, examples[each], sharing[each], predictor, dispersion, terms)
+        _block(panel, examples[each], sharing[each], predictor, dispersion, terms, nodes[each[0]])
         for each in groups
     ]
     lengths = np.array([[part.size for part in block] for block in blocks])
@@ -131,6 +141,7 @@ def _block(
     predictor: Predictor,
     dispersion: Array,
     terms: Terms,
+    nodes: int,
 ) -> Block:
     """Lay the histories of some `entities` in lanes. Each stands for `sharing` equal ones."""
     members, entity = panel.entity_histories.items(entities)
@@ -151,6 +162,7 @@ def _block(
         claims=count.reshape(lanes.head.shape),
         carry=1.0 * (lanes.head.ravel() != np.arange(lanes.head.size)),
         weight=lanes.place(weight),
+        rule=np.concatenate(gauss_hermite(int(nodes))),
         levels=own.levels,
         starts=own.starts,
         line=panel.dispersion_covariates.line[members],

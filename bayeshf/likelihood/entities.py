@@ -64,16 +64,19 @@ def distinct_histories(panel: Panel, draws: Draws) -> tuple[Array, Array]:
     return panel.distinct(dated=draws.terms.dated)
 
 
-def quadrature_error(panel: Panel, draws: Draws) -> float:
-    """The largest error of the draws' quadrature in any entity's log-likelihood."""
-    examples = distinct_histories(panel, draws)[0]
+def quadrature_errors(panel: Panel, draws: Draws, chosen: Array, nodes: int) -> Array:
+    """The error of a rule of so many `nodes` in some distinct entities, at their worst draw."""
+    examples = distinct_histories(panel, draws)[0][chosen]
+    errors = np.empty(len(examples))
 
-    def error(members: Array) -> float:
-        sizes = draws.terms.risk.nodes, 2 * draws.terms.risk.nodes + 1
-        used, finer = (chunk_loglik(panel, draws, examples[members], size) for size in sizes)
-        return float(np.nan_to_num(np.abs(used - finer)).max())
+    def fill(members: Array) -> None:
+        used, finer = (
+            chunk_loglik(panel, draws, examples[members], n) for n in (nodes, 2 * nodes + 1)
+        )
+        errors[members] = np.nan_to_num(np.abs(used - finer)).max(axis=1)
 
-    return max(threaded(error, loglik_chunks(panel, draws, examples)))
+    list(threaded(fill, loglik_chunks(panel, draws, examples)))
+    return errors
 
 
 def entity_loglik(panel: Panel, draws: Draws) -> Array:

@@ -18,7 +18,7 @@ class KernelInput(NamedTuple):
 
     `slopes`, `line_walk`, `dispersion` and `beta0` have each line's values in turn. `walk` has the
     step into each period after the first. `q` has one value, or one for each step, or is the mean
-    that `q_sd` and `q_offset` spread over the steps. `rule` is the quadrature's.
+    that `q_sd` and `q_offset` spread over the steps.
     """
 
     slopes: Array
@@ -33,7 +33,6 @@ class KernelInput(NamedTuple):
     q_offset: Array
     steady: Array
     permanent_sd: Array
-    rule: Array
 
 
 class Rates(NamedTuple):

@@ -6,11 +6,13 @@ loads it without building the graph, or even importing PyTensor.
 """
 
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, stacked
 from bayeshf.core.compiling import compiled_for_threads, made_from
 from bayeshf.core.garbage import uncollected
@@ -19,8 +21,10 @@ from bayeshf.data.book import Partitions
 from bayeshf.data.panel.rows import Panel
 from bayeshf.likelihood import inputs, nodes, passes
 from bayeshf.likelihood.blocks import Block, Packed, pack_panel
+from bayeshf.likelihood.entities import quadrature_errors
 from bayeshf.likelihood.inputs import KernelInput, gather_back, inner, spread
 from bayeshf.likelihood.passes import ANY_INDICES, ANY_REALS
+from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import Parameters
 from bayeshf.terms.regression import Terms
 
@@ -31,16 +35,42 @@ _ANY_PACKED = Packed(ANY_REALS, ANY_INDICES, np.zeros((0, 0, 0), "int64"), _ANY_
 _one_pass, _integrated = passes.one_pass.call, nodes.integrated.call
 
 
+_MARGIN = 2
+"""The quadrature is chosen at the mode, with this much room for the draws around it."""
+
+
 class Kernel:
     """The log-likelihood of a panel in this process. `edges` divide θ into a `KernelInput`."""
 
-    def __init__(self, panel: Panel, terms: Terms, parameters: Parameters) -> None:
+    def __init__(
+        self, panel: Panel, terms: Terms, parameters: Parameters, nodes: Array | None = None
+    ) -> None:
+        self.panel, self.terms, self.parameters = panel, terms, parameters
         self.permanent = bool(panel.schema.design.permanent)
         _load(self.permanent)
-        self.packed, self.place = pack_panel(panel, terms, parameters)
+        examples = panel.distinct(terms.dated)[0]
+        self.nodes = np.full(len(examples), terms.risk.nodes) if nodes is None else nodes
+        """By distinct entity, the size of the quadrature over its permanent factor."""
+        self.packed, self.place = pack_panel(panel, terms, parameters, self.nodes)
         fixed = xlogy(panel.count, panel.at_risk) - gammaln(panel.count + 1)
         self.constant = float(np.sort(fixed).sum())
         self.constants = np.bincount(panel.entity, fixed)
+
+    def quadrature_error(self, draws: Draws) -> float:
+        """The largest error of any entity's log-likelihood at these draws."""
+        sizes = np.unique(self.nodes).tolist()
+        errors = [quadrature_errors(self.panel, draws, self.nodes == n, n) for n in sizes]
+        return float(np.concatenate(errors).max())
+
+    def refined(self, draws: Draws) -> "Kernel":
+        """The kernel in which each entity has the nodes that it needs near `draws`."""
+        nodes = self.nodes.copy()
+        for size, finer in pairwise(quadrature.NODES):
+            if (own := nodes == size).any():
+                errors = quadrature_errors(self.panel, draws, own, size)
+                nodes[own] = np.where(errors > quadrature.TOLERANCE / _MARGIN, finer, size)
+        same = np.array_equal(nodes, self.nodes)
+        return self if same else Kernel(self.panel, self.terms, self.parameters, nodes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -160,8 +190,7 @@ def _parts(v: Array, at: Array) -> KernelInput:
         v[at[8] : at[9]],
         v[at[9] : at[10]],
         v[at[10] : at[11]],
-        v[at[11] : at[12]],
-        v[at[12] :],
+        v[at[11] :],
     )
 
 
@@ -183,7 +212,7 @@ def _unpack(reals: Array, indices: Array, at: Array) -> Block:
         _part(reals, at, 6),
         _part(reals, at, 7),
         _part(reals, at, 8),
-        _part(indices, at, 9),
+        _part(reals, at, 9),
         _part(indices, at, 10),
         _part(indices, at, 11),
         _part(indices, at, 12),
@@ -194,4 +223,5 @@ def _unpack(reals: Array, indices: Array, at: Array) -> Block:
         _part(indices, at, 17),
         _part(indices, at, 18),
         _part(indices, at, 19),
+        _part(indices, at, 20),
     )

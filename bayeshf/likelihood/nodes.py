@@ -55,14 +55,14 @@ def integrated(
 
     A gradient is the mean of the nodes' gradients, weighted by each entity's posterior.
     """
-    sigma, nodes, entities = given.permanent_sd[0], len(given.rule) // 2, len(block.sharing)
+    sigma, nodes, entities = given.permanent_sd[0], len(block.rule) // 2, len(block.sharing)
     claims, centre, scale = _place_nodes(block, lanes, rate, beta0, sigma)
     passes, masses = [], np.empty((nodes, entities))
     for k in range(nodes):
-        z = _shifted(centre, scale, given.rule[k])
+        z = _shifted(centre, scale, block.rule[k])
         loglik, factor, found = _at_node(block, lanes, rate, claims, sigma, z, np.bool_(True))
         for e in range(entities):
-            masses[k, e] = quadrature.log_mass(loglik[e], z[e], scale[e], given.rule[nodes + k], np)
+            masses[k, e] = quadrature.log_mass(loglik[e], z[e], scale[e], block.rule[nodes + k], np)
         passes.append((z, factor, found))
     marginal = _normalise(masses, block.sharing)
 
@@ -95,7 +95,7 @@ def integrated(
 def _place_nodes(
     block: Block, lanes: PassInput, rate: Array, beta0: Array, sigma: float
 ) -> tuple[Array, Array, Array]:
-    """Each entity's claims, and its nodes' centre and scale: `quadrature.place_nodes`."""
+    """Each entity's claims, and the centre and the scale of its nodes."""
     histories, entities = len(block.entity), len(block.sharing)
     counted, expected = filled(histories, 0.0), filled(histories, 0.0)
     gather_back(block.claims, block.history, counted)
@@ -114,17 +114,23 @@ def _place_nodes(
     for e in range(entities):
         centre[e], scale[e] = quadrature.first_guess(sigma, precision[e], weighted_sum[e])
     at = np.empty((len(STENCIL), entities))
-    for _ in range(quadrature.NEWTON_STEPS):
+    left = filled(entities, float(quadrature.NEWTON_STEPS))
+    for _ in range(quadrature.MOST_NEWTON_STEPS):
         for k in range(len(STENCIL)):
             z = _shifted(centre, scale, STENCIL[k])
             found = _at_node(block, lanes, rate, claims, sigma, z, np.bool_(False))[0]
             for e in range(entities):
                 at[k, e] = found[e]
+        unsettled = 0.0
         for e in range(entities):
-            now = Placement(centre[e], scale[e])
-            centre[e], scale[e] = quadrature.newton_step(
-                now, sigma, at[0, e], at[1, e], at[2, e], np
-            )
+            if left[e] > 0:
+                now = Placement(centre[e], scale[e])
+                moved = quadrature.newton_step(now, sigma, at[0, e], at[1, e], at[2, e], np)
+                centre[e], scale[e] = moved
+                left[e] = quadrature.steps_left(left[e], now, moved, np)
+                unsettled += left[e]
+        if not unsettled:
+            break
     return claims, centre, scale
 
 

@@ -128,7 +128,7 @@ def _pullback(inputs: list[Tensor], outputs: list[Tensor], direct: list[Tensor])
 
 
 def _scan(period: Callable[..., State], times: Tensor, cells: Cells) -> State:
-    start = pt.ones(cells.rate.shape[1:])
+    start = pt.ones(cells.rate.shape[1:], dtype="float64")
     paths = pytensor.scan(
         lambda *args: [*period(*args)], [times], [start, start], return_updates=False
     )

@@ -4,6 +4,7 @@ One scan serves both. It takes a row's count from the data where that is given, 
 it is not. The given rows come first, and the variable's value is that of the others.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from pytensor.tensor.random.utils import normalize_size_param
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
 from bayeshf.core.layout import Lanes, lay_in_lanes
-from bayeshf.core.quadrature import Placement, Rule
+from bayeshf.core.quadrature import TINY, Placement, Rule
 from bayeshf.core.recursion import State
 from bayeshf.core.simulation import LARGEST_MEAN
 from bayeshf.data.panel.rows import RowIndex
 from bayeshf.likelihood import scan
 from bayeshf.likelihood.scan import Cells
 
+_NEWTON_STEPS = 6
+"""A graph has a fixed number, since JAX cannot stop a scan early."""
 _GRID_NODES, _GRID_SPACE = 32, 0.5
 """U is drawn from an even grid of so many nodes, so many posterior standard deviations apart."""
 
@@ -37,7 +40,6 @@ class FactorPosterior:
         self.cells, self.history, self.owner, self.sigma = cells, history, owner, sigma
         self.entities = owner.max() + 1
         self.claims = self._by_history(cells.claims)
-        self.placement = self._place_nodes()
 
     def loglik(self, rule: Rule) -> Tensor:
         """The sum of `scan.log_terms` by entity, with U integrated out."""
@@ -66,10 +68,12 @@ class FactorPosterior:
         return rng, pt.exp(quadrature.log_factor(self.sigma, z[node, pt.arange(self.entities)]))
 
     def _by_history(self, values: Tensor) -> Tensor:
-        return pt.zeros(self.owner.shape[0])[self.history.ravel()].inc(values.ravel())
+        return pt.zeros(self.owner.shape[0], dtype="float64")[self.history.ravel()].inc(
+            values.ravel()
+        )
 
     def _by_entity(self, values: Tensor) -> Tensor:
-        return pt.zeros(self.entities)[self.owner].inc(values)
+        return pt.zeros(self.entities, dtype="float64")[self.owner].inc(values)
 
     def _lanes(self, z: Tensor, nodes: int) -> tuple[Cells, Tensor]:
         """The cells at each z (node, entity) side by side, and their places in z."""
@@ -83,22 +87,40 @@ class FactorPosterior:
     def _given(self, z: Tensor, nodes: int) -> Tensor:
         """The log-likelihood given z (node, entity), in the same shape."""
         lanes, place = self._lanes(z, nodes)
-        sums = pt.zeros(nodes * self.entities)[place.ravel()].inc(scan.log_terms(lanes))
+        sums = pt.zeros(nodes * self.entities, dtype="float64")[place.ravel()].inc(
+            scan.log_terms(lanes)
+        )
         of_claims = self._by_entity(self.claims) * quadrature.log_factor(self.sigma, z)
         return sums.reshape((nodes, -1)) + of_claims
 
-    def _place_nodes(self) -> Placement:
-        """Place the nodes. The integral has no gradient in their position."""
+    @cached_property
+    def placement(self) -> Placement:
+        """Where each entity's nodes lie. The integral has no gradient in their position."""
         cells, expected = self.cells, self._by_history(self.cells.rate)
-        beta0 = self._by_history(cells.beta0 * cells.rate) / (expected + 1e-300) + 1e-300
+        beta0 = self._by_history(cells.beta0 * cells.rate) / (expected + TINY) + TINY
         readings = quadrature.evidence(self.claims, expected, beta0, pt)
+        guess = quadrature.first_guess(self.sigma, *map(self._by_entity, readings))
 
-        def loglik_at(points: list[Tensor]) -> list[Tensor]:
-            found = self._given(pt.stack(points), len(points))
-            return [found[k] for k in range(len(points))]
+        def step(centre: Tensor, scale: Tensor, left: Tensor, *inputs: Tensor) -> list[Tensor]:
+            inner = FactorPosterior(Cells(*inputs[:-3]), *inputs[-3:])
 
-        now = quadrature.place_nodes(self.sigma, map(self._by_entity, readings), loglik_at, pt)
-        return Placement(*map(pytensor.gradient.disconnected_grad, now))
+            def loglik_at(points: list[Tensor]) -> list[Tensor]:
+                found = inner._given(pt.stack(points), len(points))
+                return [found[k] for k in range(len(points))]
+
+            now, left = quadrature.search_step(
+                Placement(centre, scale), left, inner.sigma, loglik_at, pt
+            )
+            return [*now, left]
+
+        *paths, _ = pytensor.scan(
+            step,
+            outputs_info=[*guess, pt.full_like(guess.centre, quadrature.NEWTON_STEPS)],
+            non_sequences=[*cells, self.history, self.owner, self.sigma],
+            n_steps=_NEWTON_STEPS,
+            return_updates=False,
+        )
+        return Placement(*(pytensor.gradient.disconnected_grad(path[-1]) for path in paths))
 
     def _masses(self, rule: Rule) -> tuple[Tensor, Tensor]:
         """The nodes z and the log of each one's mass, as (node, entity)."""
@@ -154,7 +176,9 @@ class Arguments(NamedTuple):
     def on_grid(self, by_row: Tensor) -> Tensor:
         """The values of the first rows in their cells, and 0 in all others."""
         cell = self.lanes.cell[: by_row.shape[0]]
-        flat = pt.zeros(self.lanes.history.size)[cell].set(by_row.astype("float64"))
+        flat = pt.zeros(self.lanes.history.size, dtype="float64")[cell].set(
+            by_row.astype("float64")
+        )
         return flat.reshape(self.lanes.history.shape)
 
     def cells(self, rate: Tensor, count: Tensor) -> scan.Cells:
@@ -191,7 +215,7 @@ class Arguments(NamedTuple):
         if self.permanent:
             total = self.factor_posterior(cells).loglik(self.rule)
         else:
-            total = pt.zeros(entity.max() + 1)[entity].inc(scan.log_terms(cells))
+            total = pt.zeros(entity.max() + 1, dtype="float64")[entity].inc(scan.log_terms(cells))
         y = count.astype("float64")
         by_row = y * pt.log(pt.switch(y > 0, rate, 1.0)) - pt.gammaln(y + 1)
         owner = entity[lanes.cell[: count.shape[0]]]
@@ -209,7 +233,7 @@ class Arguments(NamedTuple):
     def draw(self, rng: Tensor) -> tuple[Tensor, Tensor]:
         """Draw the counts of the rows that are not given. The next generator comes first."""
         lanes, cells = self.lanes, self.cells(self.rate, self.given)
-        is_given = self.on_grid(pt.ones(self.known))
+        is_given = self.on_grid(pt.ones(self.known, dtype="float64"))
         if self.permanent:
             rng, factor = self._draw_factor(rng)
             cells = cells._replace(rate=cells.rate * factor[self.entity[lanes.history]])
@@ -225,7 +249,7 @@ class Arguments(NamedTuple):
             count = pt.switch(is_given[t], now.claims, drawn)
             return [*scan.leave(State(alpha, beta), now._replace(claims=count)), rng, drawn]
 
-        first = pt.ones(lanes.history.type.shape[1:])
+        first = pt.ones(lanes.history.type.shape[1:], dtype="float64")
         *_, next_rng, counts = pytensor.scan(
             period,
             sequences=[pt.arange(lanes.history.shape[0])],

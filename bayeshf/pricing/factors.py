@@ -14,6 +14,7 @@ from bayeshf.data.panel.lines import BAND, BANDS
 from bayeshf.pricing.rating import Rating, Table, by_line, fewest_points, rate
 from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.costs import CostModel, FittedCosts
+from bayeshf.terms.draws import Draws
 
 PERIOD, LIMIT, SCALED_LIMIT = "Period of cover", "Limit", "Limit over scale"
 _LIMITS = 600
@@ -57,8 +58,11 @@ def rate_factors(
 
     def means(rows: pd.DataFrame) -> dict[str, Array]:
         covariates = design.encode(rows, forecaster.clip)
-        linear = draws.linear(covariates, np.arange(len(covariates.table)))
-        return {"relativity": np.exp(linear + covariates.offset[:, None])[covariates.pattern]}
+        relativities = partial(
+            Draws.relativities, covariates=covariates, patterns=np.arange(len(covariates.table))
+        )
+        exact = relativities(draws) * draws.correction(relativities)[:, None]
+        return {"relativity": exact[covariates.pattern]}
 
     for number, line in enumerate(map(tuple, design.lines or [[]])):
         own = history.line == number

@@ -9,14 +9,16 @@ import xarray as xr
 
 from bayeshf.core.arrays import Array, memory
 from bayeshf.core.budgets import PATHS
+from bayeshf.data.columns import has
 from bayeshf.data.panel.coords import as_coords, panel_keys, row_keys
 from bayeshf.data.panel.future import outcomes
 from bayeshf.errors import DataError
-from bayeshf.pricing.expected import cover_of
+from bayeshf.pricing.expected import Cover, cover_of
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.distributions import RowForecasts
+from bayeshf.results.filtering import in_turn
 from bayeshf.results.forecaster import Forecaster
-from bayeshf.results.projection import each_piece, in_turn, simulate_rows
+from bayeshf.results.projection import each_piece, simulate_rows
 from bayeshf.severity.costs import Costs
 
 _OF_COUNTS, _IN_MONEY = ("mean", "factor"), ("pure_premium", "loss")
@@ -98,7 +100,7 @@ def predict(
     history, draws = forecaster.history, len(forecaster.draws)
     rows = history.to_frame() if new is None else new
     actual = outcomes(history.schema, rows) if observed else None
-    lines, costs, *_ = cover_of(forecaster, rows, pricing)
+    lines, costs, *_ = _cover(forecaster, rows, pricing, fitted=new is None)
     source = np.arange(len(rows)) if lines.source is None else lines.source
     copies = PATHS if draws == 1 else 1  # a point estimate has many paths of its one draw
     found = _Sums(set(names.values()), costs, source, draws * copies)
@@ -114,7 +116,7 @@ def predict(
         line = future.in_table_order(future.line) if lines.source is None else None
         keys = row_keys(roles.ids(new), roles.periods(new), history.schema.design, line)
         pieces, paths = (
-            each_piece(future, forecaster.draws, means, copies=1),
+            each_piece(future, forecaster.draws.jointly, means, copies=1),
             simulate_rows(future, forecaster.draws, rng, lambda at, y, _: (at, y), copies),
         )
     if {"count", "loss"} & set(names.values()):
@@ -124,6 +126,22 @@ def predict(
         for piece in pieces:
             found.add_means(*piece)
     return _with_groups(idata, found.finished(), names, keys, actual)
+
+
+def _cover(forecaster: Forecaster, rows: pd.DataFrame, pricing: Pricing, fitted: bool) -> Cover:
+    """`cover_of` the rows. The `fitted` ones have only the columns that the counts' model uses."""
+    try:
+        return cover_of(forecaster, rows, pricing)
+    except DataError as error:
+        if not fitted or error.column is None or has(rows, error.column):
+            raise
+        raise DataError(
+            f"The costs need the column {error.column!r}, and a fit keeps only those columns of "
+            "its fitted rows that its formula uses. Give later rows as `new`, or draw the fitted "
+            "rows without a `severity`.",
+            code=error.code,
+            column=error.column,
+        ) from None
 
 
 def _in_turn(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeshf.core.arrays import Array, sum_by
-from bayeshf.core.mixture import Counts, average, variance
+from bayeshf.core.mixture import Counts, average, chosen_at, variance
 from bayeshf.core.recursion import State
 from bayeshf.core.simulation import poisson
 
@@ -70,20 +70,25 @@ class RowForecasts(NamedTuple):
         return self.rate.reshape(shape)[:, 0, :, 0], factor
 
     def drawn(self, rng: np.random.Generator, step: Array, draws: int, copies: int) -> Array:
-        """Counts (row, path) one step ahead, with so many paths for each draw.
+        """Draw counts (row, path) one step ahead, with so many paths for each draw.
 
-        An entity's rows share their node of U, and a history's rows at one `step` their Θ.
+        The rows of one `step` share their entity's node of U, and their history's Θ.
         """
+
+        def groups(owner: Array) -> tuple[Array, Array]:
+            keys = np.column_stack([owner, step])
+            return np.unique(keys, axis=0, return_index=True, return_inverse=True)[1:]
+
         draw = np.repeat(np.arange(draws), copies)
         component = np.broadcast_to(draw, (len(step), len(draw)))
         if self.weight.shape[1] > draws:
-            entities, entity = np.unique(self.entity, return_inverse=True)
-            level = rng.random((len(entities), len(draw)))[entity] / draws
-            below = np.cumsum(self.weight.reshape(len(step), -1, draws), axis=1)[:, :-1]
-            component = draw + draws * (level[:, None] > below[..., draw]).sum(axis=1)
+            first, group = groups(self.entity)
+            by_draw = self.weight[first].reshape(len(first), -1, draws).swapaxes(1, 2) * draws
+            levels = rng.random((len(first) * draws, copies))
+            node = chosen_at(by_draw.reshape(len(levels), -1), levels).reshape(len(first), -1)
+            component = draw + draws * node[group]
         rate, alpha, beta = (np.take_along_axis(x, component, 1) for x in (self.rate, *self.state))
-        keys = np.column_stack([self.history, step])
-        _, first, cell = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        first, cell = groups(self.history)
         return poisson(rng, rate * rng.standard_gamma(alpha[first])[cell] / beta)
 
     def over_lines(self, values: Array) -> Array:

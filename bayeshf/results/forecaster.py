@@ -18,8 +18,8 @@ from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import Summary
 from bayeshf.errors import check_choice
 from bayeshf.inference.counts import CountSpecification
-from bayeshf.results import projection
 from bayeshf.results.distributions import Columns, RowForecasts, collect
+from bayeshf.results.filtering import in_turn
 from bayeshf.terms.base import Values
 from bayeshf.terms.draws import Draws
 
@@ -105,9 +105,13 @@ class Forecaster:
     def one_step(self, function: Callable[[RowForecasts], Columns]) -> Columns:
         """`function` of each fitted row's distribution, given its entity's earlier periods."""
         draws = self.draws.for_mixing(self.retraced)
-        return collect(
-            projection.in_turn(self.history, draws, lambda rows: [(rows.position, function(rows))])
-        )
+        correction = draws.rate_correction(self.history)[:, None]
+
+        def corrected(rows: RowForecasts) -> list[tuple[Array, Columns]]:
+            at = rows.position
+            return [(at, function(rows._replace(rate=rows.rate * correction[at])))]
+
+        return collect(in_turn(self.history, draws, corrected))
 
     def extrapolated(self, future: Future) -> Array:
         """Which rows lie beyond the fitted data, in the order of the user's table."""

@@ -10,8 +10,8 @@ from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.mixture import Counts, equal_weights
 from bayeshf.errors import Note
 from bayeshf.results.distributions import RowForecasts, tails
+from bayeshf.results.filtering import in_turn
 from bayeshf.results.forecaster import Forecaster
-from bayeshf.results.projection import in_turn
 
 _RARE = 0.01
 

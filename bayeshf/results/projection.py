@@ -5,6 +5,7 @@ Every function takes the rows, and the draws that their distributions mix over.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ import numpy as np
 from bayeshf.core.arrays import Array, threaded
 from bayeshf.core.budgets import PATHS
 from bayeshf.core.layout import Grid, Runs, blocks, chunks
-from bayeshf.core.mixture import equal_weights, nb_quantile
+from bayeshf.core.mixture import nb_quantile
 from bayeshf.core.permanent import Mixture
 from bayeshf.core.recursion import (
     Dynamics,
@@ -21,7 +22,6 @@ from bayeshf.core.recursion import (
     Window,
     evolve,
     last_predicted_state,
-    predicted_states,
     update,
 )
 from bayeshf.core.simulation import draw_counts
@@ -41,6 +41,14 @@ type Split = Literal["blocks", "cells", "none"]
 def path_copies(draws: Draws) -> int:
     """How many paths of a simulation each draw has."""
     return max(round(PATHS / len(draws)), 1)
+
+
+def _at_posterior_mean(future: Future, draws: Draws) -> Future:
+    """Scale each row's λ, so that its mean under few draws is that of the whole posterior.
+
+    A forecast's mean is then E λ × Σ λ Θ / Σ λ, and only the experience factor rests on the few.
+    """
+    return replace(future, exposure=future.exposure * draws.rate_correction(future))
 
 
 def entity_chunks(
@@ -87,6 +95,7 @@ def each_piece[R](
     Beyond a history's first period, each component branches into simulated paths, of which a draw
     has so many `copies`.
     """
+    future = _at_posterior_mean(future, draws)
     branches = -(-(copies or path_copies(draws)) // min(draws.nodes, _PATHS_TO_A_FACTOR))
     width = draws.components * (branches if future.histories.span.max() > 1 else 1)
 
@@ -142,10 +151,10 @@ def _pieces(
     mean, spread = state.mean, np.zeros(state.beta.shape)
     branch = partial(_repeat, copies=branches, width=mean.shape[1])
     for t in range(len(grid.step)):
-        part, columns = grid.period(t)
-        period = Grid(grid.step[t : t + 1], grid.row[part], columns)
+        period = grid.during(range(t, t + 1))
+        columns = period.cell
         together = None if future.user_row is None else future.user_row[future.position[period.row]]
-        parts = _split_rates(draws, future, period, how, mean.shape[1], together)
+        parts = split_rates(draws, future, period, how, mean.shape[1], together)
         for at, rate in parts if len(columns) else ():
             rows, column, rate = period.row[at], columns[at], mixture.tiled(rate)
             lasting, beta, now = factor[column], state.beta[column], mean[column]
@@ -173,34 +182,6 @@ def _pieces(
         mean, state = p * mean + (1 - p), evolve(filtered, p, q)
 
 
-def in_turn[R](
-    history: Panel, draws: Draws, function: Callable[[RowForecasts], R], how: Split = "blocks"
-) -> Iterator[R]:
-    """`function` of the fitted rows' distributions, each given its entity's earlier periods."""
-
-    def at_once(entities: Array) -> list[R]:
-        members, _ = history.entity_histories.items(entities)
-        grid, found = history.histories.grid(members), []
-        states = predicted_states(
-            *draws.window(history, grid, history.dispersion_covariates[members])
-        )
-        for at, rates in _split_rates(draws, history, grid, how, len(draws)):
-            rows = grid.row[at]
-            state = State(*(values.reshape(grid.step.size, -1)[grid.cell[at]] for values in states))
-            moments = state.mean, state.mean / state.beta, equal_weights(rates.shape)
-            owners = history.histories.history[rows], history.entity[rows]
-            found.append(function(RowForecasts(rows, rates, state, *moments, *owners)))
-        return found
-
-    if draws.nodes == 1:
-        for found in threaded(at_once, chunks(history.load, len(draws))):
-            yield from found
-        return
-    for step in np.unique(history.step):  # what is known of U, and so its nodes, differ by period
-        future = Future.within(history, history.step == step, history.select(history.step < step))
-        yield from each_piece(future, draws, function, how)
-
-
 def simulate_rows[R](
     future: Future,
     draws: Draws,
@@ -213,7 +194,8 @@ def simulate_rows[R](
     Counts are (row, path), with each draw's `copies` side by side. On one path, all rows share a
     parameter draw, and all rows of an entity one U.
     """
-    copies = copies or path_copies(draws)
+    copies, draws = copies or path_copies(draws), draws.jointly
+    future = _at_posterior_mean(future, draws)
     paths, factors = len(draws) * copies, copies // math.gcd(copies, _PATHS_TO_A_FACTOR)
     to_paths = partial(_as_paths, paths=paths, draws=len(draws))
 
@@ -234,7 +216,7 @@ def simulate_rows[R](
     return (each for found in threaded(run, tasks) for each in found)
 
 
-def _split_rates(
+def split_rates(
     draws: Draws, rows: Panel, grid: Grid, how: Split, width: int, together: Array | None = None
 ) -> Iterator[tuple[Array, Array]]:
     """Yield places in `grid.row` with their λ, in blocks of rows of `width` values each."""

@@ -1,6 +1,6 @@
 """The risk factor by entity and period, given the past, the present or everything."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,17 @@ from bayeshf.core.budgets import RETRACED_DRAWS, SMOOTHED_PATHS
 from bayeshf.core.layout import chunks
 from bayeshf.core.mixture import average, gamma_quantiles, resampled, variance
 from bayeshf.core.permanent import Mixture
-from bayeshf.core.recursion import Period, State, Window, run_filter
+from bayeshf.core.recursion import Period, State, Window, predicted_states, run_filter, update
 from bayeshf.core.smoother import smoothed_draws, smoothed_moments
 from bayeshf.data import labels
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError
 from bayeshf.results.distributions import Columns, collect, tails
+from bayeshf.results.filtering import from_the_start, stretches
 from bayeshf.results.forecast import table
 from bayeshf.results.forecaster import Forecaster
+from bayeshf.terms.draws import Draws
 
 KINDS = ("predicted", "filtered", "smoothed")
 
@@ -56,30 +58,24 @@ def states(
 
     def run(task: tuple[Array, np.random.Generator]) -> list[tuple[Array, Columns]]:
         group, rng = task
-        members, owner = history.entity_histories.items(group)
-        # Aligned at the end, so that the smoother starts from every history's last period.
-        span = histories.span[members]
-        age = np.arange(span.max())[:, None] - (span.max() - span)
-        grid = histories.grid(members, histories.first[members] + age[0], len(age))
-        window, inside = (
-            draws.window(history, grid, history.dispersion_covariates[members]),
-            age >= 0,
-        )
-        views: list[tuple[Array, int | None]] = [(inside, None)]
-        if draws.nodes > 1 and kind != "smoothed":  # U is learned period by period
-            steps = np.unique(grid.step[inside]).tolist()
-            views = [(inside & (grid.step == step), step + (kind == "filtered")) for step in steps]
+        members, owner, grid = from_the_start(history, group)
+        if kind == "smoothed":  # aligned at the end, where the smoother starts
+            depth = int(histories.span[members].max())
+            grid = histories.grid(members, histories.last[members] + 1 - depth, depth)
+        window = draws.window(history, grid, history.dispersion_covariates[members])
+        age = grid.step - histories.first[members]
+        inside = (age >= 0) & (age < histories.span[members])
+        if kind == "smoothed":
+            mixture = draws.mixture(history, group).of(owner)
+            parts = iter([(np.nonzero(inside), _smoothed(window, mixture, inside, levels, rng))])
+        else:
+            parts = _filtered(draws, window, owner, inside, kind, levels)
+        counts = np.where(grid.seen, window.counts, np.nan)
         found = []
-        for cells, before in views:
-            mixture = draws.mixture(history, group, before).of(owner)
-            result = {
-                "history": np.broadcast_to(members, age.shape)[cells],
-                "step": grid.step[cells],
-                "count": np.where(grid.seen, window.counts, np.nan)[cells],
-                "prior_mean": window.rates[cells].mean(axis=1),
-                **_risk_factor(window, mixture, cells, kind, levels, rng),
-            }
-            found.append(((offset[members] + age)[cells], result))
+        for cells, columns in parts:
+            keys = {"history": members[cells[1]], "step": grid.step[cells]}
+            data = {"count": counts[cells], "prior_mean": window.rates[cells].mean(axis=1)}
+            found.append((offset[members[cells[1]]] + age[cells], keys | data | columns))
         return found
 
     width = max(draws.components, SMOOTHED_PATHS if kind == "smoothed" else 1)
@@ -97,29 +93,47 @@ def states(
     return table(schema, pd.DataFrame(keys), columns)
 
 
-def _risk_factor(
-    window: Window, mixture: Mixture, cells: Array, kind: str, levels: list[float], rng: Any
+def _filtered(
+    draws: Draws, window: Window, owner: Array, inside: Array, kind: str, levels: list[float]
+) -> Iterator[tuple[tuple[Array, ...], Columns]]:
+    """Cells that lie `inside`, with U Θ given the counts before them, or up to them."""
+    lag = int(kind == "filtered")
+    for periods, mixture, weights in stretches(draws, window, owner, len(inside) + lag):
+        first, stop = max(periods.start - lag, 0), periods.stop - lag
+        t, column = np.nonzero(inside[first:stop])
+        if len(t):
+            given, cells = mixture.given(window.head(stop)), (first + t, column)
+            state = State(*(values[cells] for values in predicted_states(*given)))
+            if lag:
+                state = update(state, given.counts[cells][:, None], given.rates[cells])
+            own = mixture.of(column)._replace(
+                weight=weights[first + t + lag - periods.start, column]
+            )
+            state = State(state.alpha, state.beta / own.factor)
+            ends = gamma_quantiles(state, levels, own.weight)
+            yield cells, _columns(state.mean, state.mean / state.beta, ends, own)
+
+
+def _smoothed(
+    window: Window, mixture: Mixture, cells: Array, levels: list[float], rng: np.random.Generator
 ) -> Columns:
-    """The mean, sd and interval of U Θ in some `cells` of a window."""
+    """U Θ in some `cells` of a window, given all counts."""
     counts, rates, dynamics = mixture.given(window)
     periods = list(run_filter(counts[..., None], rates, dynamics))
-    column = np.nonzero(cells)[1]
-    lasting, weight, _ = mixture.of(column)
-    if kind == "smoothed":
-        mean, spread = (x[cells] for x in smoothed_moments(periods))
-        mean, spread = mean * lasting, spread * lasting**2
-        paths = resampled(mixture.weight, SMOOTHED_PATHS)
-        sample = smoothed_draws(rng, [_on_paths(period, paths) for period in periods])
-        sample *= np.take_along_axis(mixture.factor, paths, axis=1)
-        lower, upper = np.quantile(sample[cells], levels, axis=1)
-    else:
-        alpha, beta = np.stack([getattr(each, kind) for each in periods], axis=1)[:, cells]
-        state = State(alpha, beta / lasting)
-        mean, spread = state.mean, state.mean / state.beta
-        lower, upper = gamma_quantiles(state, levels, weight)
+    own, paths = mixture.of(np.nonzero(cells)[1]), resampled(mixture.weight, SMOOTHED_PATHS)
+    mean, spread = (values[cells] for values in smoothed_moments(periods))
+    sample = smoothed_draws(rng, [_on_paths(period, paths) for period in periods])
+    sample *= np.take_along_axis(mixture.factor, paths, axis=1)
+    ends = np.quantile(sample[cells], levels, axis=1)
+    return _columns(mean * own.factor, spread * own.factor**2, ends, own)
+
+
+def _columns(mean: Array, spread: Array, ends: Array, mixture: Mixture) -> Columns:
+    """A state's columns, from each component's `mean` and variance, and its interval's `ends`."""
+    factor, weight, nodes = mixture
     sd = np.sqrt(average(spread, weight) + variance(mean, weight))
-    columns = {"mean": average(mean, weight), "sd": sd, "lower": lower, "upper": upper}
-    return columns if mixture.nodes == 1 else columns | {"permanent": average(lasting, weight)}
+    columns = {"mean": average(mean, weight), "sd": sd, "lower": ends[0], "upper": ends[1]}
+    return columns if nodes == 1 else columns | {"permanent": average(factor, weight)}
 
 
 def _on_paths(period: Period, paths: Array) -> Period:

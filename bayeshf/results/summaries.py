@@ -16,6 +16,7 @@ from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.importance import GOOD_K
 from bayeshf.inference.laplace import POOR_MISFIT
 from bayeshf.inference.specification import POINT_METHODS
+from bayeshf.inference.thin import MOST_DIRECTIONS
 from bayeshf.results.distributions import tails
 from bayeshf.terms.parameters import POSITIVE, Group, Parameter, Parameters
 
@@ -87,6 +88,14 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[Note]:
                 "Raise draws, tune or target_accept, or use a simpler model or firmer priors.",
                 stake=1,
             )
+    elif "thin_error" in results:
+        yield Note.of(
+            POOR_LAPLACE,
+            f"The Laplace approximation is poor: over {MOST_DIRECTIONS} levels have so few claims "
+            "that their rates are skewed, and it cannot follow them all.",
+            _USE_NUTS,
+            stake=1,
+        )
     elif "misfit" in results:
         if results["misfit"] > POOR_MISFIT:
             yield Note.of(

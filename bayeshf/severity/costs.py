@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ from bayeshf.severity.sizes import SizeLaw
 from bayeshf.severity.specification import AmountSpecification
 from bayeshf.terms.draws import Draws
 
+_HARMLESS = 0.005
+"""Thinned draws may miss a scale's posterior mean by this share. A saved price then stays put."""
 _ROWS_AT_ONCE = 200
 
 
@@ -129,8 +131,12 @@ class CostModel:
 
     def relativities(self, covariates: Covariates, patterns: Array, draws: Draws) -> Array:
         """The scale of some patterns over their line's typical one, as (pattern, draw)."""
-        linear = draws.linear(covariates, patterns) + covariates.offset[patterns, None]
-        return np.exp(linear) / self.spec.sizes.typical[covariates.line[patterns], None]
+        relativities = partial(Draws.relativities, covariates=covariates, patterns=patterns)
+        found = relativities(draws)
+        if len(draws) > 1:
+            error = np.log(draws.correction(relativities))
+            found *= np.exp(error - error.clip(-_HARMLESS, _HARMLESS))[:, None]
+        return found / self.spec.sizes.typical[covariates.line[patterns], None]
 
     def of(
         self,

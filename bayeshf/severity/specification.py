@@ -217,6 +217,9 @@ class AmountSpecification(Specification):
     def likelihood(self) -> Likelihood:
         return Likelihood(self, self.parameters, Parts._fields, {})
 
+    def predictors(self) -> Partitions:
+        return Partitions(self.predictor)
+
     def guess(self, likelihood: Likelihood) -> Guess:
         blocks = self.predictor.information(self.claims + 1e-3, self.terms.levels)
         blocks[:-1] = [block + 0.1 * np.eye(len(block)) for block in blocks[:-1]]

@@ -1,18 +1,20 @@
 """Draws of a model's parameters, and the rates and risk factors that follow from them."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from scipy.special import ndtri
 
-from bayeshf.core.arrays import Array, evenly, sum_by
+from bayeshf.core.arrays import Array, evenly, sum_by, threaded
 from bayeshf.core.budgets import MIXED_DRAWS, mixture_nodes
 from bayeshf.core.layout import Grid, blocks
 from bayeshf.core.permanent import Evidence, Mixture
 from bayeshf.core.recursion import Dynamics, Window
+from bayeshf.data import size_limits
 from bayeshf.data.formula.design import Covariates
 from bayeshf.data.panel.rows import DispersionRows, Panel
 from bayeshf.terms.base import Indicators, Term, Values
@@ -32,6 +34,12 @@ class Draws:
         Keeps the noise of `unseen` apart in two models whose blocks have the same name.
     matched
         Whether `thinned` may move the draws that it keeps to the mean of all.
+    source
+        All the draws, if these are thinned.
+    unseen_levels
+        How the levels that the fit has not seen get their effects. They are all `"alike"`, so that
+        no price depends on a name; or `"apart"`, for simulating several rows together; or each is
+        the log of its lognormal `"mean"`.
     """
 
     values: Values
@@ -39,6 +47,8 @@ class Draws:
     terms: Terms
     stream: str = ""
     matched: bool = False
+    source: "Draws | None" = None
+    unseen_levels: Literal["alike", "apart", "mean"] = "alike"
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -53,7 +63,7 @@ class Draws:
     def at_mean(self) -> Self:
         """The mean as one draw, in which a level that the fit has not seen has no effect."""
         means = {name: values.mean(axis=0, keepdims=True) for name, values in self.values.items()}
-        return replace(self, values=means)
+        return replace(self, values=means, source=None)
 
     def thinned(self, most: int) -> Self:
         """Evenly spaced draws. If `matched`, they are moved to the unconstrained mean of all."""
@@ -66,12 +76,28 @@ class Draws:
                 moved = some + every.mean(axis=0) - some.mean(axis=0)
                 if np.isfinite(moved).all():
                     kept = replace(kept, values=self.parameters.constrain(moved))
-            self._thinned[most] = kept
+            self._thinned[most] = replace(kept, source=self.source or self)
         return self._thinned[most]
 
     @cached_property
     def _thinned(self) -> dict[int, Self]:
         return {}
+
+    @cached_property
+    def jointly(self) -> Self:
+        """The draws for simulating rows together, in which unseen levels are independent."""
+        return replace(self, unseen_levels="apart")
+
+    @cached_property
+    def _for_means(self) -> "Draws":
+        return replace(self.source or self, unseen_levels="mean")
+
+    def correction(self, rates: Callable[["Draws"], Array]) -> Array:
+        """By row, the posterior mean of `rates` over its mean under these draws.
+
+        The posterior mean takes all draws, and an unseen level's E exp(w b) = exp(w² σ² / 2).
+        """
+        return rates(self._for_means).mean(axis=1) / (rates(self).mean(axis=1) + 1e-300)
 
     # The regression
 
@@ -102,19 +128,33 @@ class Draws:
 
     def linear(self, covariates: Covariates, patterns: Array) -> Array:
         """Z b for patterns in rising order, as (pattern, draw). It leaves out the offsets."""
-        effects = [np.empty((0, len(self)))]
+        effects, lognormal = [np.empty((0, len(self)))], []
 
         def places(term: Term, indicators: Indicators) -> Array:
             """Add the coefficients of the levels that occur to `effects`."""
             codes, place = np.unique(indicators.levels.codes, return_inverse=True)
             seen, start = codes < term.size, sum(map(len, effects))
-            new = [self.unseen(term.block, x) for x in indicators.levels.categories[codes[~seen]]]
+            new = [self._unseen_level(term, x) for x in indicators.levels.categories[codes[~seen]]]
             effects.append(np.vstack([self.values[term.block][:, codes[seen]].T, *new]))
+            if new and self.unseen_levels == "mean":
+                weight = np.where(seen[place], 0, indicators.weight)
+                lognormal.append(np.outer(weight, self.scale_of(term.block)) ** 2 / 2)
             return start + place
 
         predictor = self.terms.matrix(covariates, patterns, places)
-        linear = predictor.linear(self._slopes, np.vstack(effects))
+        linear = sum(lognormal, predictor.linear(self._slopes, np.vstack(effects)))
         return np.minimum(linear, _LARGEST_LOG, out=linear)
+
+    def _unseen_level(self, term: Term, label: str) -> Array:
+        """The coefficient of one unseen level. Those of different lines are never alike."""
+        if self.unseen_levels == "mean":
+            return np.zeros(len(self))
+        line = label.partition(": ")[0] if self.terms.design.lines else ""
+        return self.unseen(term.block, label if self.unseen_levels == "apart" else line)
+
+    def relativities(self, covariates: Covariates, patterns: Array) -> Array:
+        """exp(Z b + offset) as (pattern, draw)."""
+        return np.exp(self.linear(covariates, patterns) + covariates.offset[patterns, None])
 
     # The counts' rates
 
@@ -131,15 +171,33 @@ class Draws:
 
     def rates(self, rows: Panel, which: Array) -> Array:
         """λ = exposure · exp(offset + Z b + the walk's level) of some rows, as (row, draw)."""
+        rates = self._unit_rates(rows, which)
+        rates *= rows.at_risk[which, None]
+        return rates
+
+    def _unit_rates(self, rows: Panel, which: Array) -> Array:
         used, pattern = np.unique(rows.covariates.pattern[which], return_inverse=True)
         linear = self.linear(rows.covariates, used)
         rates = np.exp(linear, out=linear)[pattern]
-        rates *= rows.at_risk[which, None]
         if (walk := self.terms.walk) and len(which):
             steps, period = np.unique(rows.step[which], return_inverse=True)
             levels = self.walk_levels(int(steps[-1]))[:, steps - walk.steps.start]
             rates *= np.exp(levels)[rows.line[which], period]
         return rates
+
+    def rate_correction(self, rows: Panel) -> Array:
+        """By row, the factor on λ that gives it the posterior's mean under these draws."""
+        if self.source is None and not any(term.size for term in self.terms.pooled):
+            return np.ones(len(rows))
+        period = rows.step - rows.step.min() if self.terms.walk else 0
+        key = rows.covariates.pattern * size_limits.SPAN + period
+        _, examples, inverse = np.unique(key, return_index=True, return_inverse=True)
+
+        def of_block(block: Array) -> Array:
+            return self.correction(lambda draws: draws._unit_rates(rows, examples[block]))
+
+        parts = blocks(len(examples), len(self._for_means))
+        return np.concatenate(list(threaded(of_block, parts)))[inverse]
 
     def cell_rates(self, rows: Panel, grid: Grid) -> Array:
         """The sum of λ in each cell, as (time, history, draw), from a block of rows at a time."""
@@ -195,8 +253,8 @@ class Draws:
             return Mixture.of_one_node(entities, len(self))
         return Evidence(window, owner, entities, self.permanent_sd).mixture()
 
-    def mixture(self, panel: Panel, entities: Array, before: int | None = None) -> Mixture:
-        """The permanent factors of `entities`, given their counts `before` a step or all of them.
+    def mixture(self, panel: Panel, entities: Array) -> Mixture:
+        """The permanent factors of `entities`, given all their counts.
 
         An entity of −1 has no counts.
         """
@@ -204,8 +262,5 @@ class Draws:
             return Mixture.of_one_node(len(entities), len(self))
         members, owner = panel.entity_histories.items(entities)
         grid = panel.histories.grid(members)
-        if before is not None:
-            earlier = panel.step[grid.row] < before
-            grid = Grid(grid.step, grid.row[earlier], grid.cell[earlier])
         window = self.window(panel, grid, panel.dispersion_covariates[members])
         return self.mixture_given(window, owner, len(entities))

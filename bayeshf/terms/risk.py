@@ -34,7 +34,7 @@ class RiskFactor(Term):
     steps
         The steps between the fitted periods. A single period has the one that follows it.
     nodes
-        The size of the quadrature over U, which grows if a fit needs it.
+        The largest quadrature over U that any entity has needed.
     pool_q
         Whether the time-varying class pools its q. Point estimates do not.
     """

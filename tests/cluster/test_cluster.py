@@ -172,7 +172,7 @@ def test_the_command_line_takes_a_scheduler(cluster, book, tmp_path):
 def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
     folder, data, new = book
     model = oracles.model(dd.read_parquet(folder), formula=FORMULA)
-    likelihood, killed, calls = model.spec.kernel, [], iter(range(10**6))
+    likelihood, killed, calls = model.spec.posterior.likelihood.evaluator, [], iter(range(10**6))
     many = likelihood.many
 
     def losing(*arguments):

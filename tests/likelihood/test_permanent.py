@@ -135,3 +135,23 @@ def test_pm_sample_converges_there_too(seed):
     assert not tree["sample_stats/diverging"].any()
     assert plain.converged
     assert plain.summary()["ess_bulk"].min() > ours.summary()["ess_bulk"].min() / 2
+
+
+def test_an_entity_far_from_the_first_guess_is_integrated_exactly():
+    """With p near 1 and counts in thousands, two Newton steps leave the nodes far from the mode."""
+    rows = pd.DataFrame(
+        {"t": range(60), "y": np.random.default_rng(0).poisson(3000 * 1.1 ** np.sin(range(60)))}
+    )
+    history = {t: (y, np.exp(5.5)) for t, y in zip(rows["t"], rows["y"], strict=True)}
+    exact = logsumexp(oracles.on_grid([history], "constant", 1.8, 1.4, p=0.9975)[1])
+    model = hf.Model("y ~ 1 + (1 | id)", rows.assign(id="a"), entity="id", time="t")
+    assert model.loglik([5.5], 1.8, 0.9975, terms={"id_sd": 1.4}) == pytest.approx(exact, abs=1e-3)
+    assert model.spec.likelihood()(np.array([5.5, 1.8, 0.9975, 1.4]))[0] == pytest.approx(
+        exact, abs=0.01
+    )
+    variable = hf.HarveyFernandes.dist(
+        np.full(60, np.exp(5.5)), 1.8, variance="constant", p=0.9975, permanent_sd=1.4
+    )
+    assert pm.logp(variable, rows["y"].to_numpy()).eval(mode="FAST_COMPILE") == pytest.approx(
+        [exact], abs=1e-3
+    )

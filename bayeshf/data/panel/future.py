@@ -91,12 +91,6 @@ class Future(Panel):
             known=known,
         )
 
-    @classmethod
-    def within(cls, panel: Panel, rows: Array, past: Panel) -> "Future":
-        """Some `rows` of a panel, given as a mask, to forecast from its earlier rows."""
-        part: dict[str, Any] = vars(panel.select(rows)) | {"position": np.flatnonzero(rows)}
-        return cls(**part, past=past, known=past.ids.get_indexer(part["ids"]))
-
     @cached_property
     def continued(self) -> Array:
         """By history, the past one that it continues, or −1."""

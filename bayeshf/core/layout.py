@@ -181,10 +181,14 @@ class Lanes(NamedTuple):
         return out
 
 
-def lay_in_lanes(history: Array, step: Array) -> Lanes:
-    """Pack rows that are sorted by their `history`, numbered from 0, and then by their `step`."""
+def lay_in_lanes(history: Array, step: Array, least: int = 1) -> Lanes:
+    """Pack rows that are sorted by their `history`, numbered from 0, and then by their `step`.
+
+    The rectangle is at `least` so deep and so wide.
+    """
     histories = Histories(history, step, history[-1] + 1)
-    (depth, width), top, lane = _pack(histories.span)
+    shape, top, lane = _pack(histories.span)
+    depth, width = (max(length, least) for length in shape)
     head = top * width + lane
     occupant = np.repeat(np.arange(len(head)), histories.span)
     age = ranges(np.zeros_like(head), histories.span)

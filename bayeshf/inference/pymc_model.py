@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
@@ -41,11 +42,11 @@ class Unconstrain(Transform):
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         x = transforms.unconstrain(value, self.lower, self.upper, pt.log, pt.erfcinv)
-        return x if self.skew is None else unskewed(self.skew, x)
+        return (x if self.skew is None else unskewed(self.skew, x)).astype(value.dtype)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         x = value if self.skew is None else skewed(self.skew, value)[0]
-        return transforms.constrain(x, self.lower, self.upper, pt.exp, pt.erfc)
+        return transforms.constrain(x, self.lower, self.upper, pt.exp, pt.erfc).astype(value.dtype)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         x, slope = (value, 1.0) if self.skew is None else skewed(self.skew, value)
@@ -67,17 +68,18 @@ class Whiten(Transform):
         return conditional(self.stage, None, inputs[-1] ** -2 if self.stage.scale >= 0 else 0.0)
 
     def centre(self, *inputs: Tensor) -> Tensor:
-        return pt.as_tensor(self._moments(inputs)[0] @ self.axes)
+        return pt.as_tensor(self._moments(inputs)[0] @ self.axes).astype(pytensor.config.floatX)
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(inputs)
-        return (value @ np.linalg.inv(self.axes) - mean) / sd @ self.stage.rotation.T
+        white = (value @ np.linalg.inv(self.axes) - mean) / sd @ self.stage.rotation.T
+        return white.astype(value.dtype)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(inputs)
         if self.stage.scale < 0:  # `sd` and `rotation` are the identity
-            return mean @ self.axes + times(value, self.axes)
-        return (mean + sd * (value @ self.stage.rotation)) @ self.axes
+            return (mean @ self.axes + times(value, self.axes)).astype(value.dtype)
+        return ((mean + sd * (value @ self.stage.rotation)) @ self.axes).astype(value.dtype)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         log_size = pt.log(self._moments(inputs)[1]).sum() + np.linalg.slogdet(self.axes)[1]
@@ -124,7 +126,8 @@ def _vector(parameter: Parameter, whiten: Whiten, inputs: list[Tensor]) -> Tenso
     parts = [family(p).dist(**p.parameters, shape=len(rows)) for p, rows in groups.items()]
 
     def draw(*parts_and_size: Tensor) -> Tensor:
-        return basis[:, np.concatenate(list(groups.values()))] @ pt.concatenate(parts_and_size[:-1])
+        raw = pt.concatenate(parts_and_size[:-1])
+        return (basis[:, np.concatenate(list(groups.values()))] @ raw).astype(raw.dtype)
 
     def logp(value: Tensor, *parts: Tensor) -> Tensor:
         to_raw = np.linalg.inv(basis)

@@ -273,7 +273,8 @@ def lanes_of(index: RowIndex, first_step: int) -> dict[str, Any]:
     history, step = index.histories.history, index.step - first_step
     repeat = np.r_[False, (np.diff(history) == 0) & (np.diff(step) == 0)]
     pushed = step + np.cumsum(repeat)  # each repeat pushes all later rows down by one cell
-    lanes, size = lay_in_lanes(history, pushed), pushed.max() + 1
+    # PyTensor takes an axis of length 1 to broadcast, which breaks its rewrites of the scan.
+    lanes, size = lay_in_lanes(history, pushed, least=2), pushed.max() + 1
     repeats = (history * size + pushed)[repeat]
     own_step = lanes.step - np.searchsorted(repeats, lanes.history * size + lanes.step, "right")
     return {

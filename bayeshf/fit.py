@@ -270,7 +270,8 @@ class Fit[Model](FitBase):
             Makes the result repeatable.
         observed : bool
             Put the rows' own counts in `observed_data` and their draws in `posterior_predictive`,
-            for `az.plot_ppc_*`. Those are then draws of the claims that have been reported.
+            for `az.plot_ppc_*`. Those are then draws of the claims that have been reported. The
+            fitted rows also get their one-step `log_likelihood`, for `az.loo_pit` and its kin.
         var_names : str or list of str, optional
             Any of the count's name, `"mean"`, `"factor"`, `"pure_premium"` and `"loss"`. The count
             and the loss are simulated, and the others are expectations given the draw. By default

@@ -17,7 +17,7 @@ from bayeshf.data.columns import column_names
 from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
 from bayeshf.data.panel.summary import warn_of_counts
-from bayeshf.errors import DataError, pass_on
+from bayeshf.errors import DataError, Note, pass_on
 from bayeshf.fit import Fit
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.methods import estimate
@@ -27,7 +27,7 @@ from bayeshf.results.forecaster import Forecaster
 from bayeshf.results.trees import adopted, as_tree
 from bayeshf.severity import severity
 from bayeshf.terms.base import DYNAMICS
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import GivenPrior, Prior, as_priors, is_fixed
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -50,9 +50,9 @@ class Model:
     Parameters
     ----------
     formula : str
-        `"count ~ covariates"`, in formulaic's notation. It may add smooths `s(x)`, `offset(...)`
-        and random effects `(1 | column)`, whose levels are partially pooled. With the entity's
-        column, that is the permanent factor.
+        `"count ~ covariates"`, in formulaic's notation. It may add smooths `s(x)`, tables `f(x)`
+        that a prior of yours fills, `offset(...)`, and random effects `(1 | column)`, whose levels
+        are partially pooled. With the entity's column, that is the permanent factor.
     data : DataFrame
         One row for each entity and period, in any order: a pandas, Polars, Arrow or Dask table. An
         absent row, an empty count, and zero exposure without claims all mean "not observed".
@@ -66,9 +66,12 @@ class Model:
         How Var(Θ) moves over time: `"independent"`, `"shared"`, `"increasing"`, `"decreasing"`,
         `"bounded"`, `"converging"`, `"constant"` or `"time-varying"`.
     priors : dict, optional
-        A `Prior` for each name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each
+        By name: `"beta0"`, `"p"`, `"q"`, `"q_sd"`, `"eta"` (every slope, for each
         standard deviation of its covariate), a coefficient's name (on the user's scale),
         `"dispersion"`, or a learned scale as the summary names it, such as `"calendar_sd"`.
+        Each is a `Prior`, a PyMC `.dist()`, a number that fixes the parameter, or a function that
+        returns it from any PyMC code. A function gets the parameter's labels, if it has any: for
+        `"f(x)"` the sorted values of x, and for `"eta"` the names of all coefficients.
     calendar : "random-walk", optional
         Adds a level for each period that all entities share. Without it, the intervals of a book's
         total are too narrow if anything hits all policies at once.
@@ -116,7 +119,7 @@ class Model:
         time: str,
         exposure: str | None = None,
         variance: str = "constant",
-        priors: Mapping[str, Prior] | None = None,
+        priors: Mapping[str, GivenPrior] | None = None,
         calendar: str | None = None,
         dispersion: str | None = None,
         repeats: str = "refuse",
@@ -128,7 +131,10 @@ class Model:
         request = Request(
             formula, roles, dispersion, repeats, period, reported, column_names(line, "line")
         )
-        self.spec = CountSpecification(learn_panels(request, data), chosen, priors or {}, calendar)
+        self.spec = CountSpecification(
+            learn_panels(request, data), chosen, as_priors(priors), calendar
+        )
+        self.spec.try_priors()
         warn_of_counts(self.spec.schema, self.spec.summary)
 
     def __repr__(self) -> str:
@@ -234,6 +240,12 @@ class Model:
         spec, design = self.spec, self.spec.schema.design
         eta = _in_order("eta", eta, list(design.coefficients), self.coefficients)
         beta0 = _in_order("beta0", beta0, ["beta0"], design.line_labels or ["beta0"])
+        fixed = {
+            k: v.parameters["c"]
+            for k, v in spec.given.items()
+            if isinstance(v, Prior) and is_fixed(v) and k in spec.variance.free
+        }
+        p, q = fixed.get("p") if p is None else p, fixed.get("q") if q is None else q
         given = dict(zip("pq", spec.variance.complete(p, q), strict=True))
         check_ranges(beta0, **given)
         steps = (len(spec.terms.risk.steps),) if spec.variance.by_step else ()
@@ -292,7 +304,7 @@ class Model:
         ----------
         idata : xarray.DataTree
             What `pm.sample()` has returned, or its posterior: also thinned, sliced, stacked or one
-            chain. Draws of another model are refused.
+            chain. Draws of another model are refused, and any further variables are named.
 
         Returns
         -------
@@ -312,12 +324,17 @@ class Model:
             raise DataError(
                 f"The posterior has {found}, but the {self.variance} class needs {wanted}. {fix}"
             )
-        return self._checked(adopted(spec, idata.drop_nodes("log_likelihood", errors="ignore")))
+        tree, passed_over = adopted(spec, idata)
+        return self._checked(tree.drop_nodes("log_likelihood", errors="ignore"), passed_over)
 
-    def _checked(self, tree: xr.DataTree) -> Fit["Model"]:
+    def _checked(self, tree: xr.DataTree, passed_over: Sequence[Note] = ()) -> Fit["Model"]:
         spec, parameters = self.spec, self.spec.parameters_of(tree)
         parameters.check(tree["posterior"])
-        notes = [*summaries.failures(tree, parameters), *summaries.weaknesses(spec, tree)]
+        notes = [
+            *passed_over,
+            *summaries.failures(tree, parameters),
+            *summaries.weaknesses(spec, tree),
+        ]
         pass_on(notes)
         return Fit(self, spec, tree, notes, Forecaster.of(spec, tree))
 

@@ -236,6 +236,8 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
 
     if fit.method in POINT_METHODS:
         raise ValueError(f"A fit by {fit.method} uses no priors. Fit with NUTS or Laplace.")
+    way = "Call pm.stats.compute_log_prior on the draws of pymc_model, then az.psense_summary."
+    fit.spec.parameters.refuse_code("this check", way)
     spec, posterior = fit.spec, fit.tree["posterior"].to_dataset()
     draws = spec.draws_of(fit.tree)
     totals = {
@@ -250,7 +252,9 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     tree = xr.DataTree.from_dict({"posterior": posterior, **groups})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*DataTree.ds")  # about ArviZ's own use of xarray
-        return az.psense_summary(tree, var_names=[p.name for p in spec.parameters.free if p.row])
+        return az.psense_summary(
+            tree, var_names=[p.name for p in spec.parameters.free if p.row and not p.fixed.all()]
+        )
 
 
 _FREQUENCIES = 5

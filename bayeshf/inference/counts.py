@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.budgets import QUADRATURE_REFINEMENTS
 from bayeshf.core.classes import VarianceClass
@@ -34,7 +35,7 @@ from bayeshf.likelihood.packing import Likelihood
 from bayeshf.terms.base import DYNAMICS, Choices, Context, Values
 from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import Parameters, variable_name
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import AnyPrior
 from bayeshf.terms.regression import Predictor, Terms
 from bayeshf.terms.risk import Dispersion, RiskFactor
 from bayeshf.terms.walk import Walk
@@ -53,7 +54,7 @@ class CountSpecification(Specification):
         self,
         panels: Partitions,
         variance: VarianceClass,
-        given: Mapping[str, Prior],
+        given: Mapping[str, AnyPrior],
         calendar: str | None = None,
         summary: Summary | None = None,
     ) -> None:
@@ -210,6 +211,7 @@ class CountSpecification(Specification):
         """The count column's name, changed only if PyMC or NetCDF could not use it."""
         name = variable_name(self.schema.roles.claims)
         taken = {*_TAKEN, "beta0", *DYNAMICS, *self.parameters.declared, *self.parameters.coords}
+        taken |= {"period", "checksum", "checksums"}
         return f"{name}_count" if name in taken else name
 
     def checksums(self) -> xr.Dataset:
@@ -225,6 +227,26 @@ class CountSpecification(Specification):
         if observed is not None and not np.array_equal(observed, self.panel.count):
             raise DataError("The draws were sampled from other counts.")
         super().check_origin(tree)
+
+    def foreign_terms(self, further: list[str], tree: xr.DataTree) -> list[str]:
+        """Where a tree's own log-likelihood is not this model's, all further variables count."""
+        ours = {"dispersion", "noise", f"{variable_name(str(self.schema.roles.entity))}_sd"}
+        found = super().foreign_terms(further, tree) + [name for name in further if name in ours]
+        return found or (further if further and self._other_loglik(tree) else [])
+
+    def _other_loglik(self, tree: xr.DataTree) -> bool:
+        """Whether the tree has a log-likelihood of the counts that differs from ours at a draw."""
+        stored = tree.children.get("log_likelihood", xr.DataTree()).get(self.observed_name)
+        posterior = tree["posterior"].to_dataset()
+        if stored is None or not set(self.parameters.declared) <= set(posterior):
+            return False
+        self.parameters.check(posterior)
+        first = posterior.isel(chain=[0], draw=[0])
+        theirs = stored.reindex(chain=first["chain"], draw=first["draw"]).values.sum()
+        ours = self.loglik(self.draws(self.parameters.pool(first)))[0]
+        return bool(
+            abs(theirs - ours) > 0.01 + quadrature.TOLERANCE * np.sqrt(self.summary.entities)
+        )
 
     def observe(self, raw: Mapping[str, Tensor]) -> None:
         from bayeshf.likelihood.observed import observe_counts  # PyMC takes long to import

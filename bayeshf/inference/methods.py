@@ -12,6 +12,7 @@ from bayeshf.inference.specification import MATCHED, POINT_METHODS, Specificatio
 
 METHODS = ("nuts", "laplace", *POINT_METHODS)
 _FEW_DIVERGENCES = 3
+_USE_NUTS = 'Use method="nuts", or pm.sample() on pymc_model.'
 
 
 def check_method(method: str, known: tuple[str, ...] = METHODS) -> None:
@@ -31,6 +32,7 @@ def estimate(spec: CountSpecification, method: str, options: dict[str, Any]) -> 
     check_method(method)
     if method in POINT_METHODS:
         _refuse_options(method, options)
+        spec.parameters.refuse_code(f"method={method!r}", _USE_NUTS)
         return point.joint(spec) if method == "mle" else point.two_step(spec)
     if method == "nuts":
         _ = spec.panel  # which refuses rows on a cluster
@@ -51,12 +53,19 @@ def _draw(specification: Specification, method: str, options: dict[str, Any]) ->
     """Run Laplace or NUTS. Whitening leaves NUTS little to tune, unless the shape is hard."""
     if method == "laplace":
         _refuse_options(method, options, "draws")
+        specification.parameters.refuse_code("Laplace", _USE_NUTS)
         return laplace.laplace(
             specification,
             **{k: v for k, v in options.items() if k != "progressbar"},
         )
     hard = specification.hard_to_sample
-    accept = 0.95 if hard else 0.9 if specification.parameters.pooled else 0.8
+    accept = (
+        0.95
+        if hard or specification.parameters.code
+        else 0.9
+        if specification.parameters.pooled
+        else 0.8
+    )
     defaults: dict[str, Any] = {
         "draws": 1000,
         "tune": 300 if hard else 150,
@@ -64,7 +73,8 @@ def _draw(specification: Specification, method: str, options: dict[str, Any]) ->
         "target_accept": accept,
     }
     given = {name: value for name, value in options.items() if value is not None}
-    if set(given) <= {*nuts.OPTIONS, "quiet"}:
+    coded = bool(specification.parameters.code)
+    if set(given) <= {*nuts.OPTIONS, "quiet"} and not coded:
         given |= {"progressbar": False} if given.pop("quiet", False) else {}
         defaults["maxdepth"] = specification.deepest_tree
         if "target_accept" in given:

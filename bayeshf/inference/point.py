@@ -42,6 +42,9 @@ class _Loglik:
         self.logged = np.array([each.support == POSITIVE for each in by_coordinate])
         self.shares = np.array([each.support == SHARE for each in by_coordinate])
         self.bounds = np.array([_bounds(each) for each in by_coordinate]).T
+        self.fixed = np.concatenate([each.fixed for each in parameters.free])
+        value, logged = parameters.bounds[0, self.fixed], self.logged[self.fixed]
+        self.bounds[:, self.fixed] = np.where(logged, np.log(np.where(logged, value, 1)), value)
 
     def raw(self, xs: Array) -> Array:
         return np.where(self.logged, np.exp(xs * self.logged), xs)
@@ -61,13 +64,17 @@ class _Loglik:
     def maximise(self, coefficients: Array | None = None) -> Optimum:
         """Maximise over everything, or over the dynamics alone with `coefficients` held."""
         guess, width = self.spec.guess(self.likelihood), self.width
-        start, scale = guess.start, guess.scale()
+        # A coordinate that is fixed has bounds, so it must not lean on the others.
+        apart = np.outer(~self.fixed, ~self.fixed) | np.eye(len(self.fixed), dtype=bool)
+        start, scale = guess.start, guess._replace(information=guess.information * apart).scale()
         lower, upper = self.bounds.copy()
         if coefficients is not None:
             start[:width] = lower[:width] = upper[:width] = coefficients
             scale[:width, :width] = np.eye(width)
         starts = [
-            np.select([self.shares, self.permanent], [share, np.log(sigma)], start)
+            np.select([self.shares, self.permanent], [share, np.log(sigma)], start).clip(
+                lower, upper
+            )
             for share, sigma in _STARTS[: 1 + self.shares.any()]
         ]
         return maximise(self, starts, scale, lower, upper)
@@ -163,7 +170,7 @@ def _tree(loglik: _Loglik, best: Optimum, covariance: Array, method: str) -> xr.
     tree.attrs = {
         "method": method,
         "loglik": float(spec.loglik(draws)[0]),
-        "parameters": len(best.x),
+        "parameters": int((~loglik.fixed).sum()),
         "optimum_found": int(best.converged),
     }
     return tree

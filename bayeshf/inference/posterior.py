@@ -106,8 +106,9 @@ class Posterior:
         return values + log_priors, gradients + slopes * d_raw
 
     def stated_prior(self, values: Mapping[str, Array]) -> Array:
-        """The log density at each draw of the priors that a user can set."""
+        """The log density at each draw of the priors that a user can set, up to a constant."""
         stated = [each for each in self.parameters.free if each.row or each.basis is not None]
         prior = self.prior.of([each.name for each in stated])
-        found = map(prior, np.array(prior.parameters.unconstrain(values), order="C"))
-        return np.array([total - np.log(out[1]).sum() for total, out in found])
+        free = np.less(*prior.parameters.bounds)
+        found = map(prior, np.array(prior.parameters.unconstrain(values) * free, order="C"))
+        return np.array([total - np.log(out[1, free]).sum() for total, out in found])

@@ -15,7 +15,8 @@ from pymc.logprob.transforms import Transform
 from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.inference.annotated import AnnotatedModel
 from bayeshf.inference.skew import Skew, skewed, unskewed
-from bayeshf.inference.specification import Specification
+from bayeshf.inference.specification import REST, Specification
+from bayeshf.inference.user_priors import given_values, gives_whole, run_code
 from bayeshf.inference.whitening import Reparameterisation, Stage, conditional
 from bayeshf.terms import transforms
 from bayeshf.terms.parameters import Combined, Parameter
@@ -26,7 +27,7 @@ def build(specification: Specification) -> pm.Model:
     """Make the PyMC model. Its transforms need the posterior's mode, so this runs an optimiser."""
     coordinates = specification.reparameterised()
     with AnnotatedModel(coords=specification.parameters.coords, model=None) as model:
-        specification.observe(_add_variables(coordinates))
+        specification.observe(_add_variables(coordinates, specification.names))
         model.annotate(specification.constant_data())
     return model
 
@@ -86,12 +87,16 @@ class Whiten(Transform):
         return pt.zeros(value.shape[:-1]) + log_size
 
 
-def _add_variables(coordinates: Reparameterisation) -> dict[str, Tensor]:
+def _add_variables(coordinates: Reparameterisation, taken: set[str]) -> dict[str, Tensor]:
     """Add every parameter to the current model. Returns their raw values by name."""
     raw: dict[str, Tensor] = {}
     parameters = coordinates.parameters
     for each in parameters.free:
-        if each.scale is None and each.basis is None:
+        if code := gives_whole(each):
+            variable = _recorded(each, run_code(code, each, taken, each.size))
+        elif each.coded or each.fixed.any():
+            variable = _recorded(each, _partly_given(each, coordinates, taken))
+        elif each.scale is None and each.basis is None:
             variable = _plain(each, coordinates.skews.get(each.name))
         else:
             stage = coordinates.marginal(each.name)
@@ -106,8 +111,36 @@ def _add_variables(coordinates: Reparameterisation) -> dict[str, Tensor]:
     return raw
 
 
+def _recorded(parameter: Parameter, value: Tensor) -> Tensor:
+    """Record a value under the parameter's name, unless it is a variable of that name already."""
+    model = pm.modelcontext(None)
+    if value is not model.named_vars.get(parameter.name):
+        return pm.Deterministic(
+            parameter.name, value.astype(pytensor.config.floatX), dims=parameter.dim
+        )
+    if parameter.dim:
+        model.named_vars_to_dims[parameter.name] = (parameter.dim,)
+    return value
+
+
+def _partly_given(parameter: Parameter, coordinates: Reparameterisation, taken: set[str]) -> Tensor:
+    """A parameter with values that are fixed or come from code. Any others are one variable."""
+    raw, rest = pt.zeros(parameter.size, dtype="float64"), np.ones(parameter.size, bool)
+    for places, values in given_values(parameter, taken):
+        raw, rest[places] = raw[places].set(values), False
+    if len(places := np.flatnonzero(rest)):
+        name, labels = f"{parameter.name}{REST}", [parameter.labels[j] for j in places.tolist()]
+        priors, basis = tuple(parameter.priors[j] for j in places), np.eye(len(places))
+        pm.modelcontext(None).add_coord(f"{parameter.dim}{REST}", labels)
+        others = Parameter(name, priors, None, f"{parameter.dim}{REST}", labels, basis)
+        stage = coordinates.marginal_of(coordinates.parameters.coordinates(parameter.name)[places])
+        raw = raw[places].set(_vector(others, Whiten(stage, None), []))
+    return parameter.from_raw(raw)
+
+
 def _plain(parameter: Parameter, skew: Skew | None) -> Tensor:
     prior = parameter.priors[0]
+    assert isinstance(prior, Prior)
     lower, upper, *_ = density(prior)
     options = {"default_transform": Unconstrain(lower, upper, skew)} if lower > -np.inf else {}
     return family(prior)(parameter.name, **prior.parameters, **options, dims=parameter.dim)
@@ -121,6 +154,7 @@ def _vector(parameter: Parameter, whiten: Whiten, inputs: list[Tensor]) -> Tenso
     assert basis is not None
     groups: dict[Prior, list[int]] = {}
     for j, prior in enumerate(parameter.priors):
+        assert isinstance(prior, Prior)
         groups.setdefault(prior, []).append(j)
 
     parts = [family(p).dist(**p.parameters, shape=len(rows)) for p, rows in groups.items()]

@@ -39,7 +39,7 @@ class Ridge(NamedTuple):
 def find_ridge(posterior: Posterior, gaussian: LaplaceApproximation) -> Ridge:
     parameters = posterior.parameters
     names = parameters.of_part("permanent_sd")
-    if not names:
+    if not names or parameters.declared[names[0]].fixed.all():
         return Ridge(np.zeros(parameters.size))
     (at,) = parameters.coordinates(*names).tolist()
     covariance = gaussian.root @ gaussian.root[at]

@@ -18,7 +18,7 @@ from bayeshf.inference.posterior import Posterior
 from bayeshf.inference.whitening import Reparameterisation
 from bayeshf.likelihood.packing import Likelihood
 from bayeshf.terms.parameters import Parameters
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import AnyPrior
 
 POINT_METHODS = ("mle", "two-step")
 MATCHED = "moment-matched"
@@ -29,6 +29,10 @@ def is_matched(tree: xr.DataTree) -> bool:
     return bool(tree.attrs.get("thinning") == MATCHED)
 
 
+REST = "_rest"
+"""Ends the name of those raw values of a vector that are neither fixed nor given by code."""
+
+
 class Specification(ABC):
     """Checked data with its priors. Nothing is compiled until an estimator asks.
 
@@ -36,7 +40,7 @@ class Specification(ABC):
     """
 
     parameters: Parameters
-    given: dict[str, Prior]
+    given: dict[str, AnyPrior]
     other_data: str
     """What would differ if draws did not match the `checksums`."""
     hard_to_sample = False
@@ -66,6 +70,24 @@ class Specification(ABC):
     def checksums(self) -> xr.Dataset:
         """Sums that tell this model's draws from those of other data."""
 
+    @property
+    @abstractmethod
+    def observed_name(self) -> str:
+        """The name of the observed variable."""
+
+    @property
+    def names(self) -> set[str]:
+        """The names of the PyMC model's own variables and dimensions."""
+        own = {*self.parameters.declared, *self.parameters.coords}
+        return own | {name + REST for name in own} | {self.observed_name, "chain", "draw", "row"}
+
+    def try_priors(self) -> None:
+        """Run the priors that are code, so that a mistake in one shows before any work."""
+        if self.parameters.code:
+            from bayeshf.inference.user_priors import try_out
+
+            try_out(self.parameters, self.names)
+
     def constant_data(self) -> xr.Dataset:
         """The arrays that travel with the draws, in their `constant_data`."""
         return self.checksums()
@@ -92,6 +114,16 @@ class Specification(ABC):
 
     def refine(self, tree: xr.DataTree) -> None:  # noqa: B027 (most likelihoods are exact)
         """Make the likelihood more exact, if it is too rough where these draws lie."""
+
+    def foreign_terms(self, further: list[str], tree: xr.DataTree) -> list[str]:
+        """Those `further` variables of a tree that belong to a term which this model lacks."""
+        blocks = {
+            name.removesuffix("_sd") + end
+            for name in further
+            if name.endswith("_sd")
+            for end in ("_effect", "_step")
+        }
+        return [name for name in further if name in blocks or name.startswith("f(")]
 
     def check_origin(self, tree: xr.DataTree) -> None:
         """Refuse draws whose tree shows that they came from another model."""

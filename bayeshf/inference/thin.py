@@ -75,7 +75,8 @@ class Normalised:
 def _thin_directions(posterior: Reparameterisation, predictors: Partitions) -> tuple[Array, Array]:
     """Orthonormal directions in z of the most uncertain log rates, and those rates' sds."""
     likelihood, size = posterior.posterior.likelihood, posterior.parameters.size
-    link = likelihood.link[: likelihood.edges[2]]  # to the slopes and the effects
+    slopes = posterior.posterior.prior(posterior.gaussian.centre)[1][1]
+    link = (likelihood.link[: likelihood.edges[2]] * slopes).tocsr()  # from x to the coefficients
     rows = np.vstack(predictors(_most_uncertain, link @ posterior.gaussian.root))
     if not len(rows):
         return np.empty((size, 0)), np.empty(0)

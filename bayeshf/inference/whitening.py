@@ -191,6 +191,12 @@ class Reparameterisation:
         """The stage of one vector, given its scale and nothing else."""
         return stages(self.parameters, self.gaussian, [[name]])[0]
 
+    def marginal_of(self, own: Array) -> Stage:
+        """The stage of some coordinates that have no learned scale, given nothing else."""
+        centre, root = self.gaussian.centre[own], self.gaussian.root[own]
+        lower = np.linalg.cholesky(root @ root.T)
+        return _plain(_Regression(own, own[:0], centre, np.empty((0, len(own))), lower))
+
     def __call__(self, z: Array) -> tuple[float, Array]:
         x, log_jacobian = self._position(z)
         value, gradient = self.posterior(x)

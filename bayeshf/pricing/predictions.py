@@ -125,7 +125,25 @@ def predict(
     if {*_OF_COUNTS, "pure_premium"} & set(names.values()):
         for piece in pieces:
             found.add_means(*piece)
-    return _with_groups(idata, found.finished(), names, keys, actual)
+    tree = _with_groups(idata, found.finished(), names, keys, actual)
+    if observed and new is None:
+        drawn, loglik = tree["posterior_predictive"].to_dataset(), _one_step_loglik(forecaster)
+        (name,) = drawn.data_vars
+        by_draw = np.broadcast_to(loglik.T, (draws * copies, len(rows))).reshape(drawn[name].shape)
+        tree["log_likelihood"] = drawn.copy(data={name: by_draw})
+    return tree
+
+
+def _one_step_loglik(forecaster: Forecaster) -> Array:
+    """Each fitted row's log-likelihood given its entity's earlier periods, as (row, draw)."""
+    history, draws = forecaster.history, forecaster.draws
+    found = np.empty((len(history), len(draws)))
+
+    def fill(rows: RowForecasts) -> None:
+        found[rows.position] = rows.loglik_by_draw(history.count[rows.position], len(draws))
+
+    list(in_turn(history, draws, fill))
+    return found
 
 
 def _cover(forecaster: Forecaster, rows: pd.DataFrame, pricing: Pricing, fitted: bool) -> Cover:

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.mixture import Counts, average, chosen_at, variance
-from bayeshf.core.recursion import State
+from bayeshf.core.recursion import State, nb_logpmf
 from bayeshf.core.simulation import poisson
 
 type Columns = dict[str, Array]
@@ -68,6 +69,12 @@ class RowForecasts(NamedTuple):
         weighted = (self.weight * self.theta_mean).reshape(shape).sum(axis=(1, 3))
         factor = weighted / self.weight.reshape(shape).sum(axis=(1, 3))
         return self.rate.reshape(shape)[:, 0, :, 0], factor
+
+    def loglik_by_draw(self, count: Array, draws: int) -> Array:
+        """log p(count | the earlier periods, a draw) as (row, draw), with U integrated out."""
+        terms = nb_logpmf(count, self.state.alpha, self.rate / self.state.beta)
+        by_node = len(count), -1, draws
+        return logsumexp(terms.reshape(by_node), 1, self.weight.reshape(by_node) * draws)
 
     def drawn(self, rng: np.random.Generator, step: Array, draws: int, copies: int) -> Array:
         """Draw counts (row, path) one step ahead, with so many paths for each draw.

@@ -16,15 +16,9 @@ from bayeshf.errors import DataError
 from bayeshf.likelihood.entities import distinct_histories
 from bayeshf.results.distributions import Columns, collect, tails
 from bayeshf.results.forecaster import Forecaster
+from bayeshf.terms.base import bare
 from bayeshf.terms.draws import Draws
 from bayeshf.terms.walk import CALENDAR
-
-
-def _bare(term: str) -> str:
-    """A term's name, however much of its formula the user has written."""
-    wanted = str(term).replace(" ", "")
-    wanted = wanted[1:-1] if wanted.startswith("(") and wanted.endswith(")") else wanted
-    return wanted.removeprefix("1|").removeprefix("0+")
 
 
 def effects(forecaster: Forecaster, term: str, level: float) -> pd.DataFrame:
@@ -39,7 +33,7 @@ def effects(forecaster: Forecaster, term: str, level: float) -> pd.DataFrame:
             return _table(design, levels, level)
     if design.permanent:
         others.append(str(design.entity))
-        if _bare(term) == _bare(str(design.entity)):
+        if bare(term) == bare(str(design.entity)):
             parts = forecaster.panels(_permanent, draws.for_mixing(), tails(level))
             return pd.concat(parts).sort_index()
     return regression_effects(forecaster.panels, draws, term, level, others)
@@ -73,10 +67,10 @@ def regression_effects(
 ) -> pd.DataFrame:
     """The effects of the pooled term `name`. An error also suggests the `others`."""
     for term in draws.terms.pooled:
-        if _bare(name) == _bare(term.name):
+        if bare(name) == bare(term.name):
             return _table(draws.terms.design, term.effects(draws.values, each), level)
     known = listing(map(repr, [*others, *(term.name for term in draws.terms.pooled)]), 20)
-    fix = f"Choose from {known}." if known else "It has no calendar walk, s() or (1 | )."
+    fix = f"Choose from {known}." if known else "It has no calendar walk, s(), f() or (1 | )."
     raise DataError(f"The model has no pooled term {name!r}. {fix}")
 
 

@@ -87,6 +87,8 @@ def corrected(
     draws = spec.draws_of(tree)
     if how not in CORRECTIONS:
         raise ValueError(f"Unknown correction {how!r}. Use one of {CORRECTIONS}.")
+    if how == "moment-match":
+        spec.parameters.refuse_code("moment matching", 'Use correct="refit".')
     if loo.n_data_points < 2:
         raise ValueError("Leaving out the only entity leaves nothing to fit. Use a backtest.")
     bad = np.flatnonzero(loo.pareto_k > loo.good_k)

@@ -21,13 +21,13 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.errors import DataError, Note
 from bayeshf.results.files import as_json, from_json, write_bytes
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import AnyPrior, Code, Prior
 
 FORMAT = 5
 """Raise this with any change that an older release would misread, and add a migration."""
 NO_LINES: dict[str, Any] = {"entity": None, "line_columns": [], "lines": []}
 """The fields of a design that formats 1 and 2 lack."""
-_GROUP = "bayeshf"
+_GROUP, _CODE = "bayeshf", "code"
 _SAVED_AS = {"dispersion_names": "traits"}
 """The fields of a design that have another name in a file."""
 
@@ -129,7 +129,7 @@ def _contents(tree: xr.DataTree) -> Contents:
 
 
 def regression_parts(
-    design: Design, covariates: Covariates, priors: Mapping[str, Prior]
+    design: Design, covariates: Covariates, priors: Mapping[str, AnyPrior]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arrays and the settings that every kind of fit has."""
     table = covariates.table
@@ -141,7 +141,7 @@ def regression_parts(
     settings = {_SAVED_AS.get(f.name, f.name): getattr(design, f.name) for f in fields(design)}
     settings["state"] = as_json(design.state, reversible=True)
     settings["labels"] = {name: table[name].cat.categories.tolist() for name in design.levels}
-    settings["priors"] = {key: [p.distribution, p.parameters] for key, p in priors.items()}
+    settings["priors"] = {key: _stored_prior(prior) for key, prior in priors.items()}
     return arrays, settings
 
 
@@ -184,5 +184,15 @@ def stored_notes(settings: Mapping[str, Any]) -> list[Note]:
     return list(map(Note.of, settings.get("warning_codes", guessed), texts))
 
 
-def stored_priors(settings: Mapping[str, Any]) -> dict[str, Prior]:
-    return {key: Prior(name, **values) for key, (name, values) in settings["priors"].items()}
+def _stored_prior(prior: AnyPrior) -> list[Any]:
+    """A prior's name and parameters. Of code there is only the record that it was there."""
+    if isinstance(prior, Code):
+        return [_CODE, {"elementwise": prior.elementwise, "variables": prior.variables}]
+    return [prior.distribution, prior.parameters]
+
+
+def stored_priors(settings: Mapping[str, Any]) -> dict[str, AnyPrior]:
+    return {
+        key: Code(key, None, **values) if name == _CODE else Prior(name, **values)
+        for key, (name, values) in settings["priors"].items()
+    }

@@ -42,7 +42,9 @@ def summary(tree: xr.DataTree, parameters: Parameters, level: float) -> pd.DataF
     if tree.attrs["method"] in POINT_METHODS:
         estimate, error = pooled[0], _flatten(tree["standard_error"], chosen).ravel()
         ends = _wald(estimate, np.outer(ndtri(levels), error), chosen)
-        extra = {"on_boundary": np.isnan(error)}
+        fixed = np.concatenate([each.fixed for each in chosen])
+        error = np.where(fixed, 0.0, error)
+        ends, extra = np.where(fixed, estimate, ends), {"on_boundary": np.isnan(error)}
     else:
         estimate = pooled.mean(axis=0)
         error = pooled.std(axis=0, ddof=int(len(pooled) > 1))
@@ -124,9 +126,16 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[Note]:
 
 
 def _poor_mixing(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
-    chosen = [parameter for parameter in parameters if parameter.row or parameter.scale]
-    rows = [row for parameter in chosen for row in parameter.rows]
-    table = pd.DataFrame(_mixing(_flatten(tree["posterior"], chosen)), rows)
+    chosen = [
+        parameter
+        for parameter in parameters
+        if parameter.row or parameter.scale or parameter.part == "effects"
+    ]
+    values = _flatten(tree["posterior"], chosen)
+    table = pd.DataFrame(_mixing(values), [row for parameter in chosen for row in parameter.rows])
+    if parameters.code or np.equal(*parameters.bounds).any():  # these can hold a value still
+        moving = np.ptp(values, axis=(0, 1)) > 1e-9 * np.abs(values).max(axis=(0, 1)) + 1e-12
+        table = table[moving] if moving.any() else table
     if np.isnan(r_hat := table["r_hat"].max(skipna=False)):
         yield "R-hat cannot be computed from these chains"
     elif r_hat > MAX_R_HAT:

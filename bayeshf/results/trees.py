@@ -6,15 +6,17 @@ import numpy as np
 import xarray as xr
 
 from bayeshf.core.arrays import Array
+from bayeshf.data.columns import listing
 from bayeshf.data.labels import plain
 from bayeshf.data.panel.coords import as_coords, panel_keys
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, Note
 from bayeshf.inference import laplace
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import Specification
 from bayeshf.likelihood.entities import entity_loglik
 
 MOST_LOGLIK_VALUES = 25_000_000
+_OWN_TERMS = "For a term of your own, write f(x) in the formula, and give its function in `priors`."
 
 
 def as_tree(draws: Any) -> xr.DataTree:
@@ -56,14 +58,29 @@ def _levels(stacked: xr.Dataset) -> list[Array]:
     return [np.unique(stacked[dim]) for dim in ("chain", "draw")]
 
 
-def adopted(specification: Specification, tree: xr.DataTree) -> xr.DataTree:
-    """Check that a user's tree of draws is of this model, and name its method."""
+def adopted(specification: Specification, tree: xr.DataTree) -> tuple[xr.DataTree, list[Note]]:
+    """Check that a user's tree of draws is of this model, and note the variables passed over."""
+    parameters, fix = specification.parameters, "Sample this model's own pymc_model."
+    known = specification.names | {name for code in parameters.code for name in code.variables}
+    further = [str(name) for name in tree["posterior"].data_vars if name not in known]
+    further = [name for name in further if not name.endswith("__")]  # PyMC's transformed values
     try:
         specification.check_origin(tree)
+        if set(parameters.declared) <= set(tree["posterior"]):
+            parameters.check_fixed(tree["posterior"])
     except DataError as error:
-        raise DataError(f"{error} Sample this model's own pymc_model.") from None
+        raise DataError(f"{error} {fix}") from None
+    if terms := specification.foreign_terms(further, tree):
+        raise DataError(
+            f"The draws are of another model, which has {listing(terms, 8)}. Without those, its "
+            f"forecasts would be wrong. {fix} {_OWN_TERMS}"
+        )
     tree.attrs = {"method": "nuts", **tree.attrs}
-    return tree
+    text = (
+        f"The draws also have {listing(further, 8)}, which this model passes over. If any of them "
+        f"is part of the likelihood, every result is wrong. {_OWN_TERMS}"
+    )
+    return tree, [Note.of("passed-over", text)] if further else []
 
 
 def add_data(spec: CountSpecification, tree: xr.DataTree) -> None:

@@ -21,7 +21,7 @@ from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, check_amount
 from bayeshf.severity.regressions import SizeRegression
 from bayeshf.severity.specification import AmountSpecification, log_scales
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import GivenPrior, as_priors
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -96,7 +96,7 @@ class Severity:
         limit: str | float | None = None,
         threshold: float | Mapping[str, float] | None = None,
         nonpositive: str = "refuse",
-        priors: Mapping[str, Prior] | None = None,
+        priors: Mapping[str, GivenPrior] | None = None,
         entity: str | None = None,
         count: str | None = None,
         line: str | Sequence[str] | None = None,
@@ -128,7 +128,8 @@ class Severity:
         )
         self._thresholds = _thresholds(listing.design, threshold)
         listing.check_threshold(self._thresholds)
-        self._start = AmountSpecification.uncapped(listing, priors or {})
+        self._start = AmountSpecification.uncapped(listing, as_priors(priors))
+        self._start.try_priors()
 
     @cached_property
     def _spec(self) -> AmountSpecification:
@@ -204,10 +205,11 @@ class Severity:
         True
         """
         spec, idata = self._spec, as_tree(idata)
-        spec.parameters.check(idata["posterior"])
-        tree = adopted(spec, idata)
+        tree, passed_over = adopted(spec, idata)
+        spec.parameters.check(tree["posterior"])
         tree["constant_data"] = spec.checksums()
         notes = [
+            *passed_over,
             *summaries.failures(tree, spec.parameters),
             *_assumptions(spec),
             *diagnostics.weaknesses(spec),

@@ -27,7 +27,7 @@ from bayeshf.severity.sizes import SizeLaw, default_threshold
 from bayeshf.terms.base import Choices, Context
 from bayeshf.terms.draws import Draws
 from bayeshf.terms.parameters import POSITIVE, SHARE, Parameter, Parameters, variable_name
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import AnyPrior, Prior
 from bayeshf.terms.regression import Terms
 
 _LEAST_DEVIANCE = 1e-5
@@ -96,7 +96,7 @@ class AmountSpecification(Specification):
     def __init__(
         self,
         listing: Listing,
-        given: Mapping[str, Prior],
+        given: Mapping[str, AnyPrior],
         log_scale: Array,
         thresholds: Array,
         anchor: Array | None = None,
@@ -154,7 +154,7 @@ class AmountSpecification(Specification):
         return Parameters([eta, *own, *pooled], design.line_count)
 
     @classmethod
-    def uncapped(cls, listing: Listing, given: Mapping[str, Prior]) -> "AmountSpecification":
+    def uncapped(cls, listing: Listing, given: Mapping[str, AnyPrior]) -> "AmountSpecification":
         """A plain gamma regression, from which `settled` sets out."""
         no_caps = np.full(listing.design.line_count, np.inf)
         return cls(listing, given, listing.covariates.offset, no_caps)
@@ -236,6 +236,12 @@ class AmountSpecification(Specification):
         by_row = [listing.amount, listing.limits, listing.weight]
         return checksums_of(listing.covariates, by_row, float(f"{self.sizes.thresholds.sum():.5g}"))
 
+    @property
+    def observed_name(self) -> str:
+        name = variable_name(self.listing.design.parsed.response)
+        taken = {*self.parameters.declared, *self.parameters.coords, "claim", "chain", "draw"}
+        return f"{name}_amount" if name in taken else name
+
     def observe(self, raw: Mapping[str, Tensor]) -> None:
         """Add the observed variable of the amounts, with its log density and its simulation."""
         import pymc as pm
@@ -272,11 +278,9 @@ class AmountSpecification(Specification):
             size = pt.switch(level < 1 - share, body[line, rank], threshold + excess)
             return pt.minimum(size * mean / sizes.typical[line], listing.limits)
 
-        name = variable_name(listing.design.parsed.response)
-        taken = {*self.parameters.declared, *self.parameters.coords, "claim", "chain", "draw"}
         pm.modelcontext(None).add_coord("claim", np.arange(len(line)))
         pm.CustomDist(
-            f"{name}_amount" if name in taken else name,
+            self.observed_name,
             pt.exp(linear)[covariates.pattern],
             *by_claim,
             dist=draw,

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.summary import LineMeans
 from bayeshf.errors import DataError
 from bayeshf.terms.parameters import POSITIVE, REAL, Parameter, variable_name
-from bayeshf.terms.priors import Prior, density
+from bayeshf.terms.priors import AnyPrior, Code, Prior, density, is_fixed
 
 TYPICAL_EFFECT = 0.5
 """The scale of the half-normal prior on a pooled term's standard deviation."""
@@ -31,25 +32,38 @@ type Values = Mapping[str, Array]
 class Choices:
     """The user's priors, handed out by key and checked as they are."""
 
-    def __init__(self, given: Mapping[str, Prior]) -> None:
+    def __init__(self, given: Mapping[str, AnyPrior]) -> None:
         self.given = dict(given)
         self.asked: list[str] = []
 
-    def __call__(self, key: str, default: Prior, support: tuple[float, float] = REAL) -> Prior:
+    def __call__(self, key: str, default: Prior, support: tuple[float, float] = REAL) -> AnyPrior:
+        """The user's prior or the `default`, which also stands in for a user's code."""
         self.asked.append(key)
         prior = self.given.get(key, default)
-        if not isinstance(prior, Prior):
-            raise DataError(f"The prior for {key!r} must be an hf.Prior, not {prior!r}.")
+        if isinstance(prior, Code):
+            return replace(prior, stand_in=default)
         lower, upper, *_ = density(prior)
-        if support == REAL != (lower, upper):
-            raise DataError(f"The prior for {key!r} must allow every real number, as Normal does.")
-        if lower < support[0] or upper > support[1]:
+        if is_fixed(prior):
+            on_an_end = lower == support[0] and key != "p"
+            if on_an_end or not support[0] <= lower <= support[1]:
+                raise DataError(
+                    f"{key} cannot be fixed at {lower:g}, since it lies within "
+                    f"({support[0]:g}, {support[1]:g}). For a scale of 0, leave its term out."
+                )
+        elif support == REAL != (lower, upper):  # whitening needs coefficients without bounds
+            return Code(key, prior, elementwise=True, stand_in=default)
+        elif lower < support[0] or upper > support[1]:
             raise DataError(
                 f"{prior} reaches from {lower:g} to {upper:g}, but {key} lies within "
                 f"({support[0]:g}, {support[1]:g}). Choose a distribution on that range, or a "
                 "TruncatedNormal."
             )
         return prior
+
+    def gives_whole(self, key: str) -> bool:
+        """Whether the user's code gives all values of a vector at once, on the user's scale."""
+        prior = self.given.get(key)
+        return isinstance(prior, Code) and not prior.elementwise
 
     def scalar(
         self, name: str, default: Prior, support: tuple[float, float], **more: Any
@@ -135,9 +149,21 @@ def normal_block(
     spread: float,
 ) -> list[Parameter]:
     """Declare σ ~ HalfNormal(`spread`), and the coefficients `name` ~ Normal(0, σ)."""
+    if name in choose.given:
+        raise DataError(
+            f"{name} has the prior Normal(0, {term}_sd), from which unseen values are drawn too. "
+            f"Give a prior for '{term}_sd', or write the term as f(...) with a prior of your own."
+        )
     scale = choose.scalar(f"{term}_sd", Prior("HalfNormal", sigma=spread), POSITIVE)
     return [scale, Parameter(name, (), part, dim, labels, scale=scale.name, row=None)]
 
 
 def line_name(design: Design) -> str:
     return variable_name("_".join(design.line_columns))
+
+
+def bare(term: str) -> str:
+    """A term's name, however much of its formula the user has written."""
+    wanted = str(term).replace(" ", "")
+    wanted = wanted[1:-1] if wanted.startswith("(") and wanted.endswith(")") else wanted
+    return wanted.removeprefix("1|").removeprefix("0+")

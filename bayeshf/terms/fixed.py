@@ -9,9 +9,10 @@ from scipy.linalg import block_diag
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.moments import ColumnMoments
+from bayeshf.errors import DataError
 from bayeshf.terms.base import DYNAMICS, TYPICAL_EFFECT, Choices, Context, line_name, normal_block
 from bayeshf.terms.parameters import Combined, Parameter
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import AnyPrior, Prior, is_fixed
 
 
 def parameters(design: Design, context: Context) -> list[Parameter]:
@@ -20,16 +21,17 @@ def parameters(design: Design, context: Context) -> list[Parameter]:
     Each line's mean level centres the prior of its intercept.
     """
     choose, moments, means, _ = context
-    slope = choose("eta", Prior("Normal", mu=0, sigma=2.5))
     by_line = []
     for level, centre in zip(means.level, means.design, strict=True):
-        defaults = [Prior("Normal", mu=level, sigma=2.5) if c else slope for c in moments.intercept]
-        standardise = moments.centred_at(centre)
-        by_line.append(coefficient_priors(design.coefficients, defaults, standardise, choose))
+        defaults = [Prior("Normal", mu=level if c else 0, sigma=2.5) for c in moments.intercept]
+        slopes, standardise = ~moments.intercept, moments.centred_at(centre)
+        by_line.append(
+            coefficient_priors("eta", design.coefficients, defaults, slopes, standardise, choose)
+        )
     priors, bases = zip(*by_line, strict=True)
     eta: dict[str, Any] = {"part": "slopes", "dim": "coefficient", "row": "{label}"}
     eta |= {"labels": design.by_line(design.coefficients), "basis": block_diag(*bases)}
-    if design.lines and not moments.intercept.all():
+    if design.lines and not moments.intercept.all() and not choose.gives_whole("eta"):
         return _eta_by_line(design, moments, priors, eta, choose)
     return [Parameter("eta", sum(priors, ()), **eta)]
 
@@ -37,7 +39,7 @@ def parameters(design: Design, context: Context) -> list[Parameter]:
 def _eta_by_line(
     design: Design,
     moments: ColumnMoments,
-    priors: Sequence[tuple[Prior, ...]],
+    priors: Sequence[tuple[AnyPrior, ...]],
     eta: dict[str, Any],
     choose: Choices,
 ) -> list[Parameter]:
@@ -54,6 +56,8 @@ def _eta_by_line(
     )
     # A line's distance from the mean is for one standard deviation, whatever the prior's scale.
     to_raw = np.diag(moments.standardise) / np.diag(eta["basis"])[: len(names)]
+    # A slope that is fixed, bounded or given by code is the same in every line.
+    to_raw *= [isinstance(prior, Prior) and not is_fixed(prior) for prior in priors[0]]
     matrices = np.hstack([own, shared]), np.kron(np.eye(lines), (columns * to_raw)[:, ~constant])
     term, labels = f"{line_name(design)}_slope", design.by_line(names[~constant].tolist())
     scale, distance = normal_block(
@@ -64,16 +68,35 @@ def _eta_by_line(
 
 
 def coefficient_priors(
-    names: tuple[str, ...], defaults: list[Prior], standardise: Array, choose: Choices
-) -> tuple[tuple[Prior, ...], Array]:
+    vector: str,
+    names: tuple[str, ...],
+    defaults: list[Prior],
+    slopes: Array,
+    standardise: Array,
+    choose: Choices,
+) -> tuple[tuple[AnyPrior, ...], Array]:
     """Each coefficient's prior, and the basis that takes raw values to coefficients.
 
-    A default prior is for a standardised covariate, and a named one is on the user's scale.
+    The `defaults`, and a distribution that is given for all `slopes` of the `vector`, are for
+    standardised covariates. A number, or a prior by a coefficient's name, is on the user's scale.
     """
-    own = [name in choose.given and name not in ("eta", "beta0", *DYNAMICS) for name in names]
-    choose.asked += names
-    priors = [
-        choose(n, d) if named else d for n, d, named in zip(names, defaults, own, strict=True)
-    ]
-    seen_by_priors = np.where(np.array(own, bool)[:, None], standardise, np.eye(len(names)))
+    choose.asked += [vector, *names]
+    priors, on_own_scale = [], []
+    for name, default, slope, row in zip(names, defaults, slopes, standardise, strict=True):
+        named = name in choose.given and name not in ("eta", "beta0", *DYNAMICS)
+        if named and choose.gives_whole(vector):
+            raise DataError(
+                f"The prior for {vector!r} gives every coefficient. Leave out that for {name!r}."
+            )
+        if named:
+            spread = 2.5 * float(np.linalg.norm(row))
+            priors.append(choose(name, Prior("Normal", mu=default.parameters["mu"], sigma=spread)))
+        else:
+            priors.append(
+                choose(vector, default) if slope or choose.gives_whole(vector) else default
+            )
+        on_own_scale.append(named or is_fixed(priors[-1]))
+    seen_by_priors = np.where(
+        np.array(on_own_scale, bool)[:, None], standardise, np.eye(len(names))
+    )
     return tuple(priors), standardise @ np.linalg.inv(seen_by_priors)

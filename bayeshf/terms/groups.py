@@ -9,6 +9,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data.book import Partitions
 from bayeshf.data.formula.design import Covariates, Design
 from bayeshf.data.formula.parser import PooledTerm
+from bayeshf.data.labels import reading_order
 from bayeshf.errors import DataError
 from bayeshf.terms.base import TYPICAL_EFFECT, Context, Indicators, Term, Values
 from bayeshf.terms.parameters import Parameter
@@ -32,7 +33,7 @@ class RandomIntercepts(Term):
 
     def effects(self, values: Values, book: Partitions) -> list[pd.DataFrame]:
         labels = pd.Index(self.group.labels, name=self.group.name)
-        return [pd.DataFrame(values[self.block].T, labels)]
+        return [pd.DataFrame(values[self.block].T, labels).loc[reading_order(labels)]]
 
 
 class RandomSlopes(RandomIntercepts):

@@ -18,7 +18,7 @@ from bayeshf.core.arrays import Array, Tensor, times
 from bayeshf.data.columns import listing
 from bayeshf.errors import DataError
 from bayeshf.terms import transforms
-from bayeshf.terms.priors import Prior, density
+from bayeshf.terms.priors import AnyPrior, Code, Prior, density, is_fixed
 
 type Group = Any
 """A group of a DataTree, such as its posterior."""
@@ -35,7 +35,8 @@ class Parameter:
     Attributes
     ----------
     priors
-        One for each value. Their supports decide the transform.
+        One for each value. Their supports decide the transform. A value that is fixed keeps its
+        coordinate, which is standard normal and moves nothing.
     part
         The part of the likelihood's argument that it goes into, if any.
     dim, labels
@@ -51,7 +52,7 @@ class Parameter:
     """
 
     name: str
-    priors: tuple[Prior, ...] = ()
+    priors: tuple[AnyPrior, ...] = ()
     part: str | None = None
     dim: str | None = None
     labels: Sequence[Any] = ()
@@ -69,6 +70,16 @@ class Parameter:
     def rows(self) -> list[str]:
         labels = self.labels if self.dim else [None]
         return [(self.row or INDEXED).format(name=self.name, label=x) for x in labels]
+
+    @property
+    def fixed(self) -> Array:
+        """Whether each value is fixed at a number."""
+        return np.array([is_fixed(prior) for prior in self.priors or [None] * self.size])
+
+    @property
+    def coded(self) -> bool:
+        """Whether any of its priors is one that only PyMC can run."""
+        return any(isinstance(prior, Code) for prior in self.priors)
 
     def from_raw(self, raw: Tensor) -> Tensor:
         """The value on the user's scale, from raw values on the last axis."""
@@ -163,7 +174,22 @@ class Parameters:
     @cached_property
     def priors(self) -> list[Prior | None]:
         """Each coordinate's prior, or `None` where its scale is learned."""
-        return [prior for each in self.free for prior in each.priors or [None] * each.size]
+        priors = (prior for each in self.free for prior in each.priors or [None] * each.size)
+        return [prior.stand_in if isinstance(prior, Code) else prior for prior in priors]
+
+    @property
+    def code(self) -> list[Code]:
+        """The priors that only PyMC can run."""
+        found = (prior for each in self for prior in each.priors if isinstance(prior, Code))
+        return list({code.key: code for code in found}.values())
+
+    def refuse_code(self, what: str, way: str) -> None:
+        """Refuse `what`, which needs the density of every prior, and name the `way` that works."""
+        if code := self.code:
+            keys = listing(repr(each.key) for each in code)
+            raise DataError(
+                f"Only PyMC can run the prior for {keys}, so {what} cannot use it. {way}"
+            )
 
     @cached_property
     def bounds(self) -> Array:
@@ -189,7 +215,10 @@ class Parameters:
         """The inverse of `constrain`."""
         xs = np.concatenate([each.to_raw(values[each.name]) for each in self.free], axis=-1)
         for at, (lower, upper) in self._bounded:
-            xs[..., at] = transforms.unconstrain(xs[..., at], lower, upper, np.log, erfcinv)
+            if lower == upper:
+                xs[..., at] = np.random.default_rng(at).standard_normal(xs.shape[:-1])
+            else:
+                xs[..., at] = transforms.unconstrain(xs[..., at], lower, upper, np.log, erfcinv)
         return xs
 
     @cached_property
@@ -235,3 +264,11 @@ class Parameters:
                     f"The draws of {name} reach from {values.min():g} to {values.max():g}, "
                     f"outside its range of {lower:g} to {upper:g}."
                 )
+
+    def check_fixed(self, group: Group) -> None:
+        """Refuse draws in which a parameter is not at the number that it is fixed at."""
+        values = self.pool(group)
+        for each in (each for each in self.free if each.fixed.any()):
+            fixed_at = self.bounds[0, self.place[each.name]][each.fixed]
+            if not np.allclose(each.to_raw(values[each.name])[:, each.fixed], fixed_at, atol=1e-5):
+                raise DataError(f"The draws are of another model: they do not fix {each.name}.")

@@ -16,12 +16,14 @@ from bayeshf.terms.groups import RandomIntercepts, RandomSlopes
 from bayeshf.terms.parameters import Parameter, Parameters
 from bayeshf.terms.risk import Dispersion, RiskFactor
 from bayeshf.terms.smooth import Smooth
+from bayeshf.terms.table import LookupTable
 from bayeshf.terms.walk import Walk
 
 KINDS: dict[str, Callable[[Design, PooledTerm], Term]] = {
     "smooth": Smooth,
     "intercepts": RandomIntercepts,
     "slopes": RandomSlopes,
+    "table": LookupTable,
 }
 """The class for each kind of term that the parser finds, in the order of their parameters."""
 

@@ -140,10 +140,10 @@ class Dispersion(Term):
         if design.dispersion is None:
             return []
         names, lines = design.dispersion_names[1:], design.line_count
-        default = choose(self.name, Prior("Normal", mu=0, sigma=1))
+        defaults, slopes = [Prior("Normal", mu=0, sigma=1)] * len(names), np.ones(len(names), bool)
         keys = tuple(f"{self.name}[{name}]" for name in names)
         standardise = self.moments.standardise[1:, 1:]
-        priors, basis = coefficient_priors(keys, [default] * len(keys), standardise, choose)
+        priors, basis = coefficient_priors(self.name, keys, defaults, slopes, standardise, choose)
         labels, basis = design.by_line(names), np.kron(np.eye(lines), basis)
         return [
             Parameter(self.name, priors * lines, "dispersion", "trait", labels, basis, row=INDEXED)

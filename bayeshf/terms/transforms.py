@@ -47,7 +47,8 @@ def log_slope(x: Tensor, lower: float, upper: float) -> tuple[Tensor, Tensor]:
         return 0.0, 0.0
     if upper == math.inf:
         return x, 1.0
-    return math.log((upper - lower) / math.sqrt(2 * math.pi)) - x * x / 2, -x
+    width = upper - lower if upper > lower else 1.0  # a fixed value's coordinate is standard normal
+    return math.log(width / math.sqrt(2 * math.pi)) - x * x / 2, -x
 
 
 @_also_in_numba
@@ -63,4 +64,4 @@ def transform(x: float, lower: float, upper: float) -> tuple[float, float, float
     least, most = safe_range(lower, upper)
     value = constrain(min(max(x, least), most), lower, upper, math.exp, math.erfc)
     logged, bend = log_slope(x, lower, upper)
-    return value, math.exp(min(logged, _LOG_RANGE[1])), logged, bend
+    return value, math.exp(min(logged, _LOG_RANGE[1])) if upper > lower else 0.0, logged, bend

@@ -135,3 +135,16 @@ def test_weekly_and_daily_dates_count_as_their_numbers_do(train, days, unit):
     plain = dated.assign(a=np.sin(2 * np.pi * dated.x), b=np.cos(dated.x))
     expected = oracles.model(plain, formula="y ~ a + b").loglik(*at)
     assert by_date.loglik(*at) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("factor", ["", " + (1 | id)"])
+def test_the_fitted_rows_log_likelihoods_add_up_to_their_entities(train, factor):
+    fit = oracles.quiet_fit(train, method="laplace", formula="y ~ x" + factor, draws=200)
+    tree = fit.predict(observed=True, random_seed=1)
+    by_row = tree.log_likelihood["y"]
+    by_entity = by_row.groupby("entity").sum().transpose("chain", "draw", ...)
+    np.testing.assert_allclose(
+        by_entity, fit.idata.log_likelihood["y"], atol=0.01 if factor else 1e-9
+    )
+    assert az.loo_pit(tree)["y"].shape == (len(train),)
+    assert 0 < az.loo_metrics(tree, kind="mae").mean < train["y"].mean() * 1.5

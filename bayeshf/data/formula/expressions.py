@@ -23,18 +23,19 @@ _NUMPY = {name: getattr(np, name) for name in _ELEMENTWISE.split()}
 _CONSTANTS = {"np.pi": np.pi}
 GROUP = "_pooled"
 """The call that `(1 | a)` is turned into."""
-WHOLE_TERMS = ("s", "offset", GROUP)
+WHOLE_TERMS = ("s", "f", "offset", GROUP)
 """Calls that make up a term on their own."""
-STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "s"}
+STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "s", "f"}
 """Transforms that learn something from the fitted data."""
 _CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")}
 _CONTRASTS |= {f"contr.{n.lower()}": getattr(TRANSFORMS["contr"], n.lower()) for n in _CONTRASTS}
 _FUNCTIONS = {
-    **{name: TRANSFORMS[name] for name in ("C", "I", *STATEFUL - {"s"})},
+    **{name: TRANSFORMS[name] for name in ("C", "I", *STATEFUL - {"s", "f"})},
     **_NUMPY,
     **{f"np.{name}": function for name, function in _NUMPY.items()},
     **_CONTRASTS,
     "s": smooths.straight_part,
+    "f": smooths.table_position,
     "offset": TRANSFORMS["I"],
     GROUP: TRANSFORMS["I"],
 }
@@ -62,7 +63,7 @@ _OPERATORS: dict[type, Any] = _ARITHMETIC | {
 WEIGHTS = "exposure= of a Model, or count= of a Severity"
 _OUR_WAY = {
     r"(as\.)?factor\(|ordered\(|relevel\(": "A category is C(x), or C(x, Treatment('level'))",
-    r"ns\(|te\(|ti\(|lo\(|gp\(|hsgp\(|rcs\(|pspline\(": "A smooth is s(x), or cr(x, df=4)",
+    r"ns\(|te\(|ti\(|lo\(|gp\(|hsgp\(|rcs\(|pspline\(": "A smooth is s(x), or your own f(x)",
     r"ifelse\(|if_else\(": "A choice is where(condition, a, b)",
     r"p?min\(|p?max\(": "Use minimum(x, a) and maximum(x, a)",
     r"ln\(": "The natural logarithm is log(x)",
@@ -128,8 +129,10 @@ def _check_call(node: ast.Call) -> None:
     surplus = function and (keywords or len(node.args) != getattr(function, "nin", 3))
     if empty or hidden or surplus:
         raise ValueError(f"{text}, which has the wrong arguments")
-    if name in ("s", "offset") and (len(node.args) > 1 or set(keywords) - {"k"}):
-        raise ValueError(f"{text}. Write offset(x), s(x), or s(x, k=10) for the number of knots")
+    if name in ("s", "f", "offset") and (len(node.args) > 1 or set(keywords) - {"k"}):
+        raise ValueError(
+            f"{text}. Write offset(x), s(x) or f(x), with k=10 for the number of knots"
+        )
     if name in STATEFUL - {"center", "scale", "standardize"}:
         named = [k.value for k in node.keywords if k.arg in ("df", "degree", "k")]
         for size in [*node.args[1:2], *node.args[3:4], *named]:

@@ -60,7 +60,8 @@ def _labelled(book: Partitions, draft: Design, name: str) -> bool:
     if all(pd.api.types.is_numeric_dtype(dtype) for dtype in types):
         only_pooled = all(factor.function == GROUP for factor in uses)
         return declared and (only_pooled or types[0].kind == "b" or any(book(_too_long, name)))
-    if declared or isinstance(types[0], pd.CategoricalDtype):
+    tabulated = any(f.function == "f" and isinstance(f.arguments[0], ast.Name) for f in uses)
+    if declared or tabulated or isinstance(types[0], pd.CategoricalDtype):
         return True
     computed = all(f.tree is not None and "'" not in f.text for f in uses)
     return not from_distinct(book, name, partial(_holds_numbers, computed=computed))

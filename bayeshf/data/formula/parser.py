@@ -70,7 +70,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class PooledTerm:
-    """A term whose coefficients share a learned scale. `bayeshf.terms` has a class for its kind."""
+    """A term whose coefficients have a joint prior. `bayeshf.terms` has a class for its kind."""
 
     kind: str
     factors: tuple[Factor, ...]
@@ -145,7 +145,8 @@ def parse_dispersion(formula: str) -> Parsed:
     parsed = _terms(formula, "", right)
     if any(map(parsed.calls, expressions.WHOLE_TERMS)) or "1" not in map(str, parsed.terms):
         _refuse(
-            formula, "of the dispersion keeps its intercept, and has no s(), offset() or (1 | )"
+            formula,
+            "of the dispersion keeps its intercept, and has no s(), f(), offset() or (1 | )",
         )
     return parsed
 
@@ -295,8 +296,10 @@ def _terms(formula: str, response: str, side: Any) -> Parsed:
         }
         functions = {factor.function for factor in used.values()}
         if len(term.factors) > 1 and functions & set(expressions.WHOLE_TERMS):
-            _refuse(formula, "has s(), offset() or (1 | ) in an interaction. Add each on its own")
-        if not functions & {"offset", expressions.GROUP}:
+            _refuse(
+                formula, "has s(), f(), offset() or (1 | ) in an interaction. Add each on its own"
+            )
+        if not functions & {"f", "offset", expressions.GROUP}:
             looked_up = [
                 FormulaicFactor(each.expr, eval_method="lookup") if each.expr in used else each
                 for each in term.factors
@@ -310,12 +313,12 @@ def _terms(formula: str, response: str, side: Any) -> Parsed:
 
 
 def _pooled_term(formula: str, factors: list[Factor]) -> PooledTerm | None:
-    kinds = {"s": "smooth", expressions.GROUP: "intercepts"}
+    kinds = {"s": "smooth", "f": "table", expressions.GROUP: "intercepts"}
     if not factors or factors[0].function not in kinds:
         return None
     call = factors[0].tree
     assert isinstance(call, ast.Call)
-    if factors[0].function == "s" or not call.keywords:
+    if factors[0].function != expressions.GROUP or not call.keywords:
         return PooledTerm(kinds[factors[0].function], (factors[0],))
     parts = ast.Call(call.func, call.args, []), call.keywords[0].value
     written = (Formula(f"0 + {ast.unparse(part)}")[0].factors[0] for part in parts)

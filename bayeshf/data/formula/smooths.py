@@ -1,12 +1,14 @@
-"""`s(x)`: a natural cubic spline, split into a straight line and a part that is penalised."""
+"""The knots and bases of curves: `s(x)`, a penalised natural cubic spline, and `f(x)`, a table."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from bayeshf.core.arrays import Array
 
+_MOST_VALUES, _TABLE_KNOTS = 50, 20
 _SAME_VALUE, _SAME_KNOT = 1e-12, 1e-6
 """Shares of the range. Values as close as 0.1 and 1 − 0.9 are one. Knots must lie further apart,
 by more than single precision rounds, or the curve between them goes flat."""
@@ -20,6 +22,25 @@ def straight_part(x: Any, k: int = 10, *, _state: dict[str, Any]) -> Array:
         knots = _knots(distinct, k)
         if len(_apart(knots, _SAME_KNOT)) < len(knots):
             knots = _knots(_apart(distinct, _SAME_KNOT), k)
+        _state["knots"] = knots
+    return x
+
+
+def table_position(x: Any, k: int | None = None, *, _state: dict[str, Any]) -> Array:
+    """The argument of `f(x)`: a label's code, or the number itself.
+
+    On its first call with numbers it places a knot at each distinct value, or at `k` quantiles of
+    those if they are too many.
+    """
+    if not pd.api.types.is_numeric_dtype(getattr(x, "dtype", float)):
+        return pd.Categorical(x).codes.astype(float)
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        if k is not None and (not isinstance(k, int) or k < 2):
+            raise ValueError("a table needs at least 2 knots")
+        knots = _apart(np.unique(x), _SAME_VALUE)
+        if len(knots) > (k or _MOST_VALUES):
+            knots = np.quantile(knots, np.linspace(0, 1, k or _TABLE_KNOTS))
         _state["knots"] = knots
     return x
 

@@ -137,7 +137,7 @@ def _dispersion(panel: Panel) -> tuple[Array, Array]:
 
 def _totals(panel: Panel) -> dict[str, Any]:
     table, design, count = panel.covariates.table, panel.schema.design, panel.count
-    plain = [f for f in design.parsed.factors if f.function != GROUP]
+    plain = [f for f in design.parsed.factors if f.function not in (GROUP, "f")]
     grouped = {n for f in plain for n in f.columns if f.of_column or n in design.levels}
     grouped |= set(design.line_columns)
     claims = pd.Series(by_pattern(panel, count))

@@ -211,7 +211,8 @@ def _claim_pieces(
 
 def _amounts(rng: np.random.Generator, kind: Array, limit: Array) -> Array:
     ordinary = rng.gamma(1.2, 7000 * np.exp(-0.3 * _EFFECTS[kind]) / 1.2)
-    large = 30_000 + pareto.draw(rng, limit, np.array(30_000.0), np.array(0.5))
+    excess = pareto.excess_at(rng.standard_exponential(len(limit)), 30_000.0, 0.5)
+    large = 30_000 + np.minimum(excess, limit)
     return np.minimum(
         np.where(rng.random(len(kind)) < 0.04, large, ordinary).round(2) + 0.01, limit
     )

@@ -15,16 +15,11 @@ from bayeshf.core.matching import antithetic_normals
 from bayeshf.data.formula.design import Covariates
 from bayeshf.results.forecaster import extrapolated
 from bayeshf.severity import pareto
-from bayeshf.severity.payments import (
-    MOST_SIMULATED,
-    ClaimMoments,
-    GivenCosts,
-    Layer,
-    stretched_sums,
-)
+from bayeshf.severity.payments import ClaimMoments, GivenCosts, Layer
 from bayeshf.severity.regressions import SizeRegression, fit_size_regression, standard_columns
 from bayeshf.severity.sizes import SizeLaw
 from bayeshf.severity.specification import AmountSpecification
+from bayeshf.severity.sums import layer_sums
 from bayeshf.terms.draws import Draws
 
 _ROWS_AT_ONCE = 200
@@ -320,18 +315,12 @@ def _draw_sizes(
     rng: np.random.Generator, law: SizeLaw, by_band: Array, ends: Layer, scale: Array, shape: Array
 ) -> Array:
     """Simulate the attritional and the large sums of `by_band` claims, paid between `ends`."""
-    cells = np.arange(len(by_band))
-    up_to_threshold = ends.paid(np.full(len(cells), law.threshold))
-    attritional = by_band[:, -1] * up_to_threshold
-    means = law.limited(ends.stop, 1) - (law.limited(ends.start, 1) if ends.start.any() else 0)
-    for band, mean in enumerate(means):
-        cell = np.repeat(cells, np.minimum(by_band[:, band], MOST_SIMULATED))
-        paid = ends.take(cell).paid(law.quantile(rng.random(len(cell)), band))
-        attritional += stretched_sums(cell, paid, by_band[:, band], mean)
-    cell = np.repeat(cells, by_band[:, -1])
-    size = law.threshold + pareto.draw(rng, ends.stop[cell], scale[cell], shape[cell])
-    excess = ends.take(cell).paid(size) - up_to_threshold[cell]
-    return np.array([attritional, np.bincount(cell, excess, len(cells))])
+    attritional = by_band[:, -1] * ends.paid(np.full(len(by_band), law.threshold))
+    for band in range(len(law.bands)):
+        attritional += layer_sums(rng, law.within(band), by_band[:, band], *ends)
+    over_threshold = (np.maximum(end - law.threshold, 0) for end in ends)
+    large = layer_sums(rng, pareto.law(scale, shape), by_band[:, -1], *over_threshold)
+    return np.array([attritional, large])
 
 
 type Costs = GivenCosts | FittedCosts

@@ -134,9 +134,10 @@ def _averages(spec: AmountSpecification) -> Iterator[Note]:
 
 
 def _year_effects(spec: AmountSpecification, year: Array) -> tuple[Array, Array]:
-    """The years' effects on the log amounts, from the earliest, and their sandwich covariance.
+    """The years' effects on the log amounts, from the earliest, and each claim's influence.
 
-    They are fitted by weighted least squares, beside the formula's columns without time.
+    They are fitted by weighted least squares, beside the formula's columns without time. With the
+    influences H (claim, year), a contrast c has the sandwich standard error ‖H c‖.
     """
     listing, sizes = spec.listing, spec.sizes
     covariates, years = listing.covariates, np.unique(year)
@@ -147,8 +148,7 @@ def _year_effects(spec: AmountSpecification, year: Array) -> tuple[Array, Array]
     inverse = np.linalg.pinv((x.T * listing.weight) @ x, hermitian=True)
     fitted = inverse @ (x.T @ (listing.weight * log_amount))
     scores = x * (listing.weight * (log_amount - x @ fitted))[:, None]
-    own = inverse[: len(years)]
-    return fitted[: len(years)], own @ (scores.T @ scores) @ own.T
+    return fitted[: len(years)], scores @ inverse[: len(years)].T
 
 
 def _falling_away(spec: AmountSpecification) -> Iterator[Note]:
@@ -161,11 +161,12 @@ def _falling_away(spec: AmountSpecification) -> Iterator[Note]:
     year = -((step.max() - step) // axis.per_year)
     if not 1 < len(np.unique(year)) <= 100:
         return
-    effect, covariance = _year_effects(spec, year)
+    effect, influence = _year_effects(spec, year)
     steps = np.diff(np.eye(len(effect)), axis=0)
     earlier = steps[:-2] if len(steps) > 2 else steps[:-1]  # the year before may be falling too
-    contrasts = steps[-1], steps[-1] - earlier.sum(axis=0) / max(len(earlier), 1)
-    if all(c @ effect < -max(_SMALLEST_FALL, 3.5 * np.sqrt(c @ covariance @ c)) for c in contrasts):
+    contrasts = np.array([steps[-1], steps[-1] - earlier.sum(axis=0) / max(len(earlier), 1)])
+    errors = np.linalg.norm(influence @ contrasts.T, axis=0)
+    if (contrasts @ effect < -np.maximum(_SMALLEST_FALL, 3.5 * errors)).all():
         shown = np.exp(effect - np.maximum.accumulate(effect))
         claims = np.unique(year, return_counts=True)[1]
         yield Note.of(

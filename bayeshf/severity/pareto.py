@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import exprel
 
 from bayeshf.core.arrays import Array, Tensor
+from bayeshf.severity.sums import ClaimLaw
 
 
 def hazard(excess: Tensor, scale: Tensor, shape: Tensor, xp: Tensor = np) -> Tensor:
@@ -39,5 +40,15 @@ def cut_moments(room: Array, scale: Array, shape: Array) -> tuple[Array, Array]:
     return scale * first, 2 * scale**2 / shape * (second - first)
 
 
-def draw(rng: np.random.Generator, room: Array, scale: Array, shape: Array) -> Array:
-    return np.minimum(scale * np.expm1(shape * rng.standard_exponential(len(room))) / shape, room)
+def excess_at(hazard: Array, scale: Tensor, shape: Tensor) -> Array:
+    """The excess that has this cumulative `hazard`: scale · (exp(shape · hazard) − 1) / shape."""
+    return scale * np.expm1(shape * hazard) / shape
+
+
+def law(scale: Array, shape: Array) -> ClaimLaw:
+    """The law of the excess, with a scale and a shape for each cell."""
+    return ClaimLaw(
+        survival=lambda at, excess: np.exp(-hazard(excess, scale[at], shape[at])),
+        inverse=lambda at, level: excess_at(-np.log(level), scale[at], shape[at]),
+        limited=lambda at, room: cut_moments(room, scale[at], shape[at]),
+    )

@@ -1,20 +1,21 @@
 """What one claim pays: its layer, the moments of its cost, and claims of a given mean."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammainc, gammaincc
+from scipy.special import expit, gammainc, gammaincc, gammainccinv, gammaincinv, logit
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, non_negative, numbers, refuse
 from bayeshf.errors import DataError
+from bayeshf.severity.sums import ClaimLaw, layer_sums
 
 type LayerEnds = tuple[float | str, float | str | None]
-MOST_SIMULATED = 50
-"""More claims of one row and kind are simulated as so many, stretched to fit."""
+_LOGITS = np.linspace(-40, 40, 8001)
 
 
 class Layer(NamedTuple):
@@ -85,14 +86,36 @@ class ClaimMoments(NamedTuple):
         return ClaimMoments(attritional, large, np.maximum(square, 0))
 
 
-def stretched_sums(cell: Array, claims: Array, number: Array, mean: Array) -> Array:
-    """Each cell's sum of n = `number` claims, from m ≤ `MOST_SIMULATED` simulated ones.
+@lru_cache(maxsize=8)
+def _log_quantiles(shape: float) -> Array:
+    """The log of a unit gamma's amounts at the survival levels whose logits are `_LOGITS`."""
+    upper, lower = gammainccinv(shape, expit(_LOGITS)), gammaincinv(shape, expit(-_LOGITS))
+    return np.log(np.where(_LOGITS < 0, upper, lower) + 1e-300)
 
-    It is n · mean + √(n / m) · Σ (claim − mean), which has the right variance.
-    """
-    simulated = np.minimum(number, MOST_SIMULATED)
-    noise = np.bincount(cell, claims, len(number)) - simulated * mean
-    return np.maximum(number * mean + noise * np.sqrt(number / np.maximum(simulated, 1)), 0)
+
+def _gamma_law(shape: float, scale: Array) -> ClaimLaw:
+    """Gamma claims with a `scale` for each cell. Quantiles are interpolated, for speed."""
+
+    def survival(cells: Array, amount: Array) -> Array:
+        return gammaincc(shape, amount / scale[cells])
+
+    def inverse(cells: Array, level: Array) -> Array:
+        return scale[cells] * np.exp(np.interp(logit(level), _LOGITS, _log_quantiles(shape)))
+
+    def limited(cells: Array, limit: Array) -> tuple[Array, Array]:
+        cut = _cut_gamma(shape, shape * scale[cells], limit)
+        return cut.cost, cut.square
+
+    return ClaimLaw(survival, inverse, limited)
+
+
+def _cut_gamma(shape: float, mean: Array, limit: Array) -> ClaimMoments:
+    """E min(X, limit) and E min(X, limit)² of a gamma X with this shape and mean."""
+    limit = np.minimum(limit, 1e9 * mean)
+    x = limit * shape / (mean + 1e-300)
+    first = mean * gammainc(shape + 1, x) + limit * gammaincc(shape, x)
+    second = mean**2 * (1 + 1 / shape) * gammainc(shape + 2, x) + limit**2 * gammaincc(shape, x)
+    return ClaimMoments(first, 0 * first, second)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,15 +132,8 @@ class GivenCosts:
         if self.layer is None:
             return ClaimMoments(mean, 0 * mean, mean**2 * (1 + self.cv**2))
         start, stop = (end[:, None] for end in self.layer.take(rows))
-        return self._cut(mean, stop).above(self._cut(mean, start), start)
-
-    def _cut(self, mean: Array, limit: Array) -> ClaimMoments:
-        """E min(X, limit) and E min(X, limit)² of a gamma X with this mean."""
-        shape, limit = self.cv**-2, np.minimum(limit, 1e9 * mean)
-        x = limit * shape / (mean + 1e-300)
-        first = mean * gammainc(shape + 1, x) + limit * gammaincc(shape, x)
-        second = mean**2 * (1 + 1 / shape) * gammainc(shape + 2, x) + limit**2 * gammaincc(shape, x)
-        return ClaimMoments(first, 0 * first, second)
+        upper, lower = (_cut_gamma(self.cv**-2, mean, end) for end in (stop, start))
+        return upper.above(lower, start)
 
     def draw(self, rng: np.random.Generator, rows: Array, counts: Array) -> tuple[Array, Array]:
         """Simulate the attritional and the large losses of `counts` (row, path) claims."""
@@ -125,10 +141,8 @@ class GivenCosts:
         if self.layer is None:
             units = rng.gamma(counts / self.cv**2, self.cv**2) if self.cv else counts
             return units * self.mean[rows, None], none
-        row, path = np.nonzero(counts)
+        row, path = np.nonzero(counts * (self.mean[rows, None] > 0))
         number, losses = counts[row, path], np.zeros(counts.shape)
-        cell = np.repeat(np.arange(len(row)), np.minimum(number, MOST_SIMULATED))
-        own = rows[row[cell]]
-        paid = self.layer.take(own).paid(rng.gamma(self.cv**-2, self.mean[own] * self.cv**2))
-        losses[row, path] = stretched_sums(cell, paid, number, self.moments(rows).cost[row, 0])
+        law = _gamma_law(self.cv**-2, self.mean[rows[row]] * self.cv**2)
+        losses[row, path] = layer_sums(rng, law, number, *self.layer.take(rows[row]))
         return losses, none

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayeshf.core.arrays import Array
+from bayeshf.severity.sums import ClaimLaw
 
 BAND_QUANTILES = (0.5, 0.8)
 TAIL_SHARE = 0.05
@@ -88,6 +89,16 @@ class SizeLaw:
             out[:], binding = values[-1], limit < atoms[-1]
             out[binding] = np.interp(limit[binding] ** power, knots, values)
         return found
+
+    def within(self, band: int) -> ClaimLaw:
+        """The law of the sizes in one band below the tail, which is the same for every cell."""
+        atoms, mass = self.bands[band]
+        beyond = np.r_[1, np.cumsum(mass[::-1])[::-1][1:], 0]
+        return ClaimLaw(
+            survival=lambda _, size: beyond[np.searchsorted(atoms, size, side="right")],
+            inverse=lambda _, level: self.quantile(1 - level, band),
+            limited=lambda _, limit: (self.limited(limit, 1)[band], self.limited(limit, 2)[band]),
+        )
 
     def shape_variance(self, start: Array, stop: Array) -> Array:
         """The variance of a claim's attritional part in a layer, less what its scale accounts for.

@@ -3,7 +3,6 @@
 import os
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,7 +31,9 @@ def check_folder(folder: Path) -> None:
     if not nearest.is_dir():
         raise DataError(f"{nearest} is a file. Give a folder for the results.")
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        # One attempt: on Windows, `tempfile` takes a refusal for a name in use, and tries on.
+        (probe := nearest / f".probe-{secrets.token_hex(8)}").touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise DataError(
             f"You may not write in the folder {nearest} ({error.strerror}). Choose another."

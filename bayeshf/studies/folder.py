@@ -1,26 +1,22 @@
-"""A study's folder, which holds the old study or the new one whatever stops a save.
+"""What a study's folder holds: writing it, and reading it back with each file's origin checked.
 
-New files are written to a hidden folder, with their manifest `study.json` last. The old ones get a
-second name in another, the new ones take their places, and the manifest's own move commits the
-change. While the new manifest waits in its folder, the second names are the truth.
 `docs/saved-fits.md` describes the format.
 """
 
 import hashlib
 import io
+import itertools
 import json
 import os
-import shutil
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock, Timeout
 
 from bayeshf.data.records.dates import DateStyle
 from bayeshf.data.records.layout import RecordLayout
@@ -30,7 +26,9 @@ from bayeshf.fit import Fit, contents
 from bayeshf.model import load_file
 from bayeshf.results import export, netcdf
 from bayeshf.results.files import as_json, write_bytes
+from bayeshf.studies import transaction
 from bayeshf.studies.pricer import Pricer
+from bayeshf.studies.transaction import MANIFEST, digest
 
 FORMAT = 2
 _MOST_LOGLIK_VALUES = 10_000_000
@@ -44,11 +42,10 @@ TABLES = {
     "forecast": 0,
 }
 """The tables that are written as CSV, each with the number of columns in its index."""
-MANIFEST, REPORT, WORKBOOK, BASELINE = "study.json", "report.html", "tariff.xlsx", "baseline"
+REPORT, WORKBOOK, BASELINE = "report.html", "tariff.xlsx", "baseline"
 _FITS, _TYPED, _FORECAST = ("fit.nc", "severity.nc", "bands.nc"), "tables.zip", "forecast.parquet"
 FILES = (REPORT, *_FITS, WORKBOOK, MANIFEST, _TYPED, _FORECAST, *(f"{name}.csv" for name in TABLES))
-_NEW, _OLD, _LOCK = ".saving", ".replaced", ".lock"
-_PATIENCE = 300
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile)
 
 type Tables = dict[str, pd.DataFrame | None]
 type Documents = Mapping[str, Callable[[], bytes]]
@@ -63,24 +60,84 @@ def write(
     tables = {name: table for name, table in every_table.items() if table is not None}
     contents = {name: content() for name, content in documents.items()}
     folder.mkdir(parents=True, exist_ok=True)
-    with _replacing_all(folder) as staging:
-        _write_fits(staging, pricer)
-        for name in TABLES.keys() & tables.keys():
-            table = tables[name].reset_index() if TABLES[name] else tables[name]
-            export.write_table(table, staging / f"{name}.csv")
-        if "forecast" in tables:
-            export.write_table(_storable(tables["forecast"]), staging / _FORECAST)
-        for name, content in (contents | {_TYPED: _zipped(tables)}).items():
-            write_bytes(staging / name, content)
-        rules = {
-            "options": dict(pricer.options),
-            "extrapolation": pricer.extrapolation,
-            "rebalancing": pricer.rebalancing,
-            "book": {k: v for k, v in asdict(pricer.book).items() if k != "time_axis"},
-            "files": {path.name: _digest(path) for path in sorted(staging.iterdir())},
-        }
-        text = json.dumps(as_json({"format": FORMAT, **about, **rules}), indent=1)
-        write_bytes(staging / MANIFEST, text.encode())
+    with transaction.locked(folder):
+        replaceable = _as_written(folder)
+        with transaction.replacing_all(folder) as staging:
+            _write_fits(staging, pricer)
+            _write_tables(staging, tables)
+            for name, content in contents.items():
+                write_bytes(staging / name, content)
+            _write_manifest(staging, pricer, about)
+            names = {path.name for path in staging.iterdir()}
+            kept = _keep_others(folder, staging, names - replaceable)
+        for name in replaceable - names:
+            with suppress(OSError):  # the manifest no longer lists it
+                (folder / name).unlink()
+    if kept:
+        moves = ", ".join(f"{name} is now {second}" for name, second in kept.items())
+        warn(
+            "files-kept",
+            f"The study needs the names of files in {folder} that it cannot tell a study wrote. "
+            f"They are kept: {moves}.",
+        )
+
+
+def _write_tables(staging: Path, tables: dict[str, pd.DataFrame]) -> None:
+    for name in TABLES.keys() & tables.keys():
+        table = tables[name].reset_index() if TABLES[name] else tables[name]
+        export.write_table(table, staging / f"{name}.csv")
+    if "forecast" in tables:
+        export.write_table(_storable(tables["forecast"]), staging / _FORECAST)
+    write_bytes(staging / _TYPED, _zipped(tables))
+
+
+def _write_manifest(staging: Path, pricer: Pricer, about: dict[str, Any]) -> None:
+    rules = {
+        "options": dict(pricer.options),
+        "extrapolation": pricer.extrapolation,
+        "rebalancing": pricer.rebalancing,
+        "book": {k: v for k, v in asdict(pricer.book).items() if k != "time_axis"},
+        "files": {path.name: digest(path) for path in sorted(staging.iterdir())},
+    }
+    saved = as_json({"format": FORMAT, **about, **rules})
+    text = json.dumps(saved | {"checksum": _checksum(saved)}, indent=1)
+    write_bytes(staging / MANIFEST, text.encode())
+
+
+def _checksum(saved: dict[str, Any]) -> str:
+    """The SHA-256 of a manifest's other values, whatever their layout and line ends."""
+    values = {key: value for key, value in saved.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
+
+
+def _is_edited(saved: dict[str, Any]) -> bool:
+    """Whether a manifest fails its checksum. Those of earlier releases have none."""
+    return "checksum" in saved and saved["checksum"] != _checksum(saved)
+
+
+def _as_written(folder: Path) -> set[str]:
+    """The files that are as a study wrote them. Only these may be replaced or removed."""
+    try:
+        saved = json.loads((folder / MANIFEST).read_bytes())
+        files = saved["files"]
+        same = {name for name in FILES if name in files and digest(folder / name) == files[name]}
+    except _DAMAGE:  # there is no manifest, or it has no digests
+        return set()
+    return same | {MANIFEST} if "rebalancing" in saved and not _is_edited(saved) else same
+
+
+def _keep_others(folder: Path, staging: Path, names: set[str]) -> dict[str, str]:
+    """Stage under a free name each of these files that the save would lose. Returns those names."""
+    kept = {}
+    for name in sorted(names):
+        path = folder / name
+        if path.is_dir():
+            raise DataError(f"{path} is a folder, and the study needs its name. Rename it.")
+        if path.exists() and digest(path) != digest(staging / name):
+            seconds = (f"{path.stem}.kept-{k}{path.suffix}" for k in itertools.count(1))
+            kept[name] = next(each for each in seconds if not os.path.lexists(folder / each))
+            transaction.duplicate(path, staging / kept[name])
+    return kept
 
 
 def _write_fits(staging: Path, pricer: Pricer) -> None:
@@ -93,19 +150,6 @@ def _write_fits(staging: Path, pricer: Pricer) -> None:
         pricer.severity.save(severity)
     if pricer.bands is not None:
         netcdf.write(bands, contents(pricer.bands))
-
-
-def _listed(folder: Path) -> list[str]:
-    try:
-        files = json.loads((folder / MANIFEST).read_text("utf-8"))["files"]
-        return [name for name in FILES if name in files]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
-
-
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _storable(table: pd.DataFrame) -> pd.DataFrame:
@@ -130,21 +174,21 @@ def _zipped(tables: dict[str, pd.DataFrame]) -> bytes:
 
 def read[S](folder: Path, restore: Restore[S]) -> S:
     """`restore` called with what `write` was given. No code in the folder is run."""
-    with _reading(folder) as place:
+    with transaction.reading(folder) as place:
         if not (folder / MANIFEST).is_file():
             raise DataError(
                 f"{folder} has no {MANIFEST}, so it is not a saved study, or is one from before "
                 "studies kept their settings. Run the study again, or open its fit.nc."
             )
         try:
-            saved = json.loads((folder / MANIFEST).read_text("utf-8"))
+            saved = json.loads((folder / MANIFEST).read_bytes())
             return _read(folder, place, saved, restore)
         except DataError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        except _DAMAGE as error:
             raise DataError(
-                f"The study in {folder} is damaged ({type(error).__name__}: {error}). Restore it "
-                "from a copy, or run it again."
+                f"{folder / MANIFEST} is damaged ({type(error).__name__}: {error}). Restore it "
+                "from a copy, or run the study again."
             ) from error
 
 
@@ -154,36 +198,56 @@ def _read[S](
     if saved["format"] > FORMAT:
         raise DataError(f"The study in {folder} is from a newer version of bayeshf: upgrade it.")
     first = saved["format"] == 1
-    files = [name for name in FILES if name in saved["files"] or name == REPORT]
-    if not first:
-        _check_origin({name: place(name) for name in files}, saved["files"])
+    files = [name for name in FILES if name in saved["files"] or (first and name == REPORT)]
+    changed = [] if first else [n for n in files if digest(place(n)) != saved["files"][n]]
+    _refuse_changed_fits(folder, files, changed)
     fit, severity, bands = (load_file(place(name)) if name in files else None for name in _FITS)
     assert fit is not None
     book = _book_of_format_1(saved, fit) if first else _book(saved["book"], fit)
     rules = saved["options"], saved["extrapolation"], book, saved["rebalancing"]
-    tables = _tables_of_format_1(place, files) if first else _tables(place(_TYPED))
-    present = [name for name in (REPORT, WORKBOOK) if name in files and place(name).exists()]
+    sound = {name: place(name) for name in files if name not in changed and place(name).is_file()}
+    tables, unreadable = (_tables(sound[_TYPED]), []) if _TYPED in sound else _loose_tables(sound)
+    noticed = [name for name in changed if name == _TYPED or place(name).exists()]
+    _warn_of_changes(folder, saved, [*noticed, *unreadable])
+    documents = {name: sound[name].read_bytes() for name in (REPORT, WORKBOOK) if name in sound}
     return restore(
         Pricer(fit, severity, bands, *rules),
         dict.fromkeys([*TABLES, BASELINE]) | tables,
         saved,
-        {name: partial(bytes, place(name).read_bytes()) for name in present},
+        {name: partial(bytes, content) for name, content in documents.items()},
     )
 
 
-def _check_origin(paths: dict[str, Path], digests: dict[str, str]) -> None:
-    for name, path in paths.items():
-        if not path.exists() or _digest(path) == digests[name]:
-            continue
-        problem = f"{path} has been changed, or is from another study."
-        if name == WORKBOOK:  # it invites edits
-            warn(
-                "edited-workbook", f"{problem} Prices here are those of the study as it was saved."
-            )
-        else:
-            unread = name not in (*_FITS, _TYPED)
-            fix = "move it out of the folder" if unread else "run the study again"
-            raise DataError(f"{problem} Restore it from a copy, or {fix}.", code="foreign-file")
+def _refuse_changed_fits(folder: Path, files: list[str], changed: list[str]) -> None:
+    """Refuse a folder whose fits are not the manifest's, and name the side that is wrong."""
+    wrong = [folder / name for name in _FITS if name in changed]
+    if not wrong:
+        return
+    others_too = all(name in changed for name in (_FITS[0], _TYPED, REPORT) if name in files)
+    if others_too and (folder / _TYPED).exists():
+        problem = f"{folder / MANIFEST} is from another study than the files beside it."
+    elif wrong[0].exists():
+        problem = f"{wrong[0]} has been changed, or is from another study."
+    else:
+        problem = f"{wrong[0]} is missing."
+    raise DataError(
+        f"{problem} Restore it from a copy, or run the study again.", code="foreign-file"
+    )
+
+
+def _warn_of_changes(folder: Path, saved: dict[str, Any], names: list[str]) -> None:
+    if _is_edited(saved):
+        warn(
+            "edited-manifest",
+            f"{folder / MANIFEST} has been edited. Prices follow it as it is now, so they may "
+            "differ from the study's report and tables.",
+        )
+    if names:
+        warn(
+            "edited-workbook" if names == [WORKBOOK] else "changed-files",
+            f"These files in {folder} are not as the study wrote them, and are not read: "
+            f"{', '.join(names)}. No price depends on them.",
+        )
 
 
 def _book(saved: dict[str, Any], fit: Fit) -> BookMemory:
@@ -216,92 +280,16 @@ def _book_of_format_1(saved: dict[str, Any], fit: Fit) -> BookMemory:
     )
 
 
-def _tables_of_format_1(place: Callable[[str], Path], files: list[str]) -> dict[str, pd.DataFrame]:
-    tables = {
-        name: pd.read_csv(place(f"{name}.csv"), index_col=list(range(levels)))
-        for name, levels in TABLES.items()
-        if levels and f"{name}.csv" in files
-    }
-    return tables | ({"forecast": pd.read_parquet(place(_FORECAST))} if _FORECAST in files else {})
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    try:
-        with FileLock(folder / _LOCK, timeout=_PATIENCE):
-            yield
-    except Timeout:
-        raise DataError(f"Another program is saving a study in {folder}. Try again.") from None
-
-
-@contextmanager
-def _replacing_all(folder: Path) -> Iterator[Path]:
-    """Yield a folder to write files and their manifest in. They replace those of `folder`.
-
-    Files that only the last manifest lists are removed. Any others are the user's, and stay.
-    """
-    with _locked(folder):
-        _roll_back(folder)
-        stale = set(_listed(folder))
+def _loose_tables(paths: dict[str, Path]) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The tables of a folder without a sound zip, and the names of the files that are damaged."""
+    tables, unreadable = {}, []
+    for name, levels in TABLES.items():
+        path = paths.get(f"{name}.csv" if levels else _FORECAST)
+        if path is None:
+            continue
         try:
-            (folder / _NEW).mkdir()
-            yield folder / _NEW
-            names = _commit(folder)
-        except BaseException:
-            with suppress(OSError):  # a reader still finds the old files, by their second names
-                _roll_back(folder)
-            raise
-        shutil.rmtree(folder / _NEW, ignore_errors=True)
-        shutil.rmtree(folder / _OLD, ignore_errors=True)
-        for name in stale - set(names):
-            with suppress(OSError):  # the manifest no longer lists it
-                (folder / name).unlink()
-
-
-def _commit(folder: Path) -> list[str]:
-    new, old = folder / _NEW, folder / _OLD
-    names = sorted(path.name for path in new.iterdir() if path.name != MANIFEST)
-    old.mkdir()
-    for name in names:
-        if (folder / name).is_file():
-            _keep(folder / name, old / name)
-    for name in (*names, MANIFEST):
-        os.replace(new / name, folder / name)
-    return names
-
-
-def _keep(path: Path, second: Path) -> None:
-    try:
-        os.link(path, second)
-    except OSError:  # not every file system has hard links
-        unfinished = second.with_name(".unfinished")
-        shutil.copy2(path, unfinished)
-        os.replace(unfinished, second)
-
-
-def _displaced(folder: Path) -> list[str]:
-    """The files that an uncommitted save has replaced."""
-    new, old = folder / _NEW, folder / _OLD
-    if not ((new / MANIFEST).exists() and old.is_dir()):
-        return []
-    return [p.name for p in old.iterdir() if p.name[0] != "." and not (new / p.name).exists()]
-
-
-def _roll_back(folder: Path) -> None:
-    for name in _displaced(folder):
-        os.replace(folder / _OLD / name, folder / name)
-    for name in (_OLD, _NEW):
-        if (folder / name).exists():
-            shutil.rmtree(folder / name)
-
-
-@contextmanager
-def _reading(folder: Path) -> Iterator[Callable[[str], Path]]:
-    """Yield where each file of the committed manifest is, and keep writers out meanwhile."""
-    with ExitStack() as stack:
-        with suppress(OSError):  # a folder that cannot be written to is read as it lies
-            if (folder / _LOCK).exists() or (folder / _NEW).exists():
-                stack.enter_context(_locked(folder))
-                _roll_back(folder)
-        displaced = _displaced(folder)
-        yield lambda name: folder / _OLD / name if name in displaced else folder / name
+            index = list(range(levels))
+            tables[name] = pd.read_csv(path, index_col=index) if levels else pd.read_parquet(path)
+        except _DAMAGE:
+            unreadable.append(path.name)
+    return tables, unreadable

@@ -1,5 +1,6 @@
 """A save is all or nothing, and a folder holds the files of one study."""
 
+import errno
 import itertools
 import os
 import shutil
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import filelock
 import oracles
 import pandas as pd
 import pytest
@@ -48,6 +50,7 @@ def test_a_save_that_stops_at_any_file_leaves_a_whole_study(studies, tmp_path, m
     (old, new), rename, folder = studies, os.replace, tmp_path / "study"
     old.save(folder)
     (folder / "notes.txt").write_text("mine")
+    before = set(os.listdir(folder))
     for stop in itertools.count():
         calls, left = itertools.count(), tmp_path / str(stop) if killed else folder
 
@@ -66,6 +69,7 @@ def test_a_save_that_stops_at_any_file_leaves_a_whole_study(studies, tmp_path, m
             except KeyboardInterrupt:
                 pass
         assert held(left) == 100
+        assert set(os.listdir(left)) == before
     assert stop > 20
     assert held(folder) == 200
     old.save(folder)
@@ -92,11 +96,83 @@ def test_a_full_disk_is_an_error_that_changes_nothing(studies, tmp_path):
     assert held(tmp_path / "old") == 100
 
 
-@pytest.mark.parametrize("name", ["fit.nc", "tables.zip", "forecast.csv", "tariff.xlsx"])
+@pytest.mark.parametrize(
+    "name", ["fit.nc", "study.json", "tables.zip", "forecast.csv", "tariff.xlsx"]
+)
 def test_a_foreign_file_is_named(studies, tmp_path, name):
     for place, study in zip("ab", studies, strict=True):
         study.save(tmp_path / place)
     shutil.copy(tmp_path / "b" / name, tmp_path / "a")
     edited = pytest.warns(hf.FitWarning, match=name)
-    with edited if name == "tariff.xlsx" else pytest.raises(hf.DataError, match=name):
+    with pytest.raises(hf.DataError, match=name) if name in ("fit.nc", "study.json") else edited:
         hf.load(tmp_path / "a")
+
+
+def test_files_without_prices_get_one_warning_and_are_not_vouched_for(studies, tmp_path):
+    studies[0].save(tmp_path / "a")
+    for path in (tmp_path / "a").iterdir():
+        if path.suffix in (".csv", ".html", ".json"):
+            path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    (tmp_path / "a/tariff.xlsx").write_text("edited")
+    (tmp_path / "a/tables.zip").write_text("damaged")
+    with pytest.warns(hf.FitWarning, match="report.html.*tariff.xlsx.*forecast.csv") as heard:
+        study = hf.load(tmp_path / "a")
+    assert len(heard) == 1
+    assert held(tmp_path / "a") == 100
+    study.save(tmp_path / "b")
+    assert not (tmp_path / "b/tariff.xlsx").exists()
+
+
+def test_a_damaged_or_edited_manifest_is_named(studies, tmp_path):
+    studies[0].save(tmp_path)
+    text = (manifest := tmp_path / "study.json").read_text()
+    manifest.write_text(text.replace('"severity": 100', '"severity": 900'))
+    with pytest.warns(hf.FitWarning, match="study.json has been edited"):
+        hf.load(tmp_path)
+    manifest.write_text(text[:100])
+    with pytest.raises(hf.DataError, match=r"study\.json is damaged"):
+        hf.load(tmp_path)
+
+
+@pytest.mark.filterwarnings("error::bayeshf.FitWarning")
+def test_a_save_loses_no_file_that_a_study_did_not_write(studies, tmp_path):
+    (tmp_path / "study.json").write_text("my plan")
+    with pytest.warns(hf.FitWarning, match="study.json is now study.kept-1.json"):
+        studies[1].save(tmp_path)
+    (tmp_path / "movements.csv").write_text("my notes")  # which the next study lacks
+    for edit in ("agreed", "agreed again"):
+        (tmp_path / "tariff.xlsx").write_text(edit)
+        with pytest.warns(hf.FitWarning, match="tariff.xlsx"):
+            studies[0].save(tmp_path)
+    names = "study.kept-1.json", "movements.csv", "tariff.kept-1.xlsx", "tariff.kept-2.xlsx"
+    texts = [(tmp_path / name).read_text() for name in names]
+    assert texts == ["my plan", "my notes", "agreed", "agreed again"]
+    studies[0].save(tmp_path)
+    assert hf.load(tmp_path).settings["severity"] == 100
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_writers_take_turns_on_a_mount_without_flock(studies, tmp_path, monkeypatch, number):
+    def refusing(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refusing)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda study: study.save(tmp_path), studies))
+    assert held(tmp_path) in (100, 200)
+
+
+def test_a_reader_locks_where_the_lock_file_has_gone(studies, tmp_path, monkeypatch):
+    studies[0].save(tmp_path)
+    (tmp_path / ".lock").unlink(missing_ok=True)
+    read, checked = pd.read_parquet, []
+
+    def reading(*arguments):
+        with pytest.raises(filelock.Timeout):
+            filelock.FileLock(tmp_path / ".lock").acquire(timeout=0)
+        checked.append(True)
+        return read(*arguments)
+
+    monkeypatch.setattr(pd, "read_parquet", reading)
+    hf.load(tmp_path)
+    assert checked

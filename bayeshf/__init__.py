@@ -112,12 +112,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'bayeshf' has no attribute {name!r}")
     with _uncollected():
-        if name in _HOMES:
-            return getattr(import_module(f"bayeshf.{_HOMES[name]}"), name)
-        if name in __all__:
-            return import_module(f"bayeshf.{name}")
-    raise AttributeError(f"module 'bayeshf' has no attribute {name!r}")
+        module = import_module(f"bayeshf.{_HOMES.get(name, name)}")
+    return globals().setdefault(name, getattr(module, name) if name in _HOMES else module)
 
 
 def __dir__() -> list[str]:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.cluster import on_new_rows, whole_panel
+from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import as_table
 from bayeshf.errors import Note, pass_on
 from bayeshf.inference.counts import CountSpecification
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 type Seed = int | np.random.Generator | None
 
 
+@methods_keeping_filters
 class Fit[Model](FitBase):
     """The result of `Model.fit`, `Model.from_idata`, `Fit.update` or `load`.
 

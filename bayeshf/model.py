@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from bayeshf.cluster import learn_panels
 from bayeshf.core.arrays import Array
 from bayeshf.core.classes import check_ranges, variance_class
+from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import column_names
 from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 
+@methods_keeping_filters
 class Model:
     """Claim counts with rating factors, and a risk factor for each entity that drifts over time.
 

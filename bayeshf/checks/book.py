@@ -1,6 +1,5 @@
 """Checks of the book as a whole: its totals, its simulated histories, and the priors."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -11,6 +10,7 @@ from bayeshf.core.arrays import Array, evenly, sum_by
 from bayeshf.core.layout import Grid, chunks
 from bayeshf.core.quadrature import log_factor
 from bayeshf.core.recursion import Window
+from bayeshf.core.sharing import silenced
 from bayeshf.core.simulation import draw_counts
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.future import outcomes
@@ -248,8 +248,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
         for group, values in totals.items()
     }
     tree = xr.DataTree.from_dict({"posterior": posterior, **groups})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*DataTree.ds")  # about ArviZ's own use of xarray
+    with silenced():  # about ArviZ's own use of xarray
         return az.psense_summary(tree, var_names=[p.name for p in spec.parameters.free if p.row])
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.core.sharing import keeping_filters
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.learning import Request, learn_panel
@@ -18,6 +19,7 @@ from bayeshf.results import forecast
 from bayeshf.results.loo import as_elpd, ranking, unreliable
 
 
+@keeping_filters
 def compare(
     fits: Mapping[str, Fit], correct: str | None = None, random_seed: Seed = None
 ) -> pd.DataFrame:
@@ -108,6 +110,7 @@ class Backtest:
     differences: pd.DataFrame
 
 
+@keeping_filters
 def backtest(
     models: Mapping[str, Model],
     periods: int | Iterable[Any] = 3,

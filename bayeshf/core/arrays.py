@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
+from bayeshf.core.sharing import shared
+
 type Array = NDArray[Any]
 type Tensor = Any
 """A number, a NumPy array or a PyTensor variable: anything with plain arithmetic."""
@@ -53,6 +55,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@shared
 def serial_blas() -> Any:
     """A context in which BLAS starts no threads to compete with ours."""
     return _thread_pools().limit(limits=1, user_api="blas")

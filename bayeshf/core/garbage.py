@@ -4,7 +4,10 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from bayeshf.core.sharing import shared
 
+
+@shared
 @contextmanager
 def uncollected() -> Iterator[None]:
     """Pause the collector, whose passes take a third of the time of importing or compiling."""

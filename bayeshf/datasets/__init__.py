@@ -2,13 +2,13 @@
 
 import hashlib
 import os
-import warnings
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.core.sharing import silenced
 from bayeshf.datasets.simulated import ENTITY_TYPES, simulated_portfolio, simulated_records
 from bayeshf.errors import DataError
 
@@ -84,7 +84,7 @@ def load_lgpif(
                 f"{folder / name} is not the published file: its SHA-256 differs. "
                 "Fetch it again with download=True."
             )
-        with warnings.catch_warnings(action="ignore"):
+        with silenced():
             parts.append(rdata.read_rda(folder / name)[Path(name).stem].rename(columns=str))
     data = pd.concat(parts).astype(float)
     whole = [name for name in data if name.startswith(("Freq", "Type", "Year", "PolicyNum"))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +27,8 @@ class Addresses(Protocol):
 @dataclass(frozen=True, eq=False)
 class Column:
     """One column of the calculation. Without a `formula` it is an input.
+
+    A formula is a `partial` of a module's function, so that a tariff can be pickled.
 
     `scope` is `"tariff"` for one value, `"risk"` for one a row, or `"line"` for one for each line
     of each row. Only the first rows of a large book have all formulas, and `reach` says what the
@@ -114,33 +117,12 @@ class Calculation:
             number = number or self.input(table.number)
             rows = rows.assign(**{table.number: self.by_line(number)})
 
-        def place(at: Addresses) -> str:
-            # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
-            tests = [
-                f'EXACT({at.column(table, name)},{at(key)}&"")'
-                if key.style == "text"
-                else f"({at.column(table, name)}={at(key)})"
-                for name, key in keys
-            ]
-            if number is not None:
-                tests.append(f"({at.column(table, FROM)}<={at(number)})")
-            found = f"SUMPRODUCT(MAX({'*'.join([*tests, at.column(table, PLACE)])}))"
-            return found if number is None else f"IF(ISNUMBER({at(number)}),{found},0)"
-
         numbered = table.lines.assign(**{PLACE: np.arange(len(table.lines)) + 1.0})
         lines = np.floor(
             Table("", table.labels, table.number, numbered).look_up(rows, PLACE) + 1e-9
         )
+        place = partial(_place_formula, table, keys, number)
         line = self.add(f"{title}: line", "line", lines, place, "whole", reach="inner")
-
-        def value(name: str, at: Addresses) -> str:
-            def read(column: str) -> str:
-                return f"INDEX({at.column(table, column)},{at(line)})"
-
-            found = read(name)
-            if number is not None and table.number is not None:
-                found += f"+{read(slope_of(name))}*MAX({at(number)}-{read(table.number)},0)"
-            return f"IF({at(line)}>0,{found},NA())"
 
         titles = {"relativity": title, "scale": f"{title}: scale"}
         return {
@@ -148,7 +130,7 @@ class Calculation:
                 shown,
                 "line",
                 table.look_up(rows, name),
-                lambda at, n=name: value(n, at),
+                partial(_value_formula, table, name, line, number),
                 reach="inner",
             )
             for name, shown in titles.items()
@@ -161,7 +143,7 @@ class Calculation:
             title,
             "line",
             values,
-            lambda at: "*".join(map(at, factors)) or "1",
+            partial(_product_formula, factors),
             style,
             reach="inner",
         )
@@ -173,3 +155,38 @@ PLACE, FROM = "Line number", "Applies from"
 
 def slope_of(name: str) -> str:
     return f"Slope of {name}"
+
+
+def _product_formula(factors: list[Column], at: Addresses) -> str:
+    return "*".join(map(at, factors)) or "1"
+
+
+def _place_formula(
+    table: Table, keys: list[tuple[str, Column]], number: Column | None, at: Addresses
+) -> str:
+    """The formula for the number of the table's line that applies, which is 0 if none does."""
+    # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
+    tests = [
+        f'EXACT({at.column(table, name)},{at(key)}&"")'
+        if key.style == "text"
+        else f"({at.column(table, name)}={at(key)})"
+        for name, key in keys
+    ]
+    if number is not None:
+        tests.append(f"({at.column(table, FROM)}<={at(number)})")
+    found = f"SUMPRODUCT(MAX({'*'.join([*tests, at.column(table, PLACE)])}))"
+    return found if number is None else f"IF(ISNUMBER({at(number)}),{found},0)"
+
+
+def _value_formula(
+    table: Table, name: str, line: Column, number: Column | None, at: Addresses
+) -> str:
+    """The formula that reads the column `name` on a table's `line`, and follows any slope."""
+
+    def read(column: str) -> str:
+        return f"INDEX({at.column(table, column)},{at(line)})"
+
+    found = read(name)
+    if number is not None and table.number is not None:
+        found += f"+{read(slope_of(name))}*MAX({at(number)}-{read(table.number)},0)"
+    return f"IF({at(line)}>0,{found},NA())"

@@ -1,7 +1,8 @@
 """The premium's steps as the last columns of a tariff's calculation."""
 
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,39 @@ from bayeshf.pricing.changes import scale_to
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
 from bayeshf.pricing.rules import selected_factors, selection_column
+
+
+class _StepCells(NamedTuple):
+    """The cells that the steps' formulas read. `settings` are by the title of their step."""
+
+    settings: dict[str, list[Column]]
+    exposure: Column
+    current: Column | None
+
+    def before_caps(self, total: Column, numbers: list[Column], at: Addresses) -> str:
+        """The formula of the premium before caps, which needs all of a risk's `numbers`."""
+        complete = f"COUNT({','.join(map(at, numbers))})={len(numbers)}"
+        return f"IF({complete},{self._composed(steps.BEFORE_CAPS, total, at)},NA())"
+
+    def capped(self, free: Column, at: Addresses) -> str:
+        return self._composed(steps.CAPS, free, at)
+
+    def _composed(self, chosen: tuple[steps.Step, ...], start: Column, at: Addresses) -> str:
+        risk = {"covered": f"({at(self.exposure)}>0)", "current": self.current and at(self.current)}
+        amount = at(start)
+        for step in chosen:
+            for setting in self.settings.get(step.title, []):
+                amount = step.formula.format(amount=amount, setting=at(setting), **risk)
+        return amount
+
+
+def _sum_formula(loss: Column, at: Addresses) -> str:
+    return f"SUM({at.over_lines(loss)})"
+
+
+def _selected_formula(table: Table, name: str, key: Column, at: Addresses) -> str:
+    matches = f'EXACT({at.column(table, name)},{at(key)}&"")'
+    return f"1+SUMPRODUCT({matches}*({at.column(table, 'factor')}-1))"
 
 
 def add_premium(
@@ -30,9 +64,7 @@ def add_premium(
         balance = scale_to(premiums.premium.sum(), wanted, *steps.bounds(rules, risks))
         risks = risks._replace(balance=balance)
 
-    def summed(at: Addresses) -> str:
-        return f"SUM({at.over_lines(loss)})"
-
+    summed = partial(_sum_formula, loss)
     total = sheet.add("Pure premium", "risk", pure, summed, "money", reach="scaled")
     numbers = [c for c in sheet.given.values() if c.style != "text" and c.scope == "risk"]
     # A spreadsheet has no infinity, so a step whose setting is that has no cell.
@@ -51,26 +83,11 @@ def add_premium(
         else None
     )
 
-    def composed(chosen: tuple[steps.Step, ...], start: Column, at: Addresses) -> str:
-        amount, risk = (
-            at(start),
-            {"covered": f"({at(exposure)}>0)", "current": current and at(current)},
-        )
-        for step in chosen:
-            for setting in settings.get(step.title, []):
-                amount = step.formula.format(amount=amount, setting=at(setting), **risk)
-        return amount
-
-    def before_caps(at: Addresses) -> str:
-        complete = f"COUNT({','.join(map(at, numbers))})={len(numbers)}"
-        return f"IF({complete},{composed(steps.BEFORE_CAPS, total, at)},NA())"
-
+    cells = _StepCells(settings, exposure, current)
+    before_caps = partial(cells.before_caps, total, numbers)
     wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
     free = sheet.add("Premium before caps", "risk", wanted, before_caps, "money", reach="all")
-
-    def capped(at: Addresses) -> str:
-        return composed(steps.CAPS, free, at)
-
+    capped = partial(cells.capped, free)
     charged = steps.run(wanted, rules, risks, steps.CAPS)
     return sheet.add("Premium", "risk", charged, capped, "money", reach="all"), risks.balance
 
@@ -93,9 +110,5 @@ def _selected(
     lines = pd.DataFrame({"factor": selected_factors(factors, levels.to_series())}, levels)
     table = Table(title, (name,), None, lines)
     sheet.selections[table] = title
-
-    def formula(at: Addresses) -> str:
-        matches = f'EXACT({at.column(table, name)},{at(key)}&"")'
-        return f"1+SUMPRODUCT({matches}*({at.column(table, 'factor')}-1))"
-
+    formula = partial(_selected_formula, table, name, key)
     return sheet.add(title, "risk", selected_factors(factors, column), formula, reach="all")

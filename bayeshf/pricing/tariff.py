@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import find, has
 from bayeshf.data.panel.lines import BAND
 from bayeshf.pricing import steps, workbook
@@ -26,6 +28,7 @@ from bayeshf.severity.costs import FittedCosts
 _EXPOSURE, _FACTOR, _SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 
 
+@methods_keeping_filters
 @dataclass(frozen=True, eq=False, repr=False)
 class Tariff:
     """The result of `Fit.tariff`.
@@ -277,10 +280,11 @@ def _cost(
     )
     limit = sheet.input(LIMIT + " of a claim", "money")
     values = sheet.by_line(limit) / scale.values
-
-    def formula(at: Addresses) -> str:
-        return f"IF(ISNUMBER({at(limit)}),{at(limit)}/{at(scale)},NA())"
-
+    formula = partial(_scaled_limit_formula, limit, scale)
     scaled = sheet.add(SCALED_LIMIT, "line", values, formula, "money", reach="inner")
     found = sheet.look_up(by_limit, "Limit and large claims", rows, scaled)
     return _Product(base, [*relativities, found["relativity"]])
+
+
+def _scaled_limit_formula(limit: Column, scale: Column, at: Addresses) -> str:
+    return f"IF(ISNUMBER({at(limit)}),{at(limit)}/{at(scale)},NA())"

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeshf.core.garbage import uncollected
 from bayeshf.errors import DataError
 from bayeshf.results.files import check_writable, replacing
 
@@ -63,7 +62,7 @@ def workbook_bytes(fill: Callable[[Any], None], **options: Any) -> bytes:
     """The content of an Excel file, once `fill` has written to its XlsxWriter workbook."""
     import xlsxwriter
 
-    with uncollected(), xlsxwriter.Workbook(content := io.BytesIO(), options) as book:
+    with xlsxwriter.Workbook(content := io.BytesIO(), options) as book:
         fill(book)
     return content.getvalue()
 

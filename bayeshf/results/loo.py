@@ -1,6 +1,5 @@
 """Leave-one-entity-out cross-validation, in chunks, as ArviZ objects."""
 
-import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.sharing import silenced
 from bayeshf.data.labels import plain
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.importance import GOOD_K, leave_out
@@ -93,7 +93,7 @@ def corrected(
     if not len(bad):
         return loo
     wrapper = _Refits(spec, tree, bad, draws, np.random.default_rng(random_seed))
-    with warnings.catch_warnings(action="ignore"):  # the caller reports what is still too high
+    with silenced():  # the caller reports what is still too high
         part = az.loo(wrapper.idata_orig, pointwise=True, reff=_efficiency(tree))
         part.pareto_k[:] = loo.pareto_k.values[bad]
         part = az.reloo(wrapper, part, pointwise=True) if how == "refit" else wrapper.match(part)
@@ -166,7 +166,7 @@ def ranking(results: Mapping[str, az.ELPDData]) -> pd.DataFrame:
     for name, result in results.items():
         shifted[name] = type(result)(**vars(result))
         shifted[name].elpd_i = result.elpd_i - best
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with silenced(RuntimeWarning):
         return az.compare(shifted, round_to="none")
 
 

@@ -3,19 +3,20 @@
 `docs/saved-fits.md` describes the format.
 """
 
+import io
 import json
-import sys
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from dataclasses import fields
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.formula.design import Covariates, Design
@@ -59,11 +60,12 @@ def write(path: str | PathLike[str], contents: Contents) -> None:
         for group, data in groups.items()
     }
     # In memory first, since HDF5 answers a full disk with a segmentation fault. With a Dask client
-    # running, xarray would ask its scheduler to lock that memory, which it cannot.
-    dask = sys.modules.get("dask")
-    with nullcontext() if dask is None else dask.config.set(scheduler="synchronous"):
-        content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf", encoding=encoding)
-    write_bytes(path, content)
+    # running, `to_netcdf` would ask its scheduler to lock that memory, which it cannot.
+    with h5netcdf.File(content := io.BytesIO(), "w") as file:
+        for node in xr.DataTree.from_dict(groups).subtree:
+            store = H5NetCDFStore(file if node.is_root else file.create_group(node.path), mode="w")
+            node.to_dataset(inherit=False).dump_to_store(store, encoding=encoding[node.path])
+    write_bytes(path, content.getbuffer())
 
 
 def _storable(data: xr.Dataset) -> xr.Dataset:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array, evenly
+from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import as_table
 from bayeshf.errors import Note
@@ -27,6 +28,7 @@ from bayeshf.terms.parameters import Parameters
 _TAIL_POINTS = 200
 
 
+@methods_keeping_filters
 class SeverityFit[Model](FitBase):
     """The result of `Severity.fit`, which `Fit.premiums`, `total` and `tariff` take as `severity`.
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeshf.core.sharing import keeping_filters
 from bayeshf.data.columns import find, finite, has, non_negative, with_values
 from bayeshf.data.panel.lines import BAND, BAND_EDGES, BANDS
 from bayeshf.data.records.layout import EXPOSURE, PERIOD, RecordLayout
@@ -16,6 +17,7 @@ from bayeshf.severity.costs import CostModel
 from bayeshf.severity.fit import SeverityFit
 
 
+@keeping_filters
 def from_records(
     policies: pd.DataFrame,
     claims: pd.DataFrame,

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayeshf.core.arrays import Array
+from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import as_table, column_names, find
 from bayeshf.data.formula.design import Design
 from bayeshf.data.records.ledger import netted
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 _FEW_LARGE = 10
 
 
+@methods_keeping_filters
 class Severity:
     """The model of claim amounts: a scale for each row, times a relative size.
 

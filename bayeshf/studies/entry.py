@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bayeshf.core.sharing import keeping_filters
 from bayeshf.errors import DataError, pass_on
 from bayeshf.inference.counts import WALK
 from bayeshf.studies.definition import Definition
@@ -21,6 +22,7 @@ _KINDS |= {bool: "true or false", dict: "a table such as { 2024 = 0.8 }"}
 _DATA = "$BAYESHF_DATA/"
 
 
+@keeping_filters
 def study(source: Any, **settings: Any) -> Study:
     """Do what `bayeshf study` does, and return the result in place of writing it.
 

@@ -36,7 +36,7 @@ def _report(run: Run, tables: Tables, about: dict[str, Any]) -> bytes:
         with uncollected():
             from bayeshf.studies.report.page import render  # matplotlib takes long to import
 
-            run.report = render(run, tables, about).encode()
+        run.report = render(run, tables, about).encode()
     return run.report
 
 

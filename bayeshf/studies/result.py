@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayeshf.core.sharing import keeping_filters, methods_keeping_filters
 from bayeshf.fit import Fit
 from bayeshf.model import load_file
 from bayeshf.pricing.tariff import Tariff
@@ -18,6 +19,7 @@ from bayeshf.studies.pricer import Pricer
 _KEPT = ("title", "verdict", "warnings", "settings", "sign_off")
 
 
+@methods_keeping_filters
 class Study:
     """The result of `hf.study`, or of `hf.load` on its folder. A notebook cell shows its report.
 
@@ -74,7 +76,9 @@ class Study:
 
     def _repr_html_(self) -> str:
         """The report in a frame, so that its styles and the notebook's leave each other alone."""
-        page = self._documents.get(folders.REPORT, bytes)().decode()
+        if folders.REPORT not in self._documents:
+            return escape(repr(self))
+        page = self._documents[folders.REPORT]().decode()
         page = page.replace("<head>", '<head><base href="about:srcdoc">', 1)
         style = "width:100%;height:40rem;border:0"
         return f'<iframe srcdoc="{escape(page)}" sandbox style="{style}"></iframe>'
@@ -176,7 +180,8 @@ class Study:
         """Write the report, the tables as CSV, the fits, any tariff, and the settings.
 
         The folder holds its earlier study or this one, whole, whatever stops the save. Your own
-        files in it stay.
+        files in it stay. One whose name the study needs, such as an edited workbook, is kept as
+        `tariff.kept-1.xlsx`, with a warning.
 
         Parameters
         ----------
@@ -195,6 +200,7 @@ class Study:
         folders.write(folder, self.pricer, tables, self._about, self._documents)
 
 
+@keeping_filters
 def load(path: str | PathLike[str]) -> Any:
     """Open a saved fit, severity or study. No code in it is run.
 

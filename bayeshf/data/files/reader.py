@@ -15,6 +15,7 @@ from typing import IO, Any
 import pandas as pd
 import pyarrow as pa
 
+from bayeshf.core.sharing import keeping_filters
 from bayeshf.data import size_limits
 from bayeshf.data.columns import listing, tidy, without_dictionaries
 from bayeshf.data.files import delimited, header
@@ -58,6 +59,7 @@ _OTHERS = {
 _CHUNK = 1 << 24
 
 
+@keeping_filters
 def read_table(
     path: str | PathLike[str],
     *,

@@ -2,8 +2,6 @@
 
 import ast
 import re
-import threading
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,7 +21,6 @@ from bayeshf.errors import DataError
 
 type Ranges = Mapping[str, tuple[Array, Array]]
 """Each column's lowest and highest fitted value in each line."""
-_FILTERS = threading.Lock()
 """Warning filters belong to the process, and a Dask worker reads several tables at once."""
 _FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, ArithmeticError)
 
@@ -303,7 +300,7 @@ class Design:
         """The value of part of a factor. A stateful transform learns on its first evaluation."""
         columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
         try:
-            with _FILTERS, np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            with np.errstate(all="ignore"):
                 return interpret(node, columns, self.state, self.logical_sums)
         except _FAILURES as error:
             failure = error

@@ -2,7 +2,7 @@
 
 import base64
 import io
-import warnings
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from bayeshf import checks, plots
 from bayeshf.core.arrays import Array
+from bayeshf.core.sharing import silenced
 from bayeshf.data.formula.design import Covariates
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.extrapolation import EXTRAPOLATED
@@ -35,6 +36,8 @@ from bayeshf.studies.run import Prices, Run
 from bayeshf.studies.scoring import LARGEST_COUNT, Holdout
 
 _MOVERS, _FEWEST_TO_PLOT, _LATEST_PERIODS = 6, 10, 6
+_DRAWING = threading.Lock()
+"""Matplotlib takes the SVG's options from its global settings alone, so threads draw in turn."""
 _ALIKE = 0.15
 """Below this correlation of a policy's claims, size bands have been found to gain nothing."""
 
@@ -127,7 +130,7 @@ def _lines(table: pd.DataFrame, columns: list[str]) -> list[tuple[Any, list[Any]
 def _picture(plot: Callable[..., Any], value: Any, rows: int = 0, wide: bool = False) -> str:
     """A plot as a data address. Text stays text, so the browser finds a font for any script."""
     style: Any = {"svg.fonttype": "none", "svg.hashsalt": "bayeshf", "font.size": 10}
-    with rc_context(style), warnings.catch_warnings(action="ignore"):
+    with _DRAWING, rc_context(style), silenced():
         figure = Figure(
             (6.4 if wide else 4.6, 0.9 + 0.24 * rows if rows else 3.1), layout="constrained"
         )

@@ -17,6 +17,9 @@ from filelock import FileLock, SoftFileLock, Timeout
 
 from bayeshf.errors import DataError
 
+if sys.platform != "win32":
+    import fcntl
+
 MANIFEST = "study.json"
 _NEW, _OLD, _LOCK, _SOFT_LOCK = ".saving", ".replaced", ".lock", ".lock-held"
 _ADDED = ".added"
@@ -56,8 +59,6 @@ def _has_locks(path: Path) -> bool:
     """Whether the system can lock this file. Some network and container mounts lack `flock`."""
     if sys.platform == "win32":
         return True
-    import fcntl
-
     with path.open("ab+") as file:
         try:
             fcntl.flock(file.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)

@@ -117,3 +117,12 @@ def test_its_pymc_model_gives_loo_and_predictive_draws():
     amounts = drawn["posterior_predictive/amount"]
     assert amounts.max() == 4000
     assert amounts.mean() == pytest.approx(claims["amount"].mean(), 0.03)
+
+
+@pytest.mark.filterwarnings("ignore::bayeshf.FitWarning", "error:.*sqrt:RuntimeWarning")
+def test_years_of_equal_amounts_have_no_negative_variance():
+    claims = pd.DataFrame({"Year": 2020 + np.arange(20) % 4, "Amount": 1000.0})
+    claims.loc[claims["Year"] == 2020, "Amount"] = np.random.default_rng(0).lognormal(7, 1, 5)
+    model = hf.Severity("Amount ~ 1", claims, time="Year", limit=1e6)
+    fit = model.fit("laplace", draws=100, random_seed=1)
+    assert not any("fully paid" in note for note in fit.warnings)

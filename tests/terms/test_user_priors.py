@@ -167,7 +167,7 @@ def test_from_idata_never_drops_a_term_in_silence(train, fit):
         model.from_idata(posterior.assign(bump=posterior["p"]))
     tree = fit.idata.copy()
     tree["posterior"] = posterior.assign(bump=posterior["p"])
-    assert [note.code for note in model.from_idata(tree).warnings][0] == "passed-over"
+    assert model.from_idata(tree).warnings[0].code == "passed-over"
     tree["log_likelihood"] = tree["log_likelihood"].to_dataset() + 0.1
     with pytest.raises(hf.DataError, match=r"another model.*bump"):
         model.from_idata(tree)

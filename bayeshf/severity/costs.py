@@ -204,7 +204,7 @@ class FittedCosts:
     def in_bands(self, band: Array) -> "FittedCosts":
         return replace(self, band=band)
 
-    def _claims(self, rows: Array) -> Iterator[_LineClaims]:
+    def _claims(self, rows: Array, draws: Draws) -> Iterator[_LineClaims]:
         """The law of these rows' claims, one line at a time.
 
         With bands, the shares add up to the chance of the row's band.
@@ -214,7 +214,7 @@ class FittedCosts:
             own = np.flatnonzero(self.covariates.line[pattern] == number)
             line = self.model.lines[number]
             used, which = np.unique(pattern[own], return_inverse=True)
-            relativity = self.model.relativities(self.covariates, used, self.model.draws)[which]
+            relativity = self.model.relativities(self.covariates, used, draws)[which]
             shares = line.shares(self.covariates.matrix[used])[:, which]
             if self.band is not None:
                 highest = self.band_of(self.limits[rows[own]], rows[own])
@@ -242,7 +242,9 @@ class FittedCosts:
         """
         rows, which = self._distinct(rows)
         found = np.empty((3, len(rows), len(self.model.draws)))
-        for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
+        for own, line, relativity, limit, start, shares, tail_scale in self._claims(
+            rows, self.model.draws
+        ):
             shares = shares / (shares.sum(axis=0) + 1e-300) if given_band else shares
             sizes = line.moments(shares, limit, tail_scale)
             if start is not None:
@@ -260,7 +262,7 @@ class FittedCosts:
 
         def run(rows: Array) -> Array:
             found = np.empty(len(rows))
-            for claims in self._claims(rows):
+            for claims in self._claims(rows, self.model.draws):
                 found[claims.rows] = claims.shares.sum(axis=0).mean(axis=1)
             return found
 
@@ -301,7 +303,9 @@ class FittedCosts:
         A path's rows share one draw.
         """
         attritional, large = np.zeros((2, *counts.shape))
-        for own, line, relativity, limit, start, shares, tail_scale in self._claims(rows):
+        for own, line, relativity, limit, start, shares, tail_scale in self._claims(
+            rows, self.model.draws.jointly
+        ):
             row, path = np.nonzero(counts[own] * (shares[..., 0].sum(axis=0) > 0)[:, None])
             draw = path % relativity.shape[1]
             odds = shares[:, row, draw].T

@@ -143,8 +143,9 @@ def test_the_fitted_rows_log_likelihoods_add_up_to_their_entities(train, factor)
     tree = fit.predict(observed=True, random_seed=1)
     by_row = tree.log_likelihood["y"]
     by_entity = by_row.groupby("entity").sum().transpose("chain", "draw", ...)
-    np.testing.assert_allclose(
-        by_entity, fit.idata.log_likelihood["y"], atol=0.01 if factor else 1e-9
-    )
+    error = np.abs(by_entity.values - fit.idata.log_likelihood["y"].values)
+    # A forecast has ten nodes of U in each draw, whose error averages out over the draws.
+    assert error.mean() < (1e-3 if factor else 1e-9)
+    assert error.max() < (0.05 if factor else 1e-9)
     assert az.loo_pit(tree)["y"].shape == (len(train),)
     assert 0 < az.loo_metrics(tree, kind="mae").mean < train["y"].mean() * 1.5

@@ -89,6 +89,9 @@ class Model:
     line : str or list of str, optional
         The columns that name the line of cover. Each line has its own Θ, beta0 and coefficients.
         Add `(1 | entity)` to link an entity's lines.
+    noise : bool
+        Adds a white noise of variance v to each period's rate, so that Θ need not follow lumps.
+        It suits long panels. The prior of v has the key `"noise"`.
 
     Raises
     ------
@@ -128,13 +131,14 @@ class Model:
         period: str | None = None,
         reported: Mapping[Any, float] | None = None,
         line: str | Sequence[str] | None = None,
+        noise: bool = False,
     ) -> None:
         chosen, roles = variance_class(variance), Roles.of(formula, entity, time, exposure)
         request = Request(
             formula, roles, dispersion, repeats, period, reported, column_names(line, "line")
         )
         self.spec = CountSpecification(
-            learn_panels(request, data), chosen, as_priors(priors), calendar
+            learn_panels(request, data), chosen, as_priors(priors), calendar, noise=noise
         )
         self.spec.try_priors()
         warn_of_counts(self.spec.schema, self.spec.summary)
@@ -144,6 +148,8 @@ class Model:
         data, time_axis = spec.summary, spec.schema.time_axis
         first, last = time_axis.labels(np.array([data.span[0], data.span[-1]]))
         terms = ", calendar walk" if spec.calendar else ""
+        if spec.noise:
+            terms += ", noise"
         if lines := spec.schema.design.lines:
             terms += f", {len(lines)} lines"
         if dispersion := spec.schema.design.dispersion:
@@ -269,6 +275,8 @@ class Model:
             (found[name],) = found[name]
             if not 0 <= found[name] < np.inf:
                 raise ValueError(f"{name} must be 0 or more, not {found[name]}.")
+        if "noise" in found and not ((found["noise"] >= 0) & (found["noise"] < np.inf)).all():
+            raise ValueError(f"noise must be 0 or more, not {found['noise']}.")
         draws = spec.draws({name: np.array([v], float) for name, v in (values | found).items()})
         return float(spec.loglik(draws)[0])
 

@@ -50,6 +50,10 @@ class VarianceClass:
         return settle("p", p, self.p), settle("q", q, self.q)
 
 
+NO_NOISE_IF_INDEPENDENT = (
+    "The independent class has no memory, so its Θ is a noise already. Leave `noise` out, or "
+    "choose another class."
+)
 CLASSES = {
     variance.name: variance
     for variance in (

@@ -7,15 +7,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from scipy import special
 from scipy.optimize import elementwise
 
+from bayeshf.core import vectormath
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.core.budgets import QUANTILE_COMPONENTS
+from bayeshf.core.compiling import compiled_for_threads, made_from
 from bayeshf.core.recursion import State, nb_logpmf
 
 TABLE_COUNTS = 512
 """Counts below this are tabulated exactly over all draws. Beyond it, draws are thinned."""
+_WALKED_MEAN, _LONGEST_WALK, _UNDERFLOW = 40, 400, -690
 TAIL = 1e-6
 """The upper tail that a table may leave out."""
 
@@ -77,24 +81,83 @@ def _first_count(reached: Callable[[Array], Array], low: Array, high: Array) -> 
 
 
 def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
-    """Elementwise inverse of the NB distribution function, quick for small counts."""
+    """The inverse of the negative binomial's distribution function, element by element.
+
+    It walks from 0 where the mean is small, and else from Wilson and Hilferty's approximation.
+    Bisection takes what that has not reached.
+    """
     shape = size.shape
     level, size, odds = (np.broadcast_to(x, shape).ravel() for x in (level, size, odds))
-    out = np.zeros(len(size))
-    mass = np.exp(-size * np.log1p(odds))
-    short, todo = level - mass, np.arange(len(size))
-    for count in range(64):
-        keep = short > 0
-        todo, mass, short = todo[keep], mass[keep], short[keep]
-        if not len(todo):
-            return out.reshape(shape)
-        out[todo] = count + 1
-        mass = mass * (size[todo] + count) / (count + 1) * odds[todo] / (1 + odds[todo])
-        short = short - mass
-    level, size, odds = level[todo], size[todo], odds[todo]
-    low, high = _cantelli(size * odds, size * odds * (1 + odds), level)
-    out[todo] = _first_count(lambda count: nb_cdf(count, size, odds) >= level, low, high)
-    return out.reshape(shape)
+    count, mass = np.zeros(len(size)), np.exp(-size * np.log1p(odds))
+    below, large = mass.copy(), np.flatnonzero(size * odds > _WALKED_MEAN)
+    if len(large):
+        r, o = size[large], odds[large]
+        ninth = (1 + o) / (9 * r * o)
+        guess = r * o * np.maximum(1 - ninth + special.ndtri(level[large]) * ninth**0.5, 0) ** 3
+        count[large] = start = np.floor(np.minimum(guess, 2.0**52))
+        below[large] = nb_cdf(start, r, o)
+        mass[large] = np.exp(nb_logpmf(start, r[:, None], o[:, None]))[:, 0]
+    _walk(count, below, mass, level.copy(), size.copy(), odds.copy())
+    if len(todo := np.flatnonzero(count < 0)):
+        level, size, odds = level[todo], size[todo], odds[todo]
+        low, high = _cantelli(size * odds, size * odds * (1 + odds), level)
+        count[todo] = _first_count(lambda count: nb_cdf(count, size, odds) >= level, low, high)
+    return count.reshape(shape)
+
+
+@compiled_for_threads
+def _walk(count: Array, below: Array, mass: Array, level: Array, size: Array, odds: Array) -> None:
+    """Move each `count` to the first that reaches its `level`, or set it to −1 if that is far.
+
+    `below` and `mass` are P(Y <= count) and P(Y = count) at the start.
+    """
+    for i in range(len(count)):
+        y, total, last, ratio = count[i], below[i], mass[i], odds[i] / (1 + odds[i])
+        count[i] = -1
+        for _ in range(_LONGEST_WALK):
+            if total < level[i]:
+                last *= ratio * (size[i] + y) / (y + 1)
+                y, total = y + 1, total + last
+            elif y > 0 and total - last >= level[i] + 1e-15:
+                total -= last
+                last *= y / (ratio * (size[i] + (y - 1)))
+                y -= 1
+            else:
+                count[i] = y
+                break
+
+
+@compiled_for_threads
+@made_from("core/vectormath")
+def _tabulate(size: Array, odds: Array, weight: Array, tail: float, table: Array) -> int:
+    """Fill each row of `table` with P(Y <= k) until it is within `tail` of 1, and return the width.
+
+    The masses follow from P(k + 1) = P(k) (size + k) / (k + 1) · odds / (1 + odds).
+    """
+    mass, ratio, width = np.empty(size.shape[1]), np.empty(size.shape[1]), 1
+    for row in range(len(size)):
+        shape, below = size[row], 0.0
+        for c in range(len(mass)):
+            logged = -shape[c] * vectormath.log1p(odds[row, c])
+            mass[c] = weight[row, c] * vectormath.exp(logged) if logged > _UNDERFLOW else 0.0
+            ratio[c] = odds[row, c] / (1 + odds[row, c])
+        for k in range(table.shape[1]):
+            below += _next_masses(mass, ratio, shape, k)
+            table[row, k], width = min(below, 1.0), max(width, k + 1)
+            if below >= 1 - tail:
+                break
+    return width
+
+
+@register_jitable(fastmath={"reassoc", "contract"}, error_model="numpy")
+def _next_masses(mass: Array, ratio: Array, size: Array, count: int) -> float:
+    """Return the sum of the masses at a `count`, and move them on to the next."""
+    total, step = 0.0, 1 / (count + 1)
+    for c in range(len(mass)):
+        total += mass[c]
+        moved = mass[c] * ratio[c] * (size[c] + count) * step
+        mass[c] = moved if moved > 1e-305 else 0.0  # subnormal numbers are slow
+    return total
 
 
 def _cantelli(mean: Array, square_sd: Array, level: Array | float) -> tuple[Array, Array]:
@@ -135,22 +198,9 @@ class Counts(NamedTuple):
 
     def table(self, tail: float = TAIL, counts: int = TABLE_COUNTS) -> Array:
         """P(Y <= k) as (row, k), until each row is within `tail` of 1 or there are `counts`."""
-        size, ratio = self.size, self.odds / (1 + self.odds)
-        mass = np.exp(-size * np.log1p(self.odds)) * self.weight
-        rows = np.arange(len(size))
-        columns = [mass.sum(axis=1)]
-        for count in range(counts - 1):
-            keep = columns[-1][rows] < 1 - tail
-            if not keep.any():
-                break
-            if not keep.all():
-                rows, size, ratio, mass = rows[keep], size[keep], ratio[keep], mass[keep]
-            mass *= ratio
-            mass *= (size + count) / (count + 1)
-            column = np.ones(len(self.size))
-            column[rows] = columns[-1][rows] + mass.sum(axis=1)
-            columns.append(column)
-        return np.minimum(np.stack(columns, axis=1), 1.0)
+        table = np.ones((len(self.size), counts))
+        size, odds, weight = (np.require(values, float, ["C", "W"]) for values in self)
+        return table[:, : _tabulate(size, odds, weight, tail, table)]
 
     def quantiles(self, levels: list[float]) -> tuple[Array, Array]:
         """The smallest counts whose distribution function reaches `levels`, and P(Y = 0)."""

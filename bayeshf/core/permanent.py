@@ -11,7 +11,15 @@ from bayeshf.core.budgets import mixture_nodes
 from bayeshf.core.compiling import compiled_for_threads, made_from
 from bayeshf.core.mixture import equal_weights
 from bayeshf.core.quadrature import Placement, Rule, by_entity, log_factor
-from bayeshf.core.recursion import Dynamics, State, Window, advance, as_arrays
+from bayeshf.core.recursion import (
+    Dynamics,
+    State,
+    Window,
+    advance,
+    as_arrays,
+    credibility,
+    with_noise,
+)
 
 
 class Mixture(NamedTuple):
@@ -127,12 +135,15 @@ def _add_logliks(
     p: Array,
     q: Array,
     steady: float,
+    noise: Array,
 ) -> None:
     """Filter each history at each node. `logliks` and `z` are (entity, node, draw)."""
     periods, histories, draws = rates.shape
     alpha, beta, lasting = np.empty(draws), np.empty(draws), np.empty(draws)
     for i in range(histories):
-        prior, claims = beta0[i % len(beta0)], counts[:, i].sum()
+        prior, claims, variance = beta0[i % len(beta0)], counts[:, i].sum(), noise[i % len(noise)]
+        noisy = variance.any()
+        size, scale = (np.empty(draws), np.empty(draws)) if noisy else (alpha, beta)
         for node in range(z.shape[1]):
             total, point = logliks[owner[i], node], z[owner[i], node]
             for d in range(draws):
@@ -144,16 +155,19 @@ def _add_logliks(
             for t in range(periods):
                 count, rate = counts[t, i], rates[t, i]
                 p_now, q_now = p[t % len(p), i % p.shape[1]], q[t % len(q), i % q.shape[1]]
+                for d in range(draws if noisy else 0):
+                    size[d], scale[d] = with_noise(State(alpha[d], beta[d]), variance[d])
                 for d in range(draws if count else 0):
-                    after = beta[d] + rate[d] * lasting[d]
-                    total[d] += vectormath.first_claims_term(alpha[d], after, count)
+                    after = scale[d] + rate[d] * lasting[d]
+                    total[d] += vectormath.first_claims_term(size[d], after, count)
                 for d in range(draws if count > vectormath.FACTORS else 0):
-                    after = beta[d] + rate[d] * lasting[d]
-                    total[d] += vectormath.further_claims_term(alpha[d], after, count)
+                    after = scale[d] + rate[d] * lasting[d]
+                    total[d] += vectormath.further_claims_term(size[d], after, count)
                 for d in range(draws):
-                    total[d] -= alpha[d] * vectormath.log1p(rate[d] * lasting[d] / beta[d])
+                    total[d] -= size[d] * vectormath.log1p(rate[d] * lasting[d] / scale[d])
                 for d in range(draws):
                     state, mean = State(alpha[d], beta[d]), rate[d] * lasting[d]
+                    w = credibility(mean, variance[d]) if noisy else 1.0
                     alpha[d], beta[d] = advance(
-                        state, count, mean, prior[d], p_now[d], q_now[d], steady
+                        state, w * count, w * mean, prior[d], p_now[d], q_now[d], steady
                     )

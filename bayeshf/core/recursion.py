@@ -20,6 +20,8 @@ from bayeshf.core.compiling import compiled_for_threads
 ALPHA_FLOOR = np.float64(1e-290)
 BETA_FLOOR = np.float64(1e-120)
 
+NO_NOISE = np.zeros(1)
+
 _also_in_numba = register_jitable(error_model="numpy", forceinline=True)
 
 
@@ -35,12 +37,16 @@ class State(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """How Θ moves. `p[t]` and `q[t]` govern the step out of period t; time leads both."""
+    """How Θ moves. `p[t]` and `q[t]` govern the step out of period t; time leads both.
+
+    `noise` is the variance v of a white noise on each period's rate. It is shaped like beta0.
+    """
 
     beta0: Tensor
     p: Tensor
     q: Tensor
     steady: bool = False
+    noise: Array = NO_NOISE
 
     @property
     def prior(self) -> State:
@@ -48,7 +54,19 @@ class Dynamics(NamedTuple):
 
     def map(self, function: Callable[[Array], Array]) -> "Dynamics":
         """The dynamics with `function` applied to each parameter's array."""
-        return Dynamics(function(self.beta0), function(self.p), function(self.q), self.steady)
+        beta0, p, q, noise = map(function, (self.beta0, self.p, self.q, self.noise))
+        return Dynamics(beta0, p, q, self.steady, noise if self.noise.any() else NO_NOISE)
+
+    def with_noise(self, state: State) -> State:
+        """The gamma law of Θ times the period's noise, under which its count is Poisson."""
+        return with_noise(state, self.noise) if self.noise.any() else state
+
+    def weighted(self, count: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+        """w y and w λ, which are what a period adds to α and to β."""
+        if not self.noise.any():
+            return count, rate
+        weight = credibility(rate, self.noise)
+        return weight * count, weight * rate
 
     def leave(self, t: int, filtered: State) -> tuple[Tensor, Tensor]:
         """The p and the effective q of the step out of period t."""
@@ -81,6 +99,22 @@ class Period(NamedTuple):
 def update(state: State, count: Tensor, rate: Tensor) -> State:
     """Condition on y ~ Poisson(λ Θ): α' = α + y and β' = β + λ."""
     return State(state.alpha + count, state.beta + rate)
+
+
+@_also_in_numba
+def with_noise(state: State, noise: Tensor) -> State:
+    """The gamma with the two moments of Θ times a noise of variance v.
+
+    It has the same mean, and the shape α / (1 + v (α + 1)).
+    """
+    shrinkage = 1 + noise * (state.alpha + 1)
+    return State(state.alpha / shrinkage, state.beta / shrinkage)
+
+
+@_also_in_numba
+def credibility(rate: Tensor, noise: Tensor) -> Tensor:
+    """Bühlmann and Straub's weight of a period's count and rate: w = 1 / (1 + v λ)."""
+    return 1 / (1 + noise * rate)
 
 
 @_also_in_numba
@@ -117,7 +151,7 @@ def run_filter(counts: Array, rates: Array, dynamics: Dynamics) -> Iterator[Peri
     """Filter `counts` and `rates`, both (time, ...), one period at a time."""
     state = State(*np.broadcast_arrays(*dynamics.prior, rates[0])[:2])
     for t, (count, rate) in enumerate(zip(counts, rates, strict=True)):
-        filtered = update(state, count, rate)
+        filtered = update(state, *dynamics.weighted(count, rate))
         p, q = dynamics.leave(t, filtered)
         yield Period(state, filtered, p, q)
         if t + 1 < len(rates):
@@ -139,15 +173,15 @@ def last_predicted_state(counts: Array, rates: Array, dynamics: Dynamics) -> Sta
 
 
 def as_arrays(counts: Array, rates: Array, dynamics: Dynamics) -> tuple[Any, ...]:
-    """Counts, rates, beta0, p, q and `steady` as compiled loops take them: one value a draw."""
+    """The counts, the rates and the dynamics as compiled loops take them: one value a draw."""
 
     def along_draws(values: Tensor, ndim: int) -> Array:
         shape = np.broadcast_shapes(np.shape(values), (1,) * (ndim - 1) + rates.shape[-1:])
         return np.array(np.broadcast_to(values, shape), float, order="C")
 
-    beta0, p, q, steady = dynamics
+    beta0, p, q, steady, noise = dynamics
     parameters = along_draws(beta0, 2), along_draws(p, 3), along_draws(q, 3), float(steady)
-    return counts.astype(float), np.ascontiguousarray(rates), *parameters
+    return counts.astype(float), np.ascontiguousarray(rates), *parameters, along_draws(noise, 2)
 
 
 def _states(counts: Array, rates: Array, dynamics: Dynamics, kept: int) -> State:
@@ -166,6 +200,7 @@ def _fill_states(
     p: Array,
     q: Array,
     steady: float,
+    noise: Array,
 ) -> None:
     """Run the filter, and write each period's predicted state into `alpha` and `beta`.
 
@@ -174,7 +209,8 @@ def _fill_states(
     """
     periods, entities, draws = rates.shape
     for i in range(entities):
-        prior = beta0[i % len(beta0)]
+        prior, variance = beta0[i % len(beta0)], noise[i % len(noise)]
+        noisy = variance.any()
         for d in range(draws):
             alpha[0, i, d] = beta[0, i, d] = prior[d]
         for t in range(periods - 1):
@@ -184,8 +220,9 @@ def _fill_states(
             next_shapes, next_scales = alpha[following, i], beta[following, i]
             for d in range(draws):
                 state = State(shapes[d], scales[d])
+                w = credibility(rate[d], variance[d]) if noisy else 1.0
                 next_shapes[d], next_scales[d] = advance(
-                    state, count, rate[d], prior[d], p_now[d], q_now[d], steady
+                    state, w * count, w * rate[d], prior[d], p_now[d], q_now[d], steady
                 )
 
 
@@ -209,28 +246,32 @@ def nb_logpmf(count: Array, size: Array, odds: Array) -> Array:
 
 def log_terms(counts: Array, rates: Array, dynamics: Dynamics) -> Array:
     """Log p(count | earlier counts) for counts (time, entity) and rates (time, entity, draw)."""
-    alpha, beta = predicted_states(counts, rates, dynamics)
+    alpha, beta = dynamics.with_noise(predicted_states(counts, rates, dynamics))
     odds, by_cell = np.divide(rates, beta, out=beta), (counts.size, -1)
     terms = nb_logpmf(counts.ravel(), alpha.reshape(by_cell), odds.reshape(by_cell))
     terms = terms.reshape(rates.shape)
     if alpha[counts > 0].min(initial=1.0) < 1e-80:
-        terms += _below_floors(counts, rates, list(run_filter(counts[..., None], rates, dynamics)))
+        terms += _below_floors(counts, rates, dynamics)
     return terms
 
 
-def _below_floors(counts: Array, rates: Array, periods: list[Period]) -> Array:
+def _below_floors(counts: Array, rates: Array, dynamics: Dynamics) -> Array:
     """What the floors add to the terms, negated: the recursion again, on the log scale.
 
     The chance of a claim is proportional to α once α is tiny, so only log α needs mending.
     """
-    correction = np.zeros(rates.shape)
+    correction, periods = (
+        np.zeros(rates.shape),
+        list(run_filter(counts[..., None], rates, dynamics)),
+    )
     log_alpha, log_beta = np.log(periods[0].predicted)
     with np.errstate(divide="ignore"):
         for t, (predicted, _, p, q) in enumerate(periods):
             claimed = counts[t] > 0
             correction[t, claimed] = (log_alpha - np.log(predicted.alpha))[claimed]
-            log_alpha = np.logaddexp(log_alpha, np.log(counts[t, :, None]))
-            log_beta = np.logaddexp(log_beta, np.log(rates[t]))
+            count, rate = dynamics.weighted(counts[t, :, None], rates[t])
+            log_alpha = np.logaddexp(log_alpha, np.log(count))
+            log_beta = np.logaddexp(log_beta, np.log(rate))
             log_alpha = np.log(q) + np.logaddexp(np.log(p) + log_alpha, np.log1p(-p) + log_beta)
             log_beta = np.log(q) + log_beta
     return correction

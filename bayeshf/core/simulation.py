@@ -67,7 +67,9 @@ def draw_counts(
     state = dynamics.prior if state is None else state
     for t in range(periods):
         part, column = grid.period(t)
-        alpha, beta = (np.broadcast_to(values, (histories, paths)) for values in state)
+        alpha, beta = (
+            np.broadcast_to(values, (histories, paths)) for values in dynamics.with_noise(state)
+        )
         shared, last = (column[1:] == column[:-1]).any(), t + 1 == periods
         theta = rng.standard_gamma(alpha) / beta if shared else None
         claims, total = np.zeros((2, histories, paths))
@@ -83,7 +85,7 @@ def draw_counts(
                 claims += sum_by(counts, own, histories)
                 total += sum_by(rate, own, histories)
         if not last:
-            state = update(state, claims, total)
+            state = update(state, *dynamics.weighted(claims, total))
             state = evolve(state, *dynamics.leave(t, state))
 
 

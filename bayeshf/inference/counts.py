@@ -13,7 +13,7 @@ import xarray as xr
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.core.budgets import QUADRATURE_REFINEMENTS
-from bayeshf.core.classes import VarianceClass
+from bayeshf.core.classes import NO_NOISE_IF_INDEPENDENT, VarianceClass
 from bayeshf.data import size_limits
 from bayeshf.data.book import Partitions
 from bayeshf.data.panel.coords import panel_keys
@@ -57,9 +57,13 @@ class CountSpecification(Specification):
         given: Mapping[str, AnyPrior],
         calendar: str | None = None,
         summary: Summary | None = None,
+        noise: bool = False,
     ) -> None:
         check_choice("calendar", calendar, (None, WALK))
-        self.panels, self.variance, self.calendar = panels, variance, calendar
+        check_choice("noise", noise, (False, True))
+        if noise and variance.name == "independent":
+            raise DataError(NO_NOISE_IF_INDEPENDENT)
+        self.panels, self.variance, self.calendar, self.noise = panels, variance, calendar, noise
         self.schema: Schema = panels(attrgetter("schema"))[0]
         self.summary, self.given = summary or summarise(self.schema, panels), dict(given)
         # Pooled q make a funnel, and the coefficient of a level without claims is skewed.
@@ -88,7 +92,7 @@ class CountSpecification(Specification):
             )
         return Terms(
             schema.design,
-            RiskFactor(schema, self.variance, steps),
+            RiskFactor(schema, self.variance, steps, self.noise),
             Dispersion(
                 schema.design, summary.dispersion_covariates, summary.lines.dispersion_covariates
             ),
@@ -200,6 +204,8 @@ class CountSpecification(Specification):
             blocks += [by_step.sum(axis=0), by_step.ravel()][: len(walk.blocks)]
         others = 1 + np.mean(typical or [10.0]) / 10
         guess = regression_guess(likelihood, blocks, np.array(eta), float(others), {})
+        if self.noise:
+            guess.start[parameters.place["noise"]] = -2
         sigma = self.terms.risk.permanent_sd
         if sigma is None or "p" not in parameters.declared:
             return guess

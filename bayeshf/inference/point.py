@@ -102,9 +102,10 @@ def two_step(spec: CountSpecification) -> xr.DataTree:
     The GLM ignores that an entity's counts are dependent, and the second step ignores that η was
     estimated. A sandwich over entities, of both steps' scores, corrects the errors for both.
     """
-    if spec.schema.design.permanent or spec.schema.design.lines:
+    if spec.schema.design.permanent or spec.schema.design.lines or spec.noise:
         raise DataError(
-            "The two-step method is the paper's, and has no permanent factor and no lines. Use "
+            "The two-step method is the paper's, and has no permanent factor, lines or noise. "
+            "Use "
             'method="mle", "laplace" or "nuts".'
         )
     glm, loglik = _Loglik(spec, CLASSES["independent"]), _Loglik(spec, spec.variance)

@@ -158,6 +158,7 @@ def checked_arguments(
     steady: bool,
     permanent_sd: Tensor,
     nodes: int,
+    noise: Tensor = None,
 ) -> Arguments:
     """The arguments for rows none of whose counts is given, with their shapes checked."""
     histories, steps = (len(index.owner), 1), (len(index.steps), len(index.steps) + 1, 1)
@@ -170,6 +171,9 @@ def checked_arguments(
         steady=as_floats(float(steady)),
         given=np.zeros(0, "int64"),
         rule=quadrature.gauss_hermite(1 if permanent_sd is None else nodes),
+        noise=np.zeros(0)
+        if noise is None
+        else sized("noise", pt.atleast_1d(as_floats(noise)), [histories]),
         compiled=np.zeros(0),
         **lanes_of(index, index.span.start),
     )

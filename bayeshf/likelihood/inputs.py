@@ -16,9 +16,9 @@ inner = register_jitable(error_model="numpy", fastmath={"reassoc", "contract"})
 class KernelInput(NamedTuple):
     """The kernel's argument θ is these arrays end to end. Those that a model lacks are empty.
 
-    `slopes`, `line_walk`, `dispersion` and `beta0` have each line's values in turn. `walk` has the
-    step into each period after the first. `q` has one value, or one for each step, or is the mean
-    that `q_sd` and `q_offset` spread over the steps.
+    `slopes`, `line_walk`, `dispersion`, `beta0` and `noise` have each line's values in turn. `walk`
+    has the step into each period after the first. `q` has one value, or one for each step, or is
+    the mean that `q_sd` and `q_offset` spread over the steps.
     """
 
     slopes: Array
@@ -33,6 +33,7 @@ class KernelInput(NamedTuple):
     q_offset: Array
     steady: Array
     permanent_sd: Array
+    noise: Array
 
 
 class Rates(NamedTuple):

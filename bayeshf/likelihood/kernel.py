@@ -142,7 +142,7 @@ def add_loglik(
     given, grad = _parts(theta, edges), _parts(gradient, edges)
     q = inputs.q_of(given)
     d_step = inputs.filled(len(q), 0.0)
-    first = 0
+    first, noisy = 0, len(given.noise) > 0
     for number in range(len(depths)):
         block = _unpack(reals, indices, bounds[number])
         shape = depths[number], len(block.claims) // depths[number]
@@ -157,6 +157,7 @@ def add_loglik(
             spread(q, block.step).reshape(shape),
             given.p.reshape(()),
             given.steady.reshape(()),
+            spread(spread(given.noise, block.line), block.history) if noisy else given.noise,
             block.weight,
             block.claimed,
         )
@@ -172,6 +173,8 @@ def add_loglik(
         gather_back(cells.d_p, block.step, grad.p)
         gather_back(cells.d_q, block.step, d_step)
         gather_back(cells.terms, block.owner, own)
+        for i in range(len(cells.d_noise)):
+            grad.noise[block.line[block.history[i]]] += cells.d_noise[i]
     inputs.add_q(q, d_step, given, grad)
 
 
@@ -190,7 +193,8 @@ def _parts(v: Array, at: Array) -> KernelInput:
         v[at[8] : at[9]],
         v[at[9] : at[10]],
         v[at[10] : at[11]],
-        v[at[11] :],
+        v[at[11] : at[12]],
+        v[at[12] :],
     )
 
 

@@ -73,6 +73,7 @@ def integrated(
         filled(size, 0.0),
         filled(size, 0.0),
         filled(size, 0.0),
+        filled(len(lanes.noise), 0.0),
     )
     for k in range(nodes):
         z, factor, found = passes[k]
@@ -85,6 +86,8 @@ def integrated(
             mean.d_beta0[i] += weight * found.d_beta0[i]
             mean.d_p[i] += weight * found.d_p[i]
             mean.d_q[i] += weight * found.d_q[i]
+        for i in range(len(lanes.noise)):
+            mean.d_noise[i] += masses[k, block.owner[i]] * found.d_noise[i]
         for e in range(entities):
             d_sigma += masses[k, e] * block.sharing[e] * claims[e] * (z[e] - sigma)
     grad.permanent_sd[0] += d_sigma

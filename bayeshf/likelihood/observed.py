@@ -67,4 +67,7 @@ def _arguments(
     rate = pt.specify_shape(rate, len(panel))
     beta0 = pt.specify_shape(beta0, len(panel.owner)) if beta0.ndim else beta0
     q = pt.specify_shape(q, len(risk.steps)) if variance.by_step else q
-    return checked_arguments(panel, rate, beta0, p, q, variance.steady, sigma, risk.nodes)
+    noise = raw.get("noise")
+    if noise is not None and terms.design.lines:
+        noise = pt.specify_shape(noise[panel.dispersion_covariates.line], len(panel.owner))
+    return checked_arguments(panel, rate, beta0, p, q, variance.steady, sigma, risk.nodes, noise)

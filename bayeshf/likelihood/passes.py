@@ -10,6 +10,7 @@ from bayeshf.core import vectormath
 from bayeshf.core.arrays import Array
 from bayeshf.core.compiling import compiled_for_callers, made_from
 from bayeshf.core.linking import linked
+from bayeshf.core.recursion import State, credibility, with_noise
 
 SOURCES = ("core/recursion", "core/vectormath", "likelihood/scan", "likelihood/numba_bridge")
 """The other modules that the machine code is made from."""
@@ -23,10 +24,14 @@ class ByCell(NamedTuple):
     d_beta0: Array
     d_p: Array
     d_q: Array
+    d_noise: Array
 
 
 class PassInput(NamedTuple):
-    """What a pass takes besides the rates. The first four are (depth, width); see `Block`."""
+    """What a pass takes besides the rates. The first four are (depth, width); see `Block`.
+
+    `noise` is flat by cell. It is empty for a model without it, and so is its gradient.
+    """
 
     claims: Array
     carry: Array
@@ -34,13 +39,16 @@ class PassInput(NamedTuple):
     q: Array
     p: Array
     steady: Array
+    noise: Array
     weight: Array
     claimed: Array
 
 
 _GRID, _SCALAR = np.zeros((0, 0)), np.zeros(())
 ANY_REALS, ANY_INDICES = np.zeros(0), np.zeros(0, "uint32")
-ANY_LANES = PassInput(_GRID, _GRID, _GRID, _GRID, _SCALAR, _SCALAR, ANY_REALS, ANY_INDICES)
+ANY_LANES = PassInput(
+    _GRID, _GRID, _GRID, _GRID, _SCALAR, _SCALAR, ANY_REALS, ANY_REALS, ANY_INDICES
+)
 ANY_CELLS = ByCell(*[ANY_REALS] * len(ByCell._fields))
 """Examples, which give linked functions their types."""
 
@@ -50,10 +58,11 @@ ANY_CELLS = ByCell(*[ANY_REALS] * len(ByCell._fields))
 @made_from(*SOURCES)
 def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
     """Run the scan forwards for the terms, and with `gradient` backwards for the rest."""
-    shape = lanes.claims.shape
+    shape, noise = lanes.claims.shape, lanes.noise
+    added, claims = _weighted(rate, lanes.claims.ravel(), noise)
     cells = (
-        rate.reshape(shape),
-        lanes.claims,
+        added.reshape(shape),
+        claims.reshape(shape),
         lanes.carry,
         lanes.beta0,
         lanes.p,
@@ -61,15 +70,50 @@ def one_pass(lanes: PassInput, rate: Array, gradient: bool) -> ByCell:
         lanes.steady,
     )
     alpha, beta = _forward(*cells)
-    terms, d_alpha, d_beta, direct = _terms(lanes, alpha.ravel(), beta.ravel(), rate, gradient)
+    size, scale = _with_noise(alpha.ravel(), beta.ravel(), noise)
+    terms, d_alpha, d_beta, direct = _terms(lanes, size, scale, rate, gradient)
     if not gradient:
-        return ByCell(terms, terms, terms, terms, terms)
+        return ByCell(terms, terms, terms, terms, terms, terms)
+    d_noise, predicted = np.empty(len(noise)), alpha.ravel()
+    for i in range(len(noise)):  # back through `with_noise`
+        inverse = 1 / (1 + noise[i] * (predicted[i] + 1))
+        d_shrinkage = -(d_alpha[i] * size[i] + d_beta[i] * scale[i]) * inverse
+        d_alpha[i], d_beta[i] = d_alpha[i] * inverse + d_shrinkage * noise[i], d_beta[i] * inverse
+        d_noise[i] = d_shrinkage * (predicted[i] + 1)
     states = alpha, beta, d_alpha.reshape(shape), d_beta.reshape(shape)
-    later, d_beta0, d_p, d_q = _backward(*(cells + states))
-    through_states = later.ravel()
-    for i in range(len(direct)):
-        direct[i] += through_states[i]
-    return ByCell(terms, direct, d_beta0.ravel(), d_p.ravel(), d_q.ravel())
+    of_added, of_claims, d_beta0, d_p, d_q = _backward(*(cells + states))
+    d_added, d_claims, counts = of_added.ravel(), of_claims.ravel(), lanes.claims.ravel()
+    for i in range(len(noise)):  # back through `credibility`
+        w = credibility(rate[i], noise[i])
+        d_product = -(d_added[i] * rate[i] + d_claims[i] * counts[i]) * w * w
+        direct[i] += d_added[i] * w + d_product * noise[i]
+        d_noise[i] += d_product * rate[i]
+    for i in range(0 if len(noise) else len(direct)):
+        direct[i] += d_added[i]
+    return ByCell(terms, direct, d_beta0.ravel(), d_p.ravel(), d_q.ravel(), d_noise)
+
+
+@register_jitable(error_model="numpy")
+def _weighted(rate: Array, claims: Array, noise: Array) -> tuple[Array, Array]:
+    """w λ and w y, which are all that the scan needs to know of the noise."""
+    if not len(noise):
+        return rate, claims
+    added, counted = np.empty(len(rate)), np.empty(len(rate))
+    for i in range(len(rate)):
+        w = credibility(rate[i], noise[i])
+        added[i], counted[i] = w * rate[i], w * claims[i]
+    return added, counted
+
+
+@register_jitable(error_model="numpy")
+def _with_noise(alpha: Array, beta: Array, noise: Array) -> tuple[Array, Array]:
+    """The shape and the rate of each cell's Θ times its noise."""
+    if not len(noise):
+        return alpha, beta
+    size, scale = np.empty(len(alpha)), np.empty(len(alpha))
+    for i in range(len(alpha)):
+        size[i], scale[i] = with_noise(State(alpha[i], beta[i]), noise[i])
+    return size, scale
 
 
 @register_jitable(error_model="numpy")

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 
 from bayeshf.core.arrays import Tensor
-from bayeshf.core.recursion import State, advance
+from bayeshf.core.recursion import State, advance, credibility, with_noise
 
 SINGLE_CLAIMS = 8
 """Γ(α + y) / Γ(α) is a product. Its first factors cost a `log` each; `gammaln` does the rest."""
@@ -71,15 +71,25 @@ def forward(cells: Cells) -> State:
     return _scan(period, pt.arange(cells.rate.shape[0]), cells)
 
 
-def log_terms(cells: Cells) -> Tensor:
+def weighted(cells: Cells, noise: Tensor | None) -> Cells:
+    """The cells with w λ and w y, which are all that the recursion needs to know of a noise."""
+    if noise is None:
+        return cells
+    weight = credibility(cells.rate, noise)
+    return cells._replace(rate=weight * cells.rate, claims=weight * cells.claims)
+
+
+def log_terms(cells: Cells, noise: Tensor | None = None) -> Tensor:
     """Each cell's negative binomial log-likelihood, flat.
 
     It lacks y log λ − log y!, which belongs to the rows of a period and not to its Θ.
     """
-    given = [pt.as_tensor(value).astype("float64") for value in cells]
+    given = [pt.as_tensor(value).astype("float64") for value in weighted(cells, noise)]
     inputs = [pt.tensor(dtype="float64", shape=(None,) * value.ndim) for value in given]
     recursion = OpFromGraph(inputs, [*forward(Cells(*inputs))], pullback=_pullback, inline=True)
-    alpha, beta, rate, count = (x.ravel() for x in (*recursion(*given), cells.rate, cells.claims))
+    state = State(*recursion(*given))
+    state = state if noise is None else with_noise(state, noise)
+    alpha, beta, rate, count = (x.ravel() for x in (*state, cells.rate, cells.claims))
     early, rank, large = find_claims(count)
     after = beta + rate
     terms = (-alpha * pt.log1p(rate / beta))[early].inc(
@@ -90,7 +100,7 @@ def log_terms(cells: Cells) -> Tensor:
 
 
 def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:
-    """The gradients by cell in the rate, beta0, p and q, from `direct` ones in `predicted`.
+    """Each cell's gradients in its rate, count, beta0, p and q, from those in its state.
 
     This scan carries only the two adjoints of the state. PyTensor's own gradient of `forward`
     carries every parameter, and takes three times as long. Both are derived from `leave`.
@@ -108,7 +118,7 @@ def backward(cells: Cells, predicted: State, direct: State) -> list[Tensor]:
     later = State(*(path[pt.arange(depth - 1, -1, -1)] for path in upwards))
     d_alpha, d_beta, d_rate, d_beta0, d_p, d_q = _through(predicted, cells, later)
     afresh = pt.switch(cells.carry, 0, d_alpha + d_beta + direct.alpha + direct.beta)
-    return [d_rate, d_beta0 + afresh, d_p, d_q]
+    return [d_rate, d_alpha, d_beta0 + afresh, d_p, d_q]  # a count adds to α
 
 
 def _through(state: State, now: Cells, later: State) -> list[Tensor]:
@@ -122,8 +132,10 @@ def _through(state: State, now: Cells, later: State) -> list[Tensor]:
 
 def _pullback(inputs: list[Tensor], outputs: list[Tensor], direct: list[Tensor]) -> list[Tensor]:
     cells = Cells(*inputs)
-    rate, beta0, p, q = backward(cells, State(*outputs), State(*direct))
-    gradients = Cells(*map(pt.zeros_like, cells))._replace(rate=rate, beta0=beta0, p=p, q=q)
+    rate, claims, beta0, p, q = backward(cells, State(*outputs), State(*direct))
+    gradients = Cells(
+        rate, claims, pt.zeros_like(cells.carry), beta0, p, q, pt.zeros_like(cells.steady)
+    )
     return [g if value.ndim else g.sum() for g, value in zip(gradients, cells, strict=True)]
 
 

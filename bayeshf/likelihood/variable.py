@@ -16,9 +16,9 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
-from bayeshf.core.layout import Lanes, lay_in_lanes
+from bayeshf.core.layout import Lanes, Runs, lay_in_lanes
 from bayeshf.core.quadrature import TINY, Placement, Rule
-from bayeshf.core.recursion import State
+from bayeshf.core.recursion import State, with_noise
 from bayeshf.core.simulation import LARGEST_MEAN
 from bayeshf.data.panel.rows import RowIndex
 from bayeshf.likelihood import scan
@@ -33,10 +33,13 @@ _GRID_NODES, _GRID_SPACE = 32, 0.5
 class FactorPosterior:
     """Each entity's U given its counts. Each node is one more set of lanes for the scan.
 
-    `history` is each cell's, and `owner` each history's entity.
+    `history` and any `noise` are each cell's, and `owner` is each history's entity.
     """
 
-    def __init__(self, cells: Cells, history: Tensor, owner: Tensor, sigma: Tensor) -> None:
+    def __init__(
+        self, cells: Cells, history: Tensor, owner: Tensor, sigma: Tensor, noise: Tensor = None
+    ) -> None:
+        self.noise = noise
         self.cells, self.history, self.owner, self.sigma = cells, history, owner, sigma
         self.entities = owner.max() + 1
         self.claims = self._by_history(cells.claims)
@@ -48,10 +51,10 @@ class FactorPosterior:
     def mean_factor(self, rule: Rule) -> Tensor:
         """The mean of U Θ before each cell's count, with U given all counts."""
         z, log_mass = self._masses(rule)
-        lanes, place = self._lanes(z, rule.point.type.shape[0])
+        lanes, noise, place = self._lanes(z, rule.point.type.shape[0])
         factor = pt.exp(quadrature.log_factor(self.sigma, z))
         weighted = (pt.special.softmax(log_mass, axis=0) * factor).ravel()[place]
-        by_node = weighted * scan.forward(lanes).mean
+        by_node = weighted * scan.forward(scan.weighted(lanes, noise)).mean
         return by_node.reshape((by_node.shape[0], z.shape[0], -1)).sum(axis=1)
 
     def draw(self, rng: Tensor) -> tuple[Tensor, Tensor]:
@@ -75,20 +78,21 @@ class FactorPosterior:
     def _by_entity(self, values: Tensor) -> Tensor:
         return pt.zeros(self.entities, dtype="float64")[self.owner].inc(values)
 
-    def _lanes(self, z: Tensor, nodes: int) -> tuple[Cells, Tensor]:
-        """The cells at each z (node, entity) side by side, and their places in z."""
+    def _lanes(self, z: Tensor, nodes: int) -> tuple[Cells, Tensor, Tensor]:
+        """The cells and their noise at each z (node, entity) side by side, and their places."""
         lanes = Cells(*(pt.tile(x, (1, nodes)) if x.ndim else x for x in self.cells))
         entity = self.owner[self.history]
         place = entity[:, None] + self.entities * np.arange(nodes)[:, None]
         place = place.reshape((entity.shape[0], -1))
         factor = pt.exp(quadrature.log_factor(self.sigma, z)).ravel()[place]
-        return lanes._replace(rate=lanes.rate * factor), place
+        noise = None if self.noise is None else pt.tile(self.noise, (1, nodes))
+        return lanes._replace(rate=lanes.rate * factor), noise, place
 
     def _given(self, z: Tensor, nodes: int) -> Tensor:
         """The log-likelihood given z (node, entity), in the same shape."""
-        lanes, place = self._lanes(z, nodes)
+        lanes, noise, place = self._lanes(z, nodes)
         sums = pt.zeros(nodes * self.entities, dtype="float64")[place.ravel()].inc(
-            scan.log_terms(lanes)
+            scan.log_terms(lanes, noise)
         )
         of_claims = self._by_entity(self.claims) * quadrature.log_factor(self.sigma, z)
         return sums.reshape((nodes, -1)) + of_claims
@@ -102,7 +106,7 @@ class FactorPosterior:
         guess = quadrature.first_guess(self.sigma, *map(self._by_entity, readings))
 
         def step(centre: Tensor, scale: Tensor, left: Tensor, *inputs: Tensor) -> list[Tensor]:
-            inner = FactorPosterior(Cells(*inputs[:-3]), *inputs[-3:])
+            inner = FactorPosterior(Cells(*inputs[: len(cells)]), *inputs[len(cells) :])
 
             def loglik_at(points: list[Tensor]) -> list[Tensor]:
                 found = inner._given(pt.stack(points), len(points))
@@ -113,10 +117,11 @@ class FactorPosterior:
             )
             return [*now, left]
 
+        inputs = [*cells, self.history, self.owner, self.sigma]
         *paths, _ = pytensor.scan(
             step,
             outputs_info=[*guess, pt.full_like(guess.centre, quadrature.NEWTON_STEPS)],
-            non_sequences=[*cells, self.history, self.owner, self.sigma],
+            non_sequences=inputs if self.noise is None else [*inputs, self.noise],
             n_steps=_NEWTON_STEPS,
             return_updates=False,
         )
@@ -135,8 +140,8 @@ class Arguments(NamedTuple):
 
     `rate` is for all rows and `given` has the counts of the first ones. beta0 is by history, and p
     and q are by history and step, where an axis of length 1 stands for all. `entity` is by history.
-    Rows of one period lie below each other in the `lanes`, and `hold` stops Θ from moving between
-    them. `compiled` is the kernel's log-likelihood of the observed counts, or else empty.
+    So is `noise`, which is empty without one. `slots` lists the rows at each depth of the `lanes`.
+    `compiled` is the kernel's log-likelihood of the observed counts, or else empty.
     """
 
     rate: Tensor
@@ -146,9 +151,10 @@ class Arguments(NamedTuple):
     sigma: Tensor
     steady: Tensor
     given: Tensor
+    noise: Tensor
     compiled: Tensor
     entity: Tensor
-    hold: Tensor
+    slots: Tensor
     rule: quadrature.Rule
     lanes: Lanes
 
@@ -174,9 +180,9 @@ class Arguments(NamedTuple):
         return int(self.given.type.shape[0])
 
     def on_grid(self, by_row: Tensor) -> Tensor:
-        """The values of the first rows in their cells, and 0 in all others."""
+        """The sum in each cell of the values of the first rows."""
         cell = self.lanes.cell[: by_row.shape[0]]
-        flat = pt.zeros(self.lanes.history.size, dtype="float64")[cell].set(
+        flat = pt.zeros(self.lanes.history.size, dtype="float64")[cell].inc(
             by_row.astype("float64")
         )
         return flat.reshape(self.lanes.history.shape)
@@ -192,8 +198,6 @@ class Arguments(NamedTuple):
             return value[tuple(0 if single else index for index, single in axes)]
 
         rate, p, q = self.on_grid(rate), spread(self.p), spread(self.q)
-        if not all(self.hold.type.broadcastable):
-            p, q = pt.switch(self.hold, 1.0, p), pt.switch(self.hold, 1.0, q)
         # A history starts afresh in every cell up to its first observed one.
         observed = (rate > 0).astype("int64")
         earlier = pt.cumsum(observed, axis=0) - observed
@@ -201,8 +205,16 @@ class Arguments(NamedTuple):
         beta0 = spread(self.beta0[:, None])
         return scan.Cells(rate, self.on_grid(count), carry, beta0, p, q, self.steady)
 
+    @property
+    def cell_noise(self) -> Tensor | None:
+        """The variance of each cell's noise, if the model has one."""
+        if self.noise.type.shape == (0,):
+            return None
+        single = self.noise.type.shape == (1,)
+        return self.noise[pt.zeros_like(self.lanes.history) if single else self.lanes.history]
+
     def factor_posterior(self, cells: scan.Cells) -> FactorPosterior:
-        return FactorPosterior(cells, self.lanes.history, self.entity, self.sigma)
+        return FactorPosterior(cells, self.lanes.history, self.entity, self.sigma, self.cell_noise)
 
     @property
     def given_cells(self) -> scan.Cells:
@@ -215,7 +227,9 @@ class Arguments(NamedTuple):
         if self.permanent:
             total = self.factor_posterior(cells).loglik(self.rule)
         else:
-            total = pt.zeros(entity.max() + 1, dtype="float64")[entity].inc(scan.log_terms(cells))
+            total = pt.zeros(entity.max() + 1, dtype="float64")[entity].inc(
+                scan.log_terms(cells, self.cell_noise)
+            )
         y = count.astype("float64")
         by_row = y * pt.log(pt.switch(y > 0, rate, 1.0)) - pt.gammaln(y + 1)
         owner = entity[lanes.cell[: count.shape[0]]]
@@ -227,38 +241,49 @@ class Arguments(NamedTuple):
         if self.permanent:
             by_cell = self.factor_posterior(cells).mean_factor(self.rule)
         else:
-            by_cell = scan.forward(cells).mean
+            by_cell = scan.forward(scan.weighted(cells, self.cell_noise)).mean
         return by_cell.ravel()[self.lanes.cell[self.known :]]
 
     def draw(self, rng: Tensor) -> tuple[Tensor, Tensor]:
         """Draw the counts of the rows that are not given. The next generator comes first."""
-        lanes, cells = self.lanes, self.cells(self.rate, self.given)
-        is_given = self.on_grid(pt.ones(self.known, dtype="float64"))
+        lanes, rate, noise = self.lanes, self.rate, self.cell_noise
         if self.permanent:
             rng, factor = self._draw_factor(rng)
-            cells = cells._replace(rate=cells.rate * factor[self.entity[lanes.history]])
+            rate = rate * factor[self.entity[lanes.history.ravel()[lanes.cell]]]
+        cells, is_given = self.cells(rate, self.given), self.on_grid(pt.ones(self.known))
+        rows, width = lanes.cell.type.shape[0], lanes.history.type.shape[1]
+        # An unused slot names one more row, whose rate is 0.
+        slot_rate = pt.concatenate([rate, [0]])[self.slots]
+        slot_lane = pt.concatenate([lanes.cell % width, [0]])[self.slots]
 
         def period(
-            t: Tensor, alpha: Tensor, beta: Tensor, rng: Tensor, rate: Tensor
+            t: Tensor, alpha: Tensor, beta: Tensor, rng: Tensor, *inputs: Tensor
         ) -> list[Tensor]:
-            now = cells._replace(rate=rate).at(t)
-            alpha, beta = scan.enter(State(alpha, beta), now)
-            rng, gamma = pt.random.gamma(alpha, scale=1.0, rng=rng, return_next_rng=True)
-            mean = pt.minimum(now.rate * gamma / beta, LARGEST_MEAN)
+            now, own_rate = Cells(*inputs[:-1]).at(t), inputs[-1][t]
+            state = seen = scan.enter(State(alpha, beta), now)
+            if noise is not None:
+                seen = with_noise(state, noise[t])
+            rng, gamma = pt.random.gamma(seen.alpha, scale=1.0, rng=rng, return_next_rng=True)
+            mean = pt.minimum(own_rate * (gamma / seen.beta)[slot_lane[t]], LARGEST_MEAN)
             rng, drawn = pt.random.poisson(mean, rng=rng, return_next_rng=True)
-            count = pt.switch(is_given[t], now.claims, drawn)
-            return [*scan.leave(State(alpha, beta), now._replace(claims=count)), rng, drawn]
+            total = pt.zeros_like(now.rate)[slot_lane[t]].inc(drawn)
+            now = now._replace(claims=pt.switch(is_given[t], now.claims, total))
+            return [
+                *scan.leave(state, scan.weighted(now, None if noise is None else noise[t])),
+                rng,
+                drawn,
+            ]
 
-        first = pt.ones(lanes.history.type.shape[1:], dtype="float64")
+        first = pt.ones(width, dtype="float64")
         *_, next_rng, counts = pytensor.scan(
             period,
             sequences=[pt.arange(lanes.history.shape[0])],
             outputs_info=[first, first, rng, None],
-            non_sequences=[cells.rate],  # or the scan would take in the drawing of U
+            non_sequences=[*cells, slot_rate],  # or the scan would take in the drawing of U
             return_updates=False,
         )
-        rows = lanes.cell.type.shape[0] - self.known
-        return next_rng, pt.specify_shape(counts.ravel()[lanes.cell[self.known :]], rows)
+        by_row = pt.zeros(rows + 1, dtype="int64")[self.slots.ravel()].set(counts.ravel())
+        return next_rng, pt.specify_shape(by_row[self.known : rows], rows - self.known)
 
     def _draw_factor(self, rng: Tensor) -> tuple[Tensor, Tensor]:
         if self.known:
@@ -270,19 +295,18 @@ class Arguments(NamedTuple):
 
 def lanes_of(index: RowIndex, first_step: int) -> dict[str, Any]:
     """The `Arguments` that place some rows. Parameters by step count from `first_step`."""
-    history, step = index.histories.history, index.step - first_step
-    repeat = np.r_[False, (np.diff(history) == 0) & (np.diff(step) == 0)]
-    pushed = step + np.cumsum(repeat)  # each repeat pushes all later rows down by one cell
+    step = index.step - first_step
     # PyTensor takes an axis of length 1 to broadcast, which breaks its rewrites of the scan.
-    lanes, size = lay_in_lanes(history, pushed, least=2), pushed.max() + 1
-    repeats = (history * size + pushed)[repeat]
-    own_step = lanes.step - np.searchsorted(repeats, lanes.history * size + lanes.step, "right")
+    lanes = lay_in_lanes(index.histories.history, step, least=2)
+    cell, (depth, width) = index.in_table_order(lanes.cell), lanes.history.shape
+    order = np.argsort(cell, kind="stable")
+    at_depth = Runs(cell[order] // width, depth)
+    slots = np.full((depth, max(int(at_depth.size.max()), 2)), len(cell))
+    slots[np.arange(slots.shape[1]) < at_depth.size[:, None]] = order
     return {
         "entity": np.unique(index.owner, return_inverse=True)[1],
-        "hold": lanes.place(np.roll(repeat, -1)) if repeat.any() else np.zeros((1, 1)),
-        "lanes": lanes._replace(
-            cell=index.in_table_order(lanes.cell), step=own_step.clip(0, max(step.max() - 1, 0))
-        ),
+        "slots": slots,
+        "lanes": lanes._replace(cell=cell, step=lanes.step.clip(0, max(step.max() - 1, 0))),
     }
 
 
@@ -291,7 +315,7 @@ class HarveyFernandesRV(SymbolicRandomVariable):
 
     name = "harvey_fernandes"
     extended_signature = (
-        "[rng],[size],(m),(e),(a,b),(c,d),(),(),(g),(j),(h),(u,v),(k),(k),(m),(t,w),(t,w),(t,w)"
+        "[rng],[size],(m),(e),(a,b),(c,d),(),(),(g),(i),(j),(h),(u,v),(k),(k),(m),(t,w),(t,w),(t,w)"
         "->[rng],(n)"
     )
     _print_name = ("HarveyFernandes", "\\operatorname{HarveyFernandes}")
@@ -321,6 +345,7 @@ class HarveyFernandesRV(SymbolicRandomVariable):
         return self.rv_op(*parameters, index=self.index, **kwargs)
 
     def dist_params(self, node: Any) -> list[Tensor]:
-        """The rate, beta0, p, q and any σ, without the constants that place the rows."""
+        """The rate, beta0, p, q and any σ and noise, without the constants that place the rows."""
         arguments = Arguments.of(*node.inputs[2:])
-        return list(arguments[: 5 if arguments.permanent else 4])
+        shown = list(arguments[: 5 if arguments.permanent else 4])
+        return shown if arguments.cell_noise is None else [*shown, arguments.noise]

@@ -20,10 +20,10 @@ class RowForecasts(NamedTuple):
     Attributes
     ----------
     state
-        The gamma law of the whole risk factor U Θ. It mixes over draws, over values of U and,
-        further than a step ahead, over simulated counts in between.
+        The gamma law of the whole risk factor U Θ, times any noise. It mixes over draws, over
+        values of U and, further than a step ahead, over simulated counts in between.
     theta_mean, theta_variance
-        The moments of U Θ. They are exact given each draw and U.
+        Its moments, which are exact given each draw and U.
     weight
         The probability of each component.
     history, entity

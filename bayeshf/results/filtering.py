@@ -81,7 +81,8 @@ def in_turn[R](
         members, owner, grid = from_the_start(history, entities)
         window, found = draws.window(history, grid, history.dispersion_covariates[members]), []
         for periods, mixture, weights in stretches(draws, window, owner, len(grid.step)):
-            alpha, beta = predicted_states(*mixture.given(window.head(periods.stop)))
+            given = mixture.given(window.head(periods.stop))
+            alpha, beta = given.dynamics.with_noise(predicted_states(*given))
             part = grid.during(periods)
             parts = split_rates(draws, history, part, how, draws.components)
             for at, rates in parts if len(part.row) else ():

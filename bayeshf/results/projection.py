@@ -141,8 +141,9 @@ def _pieces(
 ) -> Iterator[RowForecasts]:
     """The distributions of a few entities' rows, period by period.
 
-    The mean m of Θ and the variance s of α / β over the paths are exact. With β̃ = β + λ they follow
-    m' = p m + 1 − p and s' = p² (s + λ m / (β β̃)).
+    The mean m of Θ and the variance s of α / β over the paths are exact. With a noise of variance v
+    and β̃ = β + w λ, they follow m' = p m + 1 − p and s' = p² (s + w² E Var(Y | past) / β̃²), where
+    E Var(Y | past) = λ m + λ² ((1 + v) m / β + v (s + m²)).
     """
     members, owner = future.entity_histories.items(entities)
     mixture = draws.mixture(future.past, future.known[entities]).of(owner)
@@ -151,20 +152,23 @@ def _pieces(
     mean, spread = state.mean, np.zeros(state.beta.shape)
     branch = partial(_repeat, copies=branches, width=mean.shape[1])
     for t in range(len(grid.step)):
+        seen, within = dynamics.with_noise(state), mean / state.beta
+        if dynamics.noise.any():
+            within += dynamics.noise * (within + spread + mean**2)
         period = grid.during(range(t, t + 1))
-        columns = period.cell
         together = None if future.user_row is None else future.user_row[future.position[period.row]]
         parts = split_rates(draws, future, period, how, mean.shape[1], together)
-        for at, rate in parts if len(columns) else ():
-            rows, column, rate = period.row[at], columns[at], mixture.tiled(rate)
-            lasting, beta, now = factor[column], state.beta[column], mean[column]
+        for at, rate in parts if len(period.row) else ():
+            rows, column, rate = period.row[at], period.cell[at], mixture.tiled(rate)
+            # Most often each history has one row, and a slice then spares a copy of every array.
+            own = slice(None) if np.array_equal(column, np.arange(len(members))) else column
             yield RowForecasts(
                 position=future.position[rows],
                 rate=branch(rate) if t else rate,
-                state=State(state.alpha[column], beta / lasting),
-                theta_mean=now * lasting,
-                theta_variance=(now / beta + spread[column]) * lasting**2,
-                weight=weight[column],
+                state=State(seen.alpha[own], seen.beta[own] / factor[own]),
+                theta_mean=mean[own] * factor[own],
+                theta_variance=(within[own] + spread[own]) * factor[own] ** 2,
+                weight=weight[own],
                 history=members[column],
                 entity=future.entity[rows],
                 branches=branches if t else 1,
@@ -172,13 +176,20 @@ def _pieces(
         if t + 1 == len(grid.step):
             return
         if t == 0:
-            mean, spread, factor, weight = map(branch, (mean, spread, factor, weight / branches))
-            dynamics, state = dynamics.map(branch), State(*map(branch, state))
+            mean, spread, within = map(branch, (mean, spread, within))
+            factor, weight, dynamics = (
+                branch(factor),
+                branch(weight / branches),
+                dynamics.map(branch),
+            )
+            state, seen = (State(*map(branch, each)) for each in (state, seen))
         rate = branch(mixture.tiled(draws.cell_rates(future, period)[0])) * factor
         levels = _shared_uniforms(grid.step[t], rate.shape[1])
-        filtered = update(state, nb_quantile(levels, state.alpha, rate / state.beta), rate)
+        count, added = dynamics.weighted(nb_quantile(levels, seen.alpha, rate / seen.beta), rate)
+        filtered = update(state, count, added)
         p, q = dynamics.leave(t, filtered)
-        spread = p**2 * (spread + rate * mean / (state.beta * filtered.beta))
+        of_count = added * dynamics.weighted(mean + rate * within, rate)[0]
+        spread = p**2 * (spread + of_count / filtered.beta**2)
         mean, state = p * mean + (1 - p), evolve(filtered, p, q)
 
 

@@ -103,13 +103,15 @@ def _filtered(
         t, column = np.nonzero(inside[first:stop])
         if len(t):
             given, cells = mixture.given(window.head(stop)), (first + t, column)
-            state = State(*(values[cells] for values in predicted_states(*given)))
+            state = predicted_states(*given)
             if lag:
-                state = update(state, given.counts[cells][:, None], given.rates[cells])
+                state = update(
+                    state, *given.dynamics.weighted(given.counts[..., None], given.rates)
+                )
             own = mixture.of(column)._replace(
                 weight=weights[first + t + lag - periods.start, column]
             )
-            state = State(state.alpha, state.beta / own.factor)
+            state = State(state.alpha[cells], state.beta[cells] / own.factor)
             ends = gamma_quantiles(state, levels, own.weight)
             yield cells, _columns(state.mean, state.mean / state.beta, ends, own)
 

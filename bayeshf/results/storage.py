@@ -49,6 +49,7 @@ def contents(
         "reported": list(schema.reported.items()),
         "variance": spec.variance.name,
         "calendar": spec.calendar,
+        "noise": spec.noise,
         "ids": history.ids.tolist(),
         **netcdf.note_parts(notes),
     }
@@ -86,7 +87,13 @@ def restore(stored: Contents, version: int) -> tuple[CountSpecification, list[No
     panel = history.select(~history.added) if history.added.any() else history
     variance, priors = variance_class(settings["variance"]), netcdf.stored_priors(settings)
     with collected():  # these were given when the model was made
-        spec = CountSpecification(Partitions(panel), variance, priors, settings["calendar"])
+        spec = CountSpecification(
+            Partitions(panel),
+            variance,
+            priors,
+            settings["calendar"],
+            noise=settings.get("noise", False),
+        )
     spec.terms = spec.terms.with_risk(nodes=settings["nodes"])
     later = {
         name.removeprefix("later_"): v for name, v in arrays.items() if name.startswith("later_")

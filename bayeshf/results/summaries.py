@@ -187,7 +187,7 @@ def weaknesses(spec: CountSpecification, tree: xr.DataTree) -> Iterator[Note]:
     centre = {name: np.median(v, axis=0, keepdims=True) for name, v in draws.values.items()}
     pair = {name: np.repeat(values, 2, axis=0) for name, values in centre.items()}
     pair["beta0"][1] = 1e15
-    for name in draws.parameters.of_part("permanent_sd"):
+    for name in [*draws.parameters.of_part("permanent_sd"), *draws.parameters.of_part("noise")]:
         pair[name][1] = 0.0
     if "q" in pair:
         pair["q"][1] = 1.0

@@ -115,7 +115,7 @@ def _score(panel: Panel, draws: Draws, period: int) -> Array:
         grid = histories.grid(members, np.full(len(members), period + 1 - depth), depth)
         mixture = draws.mixture(panel, entities).of(owner)
         window = mixture.given(draws.window(panel, grid, panel.dispersion_covariates[members]))
-        alpha, beta = last_predicted_state(*window)
+        alpha, beta = window.dynamics.with_noise(last_predicted_state(*window))
         count, rate = window.counts[-1, :, None], window.rates[-1]
         share = rate / (beta + rate)
         expected = (alpha + count) * share

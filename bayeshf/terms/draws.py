@@ -240,7 +240,11 @@ class Draws:
 
     def dynamics(self, step: Array, histories: DispersionRows, started: Array) -> Dynamics:
         """The dynamics on a grid of calendar steps. A state stands still until it has `started`."""
-        return self.terms.risk.dynamics(self.values, self.beta0(histories), step, started)
+        dynamics = self.terms.risk.dynamics(self.values, self.beta0(histories), step, started)
+        if not self.terms.risk.noise:
+            return dynamics
+        by_line = self.part("noise")[:, 0]
+        return dynamics._replace(noise=by_line[histories.line if len(by_line) > 1 else 0])
 
     def window(self, panel: Panel, grid: Grid, histories: DispersionRows) -> Window:
         """The counts, rates and dynamics of the part of a panel that lies on `grid`."""

@@ -33,6 +33,8 @@ class RiskFactor(Term):
     ----------
     steps
         The steps between the fitted periods. A single period has the one that follows it.
+    noise
+        Whether each period's rate has a white noise, whose variance differs by line.
     nodes
         The largest quadrature over U that any entity has needed.
     pool_q
@@ -42,6 +44,7 @@ class RiskFactor(Term):
     schema: Schema
     variance: VarianceClass
     steps: range
+    noise: bool = False
     nodes: int = quadrature.NODES[0]
     pool_q: bool = True
 
@@ -55,21 +58,23 @@ class RiskFactor(Term):
 
     def parameters(self, context: Context) -> list[Parameter]:
         choose, variance = context.choose, self.variance
-        declared = [self._beta0(choose)]
+        declared = [self._by_line(choose, "beta0", Prior("LogNormal", mu=0, sigma=1.5))]
         if variance.p is None:
             declared.append(choose.scalar("p", _UNIFORM, SHARE, part="p", closed=(True, True)))
         if variance.by_step:
             declared += self._q_by_step(choose)
         elif variance.q is None:
             declared.append(choose.scalar("q", _UNIFORM, SHARE, part="q", closed=(False, True)))
+        if self.noise:
+            declared.append(self._by_line(choose, "noise", Prior("LogNormal", mu=-2, sigma=2)))
         if name := self.permanent_sd:
             declared.append(choose.scalar(name, _PERMANENT_SD, POSITIVE, part="permanent_sd"))
         return declared
 
-    def _beta0(self, choose: Choices) -> Parameter:
-        """Declare beta0 of the average entity, in each line."""
+    def _by_line(self, choose: Choices, name: str, default: Prior) -> Parameter:
+        """Declare a positive parameter that has a value in each line."""
         design = self.schema.design
-        one = choose.scalar("beta0", Prior("LogNormal", mu=0, sigma=1.5), POSITIVE, part="beta0")
+        one = choose.scalar(name, default, POSITIVE, part=name)
         if not design.lines:
             return one
         priors = one.priors * design.line_count

@@ -42,16 +42,6 @@ def test_an_influential_entity_is_named_and_corrected():
     rate = np.array([oracles.rates(rows, eta) for eta in posterior["eta"][::4]])
     terms = oracles.nb(posterior["beta0"][::4, None], rate).logpmf(2).sum(axis=1)
     exact = logsumexp(terms) - np.log(len(terms))
-    print(
-        exact,
-        [
-            (
-                fit.loo(h, 1).elpd_i.sel(entity="P003").item(),
-                fit.loo(h, 1).pareto_k.sel(entity="P003").item(),
-            )
-            for h in (None, "refit", "moment-match")
-        ],
-    )
     assert fit.loo().elpd_i.sel(entity="P003") > exact + 1.5
     for how in ("refit", "moment-match"):
         loo = fit.loo(how, random_seed=1)

@@ -146,6 +146,5 @@ def test_a_falling_deductible_on_the_property_fund(data_folder):
         formula, data[past], entity="PolicyNum", time="Year", priors={"f(Deduct)": falling}
     )
     fit = model.fit(random_seed=1, progressbar=False)
-    print(fit.score(data[~past]), fit.effects("f(Deduct)"), fit.warnings, fit.tree.posterior.attrs)
     assert fit.score(data[~past])["log_score"] == pytest.approx(-1147.3, abs=1)
     assert fit.effects("f(Deduct)").loc[25_000, "relativity"] == pytest.approx(0.26, abs=0.03)

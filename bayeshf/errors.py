@@ -105,6 +105,15 @@ def without(*codes: str) -> Iterator[None]:
         pass_on(note for note in notes if note.code not in codes)
 
 
+FROM_IDATA = "Make a fit of PyMC's draws with model.from_idata(idata)."
+
+
+def refuse_tree(name: str, value: Any) -> None:
+    """Refuse xarray's draws in place of a fit. This module loads without xarray."""
+    if type(value).__module__.startswith("xarray."):
+        raise DataError(f"`{name}` takes a fit, not a {type(value).__name__}. {FROM_IDATA}")
+
+
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise DataError(f"`{name}` is one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -19,8 +19,8 @@ napoleon_use_rtype = False
 CONTENTS = {
     "Start": ["renewal", "glossary"],
     "Guides": [
-        *("model", "terms", "data", "records", "fitting", "checks", "forecasts", "severity"),
-        *("pricing", "command-line", "saved-fits", "cluster"),
+        *("model", "terms", "data", "records", "fitting", "own-model", "checks", "forecasts"),
+        *("severity", "pricing", "command-line", "saved-fits", "cluster"),
     ],
     "Notebooks": ["../notebooks/*"],
     "Reference": ["api", "reference", "development"],

@@ -15,6 +15,7 @@ from bayeshf.core.simulation import draw_counts
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.rows import Panel
+from bayeshf.errors import refuse_tree
 from bayeshf.fit import Fit, Seed
 from bayeshf.inference.specification import POINT_METHODS
 from bayeshf.model import Model
@@ -61,6 +62,7 @@ def holdout(
     >>> hf.checks.holdout(fit, later, random_seed=1).index[0]
     'total claims'
     """
+    refuse_tree("fit", fit)
     forecaster, new = fit.forecaster.extrapolating(extrapolation), as_table(new)
     count = outcomes(forecaster.schema, new)
     simulated = simulate_rows(
@@ -95,6 +97,7 @@ def period_totals(fit: Fit, level: float = 0.9) -> pd.DataFrame:
     >>> hf.checks.period_totals(fit).index.tolist()
     [2006, 2007, 2008, 2009, 2010]
     """
+    refuse_tree("fit", fit)
     return periods.period_totals(fit.forecaster, level)
 
 
@@ -126,6 +129,7 @@ def replicated(
     >>> bool(0.05 < table.loc["total claims", "p_above"] < 0.95)
     True
     """
+    refuse_tree("fit", fit)
     return _whole_histories(fit.forecaster.history, _thinned(fit, draws), level, random_seed)
 
 
@@ -207,6 +211,7 @@ def serial_dependence(
     >>> hf.checks.serial_dependence(fit, lags=2, draws=100).index.tolist()
     [0, 1, 2]
     """
+    refuse_tree("fit", fit)
     rng = np.random.default_rng(random_seed)
     return autocovariance(fit.forecaster.history, _thinned(fit, draws), lags, level, rng)
 
@@ -234,6 +239,7 @@ def prior_sensitivity(fit: Fit) -> pd.DataFrame:
     """
     import arviz as az
 
+    refuse_tree("fit", fit)
     if fit.method in POINT_METHODS:
         raise ValueError(f"A fit by {fit.method} uses no priors. Fit with NUTS or Laplace.")
     way = "Call pm.stats.compute_log_prior on the draws of pymc_model, then az.psense_summary."

@@ -11,7 +11,7 @@ from bayeshf.core.sharing import keeping_filters
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.learning import Request, learn_panel
-from bayeshf.errors import DataError, Note, about, collected, pass_on, warn
+from bayeshf.errors import FROM_IDATA, DataError, Note, about, collected, pass_on, warn
 from bayeshf.fit import Fit, Seed
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.model import Model, model_of
@@ -53,7 +53,9 @@ def compare(
     'constant'
     """
     if not isinstance(fits, Mapping) or not all(isinstance(fit, Fit) for fit in fits.values()):
-        raise TypeError('Give a dict of fits by name, such as {"constant": fit, "shared": other}.')
+        raise TypeError(
+            'Give a dict of fits by name, such as {"constant": fit, "shared": other}. ' + FROM_IDATA
+        )
     _same_data({name: fit.model for name, fit in fits.items()})
     loos = {name: fit.loo(correct, random_seed) for name, fit in fits.items()}
     table = ranking(loos)

@@ -8,7 +8,7 @@ import pandas as pd
 from bayeshf.data.columns import as_table, find, finite, numbers
 from bayeshf.data.records.layout import RecordLayout
 from bayeshf.data.records.preparation import prepare
-from bayeshf.errors import DataError, about, collected
+from bayeshf.errors import DataError, about, collected, refuse_tree
 from bayeshf.fit import Fit, Seed
 from bayeshf.pricing import changes, outcomes
 from bayeshf.severity.fit import SeverityFit
@@ -67,6 +67,8 @@ def holdout_costs(
     >>> bool(abs(costs.actual.sum() - of_2011.Amount.sum()) < 0.01)
     True
     """
+    refuse_tree("fit", fit)
+    refuse_tree("severity", severity)
     if not isinstance(severity, SeverityFit):
         raise DataError("`severity` is the result of hf.Severity(...).fit(), on earlier claims.")
     new, roles = as_table(new), fit.forecaster.schema.roles

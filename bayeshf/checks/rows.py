@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import as_table, find
+from bayeshf.errors import refuse_tree
 from bayeshf.fit import Fit, Seed
 from bayeshf.results import rowchecks
 from bayeshf.results.distributions import Columns, RowForecasts, tails
@@ -16,6 +17,7 @@ from bayeshf.results.distributions import Columns, RowForecasts, tails
 def _rows(
     fit: Fit, new: Any, extrapolation: str, function: Callable[[RowForecasts, Array], Columns]
 ) -> pd.DataFrame:
+    refuse_tree("fit", fit)
     return rowchecks.rows(fit.forecaster.extrapolating(extrapolation), new, function)
 
 
@@ -174,6 +176,7 @@ def actual_vs_expected(
     >>> hf.checks.actual_vs_expected(fit, later, by="EntityType").index[0]
     'City'
     """
+    refuse_tree("fit", fit)
     data = fit.forecaster.history.to_frame() if new is None else as_table(new)
     segment = find(data, by, "the segment")
     return rowchecks.by_segment(_means(fit, new, extrapolation), segment)

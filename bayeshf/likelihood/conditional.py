@@ -16,8 +16,9 @@ from bayeshf.data import labels
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import RowIndex
 from bayeshf.errors import DataError
-from bayeshf.likelihood.distribution import as_floats, sized
+from bayeshf.likelihood.distribution import as_floats, as_rate, sized
 from bayeshf.likelihood.keys import key_table, later_index, shape_of
+from bayeshf.likelihood.labelled import by_label
 from bayeshf.likelihood.variable import Arguments, HarveyFernandesRV, lanes_of
 
 _FEWEST_NODES = 25
@@ -61,6 +62,7 @@ def conditional(
         Only where `observed` has one for each entity or step, the values for the new ones. The
         first axis is by entity in sorted order: the new ones, or all that have later rows. The last
         axis of p and q is by step: the new ones, or all from the first observed period.
+        Values that are labelled by the ids are matched by label, as in `HarveyFernandes`.
     q_star, q_star_star
         The paper's sequences, in place of `p` and `q`.
     dims : str, optional
@@ -85,18 +87,22 @@ def conditional(
     """
     model = pm.modelcontext(None)
     fitted, past = _observed(model, observed)
-    rate = as_floats(rate)
-    if rate.ndim != 1:
-        raise DataError("`rate` has one value for each later row.")
+    rate = as_rate(rate)
     table = key_table(rate, entity, line, time)
     later = later_index(past, table)
     index, kept = past.extended(later)
+    priced = _in_sorted_order(table, later, index)
+    ordered = partial(_ordered, past, index, priced)
+    beta0 = ordered("beta0", beta0)
+    p, q = ordered("p", p, fitted.p), ordered("q", q, fitted.q)
     if q_star is not None or q_star_star is not None:
+        q_star = ordered("q_star", q_star, fitted.p, fitted.q)
+        q_star_star = ordered("q_star_star", q_star_star, fitted.p, fitted.q)
         p, q, _ = resolve(None, p, q, q_star, q_star_star)
     rate = sized("rate", rate, [(len(table),)])
     counts = pt.as_tensor(model.rvs_to_values[observed]).astype("int64")
     nodes = max(fitted.rule.point.type.shape[0], _FEWEST_NODES) if fitted.permanent else 1
-    extended = partial(_extended, past, index, _in_sorted_order(table, later, index))
+    extended = partial(_extended, past, index, priced)
     arguments = fitted._replace(
         rate=pt.concatenate([fitted.rate[kept], rate]),
         beta0=extended("beta0", fitted.beta0[:, None], beta0)[:, 0],
@@ -110,11 +116,22 @@ def conditional(
     if isinstance(dims, str) and dims not in model.dim_lengths:
         model.add_coord(dims, np.arange(len(table)))
     variable = HarveyFernandesRV.rv_op(*arguments.flat, index=index)
-    variable = model.register_rv(variable, name, dims=(dims,) if isinstance(dims, str) else dims)
+    _record(model, variable, name, (dims,) if isinstance(dims, str) else dims)
     factor = _mean_factor(arguments)
     pm.Deterministic(f"{name}_factor", factor, dims=dims)
     pm.Deterministic(f"{name}_mean", rate * factor, dims=dims)
     return variable
+
+
+def _record(model: pm.Model, variable: Tensor, name: str, dims: tuple[str] | None) -> None:
+    """Add the later counts to the model as a derived quantity.
+
+    As a free variable they would be a parameter that the posterior lacks, on which
+    `pm.compute_log_likelihood` fails. `pm.Deterministic` would record a copy, which has no density.
+    """
+    variable.name = model.name_for(name)
+    model.add_named_variable(variable, dims)
+    model.deterministics.append(variable)
 
 
 def _mean_factor(arguments: Arguments) -> Tensor:
@@ -142,6 +159,19 @@ def _in_sorted_order(table: pd.DataFrame, later: RowIndex, index: RowIndex) -> A
     history = index.history_of(later.entity[first], later.line[first])
     ranks = [labels.as_labels(table[name])[0] for name in ("line", "entity") if name in table]
     return history[np.lexsort([rank[later.position[first]] for rank in ranks] or [history])]
+
+
+def _ordered(
+    past: RowIndex, index: RowIndex, priced: Array, name: str, more: Tensor, *fitted: Tensor
+) -> Tensor:
+    """Put labelled values in the order of `priced`.
+
+    New histories need one, and so do all others if a `fitted` parameter by step gets new steps.
+    """
+    steps, new_steps = index.span[-1] - past.span.start, index.span[-1] - past.span[-1]
+    new = past.history_of(index.owner, index.line[index.histories.start])[priced] < 0
+    goes_on = new_steps > 0 and any(not each.type.broadcastable[1] for each in fitted)
+    return by_label(name, more, index, priced, new | goes_on, (1, new_steps, steps, steps + 1))
 
 
 def _extended(

@@ -1,5 +1,6 @@
 """The PyMC distribution."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from bayeshf.core.arrays import Tensor
 from bayeshf.core.classes import check_ranges, resolve
 from bayeshf.data.panel.rows import Roles, RowIndex
 from bayeshf.errors import DataError, warn
-from bayeshf.likelihood.keys import USE_CONDITIONAL, index_of, key_table, shape_of
+from bayeshf.likelihood.keys import USE_CONDITIONAL, by_row, index_of, key_table, shape_of
+from bayeshf.likelihood.labelled import by_label
 from bayeshf.likelihood.op import is_loglik_of
 from bayeshf.likelihood.variable import Arguments, HarveyFernandesRV, lanes_of
 
@@ -38,6 +40,8 @@ class HarveyFernandes(Discrete):
     beta0
         A scalar, or one value for each entity. With `line`, that is one for each entity and line
         that has a row, in sorted order; p and q then count their first axis in the same way.
+        A Series, dict, DataFrame or DataArray that is indexed by the ids is matched by label, and
+        so is a model variable whose `dims` has them as coords. That holds for p and q too.
     entity, time
         Each row's id and period, as plain data. Without `entity` the rows are one series, and
         without `time` each entity's rows follow one another.
@@ -73,8 +77,10 @@ class HarveyFernandes(Discrete):
     rv_op = HarveyFernandesRV.rv_op
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
-        if isinstance(observed, np.ndarray | pd.Series | list | tuple):
-            table = pd.DataFrame({name: observed})
+        if observed is not None and not isinstance(observed, pt.Variable):
+            if not isinstance(observed, pd.Series | np.ma.MaskedArray):
+                observed = np.asarray(observed)
+            table = pd.DataFrame({name: by_row("observed", observed)})
             count, _, given = Roles(name, None, "", None).outcomes(table)
             if not given.all():
                 raise DataError(
@@ -103,15 +109,22 @@ class HarveyFernandes(Discrete):
         nodes: int = 13,
         **kwargs: Any,
     ) -> Tensor:
-        p, q, steady = resolve(variance, p, q, q_star, q_star_star)
+        rate = as_rate(rate)
+        index = index_of(key_table(rate, entity, line, time), repeats)
+        histories, steps = np.arange(len(index.owner)), (1, len(index.steps), len(index.steps) + 1)
+        ordered = partial(
+            by_label, index=index, histories=histories, needed=histories >= 0, steps=steps
+        )
+        dynamics = {"p": p, "q": q, "q_star": q_star, "q_star_star": q_star_star}
+        p, q, steady = resolve(variance, *(ordered(*each) for each in dynamics.items()))
+        beta0 = ordered("beta0", beta0)
         named = {"beta0": beta0, "p": p, "q": q}
         check_ranges(**{k: v for k, v in named.items() if not isinstance(v, pt.TensorVariable)})
-        rate, beta0, p, q = (as_floats(value) for value in (rate, beta0, p, q))
-        if rate.ndim != 1 or beta0.ndim > 1 or max(p.ndim, q.ndim) > 2:
-            raise ValueError("`rate` has one value a row, beta0 at most 1 axis, p and q at most 2.")
+        beta0, p, q = (as_floats(value) for value in (beta0, p, q))
+        if beta0.ndim > 1 or max(p.ndim, q.ndim) > 2:
+            raise ValueError(f"beta0 has at most 1 axis, and p and q at most 2. {_AXES}")
         if permanent_sd is not None and (as_floats(permanent_sd).ndim or nodes < 3):
             raise ValueError("`permanent_sd` is one value for all entities, and needs 3 `nodes`.")
-        index = index_of(key_table(rate, entity, line, time), repeats)
         _warn_if_ambiguous(index, p=p, q=q)
         arguments = checked_arguments(index, rate, beta0, p, q, steady, permanent_sd, nodes)
         return super().dist(arguments.flat, index=index, **kwargs)
@@ -178,6 +191,18 @@ def checked_arguments(
 def as_floats(value: Tensor) -> Tensor:
     symbolic = isinstance(value, pt.TensorVariable)
     return pt.as_tensor(value if symbolic else np.asarray(value, float)).astype("float64")
+
+
+def as_rate(rate: Tensor) -> Tensor:
+    """Return λ by row as a tensor. Plain numbers are checked now, and a graph's when it runs."""
+    if not isinstance(rate, pt.TensorVariable):
+        rate = by_row("rate", np.ma.filled(np.ma.asarray(rate, float), np.nan))
+        if len(wrong := np.flatnonzero(~np.isfinite(rate) | (rate < 0))):
+            raise DataError(
+                f"`rate` must be finite and 0 or more, but row {wrong[0]} has {rate[wrong[0]]:g}. "
+                "It is the expected count, so take exp() of a linear predictor."
+            )
+    return by_row("rate", as_floats(rate))
 
 
 def sized(name: str, value: Tensor, allowed: list[tuple[int, ...]]) -> Tensor:

@@ -105,6 +105,17 @@ def key_table(rate: Tensor, entity: Any, line: Any, time: Any) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Index(values) for name, values in given.items()})
 
 
+def by_row(name: str, value: Tensor) -> Tensor:
+    """Return a value that has one axis, and refuse any other."""
+    if value.ndim != 1:
+        raise DataError(
+            f"`{name}` has one value for each row of a long table, but it has {value.ndim} axes. "
+            "Flatten a table of entities by periods with .ravel(), and give each row's `entity` "
+            "and `time`. Repeat a single value for each row."
+        )
+    return value
+
+
 def _in_turn(entity: Array, line: Array) -> Array:
     """The steps of rows that have no time, where those of a history follow one another."""
     return pd.Series(entity).groupby([entity, line]).cumcount().to_numpy()

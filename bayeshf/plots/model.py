@@ -14,7 +14,7 @@ from bayeshf.data import labels
 from bayeshf.data.columns import as_table
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.rows import Schema
-from bayeshf.errors import DataError
+from bayeshf.errors import DataError, refuse_tree
 from bayeshf.fit import Fit
 from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
 from bayeshf.pricing.totals import Totals
@@ -87,13 +87,15 @@ def history(
             sums = later.groupby(roles.time, sort=False)[added].sum()
             later = sums.reset_index().rename(columns={"pure_premium": "mean"})
             fan, step = pd.concat([fan, later]), np.r_[step, time_axis.steps(later[roles.time])]
-        label = "50%, 80% and 95% intervals" if level == _FAN[0] else None
+        label = "50%, 80% and 95% of the rate" if level == _FAN[0] else None
         ax.fill_between(
             step, fan["lower"], fan["upper"], color=MODEL, alpha=0.16, lw=0, label=label
         )
     ax.plot(step, fan["mean"], color=MODEL, label="with experience")
     ax.plot(step, fan["prior_mean"], "--", color=GUIDE, label="a priori")
-    ax.plot(step, fan["count"], "o", color=DATA, markersize=4, clip_on=False, label="observed")
+    ax.plot(
+        step, fan["count"], "o", color=DATA, markersize=4, clip_on=False, label="observed count"
+    )
     if ahead is not None:
         ax.axvline(step[len(past) - 1] + 0.5, color=ACCENT, linewidth=1, linestyle=":")
     ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // 9 + 1)
@@ -103,6 +105,7 @@ def history(
 
 
 def _schema(fit: Fit) -> Schema:
+    refuse_tree("fit", fit)
     return fit.spec.schema
 
 
@@ -138,6 +141,7 @@ def relativities(fit: Fit, ax: Axes | None = None, level: float = 0.9) -> Axes:
     --------
     >>> ax = hf.plots.relativities(fit)
     """
+    refuse_tree("fit", fit)
     table = fit.summary(level).iloc[: len(fit.model.coefficients)]
     table = table.loc[
         ~table.index.str.fullmatch("(.*: )?Intercept"), ["estimate", "lower", "upper"]

@@ -35,9 +35,15 @@ def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     --------
     >>> ax = hf.plots.effects(fit.effects("calendar"))
     """
-    index, name = table.index, table.index.name or ""
-    if index.nlevels > 1:
+    if table.index.nlevels > 1:
         return _by_line(table, ax)
+    ax = _one_term(table, ax)
+    ax.collections[-1].set_label("interval of the relativity")
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+
+
+def _one_term(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    index, name = table.index, table.index.name or ""
     ordered = index.dtype.kind in "iuf" or isinstance(index, pd.PeriodIndex)
     # A walk starts at no effect. Other whole numbers are the ids of policies.
     if not ordered or (
@@ -49,7 +55,7 @@ def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     x = index.to_numpy() if curve else _name_periods(ax, index)
     ax.axhline(1, color=GUIDE, linewidth=1)
     ax.fill_between(x, table["lower"], table["upper"], color=BAND, linewidth=0)
-    ax.plot(x, table["relativity"], "-" if curve or len(x) > 30 else "o-", color=MODEL)
+    ax.plot(x, table["relativity"], "-" if len(x) > 30 else "o-", color=MODEL)
     if curve and x.min() > 0 and x.max() > 50 * x.min():
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter(FuncFormatter(_short))
@@ -62,11 +68,12 @@ def effects(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def _by_line(table: pd.DataFrame, ax: Axes | None) -> Axes:
     for number, (line, own) in enumerate(table.groupby(level=0, sort=False)):
-        ax = effects(own.droplevel(0), ax)
+        ax = _one_term(own.droplevel(0), ax)
         ax.lines[-1].set(color=f"C{number}", label=literal(line))
         ax.collections[-1].set(facecolor=f"C{number}", alpha=0.12)
     assert ax is not None
-    return legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))
+    title = "Bands are of\nthe relativity"
+    return legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), title=title)
 
 
 def _short(value: float, _: object = None) -> str:
@@ -112,7 +119,12 @@ def period_totals(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax = axes(ax, xlabel=table.index.name, ylabel="Claims")
     x, held = _name_periods(ax, table.index), table["held"].to_numpy()
     ax.vlines(
-        x, table["lower"], table["upper"], BAND, linewidth=min(12, 200 / len(x)), label="interval"
+        x,
+        table["lower"],
+        table["upper"],
+        BAND,
+        linewidth=min(12, 200 / len(x)),
+        label="interval of the count",
     )
     ax.plot(x[held], table["observed"][held], "o", color=DATA, label="observed")
     if not held.all():
@@ -144,7 +156,12 @@ def tail(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax, xlabel="Amount", ylabel="Share of claims that reach it", xscale="log", yscale="log"
     )
     ax.fill_between(
-        table.index, table["lower"], table["upper"], color=BAND, linewidth=0, label="interval"
+        table.index,
+        table["lower"],
+        table["upper"],
+        color=BAND,
+        linewidth=0,
+        label="interval of the share",
     )
     ax.plot(table.index, table["mean"], color=MODEL, label="Pareto tail")
     ax.plot(table.index, table["observed"], ".", color=DATA, label="observed")

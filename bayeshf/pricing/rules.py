@@ -12,7 +12,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.columns import column_name, find, fold, listing, non_negative
 from bayeshf.data.formula.design import Design
-from bayeshf.errors import DataError, check_choice
+from bayeshf.errors import DataError, check_choice, refuse_tree
 from bayeshf.severity.costs import CostModel, Costs
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.payments import GivenCosts, Layer, LayerEnds, checked_ends
@@ -48,6 +48,7 @@ class Pricing:
     adjust: Mapping[str, Mapping[Any, float]] | None = None
 
     def __post_init__(self) -> None:
+        refuse_tree("severity", self.severity)
         if isinstance(self.severity, Severity):
             raise DataError("The severity is not fitted yet. Give the result of its fit().")
         if not isinstance(self.severity, str | SeverityFit):

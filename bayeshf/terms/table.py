@@ -73,4 +73,6 @@ class LookupTable(Term):
         )
 
     def effects(self, values: Values, book: Partitions) -> list[pd.DataFrame]:
-        return [pd.DataFrame(values[self.block].T, self.labels)]
+        """Give numbers as floats, by which a plot tells a curve from the ids of levels."""
+        at = self.labels.astype(float) if self.labels.dtype.kind == "i" else self.labels
+        return [pd.DataFrame(values[self.block].T, at)]

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayeshf.cluster import on_new_rows, whole_panel
 from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import as_table
+from bayeshf.data.panel.horizon import next_periods
 from bayeshf.errors import Note, pass_on
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.inference.specification import POINT_METHODS
@@ -185,13 +187,44 @@ class Fit[Model](FitBase):
 
     # Later periods
 
+    def future(self, horizon: int = 1) -> pd.DataFrame:
+        """The rows of the next periods, for the entities of the last one.
+
+        Each keeps its last covariates and exposure. A `FitWarning` names any that have changed
+        within entities, whose later values are yours to fill in.
+
+        Parameters
+        ----------
+        horizon : int
+            How many periods to make.
+
+        Returns
+        -------
+        DataFrame
+            Rows to forecast, by entity and period. Periods are written as the fitted ones were.
+
+        Examples
+        --------
+        >>> table = pd.DataFrame({"Month": ["2024-11", "2024-12"], "Sold": [4, 6]})
+        >>> model = hf.Model("Sold ~ 1", table, entity=None, time="Month", variance="shared")
+        >>> model.fit("laplace", random_seed=1).future(2).Month.tolist()
+        ['2025-01', '2025-02']
+        """
+        forecaster = self.forecaster
+        return next_periods(forecaster.schema, forecaster.panels, forecaster.span, horizon)
+
     def forecast(
-        self, new: pd.DataFrame, level: float = 0.9, *, extrapolation: str = "flag"
+        self,
+        new: pd.DataFrame,
+        level: float = 0.9,
+        *,
+        extrapolation: str = "flag",
+        quantiles: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The predictive distribution of each row's count, with parameter uncertainty.
 
         Over several periods, the earlier ones' counts are integrated out. A period without a row
-        is a gap.
+        is a gap, so give a row for every period up to the last that you need, as `future` does.
 
         Parameters
         ----------
@@ -202,6 +235,8 @@ class Fit[Model](FitBase):
             The probability that each interval holds.
         extrapolation : {"flag", "clip"}
             Whether to hold each numeric covariate within its fitted range.
+        quantiles : list of float, optional
+            Further quantiles of each count. Those of 0.1 and 0.5 are the columns `q0.1` and `q0.5`.
 
         Returns
         -------
@@ -218,9 +253,9 @@ class Fit[Model](FitBase):
         >>> bool((table.prior_mean * table.factor - table["mean"]).abs().max() < 1e-9)
         True
         """
-        return on_new_rows(
-            self.forecaster.extrapolating(extrapolation), forecast.forecast, new, level
-        )
+        forecaster = self.forecaster.extrapolating(extrapolation)
+        levels = forecast.checked_quantiles(quantiles)
+        return on_new_rows(forecaster, forecast.forecast, new, level, levels)
 
     def score(self, new: pd.DataFrame, *, extrapolation: str = "flag") -> pd.Series:
         """How the forecast of later rows did against their counts.
@@ -433,7 +468,7 @@ class Fit[Model](FitBase):
         severity: float | str | SeverityFit = 1.0,
         *,
         severity_cv: float = 0.0,
-        by: str | None = None,
+        by: str | Sequence[str] | None = None,
         random_seed: Seed = None,
         extrapolation: str = "flag",
         layer: LayerEnds | None = None,
@@ -453,8 +488,9 @@ class Fit[Model](FitBase):
         severity_cv : float
             With a number or a column, the coefficient of variation of gamma claims. A fitted
             severity has its own spread.
-        by : str, optional
-            A column of segments, or that of the line. Each value gets its own total.
+        by : str or list of str, optional
+            Columns of segments, such as the line. Each combination gets its own total. With the
+            entity's column, that is each entity's sum over a lead time.
         random_seed : int or Generator, optional
             Makes the result repeatable.
         extrapolation : {"flag", "clip"}

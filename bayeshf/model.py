@@ -15,9 +15,9 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.classes import check_ranges, variance_class
 from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import column_names
+from bayeshf.data.panel.cautions import warn_of_counts
 from bayeshf.data.panel.learning import Request
 from bayeshf.data.panel.rows import Roles
-from bayeshf.data.panel.summary import warn_of_counts
 from bayeshf.errors import DataError, Note, pass_on
 from bayeshf.fit import Fit
 from bayeshf.inference.counts import CountSpecification
@@ -54,7 +54,8 @@ class Model:
     formula : str
         `"count ~ covariates"`, in formulaic's notation. It may add smooths `s(x)`, tables `f(x)`
         that a prior of yours fills, `offset(...)`, and random effects `(1 | column)`, whose levels
-        are partially pooled. With the entity's column, that is the permanent factor.
+        are partially pooled. With the entity's column, that is the permanent factor. `trend()`,
+        `season(cycle)` and `fourier(cycle, k)` follow the periods, and need no column.
     data : DataFrame
         One row for each entity and period, in any order: a pandas, Polars, Arrow or Dask table. An
         absent row, an empty count, and zero exposure without claims all mean "not observed".
@@ -141,7 +142,7 @@ class Model:
             learn_panels(request, data), chosen, as_priors(priors), calendar, noise=noise
         )
         self.spec.try_priors()
-        warn_of_counts(self.spec.schema, self.spec.summary)
+        warn_of_counts(self.spec.schema, self.spec.summary, self.spec.panels)
 
     def __repr__(self) -> str:
         spec = self.spec

@@ -19,6 +19,7 @@ import pandas as pd
 import bayeshf as hf
 from benchmarks.common import SIX_FORMULA, SIX_TERMS, read, six_covers
 from benchmarks.money import money
+from benchmarks.panels import PROTOCOLS, WEEKLY
 from benchmarks.runner import Runner, table
 
 LINES = ("IM", "BC", "PN", "PO", "CN", "CO")
@@ -162,8 +163,28 @@ def drifting(run: Runner) -> None:
     table("Where risks drift", ["", "Without the factor", "With it", "GPBoost"], lines)
 
 
+def panels(run: Runner) -> None:
+    """Long panels, beside statsforecast's AutoETS."""
+    lines = []
+    for name, protocol in PROTOCOLS.items():
+        paper, noisy = (run("panels.ours", name, noise) for noise in (False, True))
+        ets = run("panels.ets", name)
+        scores = paper["score"], noisy["score"], ets["score"], ets["cut"]
+        seconds = f"{noisy['cpu']:.0f} s against {ets['cpu']:.0f} s"
+        lines.append([f"{name}, {protocol.score}", *(f"{x:.4f}" for x in scores), seconds])
+    header = ["", "Without noise", "With noise", "AutoETS", "Cut at 0", "Processor time"]
+    table("Several periods ahead", header, lines)
+    baseline = run("panels.own_quantiles", "Car parts")["score"]
+    table("Each part's own deciles", ["", "WQL"], [["Car parts", f"{baseline:.4f}"]])
+    lines = [
+        [name, *(f"{run('panels.weekly', name, noise)['score']:.3f}" for noise in (False, True))]
+        for name in WEEKLY
+    ]
+    table("One week ahead", ["", "Without noise", "With noise"], lines)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (totals, policies, drifting, money)}
+    parts = {part.__name__: part for part in (totals, policies, drifting, money, panels)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.backtests", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--peers", default=sys.executable, help="a Python that has peers.txt")

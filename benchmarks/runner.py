@@ -48,7 +48,7 @@ class Runner:
     ) -> Figures:
         module, name = job.split(".")
         print(job, *arguments[1:], file=sys.stderr, flush=True)
-        started, peers = time.time(), module in ("peers", "rivals")
+        started, peers = time.time(), module in ("peers", "rivals") or job == "panels.ets"
         command = f"benchmarks.{module}", name, *arguments
         printed = self.python(*command, cache=release or cache, release=release, peers=peers)
         figures = json.loads(printed.splitlines()[-1])

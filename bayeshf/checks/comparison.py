@@ -1,22 +1,36 @@
 """Which class is better: on policyholders left out, and on periods left out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.core.arrays import Array
 from bayeshf.core.sharing import keeping_filters
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import listing
+from bayeshf.data.panel.future import extend
+from bayeshf.data.panel.horizon import check_horizon
 from bayeshf.data.panel.learning import Request, learn_panel
-from bayeshf.errors import FROM_IDATA, DataError, Note, about, collected, pass_on, warn
+from bayeshf.errors import (
+    FROM_IDATA,
+    DataError,
+    Note,
+    about,
+    check_choice,
+    collected,
+    pass_on,
+    warn,
+)
 from bayeshf.fit import Fit, Seed
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.model import Model, model_of
 from bayeshf.results import forecast
 from bayeshf.results.loo import as_elpd, ranking, unreliable
+from bayeshf.results.updating import carried_through
 
 
 @keeping_filters
@@ -82,7 +96,7 @@ def _same_data(models: Mapping[str, Model]) -> None:
     for name, other in others:
         if other.fingerprint != panel.fingerprint:
             sizes = [
-                f"{len(p):,} rows, {len(p.ids):,} entities, {p.count.sum():,.0f} claims"
+                f"{len(p):,} rows, {len(p.ids):,} entities, a total of {p.count.sum():,.0f}"
                 for p in (panel, other)
             ]
             raise DataError(
@@ -119,9 +133,11 @@ def backtest(
     method: str = "nuts",
     *,
     extrapolation: str = "flag",
+    horizon: int = 1,
+    refit: bool = True,
     **kwargs: Any,
 ) -> Backtest:
-    """Leave-future-out: for each period, refit on all earlier ones and score its forecast.
+    """Leave-future-out: forecast each period from earlier ones alone, and score that forecast.
 
     Parameters
     ----------
@@ -133,6 +149,11 @@ def backtest(
         As for `Model.fit`.
     extrapolation : {"flag", "clip"}
         Whether to hold each numeric covariate within its fitted range.
+    horizon : int
+        Each period is forecast from the data that ends so many periods before it.
+    refit : bool
+        If false, the parameters are fitted once, before the first forecast. Each entity's state
+        still takes in the later counts, as in `Fit.update`.
     **kwargs
         The method's options.
 
@@ -154,24 +175,25 @@ def backtest(
     _same_data(models)
     panel = next(iter(models.values())).spec.panel
     time_axis, steps = panel.schema.time_axis, np.unique(panel.step)
-    if isinstance(periods, int):
+    check_horizon(horizon, range(0))
+    check_choice("refit", refit, (True, False))
+    possible = steps[steps - horizon >= steps[0]]
+    if isinstance(periods, Integral):
         targets = steps[-periods:] if periods > 0 else steps[:0]
     else:
         targets = np.unique(time_axis.steps(pd.Series(list(periods), name="periods")))
-    if not len(targets) or not np.isin(targets, steps[1:]).all():
+    if not len(targets) or not np.isin(targets, possible).all():
         raise DataError(
             "A backtest forecasts periods that have rows, and earlier ones to fit to. "
             "Choose from "
-            f"{listing(time_axis.labels(steps[1:]), 10) or 'none: there is one period'}."
+            f"{listing(time_axis.labels(possible), 10) or 'none: there are too few periods'}."
         )
-    options = {"progressbar": False, **kwargs}
+    plan = _Plan(method, {"progressbar": False, **kwargs}, extrapolation, horizon, refit)
     rows = pd.concat(
         {
-            (name, time_axis.label(step)): _fold(
-                name, model.spec, step, method, extrapolation, options
-            )
+            (name, time_axis.label(step)): scores
             for name, model in models.items()
-            for step in targets
+            for step, scores in _folds(name, model.spec, targets, plan)
         },
         names=["model", panel.schema.roles.time, "unit"],
     )
@@ -195,24 +217,43 @@ def backtest(
     )
 
 
-def _fold(
-    name: str,
-    spec: CountSpecification,
-    step: int,
-    method: str,
-    extrapolation: str,
-    options: dict[str, Any],
-) -> pd.DataFrame:
-    """Row scores of one period, indexed by the unit of comparison."""
-    panel = spec.panel
-    data, context = panel.to_frame(), f"{name}, forecasting {panel.schema.time_axis.label(step)}"
-    with about(context), collected():
-        earlier = learn_panel(Request.of(panel.schema), data[panel.step < step])
-        fold = CountSpecification(Partitions(earlier), spec.variance, spec.given, spec.calendar)
-        fit = model_of(fold).fit(method, **options)
-        rows = forecast.row_scores(
-            fit.forecaster.extrapolating(extrapolation), data[panel.step == step]
-        )
-    for note in fit.warnings:
-        pass_on([Note.of(note.code, f"{context}: {note}")])
-    return rows.set_axis((panel.entity if len(panel.ids) > 1 else panel.step)[panel.step == step])
+class _Plan(NamedTuple):
+    """The arguments of a backtest that every fold shares."""
+
+    method: str
+    options: dict[str, Any]
+    extrapolation: str
+    horizon: int
+    refit: bool
+
+
+def _folds(
+    name: str, spec: CountSpecification, targets: Array, plan: _Plan
+) -> Iterator[tuple[int, pd.DataFrame]]:
+    """Each target step with its rows' scores, indexed by the unit of comparison."""
+    panel, fit = spec.panel, None
+    data, step = panel.to_frame(), panel.step
+    unit = panel.entity if len(panel.ids) > 1 else step
+    for target in targets:
+        context = f"{name}, forecasting {panel.schema.time_axis.label(target)}"
+        known, fresh = step <= target - plan.horizon, plan.refit or fit is None
+        with about(context), collected():
+            if fresh or fit is None:
+                fit = _refitted(spec, data[known], plan)
+            forecaster = fit.forecaster.extrapolating(plan.extrapolation)
+            if (since := known & (step >= forecaster.span.stop)).any():
+                history = extend(forecaster.history, data[since], forecaster.clip, None)
+                forecaster = carried_through(fit.forecaster, history)[0]
+            # The periods in between have rows, so that they are unknown and not gaps.
+            ahead = ~known & (step <= target)
+            rows = forecast.row_scores(forecaster.extrapolating(plan.extrapolation), data[ahead])
+        if fresh:
+            pass_on(Note.of(note.code, f"{context}: {note}") for note in fit.warnings)
+        yield target, rows[step[ahead] == target].set_axis(unit[step == target])
+
+
+def _refitted(spec: CountSpecification, data: pd.DataFrame, plan: _Plan) -> Fit:
+    """The same model, learned and fitted anew on other rows."""
+    panels = Partitions(learn_panel(Request.of(spec.schema), data))
+    fold = CountSpecification(panels, spec.variance, spec.given, spec.calendar, noise=spec.noise)
+    return model_of(fold).fit(plan.method, **plan.options)

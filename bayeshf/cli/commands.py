@@ -24,6 +24,7 @@ from bayeshf.pricing.tariff import explain
 from bayeshf.results import export
 from bayeshf.results.distributions import tails
 from bayeshf.results.files import check_folder, check_writable
+from bayeshf.results.forecast import checked_quantiles
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.entry import define
@@ -31,7 +32,7 @@ from bayeshf.studies.findings import as_study
 from bayeshf.studies.folder import FILES
 from bayeshf.studies.result import load
 from bayeshf.studies.run import Run
-from bayeshf.studies.settings import KEYS, MODEL, READING, SAMPLER
+from bayeshf.studies.settings import KEYS, MODEL, READING, SAMPLER, number_or_text
 
 
 def demo(given: dict[str, Any]) -> None:
@@ -113,6 +114,10 @@ def quote(given: dict[str, Any]) -> None:
 
 def forecast(given: dict[str, Any]) -> None:
     _check_outputs(given)
+    if ("new" in given) == ("horizon" in given):
+        raise DataError(
+            "Give either a file of rows to forecast, or `horizon` for the next periods."
+        )
     table = _from_study(given, quoting=False) if given["saved"].is_dir() else _from_fit(given)
     _write(table, given.get("output"))
 
@@ -139,12 +144,16 @@ def _write(table: pd.DataFrame, output: Path | None) -> None:
         typer.echo(export.as_csv(table).encode(), nl=False)  # as UTF-8, whatever the pipe's own is
         return
     export.write_table(table, output)
-    money = f", premiums {table['premium'].sum():,.2f}" if "premium" in table else ""
-    console.say(f"Wrote {output}: {len(table):,} rows, {table['mean'].sum():,.1f} claims{money}.")
+    total = f"an expected count of {table['mean'].sum():,.1f}"
+    if "premium" in table:
+        total = f"{table['mean'].sum():,.1f} claims, premiums {table['premium'].sum():,.2f}"
+    console.say(f"Wrote {output}: {len(table):,} rows, {total}.")
 
 
 def _from_study(given: dict[str, Any], quoting: bool) -> pd.DataFrame:
-    if unused := list(_some(given, ("update", "reported", "severity_fit", "scheduler"))):
+    if unused := list(
+        _some(given, ("update", "reported", "severity_fit", "scheduler", "horizon", "quantiles"))
+    ):
         raise DataError(
             f"`{unused[0]}` is for a saved fit, and {given['saved']} is a study. Give its fit.nc, "
             "or to take in a new year run a new study with --previous."
@@ -166,6 +175,9 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
         raise DataError("`explain` needs all rows in one process. Leave out `scheduler`.")
     level, pricing = given["level"], _pricing(given)
     extrapolation = given.get("extrapolation", "flag")
+    quantiles = _quantiles(given, pricing)
+    if "horizon" in given and "scheduler" in given:
+        raise DataError("`horizon` makes its rows in this process. Leave out `scheduler`.")
     if "reported" in given and "update" not in given:
         raise DataError("--reported is for the periods of --update. Give both, or neither.")
     result = _load(given["saved"], Fit, "claim counts")
@@ -176,9 +188,12 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
         result = result.update(rows, reported=given.get("reported"), extrapolation=extrapolation)
     forecaster = result.forecaster.extrapolating(extrapolation)
     with _cluster(given), console.stage("Forecasting"):
-        new = _read(given["new"], roles, given, labels, lazily="scheduler" in given)
+        if "horizon" in given:
+            new = result.future(given["horizon"])
+        else:
+            new = _read(given["new"], roles, given, labels, lazily="scheduler" in given)
         if pricing is None:
-            table = result.forecast(new, level, extrapolation=extrapolation)
+            table = result.forecast(new, level, extrapolation=extrapolation, quantiles=quantiles)
         else:
             table = priced(forecaster, new, pricing, level, with_counts=True)
         table = table.compute() if "scheduler" in given else table
@@ -194,6 +209,14 @@ def _from_fit(given: dict[str, Any]) -> pd.DataFrame:
 
 def _some(given: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: given[name] for name in names if name in given}
+
+
+def _quantiles(given: dict[str, Any], pricing: Pricing | None) -> list[float]:
+    if "quantiles" not in given:
+        return []
+    if pricing is not None:
+        raise DataError("`quantiles` are of the counts. Ask for them without the premium options.")
+    return checked_quantiles([number_or_text(text) for text in given["quantiles"].split(",")])
 
 
 def _pricing(given: dict[str, Any]) -> Pricing | None:

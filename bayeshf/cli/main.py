@@ -209,10 +209,17 @@ def fit(
 def forecast(
     saved: Annotated[Path, Argument(metavar="FIT", help="A study's folder, or a saved fit.")],
     new: Annotated[
-        Path, Argument(metavar="NEW", help="Records like the study's, or rows of later periods.")
-    ],
+        Path | None,
+        Argument(metavar="NEW", help="Records like the study's, or rows of later periods."),
+    ] = None,
     output: Table = None,
     level: Level = 0.9,
+    horizon: Annotated[
+        int | None, Option(help="In place of NEW, so many periods after the last fitted one.")
+    ] = None,
+    quantiles: Annotated[
+        str | None, Option(help="Further quantiles of each count, as 0.1,0.5,0.9.")
+    ] = None,
     update: Annotated[
         Path | None, Option(help="First take in this file's later periods, with their counts.")
     ] = None,
@@ -233,9 +240,12 @@ def forecast(
 
     Example: bayeshf forecast study policies.csv -o premiums.csv --explain steps.csv
 
+    Example: bayeshf forecast fit.nc --horizon 12 --quantiles 0.1,0.5,0.9
+
     Example: bayeshf forecast fit.nc renewals.csv --severity 4000 --loading 0.1 -o premiums.xlsx
     """
     settings |= {"update": update, "severity_fit": severity_fit, "scheduler": scheduler}
+    settings |= {"horizon": horizon, "quantiles": quantiles}
     _run("forecast", settings, saved=saved, new=new, output=output, explain=explain, level=level)
 
 

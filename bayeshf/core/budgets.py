@@ -65,3 +65,8 @@ def mixture_nodes(draws: int) -> int:
 def laplace_proposals(rows: int, draws: int) -> int:
     """The proposals of Laplace's first round. A larger book is closer to Gaussian."""
     return _within(2_500_000 / rows, max(draws // 4, 128), max(draws, 1000))
+
+
+def reweighted_draws(rows: int) -> int:
+    """The draws that an update reweights to see whether a refit is due: 0.05 in a mean at worst."""
+    return _within(50_000_000 / rows, 400, 10**6)

@@ -87,7 +87,10 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
     Bisection takes what that has not reached.
     """
     shape = size.shape
-    level, size, odds = (np.broadcast_to(x, shape).ravel() for x in (level, size, odds))
+    level, size, odds = (
+        (x if np.shape(x) == shape else np.broadcast_to(x, shape)).ravel()
+        for x in (level, size, odds)
+    )
     count, mass = np.zeros(len(size)), np.exp(-size * np.log1p(odds))
     below, large = mass.copy(), np.flatnonzero(size * odds > _WALKED_MEAN)
     if len(large):
@@ -97,12 +100,17 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
         count[large] = start = np.floor(np.minimum(guess, 2.0**52))
         below[large] = nb_cdf(start, r, o)
         mass[large] = np.exp(nb_logpmf(start, r[:, None], o[:, None]))[:, 0]
-    _walk(count, below, mass, level.copy(), size.copy(), odds.copy())
+    _walk(count, below, mass, *map(_own, (level, size, odds)))
     if len(todo := np.flatnonzero(count < 0)):
         level, size, odds = level[todo], size[todo], odds[todo]
         low, high = _cantelli(size * odds, size * odds * (1 + odds), level)
         count[todo] = _first_count(lambda count: nb_cdf(count, size, odds) >= level, low, high)
     return count.reshape(shape)
+
+
+def _own(values: Array) -> Array:
+    """The values as a writeable array, since a read-only one would compile its loop again."""
+    return values if values.flags.writeable else values.copy()
 
 
 @compiled_for_threads

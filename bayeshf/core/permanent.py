@@ -36,8 +36,15 @@ class Mixture(NamedTuple):
     def of_one_node(cls, entities: int, draws: int) -> "Mixture":
         return cls(np.broadcast_to(1.0, (entities, draws)), equal_weights((entities, draws)), 1)
 
+    @property
+    def is_one(self) -> bool:
+        """Whether U is 1 throughout, as `of_one_node` makes it."""
+        return not any(self.factor.strides) and bool((self.factor[:1, :1] == 1).all())
+
     def of(self, entities: Array) -> "Mixture":
         """The mixtures of some of the entities, which may repeat."""
+        if self.is_one:
+            return Mixture.of_one_node(len(entities), self.factor.shape[1])
         return Mixture(self.factor[entities], self.weight[entities], self.nodes)
 
     def tiled(self, values: Array) -> Array:
@@ -49,6 +56,8 @@ class Mixture(NamedTuple):
 
     def times(self, rates: Array) -> Array:
         """λ U as (..., entity, component), from λ as (..., entity, draw)."""
+        if self.is_one:
+            return rates
         by_node = self.factor.reshape(len(self.factor), self.nodes, rates.shape[-1])
         return (rates[..., None, :] * by_node).reshape(*rates.shape[:-1], self.factor.shape[1])
 

@@ -238,7 +238,7 @@ def warn_of_ids(name: str | None, parts: Sequence[DoubtfulIds]) -> None:
         warn(
             "row-of-totals",
             f"Column {name!r} has {listing(map(repr, totals))}, which looks like a row of totals. "
-            "Remove such rows, or their claims count twice.",
+            "Remove such rows, or everything counts twice.",
         )
     nones = sorted(each for part in parts for each in part.nones)
     if nones and not any(part.named for part in parts):
@@ -255,7 +255,7 @@ def warn_of_levels(name: str, rows: pd.Series) -> None:
         warn(
             "missing-label",
             f"Column {name!r} has {label!r} in {rows[label]:,} rows, which often marks a missing "
-            "value, and is priced as a level of its own. Fill those rows in, or name the level.",
+            "value, and is taken as a level of its own. Fill those rows in, or name the level.",
         )
     if len(rows) > _MOST_COMPARED:  # among so many names, near pairs occur by chance
         return
@@ -269,7 +269,7 @@ def warn_of_levels(name: str, rows: pd.Series) -> None:
         warn(
             "probable-typo",
             f"Column {name!r} has a rare label that is a probable typo of a common one, with these "
-            f"numbers of rows: {listing(typos)}. Correct it, or it is priced as its own level.",
+            f"numbers of rows: {listing(typos)}. Correct it, or it is taken as its own level.",
         )
 
 

@@ -4,6 +4,8 @@ SPAN = 10_000
 """Periods from the earliest row to the latest, forecasts included."""
 CELLS = 200_000_000
 """Entity-periods, gaps included, in one process."""
+FUTURE_ROWS = 50_000_000
+"""Rows that `Fit.future` makes."""
 COEFFICIENTS = 2_000
 DESIGN_VALUES = 500_000_000
 """Distinct covariate rows times coefficients."""

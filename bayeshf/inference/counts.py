@@ -88,7 +88,8 @@ class CountSpecification(Specification):
         if (self.variance.by_step or self.calendar) and len(steps) > size_limits.STEPS:
             raise DataError(
                 f"Column {schema.roles.time!r} has {len(steps):,} steps, and the "
-                f"time-varying class and the walk allow {size_limits.STEPS:,}. Use longer periods."
+                f"time-varying class and the walk allow {size_limits.STEPS:,}. Use longer periods, "
+                "or another class and no `calendar`."
             )
         return Terms(
             schema.design,

@@ -16,9 +16,9 @@ from bayeshf.data import labels
 from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import RowIndex
 from bayeshf.errors import DataError
-from bayeshf.likelihood.distribution import as_floats, as_rate, sized
+from bayeshf.likelihood.distribution import as_floats, as_rate, checked_noise, sized
 from bayeshf.likelihood.keys import key_table, later_index, shape_of
-from bayeshf.likelihood.labelled import by_label
+from bayeshf.likelihood.labelled import BY_HISTORY, by_label
 from bayeshf.likelihood.variable import Arguments, HarveyFernandesRV, lanes_of
 
 _FEWEST_NODES = 25
@@ -39,6 +39,7 @@ def conditional(
     q_star: Tensor = None,
     q_star_star: Tensor = None,
     dims: str | None = None,
+    noise: Tensor = None,
 ) -> Tensor:
     """Add later rows' counts, given those of a `HarveyFernandes` variable, to the current model.
 
@@ -67,6 +68,8 @@ def conditional(
         The paper's sequences, in place of `p` and `q`.
     dims : str, optional
         The dimension of the later rows. It is added if the model lacks it.
+    noise
+        Only where `observed` has one for each entity, the values for the new ones, as for `beta0`.
 
     Returns
     -------
@@ -103,6 +106,11 @@ def conditional(
     counts = pt.as_tensor(model.rvs_to_values[observed]).astype("int64")
     nodes = max(fitted.rule.point.type.shape[0], _FEWEST_NODES) if fitted.permanent else 1
     extended = partial(_extended, past, index, priced)
+    if fitted.noise.type.shape != (0,):
+        noise = None if noise is None else checked_noise(ordered("noise", noise))
+        fitted = fitted._replace(noise=extended("noise", fitted.noise[:, None], noise)[:, 0])
+    elif noise is not None:
+        raise DataError("The observed variable has no noise. Leave `noise` out.")
     arguments = fitted._replace(
         rate=pt.concatenate([fitted.rate[kept], rate]),
         beta0=extended("beta0", fitted.beta0[:, None], beta0)[:, 0],
@@ -182,13 +190,13 @@ def _extended(
     `priced` lists the histories in the order in which the user gives their values.
     """
     if more is not None:
-        if not isinstance(more, pt.TensorVariable):
+        if not isinstance(more, pt.TensorVariable) and name != "noise":
             check_ranges(**{name: more})
         more = as_floats(more)
-        more = pt.atleast_1d(more)[:, None] if name == "beta0" else pt.atleast_2d(more)
+        more = pt.atleast_1d(more)[:, None] if name in BY_HISTORY else pt.atleast_2d(more)
     by_entity, by_step = (not single for single in fitted.type.broadcastable)
     if more is not None and not (by_entity or by_step):
-        by_entity = name == "beta0" or not more.type.broadcastable[0]
+        by_entity = name in BY_HISTORY or not more.type.broadcastable[0]
         by_step = not by_entity
     continued = past.history_of(index.owner, index.line[index.histories.start])
     histories = continued if by_entity else np.zeros(1, int)
@@ -236,7 +244,7 @@ def _request(index: RowIndex, name: str, new: Array, new_steps: int) -> str:
     lacks = [f"{new_steps:,} new step(s)"] if new_steps > 0 else []
     if len(new) and index.schema.roles.entity:
         lacks.append(f"{len(new):,} new entities ({listing(index.ids[index.owner[new]].unique())})")
-    shape = "" if name == "beta0" else " Its axes are (entity, step)."
+    shape = "" if name in BY_HISTORY else " Its axes are (entity, step)."
     return (
         f"The observed variable has no {name} for {' and '.join(lacks) or 'a new line'}. Give "
         f"`{name}` for those: one value for all, or one for each in sorted order.{shape}"

@@ -13,7 +13,7 @@ from pymc.distributions.distribution import Discrete
 
 from bayeshf.core import quadrature
 from bayeshf.core.arrays import Tensor
-from bayeshf.core.classes import check_ranges, resolve
+from bayeshf.core.classes import NO_NOISE_IF_INDEPENDENT, check_ranges, resolve
 from bayeshf.data.panel.rows import Roles, RowIndex
 from bayeshf.errors import DataError, warn
 from bayeshf.likelihood.keys import USE_CONDITIONAL, by_row, index_of, key_table, shape_of
@@ -59,6 +59,8 @@ class HarveyFernandes(Discrete):
         σ of a lognormal factor with mean 1, which multiplies all of an entity's rates for ever.
     nodes
         How many points of adaptive quadrature integrate that factor out.
+    noise
+        The variance of a white noise on each period's rate: a scalar, or by entity as beta0 is.
     **kwargs
         As for any PyMC distribution, such as `observed` and `dims`.
 
@@ -107,6 +109,7 @@ class HarveyFernandes(Discrete):
         line: ArrayLike | None = None,
         permanent_sd: Tensor = None,
         nodes: int = 13,
+        noise: Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
         rate = as_rate(rate)
@@ -126,7 +129,9 @@ class HarveyFernandes(Discrete):
         if permanent_sd is not None and (as_floats(permanent_sd).ndim or nodes < 3):
             raise ValueError("`permanent_sd` is one value for all entities, and needs 3 `nodes`.")
         _warn_if_ambiguous(index, p=p, q=q)
-        arguments = checked_arguments(index, rate, beta0, p, q, steady, permanent_sd, nodes)
+        if noise is not None:
+            noise = checked_noise(ordered("noise", noise), variance)
+        arguments = checked_arguments(index, rate, beta0, p, q, steady, permanent_sd, nodes, noise)
         return super().dist(arguments.flat, index=index, **kwargs)
 
     def change_dist_size(rv: Tensor, size: Any, expand: bool) -> Tensor:
@@ -158,7 +163,8 @@ def scan_logp(value: Tensor, arguments: Arguments) -> Tensor:
     return check_parameters(
         by_entity,
         *(rate >= 0, beta0 > 0, p >= 0, p <= 1, q > 0, q <= 1, sigma >= 0),
-        msg="rate >= 0, beta0 > 0, 0 <= p <= 1, 0 < q <= 1, permanent_sd >= 0",
+        arguments.noise >= 0,
+        msg="rate >= 0, beta0 > 0, 0 <= p <= 1, 0 < q <= 1, permanent_sd >= 0, noise >= 0",
     )
 
 
@@ -190,6 +196,19 @@ def checked_arguments(
         compiled=np.zeros(0),
         **lanes_of(index, index.span.start),
     )
+
+
+def checked_noise(noise: Tensor, variance: str | None = None) -> Tensor:
+    """The noise's variance as a tensor. Plain numbers are checked now."""
+    if variance == "independent":
+        raise DataError(NO_NOISE_IF_INDEPENDENT)
+    if not isinstance(noise, pt.TensorVariable):
+        values = np.asarray(noise)
+        if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
+            raise DataError(f"`noise` is a variance of 0 or more, such as 0.4, and not {noise}.")
+    if (noise := as_floats(noise)).ndim > 1:
+        raise ValueError("`noise` is one value, or one for each entity.")
+    return noise
 
 
 def as_floats(value: Tensor) -> Tensor:

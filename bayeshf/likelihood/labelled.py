@@ -16,6 +16,9 @@ from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import RowIndex
 from bayeshf.errors import DataError, warn
 
+BY_HISTORY = ("beta0", "noise")
+"""The parameters that have no axis by step."""
+
 
 def by_label(
     name: str, value: Any, index: RowIndex, histories: Array, needed: Array, steps: Collection[int]
@@ -32,7 +35,7 @@ def by_label(
     ids, *others = axes
     if ids is None or not (index.schema.roles.entity or is_dict):
         return value
-    by_step = values.ndim == 1 and name != "beta0"
+    by_step = values.ndim == 1 and name not in BY_HISTORY
     lengths = steps if by_step else (1, len(histories), needed.sum())
     may_be_positions = not is_dict and ids.dtype.kind in "iu" and len(ids) in lengths
     if may_be_positions and (np.diff(ids) == 1).all() and (by_step or ids[0] == 0):
@@ -58,7 +61,7 @@ def by_label(
 
     column = _line_columns(others, index, histories)
     chosen = values[row.clip(0)] if column is None else values[row.clip(0), column]
-    return chosen[:, None] if chosen.ndim == 1 and name != "beta0" else chosen
+    return chosen[:, None] if chosen.ndim == 1 and name not in BY_HISTORY else chosen
 
 
 def _names_entities(axis: pd.Index | None, index: RowIndex) -> bool:

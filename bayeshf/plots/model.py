@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from bayeshf.core.simulation import Moments
 from bayeshf.data import labels
-from bayeshf.data.columns import as_table
+from bayeshf.data.columns import as_table, has
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.rows import Schema
-from bayeshf.errors import DataError, refuse_tree
+from bayeshf.errors import DataError, collected, refuse_tree
 from bayeshf.fit import Fit
 from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
 from bayeshf.pricing.totals import Totals
+from bayeshf.results.distributions import tails
 
 _FAN = (0.95, 0.8, 0.5)
 
@@ -41,7 +42,7 @@ def history(
     entity : optional
         The id to draw. Leave it out for a single series.
     new : DataFrame, optional
-        Rows of later periods, over which the fan goes on.
+        Rows of later periods, such as `fit.future(12)`, which get a fan of their counts.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default on a new figure.
     kind : {"smoothed", "filtered", "predicted"}
@@ -78,30 +79,53 @@ def history(
         past = past[design.line_of(past) == number]
         if not len(past):
             raise DataError(f"{title} has no history. Choose another line.")
-        fan = past.assign(**{k: past[k] * past["prior_mean"] for k in ("mean", "lower", "upper")})
+        past = past.assign(**{k: past[k] * past["prior_mean"] for k in ("mean", "lower", "upper")})
         step = time_axis.steps(past[roles.time])
-        if ahead is not None:
-            later = fit.premiums(ahead, 1.0, level=level, extrapolation=extrapolation)
-            # Rows of one period share their Θ, so their quantiles add up as their means do.
-            added = ["prior_mean", "pure_premium", "lower", "upper"]
-            sums = later.groupby(roles.time, sort=False)[added].sum()
-            later = sums.reset_index().rename(columns={"pure_premium": "mean"})
-            fan, step = pd.concat([fan, later]), np.r_[step, time_axis.steps(later[roles.time])]
-        label = "50%, 80% and 95% of the rate" if level == _FAN[0] else None
-        ax.fill_between(
-            step, fan["lower"], fan["upper"], color=MODEL, alpha=0.16, lw=0, label=label
-        )
-    ax.plot(step, fan["mean"], color=MODEL, label="with experience")
-    ax.plot(step, fan["prior_mean"], "--", color=GUIDE, label="a priori")
-    ax.plot(
-        step, fan["count"], "o", color=DATA, markersize=4, clip_on=False, label="observed count"
-    )
+        _band(ax, step, past["lower"], past["upper"], MODEL, level, "rate")
+    lines, size = past.assign(step=step), 4 if len(past) < 60 else 2
     if ahead is not None:
-        ax.axvline(step[len(past) - 1] + 0.5, color=ACCENT, linewidth=1, linestyle=":")
-    ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // 9 + 1)
-    ax.set_xticks(ticks, time_axis.labels(ticks).astype(str))
-    ax.set_ylim(0, 1.25 * ax.get_ylim()[1])
+        later = _counts_ahead(fit, ahead, extrapolation)
+        # A single period has no width of its own.
+        edges = later.index if len(later) > 1 else later.index[0] + np.array([-0.2, 0.2])
+        for level in _FAN:
+            _band(
+                ax, edges, *(later[f"q{end:.10g}"] for end in tails(level)), ACCENT, level, "count"
+            )
+        ax.axvline(step[-1] + 0.5, color=GUIDE, linewidth=1, linestyle=":")
+        lines = pd.concat([lines, later.assign(step=later.index)])
+    step = lines["step"].to_numpy()
+    ax.plot(step, lines["mean"], color=MODEL, label="with experience")
+    ax.plot(step, lines["prior_mean"], "--", color=GUIDE, label="a priori")
+    dots: dict[str, Any] = {"color": DATA, "markersize": size, "clip_on": False}
+    ax.plot(step, lines["count"], "o", label="observed count", **dots)
+    most_ticks = 9 if len(str(time_axis.label(step[0]))) < 7 else 6
+    ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // most_ticks + 1)
+    ax.set_xticks(ticks, time_axis.labels(ticks).astype(str).str[:10])
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     return legend(ax, loc="upper left", ncols=2)
+
+
+def _band(ax: Axes, x: Any, lower: Any, upper: Any, colour: str, level: float, of: str) -> None:
+    label = f"50%, 80% and 95% of the {of}" if level == _FAN[0] else None
+    ax.fill_between(
+        x, *np.broadcast_arrays(lower, upper, x)[:2], color=colour, alpha=0.16, lw=0, label=label
+    )
+
+
+def _counts_ahead(fit: Fit, rows: pd.DataFrame, extrapolation: str) -> pd.DataFrame:
+    """By step, the means and the fan's quantiles of one history's count, and any known `count`."""
+    schema, levels = _schema(fit), [end for level in _FAN for end in tails(level)]
+    step = schema.time_axis.steps(schema.roles.periods(rows))
+    table = fit.forecast(rows, extrapolation=extrapolation, quantiles=levels)
+    if has(rows, schema.roles.claims):
+        table["count"] = schema.roles.outcomes(rows)[0]
+    sums = table.filter(regex=r"^(prior_mean|mean|count|q0\..*)$").groupby(step).sum(min_count=1)
+    if len(sums) < len(rows):  # the quantiles of rows that share a period do not add up
+        with collected():
+            by_step = rows.assign(**{"its step": step})
+            total = fit.total(by_step, by="its step", random_seed=0, extrapolation=extrapolation)
+        sums[[f"q{level:.10g}" for level in levels]] = np.quantile(total.draws, levels, axis=0).T
+    return sums
 
 
 def _schema(fit: Fit) -> Schema:

@@ -25,7 +25,8 @@ def warn_of_extrapolation(
         fix = (
             "Their covariates were held at the fitted range."
             if clipped
-            else "Check them before use, or set extrapolation to clip."
+            else "Check them before use, or set extrapolation to clip. Write a count of periods as "
+            "trend(), which is never flagged."
         )
         warn(
             EXTRAPOLATED,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, evenly
+from bayeshf.data.formula.calendar import ELAPSED
 from bayeshf.data.formula.design import Covariates, Design, distinct_rows
 from bayeshf.data.labels import reading_order
 from bayeshf.results.distributions import tails
@@ -152,8 +153,9 @@ def rate(
 
 
 def _coded(design: Design) -> set[str]:
-    """The columns whose values are categories."""
-    return {*design.levels, *(name for f in design.factors if f.of_column for name in f.columns)}
+    """The columns whose values are categories. Each period has a line of its own too."""
+    categories = (name for factor in design.factors if factor.of_column for name in factor.columns)
+    return {*design.levels, *categories, ELAPSED}
 
 
 def _reference(design: Design, past: pd.DataFrame, weight: Array) -> pd.DataFrame:

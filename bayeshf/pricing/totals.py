@@ -1,6 +1,6 @@
 """The total of a portfolio, by simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.budgets import total_draws
-from bayeshf.data.columns import find
+from bayeshf.data.columns import column_names, find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import Note, pass_on
 from bayeshf.pricing.expected import cover_of
@@ -83,7 +83,7 @@ def totals(
     forecaster: Forecaster,
     new: pd.DataFrame,
     pricing: Pricing,
-    by: str | None,
+    by: str | Sequence[str] | None,
     rng: np.random.Generator,
 ) -> Totals:
     (new, _), costs, *_ = cover_of(forecaster, new, pricing)
@@ -92,9 +92,7 @@ def totals(
         total_draws(forecaster.summary.rows, forecaster.draws.matched),
     )
     mixed = forecaster.draws.for_mixing(most)
-    segment, names = np.zeros(len(new), int), pd.Index(["total"])
-    if by is not None:
-        segment, names = as_labels(find(new, by, "the segment"))
+    segment, names = _segments(new, column_names(by, "by"))
     sums = np.zeros((2, len(names), len(mixed) * path_copies(mixed)))
 
     def by_segment(position: Array, counts: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -107,10 +105,19 @@ def totals(
     attritional, large = sums
     notes = (*periods.swings(forecaster), *_assumptions(pricing))
     pass_on(notes)
-    draws, excess = (
-        pd.DataFrame(v.T, columns=names.rename(by)) for v in (attritional + large, large)
-    )
+    draws, excess = (pd.DataFrame(v.T, columns=names) for v in (attritional + large, large))
     return Totals(draws, None if pricing.model is None else excess, notes)
+
+
+def _segments(rows: pd.DataFrame, by: tuple[str, ...]) -> tuple[Array, pd.Index]:
+    """Each row's segment, and the names of the combinations that occur."""
+    if not by:
+        return np.zeros(len(rows), int), pd.Index(["total"])
+    codes, levels = zip(*(as_labels(find(rows, name, "the segment")) for name in by), strict=True)
+    if len(by) == 1:
+        return codes[0], levels[0].rename(by[0])
+    combinations, segment = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    return segment, pd.MultiIndex(levels, combinations.T, names=by)
 
 
 def _assumptions(pricing: Pricing) -> Iterator[Note]:

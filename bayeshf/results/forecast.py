@@ -1,10 +1,11 @@
 """Forecast tables, scores and predictive draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import xlogy
 
 from bayeshf.core.arrays import Array
@@ -45,18 +46,31 @@ def forecast_table(
     return result
 
 
-def describe(piece: RowForecasts, levels: list[float]) -> Columns:
-    """The moments, the interval and P(Y = 0) of each row's count."""
+def describe(piece: RowForecasts, levels: list[float], quantiles: Sequence[float] = ()) -> Columns:
+    """The moments, the interval, P(Y = 0) and any further `quantiles` of each row's count."""
     piece = piece.summed()
-    (lower, upper), p_zero = piece.counts.quantiles(levels)
-    return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero}
+    (lower, upper, *further), p_zero = piece.counts.quantiles([*levels, *quantiles])
+    named = {f"q{level:.10g}": values for level, values in zip(quantiles, further, strict=True)}
+    return piece.moments() | {"lower": lower, "upper": upper, "p_zero": p_zero} | named
 
 
-def forecast(forecaster: Forecaster, new: pd.DataFrame, level: float) -> pd.DataFrame:
+def checked_quantiles(quantiles: ArrayLike | None) -> list[float]:
+    """The distinct levels that the user has asked for, each of which is between 0 and 1."""
+    levels = np.atleast_1d([] if quantiles is None else quantiles)
+    if levels.ndim > 1 or levels.dtype.kind not in "fiu" or not ((levels > 0) & (levels < 1)).all():
+        raise DataError(
+            f"`quantiles` lists probabilities between 0 and 1, such as [0.1, 0.5, 0.9], and not "
+            f"{quantiles!r}."
+        )
+    return list(dict.fromkeys(levels.round(12).tolist()))
+
+
+def forecast(
+    forecaster: Forecaster, new: pd.DataFrame, level: float, quantiles: Sequence[float] = ()
+) -> pd.DataFrame:
     lines = for_all_lines(forecaster.schema.design, new)
-    return forecast_table(
-        forecaster, new, lines, partial(describe, levels=tails(level)), alike=True
-    )
+    columns = partial(describe, levels=tails(level), quantiles=quantiles)
+    return forecast_table(forecaster, new, lines, columns, alike=True)
 
 
 def judge(piece: RowForecasts, count: Array) -> Columns:

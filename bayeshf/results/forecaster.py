@@ -20,6 +20,7 @@ from bayeshf.errors import check_choice
 from bayeshf.inference.counts import CountSpecification
 from bayeshf.results.distributions import Columns, RowForecasts, collect
 from bayeshf.results.filtering import in_turn
+from bayeshf.results.skips import warn_of_skips
 from bayeshf.terms.base import Values
 from bayeshf.terms.draws import Draws
 
@@ -100,6 +101,8 @@ class Forecaster:
             found = Newcomers.among(future.ids, future.known)
             found.warn_if_many(schema.roles.entity, history.ids[:3].tolist())
         self._refuse_wild_rates(future, new.index)
+        if not (self.partial or self.apart or as_reported):
+            warn_of_skips(future, self.draws, self.span)
         return replace(future, schema=schema, user_row=user_row)
 
     def one_step(self, function: Callable[[RowForecasts], Columns]) -> Columns:
@@ -131,7 +134,7 @@ class Forecaster:
                 return np.abs(table[name] - low).max() / (high - low or 1)
 
             name = max(table.select_dtypes("number"), key=distance)
-            problem = f"gives more than {size_limits.RATE:g} expected claims"
+            problem = f"gives an expected count above {size_limits.RATE:g}"
             fix = "Check that it has the same units as in the fitted data."
             refuse(
                 pd.Series(table[name].to_numpy()[pattern], index, name=name),

@@ -29,6 +29,8 @@ FORMAT = 5
 NO_LINES: dict[str, Any] = {"entity": None, "line_columns": [], "lines": []}
 """The fields of a design that formats 1 and 2 lack."""
 _GROUP, _CODE = "bayeshf", "code"
+_FIELDS = [each for each in fields(Design) if each.name != "calendar"]
+"""The fields of a design that a file holds. Its calendar follows from the rows."""
 _SAVED_AS = {"dispersion_names": "traits"}
 """The fields of a design that have another name in a file."""
 
@@ -140,7 +142,7 @@ def regression_parts(
         "covariates": (("column", "distinct"), np.array(values or [[0]], float)),
         "pattern": ("row", covariates.pattern),
     }
-    settings = {_SAVED_AS.get(f.name, f.name): getattr(design, f.name) for f in fields(design)}
+    settings = {_SAVED_AS.get(f.name, f.name): getattr(design, f.name) for f in _FIELDS}
     settings["state"] = as_json(design.state, reversible=True)
     settings["labels"] = {name: table[name].cat.categories.tolist() for name in design.levels}
     settings["priors"] = {key: _stored_prior(prior) for key, prior in priors.items()}
@@ -148,7 +150,7 @@ def regression_parts(
 
 
 def stored_design(settings: Mapping[str, Any]) -> Design:
-    values = {each.name: settings[_SAVED_AS.get(each.name, each.name)] for each in fields(Design)}
+    values = {each.name: settings[_SAVED_AS.get(each.name, each.name)] for each in _FIELDS}
     names = {
         key: tuple(values[key]) for key in ("coefficients", "dispersion_names", "line_columns")
     }

@@ -90,5 +90,5 @@ def swings(forecaster: Forecaster) -> Iterator[Note]:
             "swinging-totals",
             f"The fitted periods' totals swing {excess:.1f} times as much as "
             "this model allows, so this total's interval, VaR and TVaR are too narrow. "
-            'Something hits all policies at once: fit with calendar="random-walk".',
+            'Something hits all entities at once: fit with calendar="random-walk".',
         )

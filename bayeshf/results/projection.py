@@ -6,7 +6,7 @@ Every function takes the rows, and the draws that their distributions mix over.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -261,5 +261,9 @@ def _shared_uniforms(step: Array, paths: int) -> Array:
     scenarios differ only by their covariates.
     """
     steps, which = np.unique(step, return_inverse=True)
-    ranks = [np.random.default_rng([1, abs(int(s))]).permutation(paths) for s in steps]
-    return ((np.array(ranks) + 0.5) / paths)[which]
+    return np.array([_uniforms_of(abs(int(each)), paths) for each in steps])[which]
+
+
+@lru_cache(maxsize=64)
+def _uniforms_of(step: int, paths: int) -> Array:
+    return (np.random.default_rng([1, step]).permutation(paths) + 0.5) / paths

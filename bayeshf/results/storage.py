@@ -3,6 +3,7 @@
 import ast
 import re
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import xarray as xr
 from bayeshf.core.classes import variance_class
 from bayeshf.core.quadrature import NODES
 from bayeshf.data.book import Partitions
+from bayeshf.data.formula.calendar import Calendar
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Roles, Schema
@@ -42,6 +44,8 @@ def contents(
         "frequency": schema.time_axis.frequency,
         "period": schema.time_axis.period,
         "zone": schema.time_axis.zone,
+        "order": schema.time_axis.order,
+        "written": schema.time_axis.written,
         "shared": schema.shared,
         "traits_by_row": schema.dispersion_by_row,
         "band_edges": schema.band_edges,
@@ -62,9 +66,11 @@ def restore(stored: Contents, version: int) -> tuple[CountSpecification, list[No
     stored = _from_format_2(stored) if version <= 2 else stored
     settings, design = stored.settings, netcdf.stored_design(stored.settings)
     notes = netcdf.stored_notes(settings) + (_migrate_state(design, stored) if version == 1 else [])
-    time_axis = TimeAxis(settings["frequency"], settings["period"], settings["zone"])
+    time_axis = TimeAxis(*map(settings.get, ("frequency", "period", "zone", "order", "written")))
     roles, reported = Roles(**settings["roles"]), dict(settings["reported"])
     arrays = {name: values for name, (_, values) in stored.arrays.items()}
+    fitted = arrays["step"][~arrays["added"].astype(bool)]
+    design = replace(design, calendar=Calendar.of(roles.time, time_axis, fitted))
     covariates, rows = netcdf.stored_covariates(design, stored), len(arrays["step"])
     history = Panel(
         schema=Schema(

@@ -93,7 +93,7 @@ def failures(tree: xr.DataTree, parameters: Parameters) -> Iterator[Note]:
     elif "thin_error" in results:
         yield Note.of(
             POOR_LAPLACE,
-            f"The Laplace approximation is poor: over {MOST_DIRECTIONS} levels have so few claims "
+            f"The Laplace approximation is poor: over {MOST_DIRECTIONS} levels have so few events "
             "that their rates are skewed, and it cannot follow them all.",
             _USE_NUTS,
             stake=1,
@@ -153,14 +153,14 @@ def weaknesses(spec: CountSpecification, tree: xr.DataTree) -> Iterator[Note]:
     if data.claims == 0:
         yield Note.of(
             "unidentified",
-            f"The data has no claims, so it cannot identify any parameter: {result}.",
+            f"Every count is 0, so it cannot identify any parameter: {result}.",
         )
         return
     for name, claims in data.claims_by_level.items():
         if len(empty := claims.index[claims == 0]):
             yield Note.of(
                 "unidentified",
-                f"Column {name!r} has no claims in {listing(map(repr, empty.tolist()))}, so "
+                f"Column {name!r} has only counts of 0 in {listing(map(repr, empty.tolist()))}, so "
                 f"the data cannot identify how low that rate is: {result}. Merge it with "
                 "another level.",
             )

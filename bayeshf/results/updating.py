@@ -1,13 +1,15 @@
 """Taking in later periods without sampling again, and saying when that is no longer enough."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeshf.core.arrays import Array, threaded
+from bayeshf.core.arrays import Array, evenly, threaded
+from bayeshf.core.budgets import reweighted_draws
 from bayeshf.core.layout import chunks
 from bayeshf.core.recursion import last_predicted_state
 from bayeshf.data.columns import listing
@@ -33,10 +35,15 @@ def update(
     reported: Mapping[Any, float] | None,
 ) -> tuple[Forecaster, list[Note]]:
     """The forecaster that has also seen `rows`, and any signs that a refit is due."""
-    fitted, history = Forecaster.of(spec, tree), extend(before.history, rows, before.clip, reported)
-    walk_steps, log_ratio = _learn_steps(history, fitted.draws, fitted.span)
-    after = fitted.updated(history, walk_steps)
+    history = extend(before.history, rows, before.clip, reported)
+    after, log_ratio = carried_through(Forecaster.of(spec, tree), history)
     return after, list(_staleness(after, spec, log_ratio))
+
+
+def carried_through(fitted: Forecaster, history: Panel) -> tuple[Forecaster, Array]:
+    """An estimator's forecaster after a longer `history`, and its draws' log(prior / proposal)."""
+    walk_steps, log_ratio = _learn_steps(history, fitted.draws, fitted.span)
+    return fitted.updated(history, walk_steps), log_ratio
 
 
 def _learn_steps(history: Panel, draws: Draws, fitted: range) -> tuple[dict[str, Array], Array]:
@@ -151,10 +158,14 @@ def _staleness(
             "the parameters were estimated from.",
         )
     elif len(draws) > 1:
+        kept = evenly(len(draws), reweighted_draws(len(history)))
+        draws = draws.take(kept)
         loglik = total_loglik(history, draws) - spec.loglik(draws)
-        log_weights, k = smooth(loglik + log_ratio)
+        log_weights, k = smooth(loglik + log_ratio[kept])
         share = effective_size(log_weights) / len(draws)
-        if (shift := _shift_of_level(forecaster, np.exp(log_weights))) > _LARGEST_SHIFT:
+        if (
+            shift := _shift_of_level(replace(forecaster, draws=draws), np.exp(log_weights))
+        ) > _LARGEST_SHIFT:
             yield Note.of(
                 REFIT_DUE,
                 f"{_DUE}: the level has moved further than the fitted periods led the model to "
@@ -172,7 +183,7 @@ def _staleness(
         if abs(actual - expected) > 3 * np.sqrt((moments["sd"][new] ** 2).sum()):
             yield Note.of(
                 REFIT_DUE,
-                f"{_DUE}: the new rows have {actual:,.0f} claims, more than three "
+                f"{_DUE}: the new rows have a total of {actual:,.0f}, more than three "
                 f"standard deviations from the {expected:,.1f} expected.",
             )
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from bayeshf.core.classes import variance_class
+from bayeshf.data import size_limits
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import fold
 from bayeshf.data.formula.design import Design
@@ -23,11 +24,13 @@ from bayeshf.terms.parameters import variable_name
 
 PERMANENT = "permanent"
 """The name of the constant class with the permanent factor, beside those without."""
-FEWEST_FOR_BANDS = 500
+NOISE = "noise"
+"""The name of the constant class with noise."""
+FEWEST_FOR_BANDS, FEWEST_PERIODS_FOR_NOISE = 500, 12
 
 
 def names(definition: Definition, inputs: StudyData) -> tuple[str, ...]:
-    """The names of the classes to fit. A Bayesian choice among several adds the permanent one."""
+    """The classes to fit, by name. A choice among several adds the permanent factor and noise."""
     classes, train = definition.classes, inputs.train
     possible = (
         not train.schema.design.permanent
@@ -38,7 +41,11 @@ def names(definition: Definition, inputs: StudyData) -> tuple[str, ...]:
     wanted = (
         definition.bayesian and choosing if definition.permanent is None else definition.permanent
     )
-    return (*classes, PERMANENT) if possible and wanted else classes
+    found = [*classes, PERMANENT] if possible and wanted else [*classes]
+    long = len(inputs.summary.periods) >= FEWEST_PERIODS_FOR_NOISE
+    if definition.noise is None and len(classes) > 1 and long and definition.method != "two-step":
+        found.append(NOISE)
+    return tuple(found)
 
 
 def models(
@@ -49,21 +56,24 @@ def models(
     found: dict[str, Model] = {}
     summary, sigma = None, f"{variable_name(str(definition.entity))}_sd"
     for name in wanted:
-        variance, rows = variance_class("constant" if name == PERMANENT else name), panel
+        variance, rows = variance_class("constant" if name in (PERMANENT, NOISE) else name), panel
         if name == PERMANENT:
             formula = with_permanent_factor(definition.formula, str(definition.entity))
             design = replace(panel.schema.design, formula=formula)
             rows = replace(panel, schema=replace(panel.schema, design=design))
-        own = set(variance.free)
+        noise = name == NOISE or (bool(definition.noise) and name != "independent")
+        own = {*variance.free, NOISE} if noise else set(variance.free)
         if variance.by_step:
             own.add("q_sd")
         if rows.schema.design.permanent:
             own.add(sigma)
         priors = {
-            k: p for k, p in definition.priors.items() if k not in (*DYNAMICS, sigma) or k in own
+            k: p
+            for k, p in definition.priors.items()
+            if k not in (*DYNAMICS, sigma, NOISE) or k in own
         }
         spec = CountSpecification(
-            Partitions(rows), variance, priors, _calendar(definition, inputs), summary
+            Partitions(rows), variance, priors, _calendar(definition, inputs), summary, noise
         )
         found[name], summary = model_of(spec), spec.summary
         used |= set(priors)
@@ -74,7 +84,8 @@ def models(
 
 def _calendar(definition: Definition, inputs: StudyData) -> str | None:
     enough = len(inputs.summary.periods) >= 2 and inputs.summary.entities >= FEWEST_ENTITIES
-    by_default = definition.calendar is None and definition.bayesian and enough
+    possible = len(inputs.panel.steps) <= size_limits.STEPS
+    by_default = definition.calendar is None and definition.bayesian and enough and possible
     return WALK if by_default or definition.calendar == WALK else None
 
 
@@ -114,7 +125,7 @@ def in_bands(
     with collected():  # the rows have given these warnings
         panel = inputs.claims.in_bands(request, severity, before)
     # A prior for all claims' intercept or beta0 does not hold for those of one size.
-    unused = "Intercept", "beta0", "q", "q_sd", "dispersion"
+    unused = "Intercept", "beta0", "q", "q_sd", "dispersion", NOISE
     priors = {k: p for k, p in definition.priors.items() if k.partition("[")[0] not in unused}
     return model_of(
         CountSpecification(

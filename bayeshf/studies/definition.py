@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.core.classes import variance_class
+from bayeshf.core.classes import NO_NOISE_IF_INDEPENDENT, variance_class
 from bayeshf.data.columns import as_table, column_names, find, finite, fold, refuse
 from bayeshf.data.files.reader import read_by_line
 from bayeshf.data.formula.parser import parse, with_permanent_factor
@@ -40,7 +40,7 @@ from bayeshf.studies.settings import (
     Settings,
     section_of,
 )
-from bayeshf.terms.priors import Prior
+from bayeshf.terms.priors import AnyPrior, Code, as_priors
 
 _DATASETS = ("lgpif", "lgpif-covers")
 _COMPARISONS = {
@@ -71,7 +71,7 @@ class Definition(Settings):
         The settings as they were given, without files and tables.
     """
 
-    priors: Mapping[str, Prior] = field(default_factory=dict)
+    priors: Mapping[str, AnyPrior] = field(default_factory=dict)
     download: bool = False
     in_force: bool
     records: RecordLayout | None
@@ -84,6 +84,8 @@ class Definition(Settings):
         for key in given:
             if key not in ("priors", "download"):
                 section_of(key)
+        if "priors" in given:
+            given["priors"] = _priors(given["priors"])
         plain = as_json({key: value for key, value in given.items() if key not in SOURCES})
         if in_force := isinstance(given.get("renewals"), str) and given["renewals"] == IN_FORCE:
             plain["renewals"] = given.pop("renewals")
@@ -126,11 +128,13 @@ class Definition(Settings):
         check_sampler(self.method, self.given(SAMPLER))
         check_choice("calendar", self.calendar, (None, WALK, "none"))
         check_choice("current_basis", self.current_basis, (None, *BASES))
-        for name in ("bands", "permanent"):
+        for name in ("bands", "permanent", "noise"):
             check_choice(name, getattr(self, name), (None, True, False))
         check_choice("extrapolation", self.extrapolation, EXTRAPOLATIONS)
         if not [variance_class(name) for name in self.classes]:
             raise DataError("The list of classes is empty. Name at least one, or leave it out.")
+        if self.noise and self.classes == ("independent",):
+            raise DataError(NO_NOISE_IF_INDEPENDENT)
         if self.correct not in (None, "moment-match", "refit"):
             raise DataError(f"Unknown correction {self.correct!r}. Use moment-match or refit.")
         if self.seed < 0:
@@ -246,6 +250,16 @@ class Definition(Settings):
             if not kept.any():
                 raise DataError(f"No row meets the condition {condition!r}. Check its value.")
         return kept
+
+
+def _priors(given: Any) -> dict[str, AnyPrior]:
+    priors = as_priors(given)
+    if code := [key for key, prior in priors.items() if isinstance(prior, Code)]:
+        raise DataError(
+            f"The prior for {code[0]!r} is PyMC code, and a study also fits by methods that need "
+            "its density. Give an hf.Prior or a number, or fit it with hf.Model."
+        )
+    return priors
 
 
 def read_records(source: Any, text: list[str], reading: Mapping[str, Any]) -> pd.DataFrame:

@@ -122,12 +122,15 @@ def _checked(section: str, table: Any) -> dict[str, Any]:
     return table
 
 
-def _priors(table: Any) -> dict[str, Prior]:
+def _priors(table: Any) -> dict[str, Prior | float]:
+    def is_named(prior: Any) -> bool:
+        return isinstance(prior, dict) and isinstance(prior.get("distribution"), str)
+
     if not isinstance(table, dict) or not all(
-        isinstance(prior, dict) and isinstance(prior.get("distribution"), str)
-        for prior in table.values()
+        is_named(prior) or type(prior) in (int, float) for prior in table.values()
     ):
         raise DataError(
-            'Write each prior under [priors] as p = { distribution = "Beta", alpha = 8, beta = 2 }.'
+            'Write each prior under [priors] as p = { distribution = "Beta", alpha = 8, beta = 2 },'
+            " or fix its parameter as p = 0.9."
         )
-    return {name: Prior(**prior) for name, prior in table.items()}
+    return {name: Prior(**prior) if is_named(prior) else prior for name, prior in table.items()}

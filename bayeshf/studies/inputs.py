@@ -12,17 +12,20 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.book import Partitions
-from bayeshf.data.columns import find, has, listing
+from bayeshf.data.columns import find, fold, has, listing
+from bayeshf.data.formula.calendar import ELAPSED
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.expressions import GROUP
 from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.formula.parser import Factor
+from bayeshf.data.panel.cautions import warn_of_counts
 from bayeshf.data.panel.future import Future
+from bayeshf.data.panel.horizon import of_the_period, warn_of_held_columns
 from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.panel.periods import PERIODS
 from bayeshf.data.panel.rows import Panel
-from bayeshf.data.panel.summary import Summary, summarise, warn_of_counts
+from bayeshf.data.panel.summary import Summary, summarise
 from bayeshf.data.records import dates
 from bayeshf.data.records.layout import CLAIMS, EXPOSURE, PERIOD, RecordLayout
 from bayeshf.data.records.memory import WHOLE, BookMemory
@@ -117,7 +120,7 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         find(data, name, "in `segments`")
     panel = train = learn_panel(definition.request, data)
     summary, request = summarise(panel.schema, Partitions(panel)), _like(definition.request, panel)
-    warn_of_counts(panel.schema, summary)
+    warn_of_counts(panel.schema, summary, Partitions(panel))
     step, observed = panel.schema.time_axis.steps(roles.periods(data)), roles.outcomes(data)[2]
     records = data if prepared is None else table.iloc[np.unique(prepared.record[kept])]
     later = data[step > panel.step.max()]
@@ -135,6 +138,8 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         renewals = _renewals(definition, book, panel, records if rolled else later)
     if renewals is not None:
         _check_later(definition, panel, renewals.rows, "In the renewals")
+        if renewals.renewed.any():
+            _warn_of_held_calendar(definition, panel)
 
     claims = severity = None
     if definition.amounts:
@@ -207,6 +212,13 @@ def _renewals(
     renewed = renew(book, records)
     renewed.warn_of_surprises(panel.schema.roles.ids(records), panel.ids)
     return renewed
+
+
+def _warn_of_held_calendar(definition: Definition, panel: Panel) -> None:
+    """Warn of columns that describe the period, which a renewal would carry into the next one."""
+    advancing = set(map(fold, definition.advance))
+    names = [name for name in of_the_period(panel) if fold(name) not in advancing]
+    warn_of_held_columns(names, "Or give the next period's rows as `renewals`.")
 
 
 def _like(request: Request, panel: Panel) -> Request:
@@ -324,6 +336,7 @@ def _separate_checks(
     if definition.amounts:
         factors = factors + Design(str(definition.severity_formula)).factors
     made_later = {PERIOD, EXPOSURE, CLAIMS, *definition.line} if layout else set()
+    made_later.add(ELAPSED)
     for factor in factors if len(rows) else ():
         elsewhere = [n for n in factor.columns if not has(rows, n)]
         if not any(n in made_later or (lines is not None and has(lines, n)) for n in elsewhere):

@@ -115,6 +115,9 @@ class Settings:
     permanent: bool | None = _model(
         FLAG, "Also try a permanent risk factor. Default: when choosing a class."
     )
+    noise: bool | None = _model(
+        FLAG, "A white noise on each period's rate. Default: a study tries it from 12 periods."
+    )
     extrapolation: str = _model(
         TEXT, "flag (the default), or clip covariates to their fitted range.", default="flag"
     )
@@ -253,7 +256,17 @@ class Settings:
 SETTINGS = {each.name: Setting(each.name, **each.metadata) for each in fields(Settings)}
 KEYS = {name: [key for key in SETTINGS if SETTINGS[key].section == name] for name in SECTIONS}
 SOURCES = [name for name, setting in SETTINGS.items() if setting.path]
-MODEL = ("entity", "exposure", "calendar", "dispersion", "repeats", "period", "reported", "line")
+MODEL = (
+    "entity",
+    "exposure",
+    "calendar",
+    "dispersion",
+    "repeats",
+    "period",
+    "reported",
+    "line",
+    "noise",
+)
 SAMPLER = ("draws", "tune", "chains", "target_accept")
 READING = ("sheet", "encoding", "decimal")
 

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import reduce
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -85,10 +85,19 @@ def cells_of(raw: bytes) -> tuple[pd.DataFrame, str]:
         delimiter, raw = declared[1], b"\n" + raw[len(declared[0].encode()) :]
     else:
         delimiter = max(_DELIMITERS, key=evidence)
-    table = _regular(raw, delimiter)
+        lines = len(head.splitlines()[: header.SAMPLE])
+        if evidence(delimiter)[0] < lines / 2 <= evidence(" ")[0] and _spaces_split_header(head):
+            delimiter = " "
+    table = None if delimiter == " " else _regular(raw, delimiter)
     if table is None:
         table = header.table_of(list(_split(raw.decode(), delimiter, strict=True))).astype("str")
     return table, delimiter
+
+
+def _spaces_split_header(head: str) -> bool:
+    """Whether a header is split by spaces above a number, as one column of text would not be."""
+    names, *rows = (cells for _, cells in islice(_split(head, " ", strict=False), header.SAMPLE))
+    return header.width(names) > 1 and any(map(header.is_number, chain.from_iterable(rows)))
 
 
 def _split(text: str, delimiter: str, strict: bool) -> Iterator[tuple[int, list[str]]]:

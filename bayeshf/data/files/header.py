@@ -49,7 +49,7 @@ def find_header(rows: Rows) -> Header:
             top -= 1
     line, cells = rows[top]
     names = [tidy(int(c) if isinstance(c, float) and c % 1 == 0 else c) for c in cells]
-    numeric = [_is_number(name) for name in names]
+    numeric = [is_number(name) for name in names]
     if numeric[0] or sum(numeric) * 2 >= len(names):
         raise DataError(
             f"Line {line} ({listing(names)}) should name the columns, but holds data. "
@@ -60,7 +60,7 @@ def find_header(rows: Rows) -> Header:
     return Header(line, cells, names[: max(i for i, name in enumerate(names) if name) + 1])
 
 
-def _is_number(text: Any) -> bool:
+def is_number(text: Any) -> bool:
     return re.fullmatch(r"[-+]?[\d.,]+", str(text).strip()) is not None
 
 
@@ -69,7 +69,7 @@ def _lacks_first_cell(header: list[Any], below: Rows) -> bool:
     longer = all(len(cells) == len(header) + 1 for _, cells in below)
     used = any(str(cells[-1]).strip() for _, cells in below)
     distinct = len({cells[0] for _, cells in below}) == len(below)
-    return longer and used and distinct and any(map(_is_number, below[0][1]))
+    return longer and used and distinct and any(map(is_number, below[0][1]))
 
 
 def table_of(rows: Rows) -> pd.DataFrame:

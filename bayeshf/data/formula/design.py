@@ -14,14 +14,14 @@ from formulaic.parser.types import Factor as FormulaicFactor
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
-from bayeshf.data.columns import examples, find, finite, listing, refuse
+from bayeshf.data.columns import examples, find, finite, has, listing, refuse
+from bayeshf.data.formula.calendar import ELAPSED, Calendar
 from bayeshf.data.formula.expressions import GROUP, interpret, unwrapped
 from bayeshf.data.formula.parser import Factor, Parsed, parse, parse_dispersion
 from bayeshf.errors import DataError
 
 type Ranges = Mapping[str, tuple[Array, Array]]
 """Each column's lowest and highest fitted value in each line."""
-"""Warning filters belong to the process, and a Dask worker reads several tables at once."""
 _FAILURES = (ValueError, TypeError, IndexError, KeyError, RuntimeError, ArithmeticError)
 
 
@@ -93,6 +93,8 @@ class Design:
         The column of ids. Its `(1 | entity)` is the permanent factor, and no term of the design.
     line_columns, lines
         The columns that name a line of cover, and their labels in each fitted line.
+    calendar
+        The periods that `trend()`, `season()` and `fourier()` follow. A severity has none.
     """
 
     formula: str
@@ -106,6 +108,7 @@ class Design:
     entity: str | None = None
     line_columns: tuple[str, ...] = ()
     lines: list[list[str]] = field(default_factory=list)
+    calendar: Calendar | None = None
 
     @cached_property
     def parsed(self) -> Parsed:
@@ -175,10 +178,15 @@ class Design:
         return list(dict.fromkeys([*self.line_columns, *used]))
 
     @property
+    def given_columns(self) -> list[str]:
+        """The `columns` that the user's table must have."""
+        return [name for name in self.columns if name != ELAPSED]
+
+    @property
     def measured(self) -> list[str]:
         """The numeric columns in which a row can lie outside what was fitted."""
         used = {name for factor in self.factors if factor.measured for name in factor.columns}
-        return [name for name in self.columns if name in used and name not in self.levels]
+        return [name for name in self.given_columns if name in used and name not in self.levels]
 
     @cached_property
     def groups(self) -> list[Group]:
@@ -209,6 +217,9 @@ class Design:
         plain = {name for f in self.factors if f.function != GROUP for name in f.columns}
         out: dict[str, Any] = {}
         for name in self.columns:
+            if name == ELAPSED and self.calendar and not has(data, ELAPSED):
+                out[name] = self.calendar.elapsed(data)
+                continue
             column = find(data, name, "the line" if name in self.line_columns else "in the formula")
             if name not in self.levels:
                 if name not in plain:
@@ -293,6 +304,13 @@ class Design:
         given = [k.value for k in factor.tree.keywords if k.arg == "levels"]
         known = self.evaluate(factor, given[0], table) if given else self.categories[factor.text]
         unseen = ~self.category(factor, table).isin(known).to_numpy()
+        if factor.columns == (ELAPSED,) and self.calendar and unseen.any():
+            periods = self.calendar.axis.labels(
+                table[ELAPSED].to_numpy(int) + self.calendar.span[0]
+            )
+            problem = f"is in a season of {factor.text} that no fitted row has"
+            fix = "Leave those rows out, or fit a smooth season with fourier()."
+            refuse(pd.Series(periods, table.index, name=self.calendar.time), unseen, problem, fix)
         _refuse_unseen(table[factor.columns[0]], unseen, known)
         return self.evaluate(factor, factor.tree, table)
 
@@ -301,7 +319,7 @@ class Design:
         columns = {name: table[name].reset_index(drop=True) for name in factor.columns}
         try:
             with np.errstate(all="ignore"):
-                return interpret(node, columns, self.state, self.logical_sums)
+                return interpret(node, columns, self.state, self.logical_sums, self.calendar)
         except _FAILURES as error:
             failure = error
         raise DataError(self._explain(factor, table, failure)) from failure
@@ -402,7 +420,7 @@ def _with_unseen(values: pd.Series, known: list[str]) -> pd.Categorical:
 def _refuse_unseen(column: pd.Series, unseen: Array, known: list[Any]) -> None:
     fix = (
         f"Map it to a fitted level ({listing(map(repr, known), 8)}), or refit with "
-        f"(1 | {column.name}), which prices a new level from the others. For the effect of a "
+        f"(1 | {column.name}), which forecasts a new level from the others. For the effect of a "
         'period, use calendar="random-walk".'
     )
     if any(re.fullmatch(r"0\d+", str(label)) for label in known):

@@ -8,6 +8,7 @@ import operator
 import re
 from collections.abc import Mapping
 from functools import reduce
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from bayeshf.data.formula import smooths
+from bayeshf.data.formula.calendar import CALENDAR_FUNCTIONS, ELAPSED, Calendar, check_arguments
 
 _ELEMENTWISE = (
     "log log2 log10 log1p exp expm1 sqrt square abs minimum maximum clip where floor ceil sin cos"
@@ -66,6 +68,7 @@ _OUR_WAY = {
     r"ns\(|te\(|ti\(|lo\(|gp\(|hsgp\(|rcs\(|pspline\(": "A smooth is s(x), or your own f(x)",
     r"ifelse\(|if_else\(": "A choice is where(condition, a, b)",
     r"p?min\(|p?max\(": "Use minimum(x, a) and maximum(x, a)",
+    r"(seasonal|seasonality|harmonic|month|weekday)\(": "A season is season(12) or fourier(12, 2)",
     r"ln\(": "The natural logarithm is log(x)",
     r"(pd\.)?cut\(": "Make the bands a column, or write C((x > 25) + (x > 40))",
     r"weights\(|exposure\(": f"Name that column as {WEIGHTS}",
@@ -100,6 +103,9 @@ def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
             names = [n for part in operands for n in _names(part, isinstance(node, ast.BinOp))]
             if names or "**" not in text or _small_power(text):
                 return names
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in CALENDAR_FUNCTIONS:
+        calendar_arguments(node)
+        return [ELAPSED]
     if isinstance(node, ast.Call) and ast.unparse(node.func) in _FUNCTIONS:
         _check_call(node)
         arguments = [*node.args, *(k.value for k in node.keywords)]
@@ -107,11 +113,24 @@ def _names(node: ast.expr, arithmetic: bool = False) -> list[str]:
             arguments[1:] = [part for part in arguments[1:] if ast.unparse(part) not in _CONTRASTS]
         return [name for part in arguments for name in _names(part)]
     hint = next((f" {way}." for start, way in _OUR_WAY.items() if re.match(start, text)), "")
-    allowed = ", ".join(sorted({"C", "I", "offset", *_NUMPY, *STATEFUL}))
+    allowed = ", ".join(sorted({"C", "I", "offset", *_NUMPY, *STATEFUL, *CALENDAR_FUNCTIONS}))
     raise ValueError(
         f"{text}, which formulas do not allow.{hint} They may use arithmetic, comparisons and "
         f"{allowed}. Compute anything else as a column"
     )
+
+
+def calendar_arguments(node: ast.Call) -> dict[str, Any]:
+    """The checked arguments of `trend`, `season` or `fourier`, by name."""
+    function = ast.unparse(node.func)
+    names = chain(CALENDAR_FUNCTIONS[function], repeat("surplus"))
+    given = [*zip(names, node.args, strict=False), *((str(k.arg), k.value) for k in node.keywords)]
+    arguments = {name: getattr(value, "value", None) for name, value in given}
+    try:
+        check_arguments(function, arguments)
+    except ValueError as error:
+        raise ValueError(f"{ast.unparse(node)}. {error}") from None
+    return arguments
 
 
 def _small_power(text: str) -> bool:
@@ -142,7 +161,11 @@ def _check_call(node: ast.Call) -> None:
 
 
 def interpret(
-    tree: ast.expr, columns: Mapping[str, Any], state: dict[str, Any], logical_sums: bool
+    tree: ast.expr,
+    columns: Mapping[str, Any],
+    state: dict[str, Any],
+    logical_sums: bool,
+    calendar: Calendar | None = None,
 ) -> Any:
     """The value of a checked expression.
 
@@ -183,6 +206,8 @@ def interpret(
 
     def call(node: ast.Call) -> Any:
         name = ast.unparse(node.func)
+        if name in CALENDAR_FUNCTIONS:
+            return getattr(calendar, name)(columns[ELAPSED], **calendar_arguments(node))
         arguments = [unwrapped(value_of(argument)) for argument in node.args]
         keywords = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
         if name not in ("C", "I") and not logical_sums:

@@ -14,8 +14,9 @@ from bayeshf.core.arrays import Array
 from bayeshf.data import labels, size_limits
 from bayeshf.data.book import Partitions, from_distinct
 from bayeshf.data.columns import MISSING_NUMBERS, find, listing, refuse, tidy
+from bayeshf.data.formula.calendar import CALENDAR_FUNCTIONS
 from bayeshf.data.formula.design import Design, distinct_rows
-from bayeshf.data.formula.expressions import GROUP
+from bayeshf.data.formula.expressions import GROUP, calendar_arguments
 from bayeshf.data.formula.parser import Factor, check_lost_terms
 from bayeshf.errors import DataError, warn
 
@@ -27,7 +28,8 @@ def learn_design(book: Partitions, draft: Design) -> Design:
     """Complete a `draft` that has only what the user has said."""
     for text in filter(None, (draft.formula, draft.dispersion)):
         check_lost_terms(text)
-    names = [name for name in draft.columns if _labelled(book, draft, name)]
+    _check_calendar(draft)
+    names = [name for name in draft.given_columns if _labelled(book, draft, name)]
     tallies = book(_tally, names)
     for name in names:
         draft.levels[name] = _levels(name, [tally[name] for tally in tallies])
@@ -43,7 +45,34 @@ def learn_design(book: Partitions, draft: Design) -> Design:
             seen = {value for part in found for value in part[factor.text]}
             draft.categories[factor.text] = _in_order(seen, draft.levels.get(factor.columns[0], []))
     _warn_of_unlogged_offsets(book, draft)
+    _warn_of_joined_ends(book, draft)
     return _named(draft, rows[0])
+
+
+def _check_calendar(draft: Design) -> None:
+    for call in (call for factor in draft.factors for call in factor.calls_of(CALENDAR_FUNCTIONS)):
+        if draft.calendar is None:
+            raise DataError(
+                f"{ast.unparse(call)} follows the periods of a model of counts. For amounts, "
+                "use a column such as the year."
+            )
+        draft.calendar.check(ast.unparse(call), **calendar_arguments(call))
+
+
+def _warn_of_joined_ends(book: Partitions, draft: Design) -> None:
+    """Warn of a cyclic spline of whole numbers without bounds: it makes December equal January."""
+    for factor in draft.factors:
+        for call in factor.calls_of(["cc"]):
+            bounded = {"lower_bound", "upper_bound"} & {keyword.arg for keyword in call.keywords}
+            values = np.concatenate([each for each, _ in book(_frequencies, draft, factor, call)])
+            if not bounded and not (values % 1).any():
+                low, high = int(values.min()), int(values.max())
+                warn(
+                    "joined-ends",
+                    f"{ast.unparse(call)} joins the ends of its cycle, so {low} and {high} get the "
+                    f"same effect. If {low} follows {high}, add lower_bound={low}, "
+                    f"upper_bound={high + 1}, or use fourier().",
+                )
 
 
 def _lines(data: pd.DataFrame, draft: Design) -> pd.DataFrame:

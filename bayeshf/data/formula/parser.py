@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NoReturn
@@ -63,9 +64,13 @@ class Factor:
 
     def stateful_calls(self) -> list[ast.Call]:
         """The calls that learn from data, innermost first."""
+        return self.calls_of(expressions.STATEFUL)
+
+    def calls_of(self, functions: Collection[str]) -> list[ast.Call]:
+        """The calls of any of these functions, innermost first."""
         nodes = list(ast.walk(self.tree))[::-1] if self.tree else []
         calls = [node for node in nodes if isinstance(node, ast.Call)]
-        return [call for call in calls if ast.unparse(call.func) in expressions.STATEFUL]
+        return [call for call in calls if ast.unparse(call.func) in functions]
 
 
 @dataclass(frozen=True)
@@ -335,6 +340,8 @@ def _factor(formula: str, factor: Any) -> Factor:
         _refuse(formula, f"uses {error}")
     if not names:
         _refuse(formula, f"has the term {factor.expr}, which uses no column")
+    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "season":
+        tree = ast.Call(ast.Name("C"), [tree], [])
     return Factor(factor.expr, tuple(dict.fromkeys(name.strip("`") for name in names)), tree)
 
 

@@ -31,20 +31,30 @@ _DAY_NUMBERS = (7_000, 70_000)
 
 
 def learn_time_axis(
-    book: Partitions, time: str, ids: Ids, period: str | None = None, histories: Ids | None = None
+    book: Partitions,
+    time: str,
+    ids: Ids,
+    period: str | None = None,
+    histories: Ids | None = None,
+    shared: bool = False,
 ) -> TimeAxis:
     """The calendar of a book, settled on the values that it holds.
 
-    `histories` tells apart the rows that may not share a period. Only then can dates show that the
-    periods are weeks or days: otherwise they could as well be several rows in a month.
+    Dates can show that the periods are weeks or days only within the `histories`, if those are
+    given. If a history's rows may have `shared` periods, a longer period would hide a shorter.
     """
     check_choice("period", period, (None, *PERIODS))
-    learn = partial(_learn, book=book, ids=ids, period=period, histories=histories)
+    learn = partial(_learn, book=book, ids=ids, period=period, histories=histories, shared=shared)
     return from_distinct(book, time, learn)
 
 
 def _learn(
-    distinct: pd.Series, book: Partitions, ids: Ids, period: str | None, histories: Ids | None
+    distinct: pd.Series,
+    book: Partitions,
+    ids: Ids,
+    period: str | None,
+    histories: Ids | None,
+    shared: bool,
 ) -> TimeAxis:
     _, readings, zone = spellings.read(distinct, yearly=period == "year" if period else None)
     values = readings[0]
@@ -61,8 +71,9 @@ def _learn(
         return found
 
     if values.dtype.kind == "i":
-        short = period in SHORT_PERIODS
-        frequency = None if short else _of_integers(distinct, values, spacing, period)
+        frequency = _of_integers(distinct, values, spacing, period)
+    elif period == "week" and isinstance(values, pd.PeriodIndex) and values.freqstr[0] == "W":
+        frequency = values.freqstr  # whichever day they end on
     elif period is not None:
         frequency = PERIODS[period]
     elif isinstance(values, pd.PeriodIndex):
@@ -72,8 +83,11 @@ def _learn(
         dates = max(readings, key=lambda each: len(each.to_period("M").unique()))
         months = (dates.year * 12 + dates.month - 1).to_numpy()
         days = dates.to_period("D").asi8
-        unit = _week_or_day(within(histories, days)) if histories else None
+        pairs = within(histories, days).query("after > before") if histories else None
+        unit = None if pairs is None else _week_or_day(pairs)
         frequency = PERIODS[unit or _of_dates(distinct, months, spacing(months))]
+        if shared and pairs is not None and frequency == PERIODS["month"]:
+            _warn_of_shorter_periods(distinct, pairs)
     if zone is not None:
         _warn_of_another_zone(distinct, values, zone)
     time_axis = TimeAxis(frequency, period, zone).settle(distinct)
@@ -99,6 +113,18 @@ def _week_or_day(pairs: pd.DataFrame) -> str | None:
         return "day"
     weekly = not (apart % 7).any() and rows[(apart > 0) & (apart < 28)].sum() > rows.sum() / 2
     return "week" if weekly else None
+
+
+def _warn_of_shorter_periods(distinct: pd.Series, pairs: pd.DataFrame) -> None:
+    """Warn if most rows lie less than a month apart, so that months would join several periods."""
+    close = pairs["rows"][pairs["after"] - pairs["before"] < 28].sum()
+    if close > pairs["rows"].sum() / 2:
+        warn(
+            "guessed-period",
+            f"Column {distinct.name!r} is read by month, although most of an entity's dates are "
+            "closer than that, and so share their risk factor. Say which it is with "
+            'period="month", period="week" or period="day".',
+        )
 
 
 def _of_dates(distinct: pd.Series, months: Array, pairs: pd.DataFrame) -> str:
@@ -139,8 +165,15 @@ def _of_integers(
     period: str | None,
 ) -> str | None:
     """The frequency of integers that spell periods, as 200912 does, or else `None`."""
-    name = distinct.name
-    integers = values.to_numpy()
+    name, integers = distinct.name, values.to_numpy()
+    numbered, part = spellings.spells_years(integers, 2), integers % 100
+    if period in SHORT_PERIODS:
+        return PERIODS["week"] if numbered and period == "week" else None
+    no_months = (part > 12).sum() > max(_TYPOS * len(part), 2)
+    if period is None and numbered and no_months and part.max() <= 53:
+        confirm = 'Say period="week" to confirm that.'
+        warn("guessed-period", f"Column {name!r} is read as a year and an ISO week. {confirm}")
+        return PERIODS["week"]
     everywhere = np.ones(len(values), bool)
     if _DAY_NUMBERS[0] < integers.min() < integers.max() < _DAY_NUMBERS[1]:
         pairs = spacing(integers)

@@ -134,7 +134,7 @@ class Newcomers(NamedTuple):
             warn(
                 "many-new-ids",
                 f"Column {entity!r} has {self.new:,} new ids among {self.ids:,}, and those are "
-                f"priced without experience. If they are not new business, spell them "
+                f"forecast without a history. If they are not new, spell them "
                 f"({listing(map(repr, self.examples[:3]))}) as the fitted ids are spelled "
                 f"({listing(map(repr, fitted[:3]))}).",
             )

@@ -12,6 +12,7 @@ from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.data.book import Partitions
 from bayeshf.data.columns import as_table, fold, listing
+from bayeshf.data.formula.calendar import Calendar
 from bayeshf.data.formula.design import Design
 from bayeshf.data.formula.learning import learn_design
 from bayeshf.data.panel.frequency import learn_time_axis
@@ -66,7 +67,7 @@ class Request:
 
     @property
     def columns(self) -> list[str]:
-        return [*filter(None, self.roles), *self.draft().columns]
+        return [*filter(None, self.roles), *self.draft().given_columns]
 
 
 def learn_panel(request: Request, data: Any) -> Panel:
@@ -87,15 +88,16 @@ def observed_rows(data: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 def learn_schema(request: Request, book: Partitions, observed: Partitions) -> Schema:
     """The calendar comes from all rows of the `book`, and the design from the `observed` ones."""
     roles = request.roles
-    apart = partial(roles.histories, lines=request.line) if request.repeats == "refuse" else None
-    time_axis = learn_time_axis(book, roles.time, roles.ids, request.period, apart)
+    histories, shared = partial(roles.histories, lines=request.line), request.repeats == "shared"
+    time_axis = learn_time_axis(book, roles.time, roles.ids, request.period, histories, shared)
     cases, doubtful = zip(*book(_check_ids, roles, time_axis), strict=True)
     labels.warn_of_ids(roles.entity, doubtful)
-    design = learn_design(observed, request.draft())
-    _warn_of_roles_in_terms(design, roles)
-    schema = Schema(roles, time_axis, design, request.repeats == "shared", exact_case=any(cases))
-    schema = schema.with_reported(request.reported)
     steps = np.unique(np.concatenate(observed(_steps, roles.periods, time_axis)))
+    calendar = Calendar.of(roles.time, time_axis, steps)
+    design = learn_design(observed, replace(request.draft(), calendar=calendar))
+    _warn_of_roles_in_terms(design, roles)
+    schema = Schema(roles, time_axis, design, shared, exact_case=any(cases))
+    schema = schema.with_reported(request.reported)
     warn_of_gaps(schema, steps)
     if absent := [step for step in schema.reported if step <= steps[-1] and step not in steps]:
         raise DataError(
@@ -125,7 +127,10 @@ def _warn_of_roles_in_terms(design: Design, roles: Roles) -> None:
 
 def unsettled(schema: Schema) -> Schema:
     """The schema without what holds only for the book that it was learned from."""
-    return replace(schema, time_axis=replace(schema.time_axis, settled=None), exact_case=False)
+    time_axis, design = replace(schema.time_axis, settled=None), schema.design
+    if design.calendar:
+        design = replace(design, calendar=replace(design.calendar, axis=time_axis))
+    return replace(schema, time_axis=time_axis, design=design, exact_case=False)
 
 
 def _check_ids(

@@ -17,8 +17,11 @@ SHORT_PERIODS = {"week": "W-SUN", "day": "D"}
 PERIODS = FREQUENCIES | SHORT_PERIODS
 """Those that a model takes. Dated records are cut into the `FREQUENCIES` alone."""
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
+_ORDERS = ("day first", "month first")
 _UNITS = {"Y": ("year", 1), "Q": ("quarter", 4), "M": ("month", 12), "W": ("week", 52)}
 _UNITS |= {"D": ("day", 365), "B": ("working day", 261)}
+_FORMATS = {"W": ("%G-W%V", "%G-w%V", "%GW%V", "%G%V"), "M": ("%Y-%m", "%Y%m")}
+"""The ways to write a week or a month that later periods can be written in too."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,11 @@ class TimeAxis:
         The length of a period, if the user has named it.
     zone
         The time zone in which dates are told.
+    order
+        Whether dates in text have the "day first" or the "month first", if they showed that.
+    written
+        How the user writes a period: in a format of `strftime`, or as the date so many days after
+        its start. A negative number counts back from its end.
     settled
         The step of each value of a book whose partitions are read one at a time.
     """
@@ -40,6 +48,8 @@ class TimeAxis:
     frequency: str | None = None
     period: str | None = None
     zone: str | None = None
+    order: str | None = None
+    written: str | int | None = None
     settled: pd.Series | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -57,9 +67,12 @@ class TimeAxis:
         return _UNITS.get(letter, ("period", 1))
 
     def settle(self, distinct: pd.Series) -> "TimeAxis":
-        """Decide once, from all of a book's values, how they are to be read."""
-        steps = replace(self, settled=None).steps(distinct)
-        return replace(self, settled=pd.Series(steps, pd.Index(distinct.to_numpy(object))))
+        """Decide once, from all of a book's values, how they are to be read and written."""
+        steps, reading = self._read(distinct)
+        order = reading.name if reading.name in _ORDERS else None
+        settled = pd.Series(steps, pd.Index(distinct.to_numpy(object)))
+        written = self._way_of_writing(distinct, reading, steps)
+        return replace(self, order=order, written=written, settled=settled)
 
     def steps(self, column: pd.Series) -> Array:
         if self.settled is not None:
@@ -67,14 +80,35 @@ class TimeAxis:
             place = self.settled.index.get_indexer(np.asarray(values, object))
             if (place >= 0).all():
                 return self.settled.to_numpy()[place][codes]
+        return self._read(column)[0]
+
+    def _read(self, column: pd.Series) -> tuple[Array, pd.Index]:
+        """Each row's step and reading. The reading's name is any order of day and month in it."""
         codes, readings, _ = spellings.read(column, self.zone, self.frequency in (None, YEAR))
-        options = [self._steps(values, column, codes) for values in readings]
-        options.sort(key=lambda steps: -len(np.unique(steps)))
-        for other in options[1:]:
-            if len(np.unique(other)) == len(np.unique(options[0])):
+        readings = [each for each in readings if self.order and each.name == self.order] or readings
+        options = [(self._steps(values, column, codes), values) for values in readings]
+        (steps, best), *others = sorted(options, key=lambda option: -len(np.unique(option[0])))
+        for other, _ in others:
+            if len(np.unique(other)) == len(np.unique(steps)):
                 problem = "could be day first or month first"
-                refuse(column, (other != options[0])[codes], problem, "Write them as 2009-12-31.")
-        return options[0][codes]
+                refuse(column, (other != steps)[codes], problem, "Write them as 2009-12-31.")
+                best = best.rename(None)
+        return steps[codes], best[codes]
+
+    def _way_of_writing(self, given: pd.Series, reading: pd.Index, steps: Array) -> Any:
+        """The value of `written` under which `as_written` gives back the user's periods."""
+        if self.frequency is None:
+            return None
+        if isinstance(reading, pd.DatetimeIndex):
+            periods, days = self.labels(steps), reading.normalize()
+            after_start = np.unique((days - periods.start_time).days)
+            before_end = np.unique((days - periods.end_time.normalize()).days - 1)
+            return next((int(each[0]) for each in (after_start, before_end) if len(each) == 1), 0)
+        text = given.astype(str).to_numpy()
+        for form in _FORMATS.get(self.frequency[0], ()):
+            if (self.labels(steps).start_time.strftime(form) == text).all():
+                return form
+        return None
 
     def _steps(self, values: pd.Index, column: pd.Series, codes: Array) -> Array:
         frequency = self.frequency or YEAR
@@ -100,6 +134,17 @@ class TimeAxis:
         ordinals = steps - 1970 if self.frequency == YEAR else steps
         return pd.PeriodIndex.from_ordinals(ordinals, freq=self.frequency)
 
+    def as_written(self, steps: Array) -> pd.Index:
+        """The periods that `steps` stand for, as the fitted table had them: dates stay dates."""
+        periods, way = self.labels(steps), self.written
+        if isinstance(way, str):
+            text = periods.start_time.strftime(way)
+            return text.astype("int64") if text.str.isdigit().all() else text
+        if way is None:
+            return periods
+        dates = (periods + int(way < 0)).start_time + pd.Timedelta(days=way)
+        return dates.tz_localize(self.zone, ambiguous=False, nonexistent="shift_forward")
+
     def label(self, step: int) -> Any:
         return self.labels(np.array([step]))[0]
 
@@ -109,13 +154,16 @@ class TimeAxis:
 
 
 def numbered_periods(values: pd.Index, column: pd.Series, codes: Array, frequency: str) -> pd.Index:
-    """The quarters or months that integers such as 20094 and 200912 spell, if they do."""
+    """The quarters, months or weeks that integers such as 20094 and 200912 spell, if they do."""
     integers = values.to_numpy()
     if spellings.spells_years(integers, 2):
         year, part = np.divmod(integers, 100)
+        if frequency[0] == "W":
+            return spellings.iso_weeks(year, part, column, codes)
         unit, parts = ("quarter", 4) if frequency[0] == "Q" and part.max() <= 4 else ("month", 12)
         problem = "looks like a year and a month, but has no such month"
-        refuse(column, ((part < 1) | (part > 12))[codes], problem, spellings.FORMS)
+        fix = f'{spellings.FORMS} For a year and a week, say period="week".'
+        refuse(column, ((part < 1) | (part > 12))[codes], problem, fix)
     elif spellings.spells_years(integers, 1) and np.isin(integers % 10, (1, 2, 3, 4)).all():
         (year, part), unit, parts = np.divmod(integers, 10), "quarter", 4
     else:

@@ -65,16 +65,16 @@ class Roles(NamedTuple):
         given = ~np.isnan(count)
         refuse(column, count < 0, "is negative", "Counts are 0 or more: net any reversals first.")
         problem = f"is above the limit of {size_limits.COUNT:,}"
-        refuse(column, count > size_limits.COUNT, problem, "Check that it counts claims.")
-        fix = "Use the number of claims, not an amount or a rate."
+        refuse(column, count > size_limits.COUNT, problem, "Check that it holds counts.")
+        fix = "Use a count, and not an amount or a rate."
         refuse(column, given & (count != np.round(count)), "is not a whole number", fix)
         exposure = np.ones(len(data))
         if self.exposure is not None:
             covered = find(data, self.exposure, "the exposure")
             needed = given | ~np.isnan(numbers(covered))
             exposure[needed] = non_negative(covered[needed])
-            problem = f"is zero although {self.claims!r} has claims"
-            fix = "Give those rows their exposure, or move the claims to a covered period."
+            problem = f"is zero although {self.claims!r} is not"
+            fix = "Give those rows their exposure, or move the counts to a period that has some."
             refuse(covered, (exposure == 0) & (count > 0), problem, fix)
         return count, exposure, given & (exposure > 0)
 
@@ -96,10 +96,11 @@ class Roles(NamedTuple):
                 pd.Series(pairs, periods.index, name=self.time),
                 np.ones(len(order), bool),
                 f"repeats a period of one {self.entity!r}" if self.entity else "repeats a period",
-                ("" if self.entity else "If there are several policies, name the entity column. ")
+                ("" if self.entity else "If there are several series, name the entity column. ")
                 + "Keep one row for each entity and period, or let such rows share their risk "
                 'factor with repeats="shared". If they are different covers, name that column as '
-                '`line`. If the periods are shorter, say so with period="week" or period="day".',
+                '`line`. If the periods are shorter, say so with period="week" or period="day". '
+                "For hours and the like, number the periods 1, 2, 3.",
             )
 
 
@@ -167,7 +168,7 @@ class Schema:
             raise DataError(f"`reported` gives shares by period, as {{2024: 0.8}}, not {shares!r}.")
         given = pd.Series(dict(shares.items()), name="reported")
         values = numbers(given)
-        fix = "Give the part of each period's claims that is known, such as 0.8."
+        fix = "Give the part of each period's count that is known, such as 0.8."
         refuse(given, ~((values > 0) & (values <= 1)), "is not above 0 and at most 1", fix)
         steps = self.time_axis.steps(given.index.to_series(name="reported")).tolist()
         return replace(self, reported={**self.reported, **dict(zip(steps, values, strict=True))})

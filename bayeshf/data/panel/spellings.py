@@ -10,7 +10,7 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import fail, refuse, tidy
 
-FORMS = "Write periods as 2009, 2009Q4, 2009-12 or 2009-12-31, in one form throughout."
+FORMS = "Write periods as 2009, 2009Q4, 2009-12, 2009-W53 or 2009-12-31, in one form throughout."
 _YEAR_WORD = r"(?:[FCPAU]Y|UWY|YEAR|YR?)"
 _NAMED_YEAR = re.compile(
     rf"\b{_YEAR_WORD}[ _'’-]?(\d{{4}}|\d\d)(?!\d)|^(\d{{4}}) ?{_YEAR_WORD}$", re.IGNORECASE
@@ -18,6 +18,13 @@ _NAMED_YEAR = re.compile(
 _QUARTER = re.compile(
     r"(?P<year>\d{4})[ /-]?Q(?P<n>[1-4])|(?:Q(?P<m>[1-4])|(?P<k>[1-4])Q)[ /-]?(?P<late>\d{4}|\d\d)"
 )
+_WEEK_WORD = r"(?:WEEK|WK|KW|CW|W) ?"
+_ISO_WEEK = re.compile(
+    rf"(?P<year>\d{{4}})[ _/-]?{_WEEK_WORD}(?P<n>\d\d?)"
+    rf"|{_WEEK_WORD}(?P<m>\d\d?)[ _/-](?P<late>\d{{4}})",
+    re.IGNORECASE,
+)
+_PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 _TWO_YEARS = re.compile(r"(\d{4})[/–-](\d\d|\d{4})")
 _MONTH_FORMATS = (
     *("%Y-%m", "%Y/%m", "%YM%m", "%m/%Y", "%m.%Y", "%m-%Y", "%Y-%b", "%Y %b"),
@@ -71,6 +78,8 @@ def read(column: pd.Series, zone: str | None = None, yearly: bool | None = None)
         return Written(codes, [_integers(number.astype("int64"), column, codes)])
     if (starts := _policy_years(text, yearly)) is not None:
         return Written(codes, [starts])
+    if (weeks := _weeks(text, column, codes)) is not None:
+        return Written(codes, [weeks])
     readings = _texts(text)
     complete = [values for values in readings if not values.isna().any()]
     if not complete:
@@ -126,6 +135,32 @@ def _policy_years(text: pd.Index, yearly: bool | None) -> pd.Index | None:
     month = len(found) == 1 and 1 <= int(found[0][2]) <= 12
     yearly = not month if yearly is None else yearly
     return pd.Index([int(match[1]) for match in found]) if yearly else None
+
+
+def iso_weeks(year: Array, week: Array, column: pd.Series, codes: Array) -> pd.PeriodIndex:
+    """The weeks, from Monday to Sunday, that ISO 8601 gives these numbers."""
+    weeks_in_year = np.array([date(each, 12, 28).isocalendar().week for each in year])
+    fix = "If the weeks are counted in another way, give a date in each."
+    refuse(column, ((week < 1) | (week > weeks_in_year))[codes], "has no such ISO week", fix)
+    mondays = [date.fromisocalendar(*each, 1) for each in zip(year, week, strict=True)]
+    return pd.DatetimeIndex(mondays).to_period("W-SUN")
+
+
+def _weeks(text: pd.Index, column: pd.Series, codes: Array) -> pd.PeriodIndex | None:
+    """The weeks of `2020-W53`, or of pandas' `2020-12-28/2021-01-03`, if all are so written."""
+    numbered = [match for value in text if (match := _ISO_WEEK.fullmatch(value))]
+    if len(numbered) > len(text) / 2:
+        other = np.array([not _ISO_WEEK.fullmatch(value) for value in text])
+        refuse(column, other[codes], "is not a week like the others", FORMS)
+        year, week = np.array([[m["year"] or m["late"], m["n"] or m["m"]] for m in numbered], int).T
+        return iso_weeks(year, week, column, codes)
+    spans = [match for value in text if (match := _PANDAS_WEEK.fullmatch(value))]
+    if len(spans) < len(text):
+        return None
+    first, last = (pd.to_datetime([m[end] for m in spans], errors="coerce") for end in (1, 2))
+    other = ((last - first).days != 6) | (last.dayofweek != last.dayofweek[0])
+    refuse(column, other[codes], "is not a week like the others", FORMS)
+    return last.to_period(f"W-{last[0].day_name()[:3].upper()}")
 
 
 def _quarter(text: str) -> str | None:

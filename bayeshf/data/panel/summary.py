@@ -13,11 +13,8 @@ from bayeshf.data.formula.design import Covariates, Design, Ranges
 from bayeshf.data.formula.expressions import GROUP
 from bayeshf.data.formula.moments import ColumnMoments
 from bayeshf.data.panel.rows import Panel, Schema
-from bayeshf.errors import warn
 
-_SMALL_COUNT = 20
-_LOW_FREQUENCY = 0.75
-_FEWEST_ENTITIES = 30
+SMALL_COUNT = 20
 
 
 class LineMeans(NamedTuple):
@@ -37,7 +34,7 @@ class Summary:
     repeated
         Whether any entity has two periods.
     periods
-        Sums by step: `rows`, `claims`, their `squares`, `exposure` and more.
+        Sums by step: `rows`, `claims`, `exposure` and more.
     design, dispersion_covariates
         The moments of the formula's columns over rows, and of the dispersion's over entities.
     """
@@ -145,10 +142,10 @@ def _totals(panel: Panel) -> dict[str, Any]:
     sums = {
         "rows": 1,
         "claims": count,
-        "squares": count**2,
         "exposure": panel.at_risk,
         "zeros": count == 0,
-        "small": (count > 0) & (count <= _SMALL_COUNT),
+        "ones": count == 1,
+        "small": (count > 0) & (count <= SMALL_COUNT),
     }
     by_step = pd.DataFrame(sums).groupby(panel.step)
     return {
@@ -158,45 +155,6 @@ def _totals(panel: Panel) -> dict[str, Any]:
         "bounds": extremes(panel.covariates, numeric),
         "levels": {name: claims.groupby(table[name].to_numpy()).sum() for name in sorted(grouped)},
     }
-
-
-def warn_of_counts(schema: Schema, summary: Summary) -> None:
-    """Point out counts that look like amounts, like totals, or like a period not yet complete."""
-    periods, name = summary.periods, schema.roles.claims
-    rows, zeros, small = periods[["rows", "zeros", "small"]].sum()
-    if zeros >= 0.05 * rows and rows - zeros >= 5 and small < 0.05 * (rows - zeros):
-        warn(
-            "amounts-as-counts",
-            f"Column {name!r} looks like amounts: it is often 0, and otherwise hardly ever below "
-            f"{_SMALL_COUNT}. Give the number of claims there, and the amounts to hf.Severity.",
-        )
-    if (periods["claims"] == 2 * periods["largest"]).all() and small >= 10 and len(periods) > 1:
-        warn(
-            "row-of-totals",
-            f"In every period, one row of column {name!r} is the sum of the others. "
-            "Remove any row of totals, or its claims count twice.",
-        )
-    if summary.entities >= _FEWEST_ENTITIES and len(periods) > 1:
-        _warn_of_late_claims(schema, periods)
-
-
-def _warn_of_late_claims(schema: Schema, periods: pd.DataFrame) -> None:
-    """Warn if the last period's frequency is far below the three before it."""
-    frequency = periods["claims"] / periods["exposure"]
-    lowest = frequency.iloc[-4:-1].idxmin()
-    error = np.sqrt(periods["squares"]) / periods["exposure"]
-    shortfall = frequency[lowest] - frequency.iloc[-1]
-    # A sliver of a period without claims shows no variance, but has that of the claims due.
-    due = np.sqrt(frequency[lowest] / periods["exposure"].iloc[-1])
-    beyond_noise = shortfall > 3 * np.hypot(error[lowest], max(error.iloc[-1], due))
-    if beyond_noise and frequency.iloc[-1] < _LOW_FREQUENCY * frequency[lowest]:
-        last, before = schema.time_axis.labels(np.array([periods.index[-1], lowest]))
-        warn(
-            "late-claims",
-            f"The last period, {last}, has few claims for its exposure: "
-            f"{frequency.iloc[-1] / frequency[lowest]:.0%} of the frequency of {before}. If its "
-            "claims are not fully reported, give the share that is with `reported`.",
-        )
 
 
 def refuse_changing_rate(panel: Panel) -> None:

@@ -179,7 +179,8 @@ def segments(run: Run, rows: pd.DataFrame) -> Iterator[pd.Series]:
     definition, schema = run.definition, run.inputs.panel.schema
     of_amounts = Design(str(definition.severity_formula)).columns if definition.amounts else []
     names = {
-        fold(name): name for name in (*schema.design.columns, *of_amounts, *definition.segments)
+        fold(name): name
+        for name in (*schema.design.given_columns, *of_amounts, *definition.segments)
     }
     for name in names.values():
         if has(rows, name) and fold(name) != fold(schema.roles.time):

@@ -319,5 +319,8 @@ def backtest(result: Backtest, ax: Axes | None = None) -> Axes:
     ax = axes(ax, xlabel=scores.index.names[1], ylabel=f"Log score against {best}")
     for name in result.comparison.index:
         gap = scores[name] - scores[best]
-        ax.plot(gap.index.astype(str), gap, "o-", label=literal(name))
+        ax.plot(np.arange(len(gap)), gap, "o-" if len(gap) < 30 else "-", label=literal(name))
+    periods = scores[best].index.astype(str).str[:10]
+    ticks = np.arange(0, len(periods), len(periods) // (9 if len(periods[0]) < 7 else 5) + 1)
+    ax.set_xticks(ticks, periods[ticks])
     return legend(ax, loc="center left", bbox_to_anchor=(1, 0.5))

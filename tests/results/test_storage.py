@@ -124,6 +124,17 @@ def test_format_4_still_opens(tmp_path):
     quotes = study.quote(pd.DataFrame(expected["records"]))
     assert quotes["premium"].tolist() == pytest.approx(expected["quotes"], 1e-4)
 
+def test_format_5_still_opens():
+    """Noise, calendar terms, priors in code and the order of dates. Never write these again."""
+    expected = json.loads((FIXTURES / "format-5.json").read_text())
+    fit = hf.load(FIXTURES / "format-5.nc")
+    table = fit.forecast(fit.future(2))
+    assert table["Week"].astype(str).tolist() == expected["weeks"]
+    for name in ("mean", "sd"):
+        assert table[name].tolist() == pytest.approx(expected[name], 1e-6)
+    doubtful = fit.future().assign(Week="08/05/2023")
+    assert fit.forecast(doubtful)["mean"].tolist() == pytest.approx(expected["mean"][::2], 1e-6)
+
 
 @pytest.fixture
 def saved(tmp_path, three_draws):

@@ -1,14 +1,16 @@
 """Running a user's own priors inside the current PyMC model."""
 
 import inspect
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor.elemwise import Elemwise
 
 from bayeshf.core.arrays import Array, Tensor
 from bayeshf.data.columns import listing
@@ -91,7 +93,46 @@ def _call(code: Code, name: str, shape: tuple[int, ...], labels: pd.Index) -> Te
     value = source(*arguments)
     if value is None:
         raise DataError(f"The function for {code.key!r} returns nothing. Return its values.")
-    return pt.as_tensor(value.values if hasattr(value, "dims") else value)  # as pymc.dims makes
+    if isinstance(value, Mapping):
+        value = pd.Series(value)
+    own = _own_labels(value)
+    if isinstance(value, pd.Series):
+        value = value.tolist()
+    value = pt.as_tensor(value.values if hasattr(value, "dims") else value)  # as pymc.dims makes
+    return value if own is None or not shape else _by_label(code.key, value, own, labels)
+
+
+def _own_labels(value: Any) -> pd.Index | None:
+    """A vector's index, or the coords of its `dims`, also behind `scale * x` and the like."""
+    if isinstance(value, pd.Series):
+        return value.index
+    if getattr(value, "ndim", None) != 1:
+        return None
+    if isinstance(value, xr.DataArray):
+        return value.indexes.get(value.dims[0])
+    model = pm.modelcontext(None)
+    dims = getattr(value, "dims", None) or model.named_vars_to_dims.get(getattr(value, "name", ""))
+    if dims:
+        coords = model.coords.get(dims[0])
+        return None if coords is None else pd.Index(list(coords))
+    node = getattr(value, "owner", None)
+    found = map(_own_labels, node.inputs if node and isinstance(node.op, Elemwise) else [])
+    return next((each for each in found if each is not None), None)
+
+
+def _by_label(key: str, value: Tensor, own: pd.Index, labels: pd.Index) -> Tensor:
+    """A result in the order of `labels`, unless its `own` labels may be mere positions."""
+    lacking = labels[~labels.isin(own)]
+    may_be_positions = own.equals(pd.RangeIndex(len(own)))
+    if own.equals(labels) or len(lacking) == len(labels) or (len(lacking) and may_be_positions):
+        return value
+    if len(lacking) or own.has_duplicates:
+        twice = own[own.duplicated()].unique()
+        problem = f"lacks {listing(lacking)}" if len(lacking) else f"repeats {listing(twice)}"
+        raise DataError(
+            f"The prior for {key!r} gives labelled values, but {problem}. Give one for each label."
+        )
+    return value[own.get_indexer(labels)]
 
 
 def _check_shape(key: str, value: Tensor, shape: tuple[int, ...], labels: Sequence[Any]) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 
 import bayeshf as hf
 
@@ -59,6 +60,35 @@ def test_the_function_gets_the_sorted_values(term, expected):
     )
     assert isinstance(got[0], pd.Index)
     assert got[0].tolist() == pytest.approx(list(expected))
+
+
+def in_own_order(kinds):
+    pm.modelcontext(None).add_coord("own", ["b", "unused", "c", "a"])
+    return 2 * pm.Normal("z", [1, 5, 0, -0.5], 1e-9, dims="own")
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda kinds: pd.Series({"b": 2.0, "c": 0.0, "a": -1.0}),
+        lambda kinds: pd.Series([-1.0, 2.0, 0.0]),
+        lambda kinds: {"b": pm.Normal("z", 2, 1e-9), "c": 0.0, "a": -1.0},
+        lambda kinds: xr.DataArray([2.0, 0.0, -1.0], {"kind": ["b", "c", "a"]}),
+        in_own_order,
+    ],
+    ids=["series", "positions", "dict", "xarray", "dims"],
+)
+def test_a_labelled_result_is_matched_by_label(train, function):
+    model = oracles.model(train, formula="y ~ f(kind)", priors={"f(kind)": function})
+    found = pm.draw(model.pymc_model["f(kind)"], random_seed=1, mode="FAST_COMPILE")
+    np.testing.assert_allclose(found, [-1, 2, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("index", "problem"), [("ac", "lacks b"), ("abca", "repeats a")])
+def test_a_labelled_result_needs_each_label_once(train, index, problem):
+    priors = {"f(kind)": lambda kinds: pd.Series(0.0, list(index))}
+    with pytest.raises(hf.DataError, match=problem):
+        oracles.model(train, formula="y ~ f(kind)", priors=priors)
 
 
 @pytest.mark.parametrize("variance", ["independent", "constant", "time-varying"])
@@ -146,6 +176,5 @@ def test_a_falling_deductible_on_the_property_fund(data_folder):
         formula, data[past], entity="PolicyNum", time="Year", priors={"f(Deduct)": falling}
     )
     fit = model.fit(random_seed=1, progressbar=False)
-    print(fit.score(data[~past]), fit.effects("f(Deduct)"), fit.warnings, fit.tree.posterior.attrs)
     assert fit.score(data[~past])["log_score"] == pytest.approx(-1147.3, abs=1)
     assert fit.effects("f(Deduct)").loc[25_000, "relativity"] == pytest.approx(0.26, abs=0.03)

@@ -10,10 +10,15 @@ from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 _WARNING_PLACE = re.compile(r"^\S*[/\\]\S+\.py:\d+: (\w+: .*\n)(?:  .*\n)?", re.MULTILINE)
+_DRAWS = re.compile(r'(?<="draws": )\d+')
 
 
-def run(path: Path, target: Path) -> None:
+def run(path: Path, target: Path, draws: int | None) -> None:
+    """Run a notebook, with any `draws` in place of the number in its sampling options."""
     notebook = nbformat.read(path, as_version=4)
+    if draws:
+        for cell in notebook.cells:
+            cell.source = _DRAWS.sub(str(draws), cell.source)
     NotebookClient(notebook, timeout=1800, record_timing=False, coalesce_streams=True).execute()
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
@@ -31,15 +36,15 @@ def main() -> None:
         "--output", type=Path, help="a folder to write to, in place of the originals"
     )
     arguments = parser.parse_args()
+    if arguments.draws and not arguments.output:
+        parser.error("--draws changes the notebooks' code, so give a folder for them as --output.")
     # No progress bar is drawn here, and ArviZ's own use of xarray is not the reader's concern.
     os.environ["PYTHONWARNINGS"] = (
         "ignore:IProgress not found,ignore:Dataset.to_array is deprecated"
     )
-    if arguments.draws:
-        os.environ["BAYESHF_DRAWS"] = str(arguments.draws)
     for path in arguments.notebooks:
         print(path.name, flush=True)
-        run(path, (arguments.output or path.parent) / path.name)
+        run(path, (arguments.output or path.parent) / path.name, arguments.draws)
 
 
 if __name__ == "__main__":

@@ -361,7 +361,7 @@ class Fit[Model](FitBase):
         max_factor: float | None = None,
         level: float = 0.9,
         current: str | None = None,
-        max_change: float | None = None,
+        max_change: float | tuple[float | None, float | None] | None = None,
         rebalance: bool | str = False,
         extrapolation: str = "flag",
         expense: float = 0.0,
@@ -369,6 +369,7 @@ class Fit[Model](FitBase):
         min_premium: float = 0.0,
         layer: LayerEnds | None = None,
         adjust: Mapping[str, Mapping[Any, float]] | None = None,
+        target_change: float | None = None,
     ) -> pd.DataFrame:
         """Each row's pure premium with an interval, and its premium under a principle.
 
@@ -397,8 +398,9 @@ class Fit[Model](FitBase):
             The probability that each interval holds.
         current : str, optional
             The column of premiums now charged, for the same exposure. An empty one is new business.
-        max_change : float, optional
-            The largest share by which a premium may move from the current one.
+        max_change : float or (down, up), optional
+            The largest share by which a premium may move from the current one, such as 0.25 or
+            `(-0.1, 0.2)`.
         rebalance : bool or "current"
             Multiply all premiums by one off-balance factor, within `max_change`. `True` restores
             the total before any cap, and `"current"` the total now charged.
@@ -417,6 +419,8 @@ class Fit[Model](FitBase):
         adjust : dict, optional
             Selected factors by column and level, as `{"Region": {"South": 0.95}}`. They multiply
             the premium before its caps. A level that is not named has 1.
+        target_change : float, optional
+            Rebalance, so that the renewed premiums' total is this share above the current one.
 
         Returns
         -------
@@ -450,6 +454,7 @@ class Fit[Model](FitBase):
             min_premium,
             layer,
             adjust,
+            target_change,
         )
         table = priced(self.forecaster.extrapolating(extrapolation), new, pricing, level)
         if isinstance(table, pd.DataFrame):
@@ -528,13 +533,14 @@ class Fit[Model](FitBase):
         min_factor: float | None = None,
         max_factor: float | None = None,
         current: str | None = None,
-        max_change: float | None = None,
+        max_change: float | tuple[float | None, float | None] | None = None,
         rebalance: bool | str = False,
         extrapolation: str = "flag",
         expense: float = 0.0,
         commission: float = 0.0,
         min_premium: float = 0.0,
         adjust: Mapping[str, Mapping[Any, float]] | None = None,
+        target_change: float | None = None,
     ) -> tariff.Tariff:
         """A base rate, relativities and experience factors that come to the total of `premiums`.
 
@@ -553,8 +559,9 @@ class Fit[Model](FitBase):
             The highest experience factor that is charged.
         current : str, optional
             The column of premiums now charged, for the same exposure. An empty one is new business.
-        max_change : float, optional
-            The largest share by which a premium may move from the current one.
+        max_change : float or (down, up), optional
+            The largest share by which a premium may move from the current one, such as 0.25 or
+            `(-0.1, 0.2)`.
         rebalance : bool or "current"
             Multiply all premiums by one off-balance factor, within `max_change`. `True` restores
             the total before any cap, and `"current"` the total now charged.
@@ -570,11 +577,13 @@ class Fit[Model](FitBase):
         adjust : dict, optional
             Selected factors by column and level, as `{"Region": {"South": 0.95}}`. They multiply
             the premium before its caps. A level that is not named has 1.
+        target_change : float, optional
+            Rebalance, so that the renewed premiums' total is this share above the current one.
 
         Returns
         -------
         Tariff
-            It states its `gap` from `premiums`, and `save` writes it as a workbook.
+            It states its `gap` from `premiums`, and `save` writes it as a workbook or as JSON.
 
         Examples
         --------
@@ -594,6 +603,7 @@ class Fit[Model](FitBase):
             commission=commission,
             min_premium=min_premium,
             adjust=adjust,
+            target_change=target_change,
         )
         premiums = premiums_of(forecaster, new, pricing, None, with_counts=True)
         self._warn_if_far_outside(new, pricing, extrapolation, premiums.costs)

@@ -12,7 +12,7 @@ from bayeshf.cli import console
 from bayeshf.core.classes import variance_class
 from bayeshf.data.files.reader import partition_keys, plain_key, read_by_line
 from bayeshf.data.panel.rows import Roles
-from bayeshf.datasets import simulated_records
+from bayeshf.datasets.simulated import demo_book
 from bayeshf.errors import DataError
 from bayeshf.fit import Fit
 from bayeshf.inference.methods import check_sampler
@@ -37,7 +37,7 @@ from bayeshf.studies.settings import KEYS, MODEL, READING, SAMPLER, number_or_te
 
 def demo(given: dict[str, Any]) -> None:
     folder = given.pop("output", Path("bayeshf-demo"))
-    policies, claims = simulated_records()
+    policies, claims = demo_book()
     settings = {
         "title": "Simulated portfolio",
         "formula": policies.attrs["formula"],
@@ -48,11 +48,15 @@ def demo(given: dict[str, Any]) -> None:
         "date": "LossDate",
         "as_of": "2011-12-31",
         "severity_formula": "Amount ~ EntityType",
-        "limit": "Limit",
-        "loading": 0.1,
+        "limit": "SumInsured",
+        "classes": ["independent", "shared", "increasing", "constant"],
+        "permanent": False,
+        "bands": False,
+        "loading": 0.2,
+        "commission": 0.15,
         "current": "Premium",
-        "max_change": 0.25,
-        "rebalance": True,
+        "current_basis": "annual",
+        "max_change": [-0.2, 0.35],
     }
     typer.echo("This portfolio is simulated, from the constant class. No policy or claim is real.")
     _study(define(policies, settings | given), folder, policies.attrs["truth"])
@@ -162,7 +166,7 @@ def _from_study(given: dict[str, Any], quoting: bool) -> pd.DataFrame:
     options = _some(given, (*KEYS["premium"], *READING, "extrapolation"))
     with console.stage("Pricing"):
         pricer, asked = saved.pricer.request(given["new"], options, saved.settings, quoting)
-        premiums = pricer.premiums(asked.rows, given["level"])
+        premiums = pricer.premiums(asked.rows, asked, given["level"])
         if "explain" in given:
             export.write_table(pricer.explain(asked.rows, premiums), given["explain"])
         return pricer.table(asked.rows, premiums, asked)
@@ -318,6 +322,8 @@ def _show(run: Run, study: Any) -> None:
         )
     if (scores := study.cost_scores) is not None:
         console.show("The holdout in money, with 90% intervals", scores)
+    if run.bridge is not None:
+        console.show("From the past burning cost to the expected cost", run.bridge)
     if (moved := study.movements) is not None:
         console.show("From last year's premiums to this year's", moved.sum().to_frame("amount"))
     if run.prices is not None:

@@ -86,6 +86,8 @@ def _kind(setting: Setting) -> Any:
         return Path
     if kinds == {dict} or (list in kinds and setting.parse is None):
         return list[str]
+    if list in kinds:
+        return str
     return next((kind for kind in (str, float, int, bool) if kind in kinds), str)
 
 
@@ -163,7 +165,9 @@ def study(
 
 @app.command()
 @_with_options(
-    *(name for name in KEYS["premium"] if name != "rebalance"), "extrapolation", *READING
+    *(name for name in KEYS["premium"] if name not in ("rebalance", "target_change")),
+    "extrapolation",
+    *READING,
 )
 def quote(
     saved: Annotated[Path, Argument(metavar="FOLDER", help="A study's folder.")],

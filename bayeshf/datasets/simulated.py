@@ -24,6 +24,7 @@ _TRUTH = {
 }
 _FORMULA = "Claims ~ EntityType + log(Coverage) + lnDeduct"
 _COUNTIES = 72
+_DEMO_POLICIES, _DEMO_BETA0 = 1200, 2.5
 
 
 def _log_rate(kind: Array, coverage: Array, deductible: Array) -> Array:
@@ -152,7 +153,50 @@ def simulated_records(
     >>> claims.columns.tolist()
     ['Policy', 'LossDate', 'EntityType', 'Limit', 'Amount']
     """
-    rng, calendar_sd = np.random.default_rng(random_seed), 0.06
+    return _records(np.random.default_rng(random_seed), policies, _BETA0)
+
+
+def demo_book() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The records and claims of `bayeshf demo`, with a `SumInsured` and a `Deductible` in money."""
+    rng = np.random.default_rng(1)
+    records, claims = _records(rng, _DEMO_POLICIES, _DEMO_BETA0)
+    book = records[["Policy", "From", "To", "EntityType"]].assign(
+        SumInsured=records["Limit"],
+        Deductible=np.exp(records["lnDeduct"]).round(),
+        Premium=_aged_tariff(rng, records, claims),
+    )
+    names = {"log(Coverage)": "log(SumInsured)", "lnDeduct": "log(Deductible)"}
+    truth = {names.get(name, name): value for name, value in records.attrs["truth"].items()}
+    truth["Intercept"] -= _BY_COVERAGE * np.log(1e6)
+    formula = "Claims ~ EntityType + log(SumInsured) + log(Deductible)"
+    book.attrs = {"formula": formula, "truth": truth}
+    return book, claims[["Policy", "LossDate", "Amount"]]
+
+
+def _aged_tariff(rng: np.random.Generator, records: pd.DataFrame, claims: pd.DataFrame) -> Array:
+    """Premiums that aim at a loss ratio of 70%, but undercharge counties and overcharge schools.
+
+    A policy's earlier claims move its premium, by a credibility weight that never fades.
+    """
+    kind = pd.Index(ENTITY_TYPES).get_indexer(records["EntityType"])
+    rate = np.exp(_log_rate(kind, records["Coverage"].to_numpy(), records["lnDeduct"].to_numpy()))
+    pairs = records.reset_index().merge(claims[["Policy", "LossDate"]])
+    term = pairs["index"][pairs["LossDate"].between(pairs["From"], pairs["To"])]
+    terms = pd.DataFrame({"actual": np.bincount(term, minlength=len(records)), "expected": rate})
+    recent = terms[records["From"].dt.year.isin([2009, 2010])].sum()
+    level = recent["actual"] / recent["expected"]
+    terms["expected"] *= level
+    earlier = terms.groupby(records["Policy"]).cumsum() - terms + 3 * _DEMO_BETA0
+    cost = 6_700 * np.exp(-0.3 * _EFFECTS[kind]) + 3_000
+    stale = np.array([1.0, 0.88, 1.0, 1.12, 1.04, 0.96])[kind]
+    fair = terms["expected"] * cost * earlier["actual"] / earlier["expected"]
+    return (fair / 0.7 * stale * rng.lognormal(0, 0.05, len(records))).round().to_numpy()
+
+
+def _records(
+    rng: np.random.Generator, policies: int, beta0: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    calendar_sd = 0.06
     kind = rng.choice(len(ENTITY_TYPES), policies, p=_SHARES)
     joins = np.where(rng.random(policies) < 0.85, 0, rng.integers(1, 6, policies))
     terms = np.minimum(rng.geometric(0.03, policies), 6 - joins)
@@ -178,7 +222,10 @@ def simulated_records(
             "Premium": (tariff * rng.lognormal(0, 0.15, policies)[policy]).round(),
         }
     )
-    records.attrs = {"formula": _FORMULA, "truth": _TRUTH | {"calendar_sd": calendar_sd}}
+    records.attrs = {
+        "formula": _FORMULA,
+        "truth": _TRUTH | {"beta0": beta0, "calendar_sd": calendar_sd},
+    }
 
     pieces = cover.cut(
         records["To"], first, np.minimum(stop, np.datetime64("2012-01-01").astype(int)), Periods()
@@ -186,7 +233,7 @@ def simulated_records(
     step, owner = pieces.period - pieces.period.min(), policy[pieces.record]
     linear = _log_rate(kind[policy], coverage, deductible)[pieces.record]
     rate = pieces.exposure * np.exp(linear + draw_walk(rng, calendar_sd, (6,))[step])
-    piece = _claim_pieces(rng, rate, step * policies + owner, (6, policies))
+    piece = _claim_pieces(rng, rate, step * policies + owner, (6, policies), beta0)
     claimed = records.iloc[pieces.record[piece]].reset_index(drop=True)
     claims = claimed[["Policy", "EntityType", "Limit"]]
     claims.attrs = {}
@@ -198,11 +245,11 @@ def simulated_records(
 
 
 def _claim_pieces(
-    rng: np.random.Generator, rate: Array, cell: Array, shape: tuple[int, int]
+    rng: np.random.Generator, rate: Array, cell: Array, shape: tuple[int, int], beta0: float
 ) -> Array:
     """The piece of each claim. Those of a policy's year fall on its pieces in proportion to λ."""
     by_cell = np.bincount(cell, rate, np.prod(shape))
-    _, counts = draw_paths(rng, by_cell.reshape(shape), _dynamics(_BETA0))
+    _, counts = draw_paths(rng, by_cell.reshape(shape), _dynamics(beta0))
     claimed = np.repeat(np.arange(len(by_cell)), counts.ravel())
     order = np.argsort(cell)
     marks = np.cumsum(by_cell)[claimed] - rng.random(len(claimed)) * by_cell[claimed]

@@ -29,6 +29,7 @@ from bayeshf.plots.pricing import (
     double_lift,
     effects,
     period_totals,
+    premium_relativities,
     price_changes,
     tail,
 )
@@ -48,6 +49,7 @@ __all__ = [
     "period_totals",
     "pit",
     "predictive",
+    "premium_relativities",
     "price_changes",
     "prior_sensitivity",
     "relativities",

@@ -1,8 +1,11 @@
 """Plots of pooled terms, of totals by period, and of amounts and prices."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.ticker import (
     EngFormatter,
     FuncFormatter,
@@ -13,6 +16,7 @@ from matplotlib.ticker import (
 )
 
 from bayeshf.plots.style import ACCENT, BAND, DATA, GUIDE, MODEL, axes, legend, literal, name_rows
+from bayeshf.pricing.rating import level_name
 
 _MOST_LEVELS = 40
 
@@ -263,3 +267,63 @@ def price_changes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.set_xlim(0, 1.05 * max(table["rows"].max(), 1))
     return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+
+
+def premium_relativities(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """One rating factor's premium relativities, with the observed ones and bars of exposure.
+
+    Parameters
+    ----------
+    table : DataFrame
+        One of a tariff's `premium_relativities`. With lines, choose one with `.loc`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> tariff = fit.tariff(renewals, severity)
+    >>> ax = hf.plots.premium_relativities(tariff.premium_relativities["EntityType"])
+    """
+    x, names = np.arange(len(table)), [level_name(level) for level in table.index]
+    title = " × ".join(map(str, table.index.names))
+    ax = axes(ax, xlabel=title, ylabel="Premium relativity")
+    values = table[["lower", "upper"]].to_numpy()
+    if values.max() > 20 * values.min() > 0:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    if table["exposure"].max() > 0:  # the bars fill the lowest third, whatever the scale
+        height, frame = 0.3 * table["exposure"] / table["exposure"].max(), ax.get_xaxis_transform()
+        ax.add_collection(_bars(x, height.to_numpy(), frame), autolim=False)
+    errors = np.abs(values.T - table["relativity"].to_numpy())
+    joined = "o-" if table.index.dtype.kind == "f" else "o"
+    ax.errorbar(
+        x,
+        table["relativity"],
+        errors,
+        fmt=joined,
+        color=MODEL,
+        markersize=4,
+        label="tariff, 90% interval",
+    )
+    observed = table["observed"].where(table["observed"] > 0)
+    ax.plot(x + 0.15, observed, "D", color=DATA, markersize=3.5, label="observed")
+    ax.axhline(1, color=GUIDE, linewidth=0.8, zorder=0.5)
+    slanted = sum(map(len, names)) > 40
+    ax.set_xticks(
+        x, map(literal, names), rotation=45 * slanted, ha="right" if slanted else "center"
+    )
+    ax.set_xlim(-0.6, len(x) - 0.4)
+    ax.margins(y=0.25)
+    return legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
+
+
+def _bars(x: np.ndarray, height: np.ndarray, frame: Any) -> PolyCollection:
+    corners = [
+        [(at - 0.4, 0), (at - 0.4, top), (at + 0.4, top), (at + 0.4, 0)]
+        for at, top in zip(x, height, strict=True)
+    ]
+    return PolyCollection(corners, transform=frame, color="#e2e2e2", zorder=0, label="exposure")

@@ -11,6 +11,11 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.pricing.rating import Table
+from bayeshf.pricing.steps import Step
+
+EXPOSURE, FACTOR, SEVERITY = "Exposure priced", "Experience factor", "Severity given"
+CLAIM_LIMIT, CURRENT = "Limit of a claim", "Current premium"
+"""The titles of the inputs that are no rating factor."""
 
 
 class Addresses(Protocol):
@@ -57,6 +62,10 @@ class Calculation:
     selections: dict[Table, str] = field(default_factory=dict)
     spellings: dict[str, dict[str, str]] = field(default_factory=dict)
     given: dict[str, Column] = field(default_factory=dict)
+    curves: list[tuple[Table, Column, Column]] = field(default_factory=list)
+    """Each table by a number, with the steps that have its line and that number."""
+    rules: list[tuple[Step, Column]] = field(default_factory=list)
+    """The premium's steps in order, each with the step that has its setting."""
 
     def add(self, *arguments: Any, **options: Any) -> Column:
         self.steps.append(Column(*arguments, **options))
@@ -79,6 +88,8 @@ class Calculation:
                 values = values.iloc[np.unique(self.source, return_index=True)[1]]
             text = values.dtype.kind != "f"
             written = self.spelled(name, values) if text else values.to_numpy()
+            if text and are_decimals(written):
+                text, written = False, written.astype(float)
             self.given[name] = self.add(
                 name, scope, written, style=style or ("text" if text else "plain")
             )
@@ -105,7 +116,9 @@ class Calculation:
         if self.input(name).style == "text":
             return Column(name, "line", texts, style="text")
         numbers = pd.to_numeric(texts, errors="coerce").astype(float)
-        return Column(name, "line", np.where(np.isnan(numbers), texts, numbers), style="plain")
+        return Column(
+            name, "line", np.where(np.isnan(numbers), texts, numbers.astype(object)), style="plain"
+        )
 
     def look_up(
         self, table: Table, title: str, rows: pd.DataFrame, number: Column | None = None
@@ -123,6 +136,9 @@ class Calculation:
         )
         place = partial(_place_formula, table, keys, number)
         line = self.add(f"{title}: line", "line", lines, place, "whole", reach="inner")
+
+        if number is not None:
+            self.curves.append((table, line, number))
 
         titles = {"relativity": title, "scale": f"{title}: scale"}
         return {
@@ -149,8 +165,31 @@ class Calculation:
         )
 
 
-PLACE, FROM = "Line number", "Applies from"
+PLACE, FROM, TO = "Line number", "Applies from", "Applies to"
 """A table's own columns in the workbook. `FROM` is its number, but far below on a first line."""
+
+
+def are_decimals(texts: Array) -> bool:
+    """Whether labels are numbers with decimals, whose text would follow the locale."""
+    distinct = pd.unique(np.asarray(texts, object))
+    numbers = pd.to_numeric(distinct, errors="coerce")
+    plain = all(labels.as_text(float(x)) == text for x, text in zip(numbers, distinct, strict=True))
+    return plain and bool(np.isfinite(numbers).all() and (numbers % 1).any())
+
+
+def matches(at: Addresses, table: Table, name: str, key: Column) -> str:
+    """The formula for which lines of a table have a risk's `key` in their column `name`."""
+    if key.style != "text":
+        return f"({at.column(table, name)}={at(key)})"
+    # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
+    return f'EXACT({at.column(table, name)},{at(key)}&"")'
+
+
+def beyond_formula(table: Table, line: Column, number: Column, at: Addresses) -> str:
+    """The formula for whether a `number` lies outside the points of its curve."""
+    low, high = (f"INDEX({at.column(table, name)},{at(line)})" for name in (str(table.number), TO))
+    distance = f"MAX({low}-{at(number)},{at(number)}-{high})"
+    return f"IF({at(line)}>0,{distance}>1E-9*ABS({at(number)}),FALSE)"
 
 
 def slope_of(name: str) -> str:
@@ -165,13 +204,7 @@ def _place_formula(
     table: Table, keys: list[tuple[str, Column]], number: Column | None, at: Addresses
 ) -> str:
     """The formula for the number of the table's line that applies, which is 0 if none does."""
-    # MATCH and its like would take `*` and `?` in a label for wildcards, and ignore case.
-    tests = [
-        f'EXACT({at.column(table, name)},{at(key)}&"")'
-        if key.style == "text"
-        else f"({at.column(table, name)}={at(key)})"
-        for name, key in keys
-    ]
+    tests = [matches(at, table, name, key) for name, key in keys]
     if number is not None:
         tests.append(f"({at.column(table, FROM)}<={at(number)})")
     found = f"SUMPRODUCT(MAX({'*'.join([*tests, at.column(table, PLACE)])}))"

@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import examples, find, numbers, refuse
+from bayeshf.data.columns import examples, find, listing, numbers, refuse
 from bayeshf.data.labels import as_labels, reading_order
 from bayeshf.errors import DataError, warn
 
 _BANDS = (-0.5, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, 0.5)
 _FEWEST_ROWS, _MOST_AT_ONE_LIMIT = 30, 0.8
-_LARGEST_REBALANCING = np.log(1.1)
+_LARGEST_REBALANCING, _FAR = np.log(1.1), 2
 
 
 def current_premiums(new: pd.DataFrame, name: str) -> Array:
@@ -53,8 +53,8 @@ def scale_to(target: float, premium: Array, lowest: Array, highest: Array) -> fl
     return float(np.exp(brentq(lambda x: shortfall(np.exp(x)), low, high, xtol=1e-14)))
 
 
-def warn_if_all_move_alike(limited: Array, rising: Array) -> None:
-    """Both are by renewed row."""
+def warn_if_all_move_alike(limited: Array, rising: Array, stake: float) -> None:
+    """Warn if most renewed rows are `limited` in one direction."""
     if len(limited) < _FEWEST_ROWS:
         return
     if (share := max((limited & way).mean() for way in (rising, ~rising))) > _MOST_AT_ONE_LIMIT:
@@ -63,10 +63,12 @@ def warn_if_all_move_alike(limited: Array, rising: Array) -> None:
             f"To reach the total, {share:.0%} of the premiums move by the whole of max_change in "
             "one direction, so they hardly follow the model. Raise max_change, or take several "
             "periods to reach the total.",
+            stake,
         )
 
 
-def warn_of_off_balance(factor: float, without_caps: float) -> None:
+def warn_of_off_balance(factor: float, without_caps: float, uncapped: float) -> None:
+    """Warn if caps move the `factor` far. `uncapped` is the premium that bears it, as a stake."""
     if abs(np.log(factor / without_caps)) > _LARGEST_REBALANCING:
         warn(
             "off-balance",
@@ -74,6 +76,26 @@ def warn_of_off_balance(factor: float, without_caps: float) -> None:
             f"{without_caps:,.3g} without max_change. It multiplies the premiums of new business "
             "too, which have no cap, so they make up for what max_change holds back on the others. "
             "Raise max_change, or price new business without rebalancing.",
+            uncapped * abs(1 - without_caps / factor),
+        )
+
+
+def warn_of_held_risks(
+    keys: pd.Series, doubtful: Array, premium: Array, indicated: Array, a_priori: Array
+) -> None:
+    """Name `doubtful` rows that are held far from their premium, with and without experience."""
+    lowest, highest = np.minimum(indicated, a_priori), np.maximum(indicated, a_priori)
+    far = doubtful & ((premium * _FAR < lowest) | (premium > _FAR * highest))
+    if far.any():
+        gap = np.abs(premium - indicated) * far
+        worst = np.argsort(-gap)[: far.sum()]
+        found = (f"{keys.iloc[i]} ({premium[i]:,.0f} for {indicated[i]:,.0f})" for i in worst[:3])
+        warn(
+            "held-far-off",
+            f"max_change holds {far.sum():,} of the premiums at under half or over twice the "
+            f"indicated one, such as those of {keys.name} {listing(found)}. If such a risk has "
+            "changed, give its current premium for the risk as it now is, or leave that empty.",
+            gap.sum() / (indicated.sum() or 1),
         )
 
 

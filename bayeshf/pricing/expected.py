@@ -1,5 +1,6 @@
 """Each row's expected cost with its spread, from its lines of cover and the cost of a claim."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,13 @@ def cover_of(forecaster: Forecaster, new: pd.DataFrame, pricing: Pricing) -> Cov
     return Cover(lines, costs, exposure, by_chance)
 
 
+def with_experience(forecaster: Forecaster, cover: Cover, pricing: Pricing) -> Costs:
+    """The costs of the cover's claims, once each policy's own amounts have counted."""
+    if pricing.bands is None or not isinstance(cover.costs, FittedCosts):
+        return cover.costs
+    return replace(cover.costs, mix=pricing.bands.factors(cover.lines.rows, forecaster.apart))
+
+
 def _exposure_is_split(history: Panel) -> bool:
     """Whether each fitted band had its chance's share of the exposure, and not all of it."""
     band = history.covariates.table[BAND].cat.codes.to_numpy()[history.covariates.pattern]
@@ -93,15 +101,20 @@ def expected_costs(
 
     `with_counts` adds the `COUNT_SPREAD` of the count's forecast, and each `line_factor`.
     """
-    lines, costs, *_ = cover_of(forecaster, new, pricing)
+    cover = cover_of(forecaster, new, pricing)
+    lines, costs = cover.lines, with_experience(forecaster, cover, pricing)
     levels = [] if level is None else tails(level)
     design = forecaster.schema.design
     line = design.line_of(design.clean(lines.rows)) if design.lines else np.zeros(len(new), int)
 
     def columns(piece: RowForecasts) -> Columns:
         by_line, total = piece.moments(), piece.summed()
-        by_line["charged"] = np.clip(by_line["factor"], *pricing.caps)
-        money = _money(piece, by_line, total, costs, pricing, levels)
+        claim = costs.moments(piece.position)
+        usual = claim if costs is cover.costs else cover.costs.moments(piece.position)
+        by_line["usual_cost"] = usual.cost.mean(axis=1)
+        of_cost = (claim.cost.mean(axis=1) + 1e-200) / (by_line["usual_cost"] + 1e-200)
+        by_line["charged"] = np.clip(by_line["factor"] * of_cost, *pricing.caps)
+        money = _money(piece, by_line, total, claim, pricing, levels)
         if not with_counts:
             return money
         in_line = np.eye(design.line_count)[line[piece.position]]
@@ -117,12 +130,12 @@ def _money(
     piece: RowForecasts,
     by_line: Columns,
     total: RowForecasts,
-    costs: Costs,
+    claim: ClaimMoments,
     pricing: Pricing,
     levels: list[float],
 ) -> Columns:
     """The columns in money, where `piece` has each line of the rows and `total` their sums."""
-    claim, summed = costs.moments(piece.position), piece.over_lines
+    summed, usual = piece.over_lines, by_line["usual_cost"]
     cost, expected, prior = claim.cost.mean(axis=1), by_line["mean"], by_line["prior_mean"]
 
     def over_lines(values: Array, weight: Array) -> Array:
@@ -153,8 +166,9 @@ def _money(
         "capped_factor": over_lines(by_line["charged"], prior),
         "ordinary_cost": summed(expected * claim.attritional.mean(axis=1)),
         "large_loading": summed(expected * claim.large.mean(axis=1)),
-        "prior_cost": summed(prior * cost),
-        "charged_cost": summed(prior * by_line["charged"] * cost),
+        "prior_cost": summed(prior * usual),
+        "charged_cost": summed(prior * by_line["charged"] * usual),
+        "cost_factor": (pure + 1e-200) / (summed(expected * usual) + 1e-200),
         "risk_margin": margin,
     }
 

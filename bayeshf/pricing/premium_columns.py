@@ -9,7 +9,14 @@ import pandas as pd
 
 from bayeshf.data import labels
 from bayeshf.pricing import steps
-from bayeshf.pricing.calculation import Addresses, Calculation, Column
+from bayeshf.pricing.calculation import (
+    CURRENT,
+    Addresses,
+    Calculation,
+    Column,
+    are_decimals,
+    matches,
+)
 from bayeshf.pricing.changes import scale_to
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
@@ -45,8 +52,7 @@ def _sum_formula(loss: Column, at: Addresses) -> str:
 
 
 def _selected_formula(table: Table, name: str, key: Column, at: Addresses) -> str:
-    matches = f'EXACT({at.column(table, name)},{at(key)}&"")'
-    return f"1+SUMPRODUCT({matches}*({at.column(table, 'factor')}-1))"
+    return f"1+SUMPRODUCT({matches(at, table, name, key)}*({at.column(table, 'factor')}-1))"
 
 
 def add_premium(
@@ -77,12 +83,9 @@ def add_premium(
         _selected(sheet, name, factors, selection_column(new, name))
         for name, factors in (rules.adjust or {}).items()
     ]
-    current = (
-        sheet.add("Current premium", "risk", risks.current, style="money")
-        if rules.current
-        else None
-    )
+    current = sheet.add(CURRENT, "risk", risks.current, style="money") if rules.current else None
 
+    sheet.rules = [(step, cell) for step in steps.STEPS for cell in settings.get(step.title, [])]
     cells = _StepCells(settings, exposure, current)
     before_caps = partial(cells.before_caps, total, numbers)
     wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
@@ -99,7 +102,10 @@ def _selected(
     title, texts = f"Selected for {name}", labels.as_texts(column)
     key = next((c for label, c in sheet.given.items() if label == name and c.scope == "risk"), None)
     if key is None:
-        key = sheet.given[name] = sheet.add(name, "risk", texts.to_numpy(object), style="text")
+        values, style = texts.to_numpy(object), "text"
+        if are_decimals(values):
+            values, style = values.astype(float), "plain"
+        key = sheet.given[name] = sheet.add(name, "risk", values, style=style)
     written = pd.Series([labels.as_text(value) for value in key.values])
     unused = [
         x

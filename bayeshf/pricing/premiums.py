@@ -23,11 +23,16 @@ _OF_COSTS = ("severity", "pure_premium", "lower", "upper", "loss_sd", "capped_fa
 
 @dataclass(frozen=True, eq=False)
 class Premiums:
-    """Rows with their `expected_costs`, and the rules that take those to premiums."""
+    """Rows with their `expected_costs`, and the rules that take those to premiums.
+
+    `risk_change` is what has moved each current premium to the risk as it now is. It is NaN where
+    the expiring risk is not known.
+    """
 
     costs: pd.DataFrame
     pricing: Pricing
     risks: Risks
+    risk_change: Array | None = None
 
     @classmethod
     def of(cls, costs: pd.DataFrame, rows: pd.DataFrame, pricing: Pricing) -> "Premiums":
@@ -60,11 +65,34 @@ class Premiums:
         return self.premium != self.through((*steps.BEFORE_CAPS, steps.MINIMUM))
 
     @property
+    def held_back(self) -> float:
+        """How far the caps move the premiums, up and down, as a share of the expected cost."""
+        moved = np.abs(self.premium - self.through((*steps.BEFORE_CAPS, steps.MINIMUM)))
+        return float(moved.sum() / (self.costs["pure_premium"].sum() or 1))
+
+    @property
     def keys(self) -> pd.DataFrame:
         return self.costs.loc[:, :"prior_mean"].iloc[:, :-1]
 
     def with_factor(self, rebalancing: float) -> "Premiums":
         return replace(self, risks=self.risks._replace(rebalancing=rebalancing))
+
+    def like_for_like(self, risk_change: Array) -> "Premiums":
+        """The premiums whose caps hold the rate, and not a change of the risk."""
+        current = self.risks.current * np.nan_to_num(risk_change, nan=1)
+        return replace(self, risks=self.risks._replace(current=current), risk_change=risk_change)
+
+    def warn_of_held_risks(self) -> "Premiums":
+        """Name the capped rows that may be other risks than those of their current premium."""
+        if self.pricing.max_change is not None:
+            unknown = True if self.risk_change is None else np.isnan(self.risk_change)
+            free = [
+                self.through(steps.BEFORE_CAPS, cost) for cost in ("charged_cost", "prior_cost")
+            ]
+            changes.warn_of_held_risks(
+                self.keys.iloc[:, 0], self.limited & unknown, self.premium, *free
+            )
+        return self
 
     def rebalanced(self) -> "Premiums":
         """The premiums with the off-balance factor, if the rules ask for one."""
@@ -73,7 +101,7 @@ class Premiums:
         found = self.with_factor(self._off_balance(self.pricing))
         renewed = ~np.isnan(self.risks.current)
         rising = found.premium > self.risks.current
-        changes.warn_if_all_move_alike(found.limited[renewed], rising[renewed])
+        changes.warn_if_all_move_alike(found.limited[renewed], rising[renewed], found.held_back)
         if not renewed.all():
             found.warn_of_off_balance()
         return found
@@ -81,7 +109,10 @@ class Premiums:
     def _off_balance(self, rules: Pricing) -> float:
         current, (lowest, highest) = self.risks.current, steps.bounds(rules, self.risks)
         if rules.rebalance == "current":
-            counted, target = ~np.isnan(current), np.nansum(current)
+            counted, target = (
+                ~np.isnan(current),
+                np.nansum(current) * (1 + (rules.target_change or 0)),
+            )
         else:
             counted, target = np.ones(len(current), bool), self.unlimited.sum()
         wanted = self.through(steps.CHOSEN)
@@ -91,7 +122,8 @@ class Premiums:
         """Warn if new business pays for what `max_change` spares the renewals."""
         if self.pricing.rebalance and self.pricing.max_change is not None:
             without_caps = self._off_balance(replace(self.pricing, max_change=None, min_premium=0))
-            changes.warn_of_off_balance(self.risks.rebalancing, without_caps)
+            free = self.premium[~self.limited].sum() / (self.costs["pure_premium"].sum() or 1)
+            changes.warn_of_off_balance(self.risks.rebalancing, without_caps, free)
 
     def table(self) -> pd.DataFrame:
         """The result of `Fit.premiums`."""
@@ -101,6 +133,8 @@ class Premiums:
         more: dict[str, Array] = {}
         if pricing.model is not None:
             more |= {name: costs[name].to_numpy() for name in ("ordinary_cost", "large_loading")}
+        if pricing.bands is not None:
+            more["cost_factor"] = costs["cost_factor"].to_numpy()
         if pricing.current or pricing.rebalance:
             more["unlimited_premium"] = self.unlimited
         if pricing.current:
@@ -110,6 +144,8 @@ class Premiums:
                 "change": self.premium / current - 1,
                 "limited": self.limited,
             }
+        if self.risk_change is not None:
+            more["risk_change"] = self.risk_change
         if pricing.adjust:
             more["adjustment"] = np.asarray(self.risks.selected)
         _refuse_clash(self.keys, ["premium", *more])
@@ -162,7 +198,7 @@ def premiums_of(
     """Price rows in this process, and rebalance them together."""
     _check_selections(forecaster, new, pricing)
     costs = on_new_rows(forecaster, expected_costs, new, pricing, level, with_counts)
-    return Premiums.of(costs, new, pricing).rebalanced()
+    return Premiums.of(costs, new, pricing).rebalanced().warn_of_held_risks()
 
 
 def priced(

@@ -1,6 +1,6 @@
 """A regression as a base value and tables of relativities, which multiply back to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import pandas as pd
 from bayeshf.core.arrays import Array, evenly
 from bayeshf.data.formula.calendar import ELAPSED
 from bayeshf.data.formula.design import Covariates, Design, distinct_rows
-from bayeshf.data.labels import reading_order
+from bayeshf.data.labels import as_text, reading_order
 from bayeshf.results.distributions import tails
 
 TOLERANCE = 0.002
@@ -38,12 +38,12 @@ class Table:
     def look_up(self, rows: pd.DataFrame, value: str = "relativity") -> Array:
         values = self.lines[value].to_numpy()
         if self.number is None:
-            return values[self.lines.index.get_indexer(_keys(rows[list(self.labels)]))]
+            return values[self.lines.index.get_indexer(as_index(rows[list(self.labels)]))]
         x, points = rows[self.number].to_numpy(float), self.lines.index.to_frame(index=False)
         if not self.labels:
             return np.interp(x, points[self.number], values)
-        level, levels = _keys(points[list(self.labels)]).factorize()
-        wanted, found = levels.get_indexer(_keys(rows[list(self.labels)])), np.empty(len(rows))
+        level, levels = as_index(points[list(self.labels)]).factorize()
+        wanted, found = levels.get_indexer(as_index(rows[list(self.labels)])), np.empty(len(rows))
         for each in np.unique(wanted):
             own = level == each
             found[wanted == each] = np.interp(
@@ -73,26 +73,30 @@ def by_line(columns: tuple[str, ...], lines: dict[tuple[str, ...], list[Table]])
     return stacked
 
 
-def _keys(rows: pd.DataFrame) -> pd.Index:
+def as_index(rows: pd.DataFrame) -> pd.Index:
     rows = rows.astype(dict.fromkeys(rows.select_dtypes("category"), object))
     return pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
 
 
-def _axes(design: Design) -> list[tuple[str, ...]]:
-    """The groups of columns that meet in a term, directly or through others."""
+def rating_axes(*designs: Design) -> list[tuple[str, ...]]:
+    """The groups of columns that meet in a term of any design, directly or through others."""
+    groups: list[set[str]] = []
+    for columns in (each for design in designs for each in _columns_by_term(design)):
+        joined = columns.union(*(group for group in groups if group & columns))
+        groups = [group for group in groups if not group & joined]
+        if joined:
+            groups.append(joined)
+    order = [name for design in designs for name in design.columns].index
+    return sorted((tuple(sorted(group, key=order)) for group in groups), key=lambda g: order(g[0]))
+
+
+def _columns_by_term(design: Design) -> list[set[str]]:
     by_text = {factor.text: factor.columns for factor in design.parsed.factors}
     terms = [
         [c for f in term.factors for c in by_text.get(f.expr, ())] for term in design.parsed.terms
     ]
     terms += [[c for f in term.factors for c in f.columns] for term in design.parsed.pooled]
-    groups: list[set[str]] = []
-    for columns in (set(each) - set(design.line_columns) for each in [*terms, *by_text.values()]):
-        joined = columns.union(*(group for group in groups if group & columns))
-        groups = [group for group in groups if not group & joined]
-        if joined:
-            groups.append(joined)
-    order = design.columns.index
-    return sorted((tuple(sorted(group, key=order)) for group in groups), key=lambda g: order(g[0]))
+    return [set(each) - set(design.line_columns) for each in [*terms, *by_text.values()]]
 
 
 def rate(
@@ -122,21 +126,21 @@ def rate(
         rows = reference.iloc[np.zeros(len(values), int)].reset_index(drop=True)
         rows = rows.assign(**values.reset_index(drop=True))
         parts = np.array_split(np.arange(len(values)), len(values) // _CANDIDATES + 1)
-        lines = [_relativities(means(rows.iloc[part]), base, level) for part in parts]
-        return pd.concat(lines).set_axis(_keys(values))
+        lines = [relativities_to(means(rows.iloc[part]), base, level) for part in parts]
+        return pd.concat(lines).set_axis(as_index(values))
 
-    tables, coded, both = [], _coded(design), pd.concat([past, new])
-    for columns in _axes(design):
+    tables, coded, both = [], coded_columns(design), pd.concat([past, new])
+    for columns in rating_axes(design):
         numbers = [name for name in columns if name not in coded]
         number = numbers[0] if len(numbers) == 1 else None
         labels = [name for name in columns if name != number]
         # Numbers that interact with each other have a line for each row to price, and no more.
         seen = new if len(new) and len(numbers) > 1 else both
-        levels = _for_reading(distinct_rows(seen[labels])[0], design)
+        levels = in_reading_order(distinct_rows(seen[labels])[0], design.levels)
         if number is None:
             lines = lines_of(levels)
             table = Table(" × ".join(columns), tuple(labels), None, lines)
-            place = lines.index.get_indexer(_keys(past[labels]))
+            place = lines.index.get_indexer(as_index(past[labels]))
         else:
             curves = (
                 _curve(both[[number]], reference[[number]], levels.iloc[[row]], lines_of)
@@ -152,7 +156,7 @@ def rate(
     return Rating(float(first.mean()), reference.iloc[0].to_dict(), tables)
 
 
-def _coded(design: Design) -> set[str]:
+def coded_columns(design: Design) -> set[str]:
     """The columns whose values are categories. Each period has a line of its own too."""
     categories = (name for factor in design.factors if factor.of_column for name in factor.columns)
     return {*design.levels, *categories, ELAPSED}
@@ -160,8 +164,10 @@ def _coded(design: Design) -> set[str]:
 
 def _reference(design: Design, past: pd.DataFrame, weight: Array) -> pd.DataFrame:
     reference = past.head(1).copy()
-    for columns in map(list, _axes(design)):
-        row = _typical(past[columns], weight, continuous=not _coded(design).issuperset(columns))
+    for columns in map(list, rating_axes(design)):
+        row = typical_row(
+            past[columns], weight, continuous=not coded_columns(design).issuperset(columns)
+        )
         reference[columns] = past[columns].iloc[[row]].set_axis(reference.index)
     return reference
 
@@ -183,19 +189,19 @@ def _curve(
     return lines[kept]
 
 
-def _for_reading(values: pd.DataFrame, design: Design) -> pd.DataFrame:
+def in_reading_order(values: pd.DataFrame, levels: Mapping[str, list[str]]) -> pd.DataFrame:
     """Sort levels into their natural order. Those that the fit has not seen come last."""
 
     def rank(column: pd.Series) -> pd.Series:
-        if column.name not in design.levels:
+        if column.name not in levels:
             return column
-        order = reading_order(design.levels[column.name])
+        order = reading_order(levels[column.name])
         return column.map(dict(zip(order, range(len(order)), strict=True)))
 
     return values.sort_values(list(values.columns), key=rank, kind="stable")
 
 
-def _relativities(means: dict[str, Array], base: dict[str, Array], level: float) -> pd.DataFrame:
+def relativities_to(means: dict[str, Array], base: dict[str, Array], level: float) -> pd.DataFrame:
     ratios = {name: values.mean(axis=1) / base[name].mean() for name, values in means.items()}
     lower, upper = np.quantile(means["relativity"] / base["relativity"], tails(level), axis=1)
     table = pd.DataFrame(
@@ -204,7 +210,7 @@ def _relativities(means: dict[str, Array], base: dict[str, Array], level: float)
     return table.mask((table - 1).abs() < 1e-12, 1.0)  # the base level, whatever the rounding
 
 
-def _typical(values: pd.DataFrame, weight: Array, continuous: bool) -> int:
+def typical_row(values: pd.DataFrame, weight: Array, continuous: bool) -> int:
     """The position of the row to hold the others against."""
     group = distinct_rows(values)[1]
     weights = np.bincount(group, weight)
@@ -223,3 +229,16 @@ def fewest_points(x: Array, y: Array) -> Array:
             break
         kept[error.argmax()] = True
     return kept
+
+
+def level_name(level: object) -> str:
+    """A table's level as short text. A number gets about three digits."""
+    if isinstance(level, tuple):
+        return ", ".join(map(level_name, level))
+    if not isinstance(level, float):
+        return as_text(level)
+    if abs(level) >= 1e6:
+        return f"{float(f'{level / 1e6:.3g}'):,g}M"
+    if level % 1 == 0 and abs(level) >= 1e4:
+        return f"{level:,.0f}"
+    return f"{level:.0f}" if 100 <= abs(level) < 1e4 else f"{float(f'{level:.3g}'):,g}"

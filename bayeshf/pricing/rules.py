@@ -13,6 +13,7 @@ from bayeshf.data import labels
 from bayeshf.data.columns import column_name, find, fold, listing, non_negative
 from bayeshf.data.formula.design import Design
 from bayeshf.errors import DataError, check_choice, refuse_tree
+from bayeshf.pricing.bands import SizeExperience
 from bayeshf.severity.costs import CostModel, Costs
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.payments import GivenCosts, Layer, LayerEnds, checked_ends
@@ -27,6 +28,25 @@ def _amount(name: str, value: object) -> None:
         raise DataError(f"The {name} must be a number of 0 or more, not {value!r}.")
 
 
+type Change = Any
+"""One share for both ways, or a pair (down, up) such as (-0.1, 0.2). An open end is `None`."""
+
+
+def _check_change(change: Change) -> None:
+    if not isinstance(change, tuple | list):
+        _amount("max_change", change or 0)
+        return
+    ends = [0.0 if end is None else end for end in change]
+    if (
+        len(ends) != 2
+        or not all(isinstance(end, Real) for end in ends)
+        or not ends[0] <= 0 <= ends[1]
+    ):
+        raise DataError(
+            f"`max_change` is one share, or a cut and a rise such as (-0.1, 0.2), not {change!r}."
+        )
+
+
 @dataclass(frozen=True)
 class Pricing:
     """The options of `Fit.premiums`, checked when they are given and not after a long fit."""
@@ -39,13 +59,15 @@ class Pricing:
     min_factor: float | None = None
     max_factor: float | None = None
     current: str | None = None
-    max_change: float | None = None
+    max_change: Change | None = None
     rebalance: bool | str = False
     expense: float = 0.0
     commission: float = 0.0
     min_premium: float = 0.0
     layer: LayerEnds | None = None
     adjust: Mapping[str, Mapping[Any, float]] | None = None
+    target_change: float | None = None
+    bands: SizeExperience | None = None
 
     def __post_init__(self) -> None:
         refuse_tree("severity", self.severity)
@@ -53,7 +75,7 @@ class Pricing:
             raise DataError("The severity is not fitted yet. Give the result of its fit().")
         if not isinstance(self.severity, str | SeverityFit):
             _amount("severity", self.severity)
-        caps = "min_factor", "max_factor", "max_change"
+        caps = "min_factor", "max_factor"
         for name in ("severity_cv", "loading", "quantile", *caps, *_GROSS):
             _amount(name, getattr(self, name) or 0)
         if self.commission >= 1:
@@ -77,12 +99,27 @@ class Pricing:
             self._check_layer()
         _check_selections(self.adjust)
         check_choice("rebalance", self.rebalance, (False, True, "current"))
+        _check_change(self.max_change)
+        if self.target_change is not None:
+            self._check_target(self.target_change)
+            object.__setattr__(self, "rebalance", "current")
         if self.current is not None:
             column_name(self.current, "current")
         elif self.max_change is not None or self.rebalance == "current":
             raise DataError(
-                'max_change and rebalance="current" compare with the premiums now charged. '
-                "Name their column as `current`."
+                'max_change, target_change and rebalance="current" compare with the premiums now '
+                "charged. Name their column as `current`."
+            )
+
+    def _check_target(self, change: float) -> None:
+        if not (isinstance(change, Real) and -1 < change < np.inf):
+            raise DataError(f"`target_change` is a share, such as 0.05 or -0.02, not {change!r}.")
+        if self.rebalance is True:
+            raise DataError("`target_change` sets the total itself. Leave out `rebalance`.")
+        if not self.allowed_change[0] <= change <= self.allowed_change[1]:
+            raise DataError(
+                f"`target_change` is {change}, which `max_change` {self.max_change} lets no "
+                "premium reach. Widen that, or take several periods to reach the target."
             )
 
     def _check_layer(self) -> None:
@@ -105,7 +142,17 @@ class Pricing:
         return self.min_factor or 0.0, np.inf if self.max_factor is None else self.max_factor
 
     @property
+    def allowed_change(self) -> tuple[float, float]:
+        """The deepest cut and the highest rise, as shares of the current premium."""
+        change: Any = self.max_change
+        both_ways = change is not None and not isinstance(change, tuple | list)
+        down, up = (-change, change) if both_ways else change or (None, None)
+        return -np.inf if down is None else down, np.inf if up is None else up
+
+    @property
     def model(self) -> CostModel | None:
+        if self.bands is not None:
+            return self.bands.costs
         return self.severity.cost_model if isinstance(self.severity, SeverityFit) else None
 
     @property
@@ -116,12 +163,12 @@ class Pricing:
 
     def bare(self) -> "Pricing":
         """The rules that give pure premiums alone."""
-        return Pricing(self.severity, self.severity_cv, layer=self.layer)
+        return Pricing(self.severity, self.severity_cv, layer=self.layer, bands=self.bands)
 
     def costs(self, new: pd.DataFrame, clip: bool = False, time: str | None = None) -> Costs:
         layer = None if self.layer is None else Layer.of(self.layer, new)
         if isinstance(self.severity, SeverityFit):
-            return self.severity.cost_model.of(new, clip, time, layer)
+            return (self.model or self.severity.cost_model).of(new, clip, time, layer)
         if isinstance(self.severity, str):
             mean = non_negative(find(new, self.severity, "the severity"))
         else:

@@ -5,6 +5,7 @@ it.
 """
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,8 @@ class Step(NamedTuple):
         The spreadsheet's text, with the fields `amount`, `setting`, `covered` and `current`.
     cell, style
         The title and the format of the setting's cell in the workbook, if it has one.
+    operation
+        Its name in a tariff for a rating engine.
     """
 
     title: str
@@ -56,6 +59,7 @@ class Step(NamedTuple):
     formula: str = ""
     cell: str | None = None
     style: str = "ratio"
+    operation: str = "multiply"
 
 
 def _multiplied(title: str, setting: Callable[[Pricing, Risks], Any], cell: str | None) -> Step:
@@ -86,6 +90,7 @@ EXPENSE = Step(
     "({amount}+{setting}*{covered})",
     "Fixed expense",
     "money",
+    "add if covered",
 )
 COMMISSION = Step(
     "Commission",
@@ -95,18 +100,40 @@ COMMISSION = Step(
     "{amount}/(1-{setting})",
     "Commission",
     "share",
+    "gross up",
 )
 SELECTED = _multiplied("Selected factors", lambda _, risks: risks.selected, None)
 REBALANCING = _multiplied("Rebalancing", lambda _, risks: risks.rebalancing, "Rebalancing")
 BALANCE = _multiplied("Off-balance factor", lambda _, risks: risks.balance, "Off-balance factor")
 LARGEST_CHANGE = Step(
     "Largest change",
-    lambda rules, _: np.inf if rules.max_change is None else rules.max_change,
+    lambda rules, _: rules.max_change if isinstance(rules.max_change, Real) else np.inf,
     np.inf,
     _within,
     "IF({current}>0,MEDIAN({amount},{current}*(1-{setting}),{current}*(1+{setting})),{amount})",
     "Largest change",
     "share",
+    "cap change",
+)
+LARGEST_CUT = Step(
+    "Largest cut",
+    lambda rules, _: np.inf if isinstance(rules.max_change, Real) else -rules.allowed_change[0],
+    np.inf,
+    lambda x, cut, risks: np.fmax(x, risks.current * (1 - cut)),
+    "MAX({amount},{current}*(1-{setting}))",
+    "Largest cut",
+    "share",
+    "cap cut",
+)
+LARGEST_RISE = Step(
+    "Largest rise",
+    lambda rules, _: np.inf if isinstance(rules.max_change, Real) else rules.allowed_change[1],
+    np.inf,
+    lambda x, rise, risks: np.fmin(x, risks.current * (1 + rise)),
+    "IF({current}>0,MIN({amount},{current}*(1+{setting})),{amount})",
+    "Largest rise",
+    "share",
+    "cap rise",
 )
 MINIMUM = Step(
     "Minimum premium",
@@ -116,13 +143,14 @@ MINIMUM = Step(
     "MAX({amount},{setting}*{covered})",
     "Minimum premium",
     "money",
+    "minimum if covered",
 )
 
 INDICATED = (LOADING, MARGIN, EXPENSE, COMMISSION)
 """The steps to the premium that the model indicates."""
 CHOSEN = (*INDICATED, SELECTED)
 BEFORE_CAPS = (*CHOSEN, REBALANCING, BALANCE)
-CAPS = (LARGEST_CHANGE, MINIMUM)
+CAPS = (LARGEST_CHANGE, LARGEST_CUT, LARGEST_RISE, MINIMUM)
 STEPS = (*BEFORE_CAPS, *CAPS)
 
 

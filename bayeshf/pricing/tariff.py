@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +14,28 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.sharing import methods_keeping_filters
 from bayeshf.data.columns import find, has
 from bayeshf.data.panel.lines import BAND
-from bayeshf.pricing import steps, workbook
-from bayeshf.pricing.calculation import Addresses, Calculation, Column
+from bayeshf.errors import DataError
+from bayeshf.pricing import engine, steps, workbook
+from bayeshf.pricing.calculation import (
+    CLAIM_LIMIT,
+    EXPOSURE,
+    FACTOR,
+    SEVERITY,
+    Addresses,
+    Calculation,
+    Column,
+)
 from bayeshf.pricing.expected import Cover, cover_of, line_factor
-from bayeshf.pricing.factors import LIMIT, PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
+from bayeshf.pricing.factors import PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
 from bayeshf.pricing.premium_columns import add_premium
 from bayeshf.pricing.premiums import Premiums
 from bayeshf.pricing.rating import Table
+from bayeshf.pricing.relativities import Experience, premium_relativities
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.base import as_html_view, as_text_view
+from bayeshf.results.files import write_bytes
 from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.costs import FittedCosts
-
-_EXPOSURE, _FACTOR, _SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 
 
 @methods_keeping_filters
@@ -41,6 +51,10 @@ class Tariff:
     relativities, cost_relativities : dict of DataFrame
         A table for each rating factor, with any line first in its index. A number's table is a
         curve, linear between its lines.
+    premium_relativities : dict of DataFrame
+        For each rating factor, a new risk's pure premium over that of one base risk: the
+        `relativity` with its 90% interval, which is `frequency` times `cost`, and the past
+        `exposure`, `claims` and `observed` relativity.
     policies : DataFrame
         For each row, its experience `factor`, the tariff's `premium`, and the `posterior_premium`.
     balance : float
@@ -53,6 +67,7 @@ class Tariff:
     base_cost: Any
     relativities: dict[str, pd.DataFrame]
     cost_relativities: dict[str, pd.DataFrame]
+    premium_relativities: dict[str, pd.DataFrame]
     policies: pd.DataFrame
     balance: float
     gap: dict[str, float]
@@ -97,18 +112,26 @@ class Tariff:
         return _explained(self.policies.iloc[:, :-3], self._running)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write an Excel workbook whose own formulas price the first rows, and quote any risk.
+        """Write the tariff as an Excel workbook, or as JSON for a rating engine.
+
+        The workbook's own formulas price the first rows, and quote any risk. The JSON file has the
+        tables, each policy's experience factor, the steps, and priced risks to test against.
 
         Parameters
         ----------
         path : str or Path
-            It ends in `.xlsx`.
+            It ends in `.xlsx` or `.json`.
 
         Examples
         --------
         >>> fit.tariff(renewals, severity).save("tariff.xlsx")
         """
-        workbook.write(path, self.plan)
+        writer = {".xlsx": workbook, ".json": engine}.get(Path(path).suffix.lower())
+        if writer is None:
+            raise DataError(
+                f"A tariff is saved as an Excel workbook or as JSON. End {path} in .xlsx or .json."
+            )
+        write_bytes(path, writer.as_bytes(self.plan))
 
 
 class _Product(NamedTuple):
@@ -135,7 +158,7 @@ def explain(
     if premiums.pricing.multiplies:
         return tariff(forecaster, new, premiums, shown, balanced=False).explain()
     prior, charged = (premiums.costs[name].to_numpy() for name in ("prior_cost", "charged_cost"))
-    running = {"Expected cost by rating factors": prior, _FACTOR: charged}
+    running = {"Expected cost by rating factors": prior, FACTOR: charged}
     later = steps.amounts(charged, premiums.pricing, premiums.risks)
     return _explained(premiums.keys, running | later)
 
@@ -146,10 +169,12 @@ def tariff(
     premiums: Premiums,
     shown: Sequence[str] = (),
     balanced: bool = True,
+    past: Experience | None = None,
 ) -> Tariff:
     """Make the tariff of the posterior's `premiums` for `new`. `shown` are further keys.
 
-    Unless it is `balanced` to their total, no row's premium depends on the other rows.
+    Unless it is `balanced` to their total, no row's premium depends on the other rows. Such a
+    tariff only explains, and has no premium relativities.
     """
     pricing = premiums.pricing
     assert pricing.multiplies
@@ -163,8 +188,8 @@ def tariff(
     of_cost, costs, by_limit = _cost_tables(forecaster, cover, of_rate)
 
     by_line = premiums.costs[[line_factor(k) for k in range(design.line_count)]].to_numpy()
-    own = {_EXPOSURE: cover.exposure, _FACTOR: by_line[source, design.line_of(of_rate)]}
-    of_line = (_FACTOR, *(name for name in design.line_columns if not has(new, name)))
+    own = {EXPOSURE: cover.exposure, FACTOR: by_line[source, design.line_of(of_rate)]}
+    of_line = (FACTOR, *(name for name in design.line_columns if not has(new, name)))
     sheet = Calculation(_inputs(of_rate, of_cost).assign(**own), source, of_line)
     keys = premiums.keys.assign(**{name: find(new, name, "a key").array for name in shown})
     for name, values in keys.items():
@@ -174,7 +199,7 @@ def tariff(
             )
 
     rate = _product(sheet, rates, of_rate, "Base rate: claims for a unit of exposure", "Claims")
-    exposure, factor = sheet.input(_EXPOSURE), sheet.input(_FACTOR, "ratio")
+    exposure, factor = sheet.input(EXPOSURE), sheet.input(FACTOR, "ratio")
     cost = _cost(sheet, pricing, cover, costs, of_cost, by_limit)
     claims = sheet.product("Expected claims", [exposure, *rate.base, *rate.relativities, factor])
     each = sheet.product("Cost of a claim", [*cost.base, *cost.relativities], "money")
@@ -191,6 +216,7 @@ def tariff(
             source, amount
         )
     premium, balance = add_premium(sheet, loss, exposure, new, premiums, balanced)
+    of_premium = premium_relativities(forecaster, pricing, rows, past) if balanced else {}
 
     running["From the tariff to the model's cost"] = premiums.costs["charged_cost"].to_numpy()
     running |= steps.amounts(premiums.costs["charged_cost"].to_numpy(), pricing, premiums.risks)
@@ -201,14 +227,17 @@ def tariff(
         base_cost=costs.base
         if costs
         else sheet.by_line(cost.base[0])[0]
-        if _SEVERITY not in sheet.given
+        if SEVERITY not in sheet.given
         else 1.0,
         relativities={table.name: table.lines for table in rates.tables},
         cost_relativities={table.name: table.lines for table in (costs.tables if costs else [])},
+        premium_relativities=of_premium,
         policies=keys.assign(factor=charged, premium=premium.values, posterior_premium=posterior),
         balance=balance,
         gap=_gap(premium.values, posterior),
-        plan=workbook.Plan(sheet, premium, posterior, {"rate": rates, "cost": costs}, bases),
+        plan=workbook.Plan(
+            sheet, premium, posterior, {"rate": rates, "cost": costs}, bases, keys, of_premium
+        ),
         _running=running,
     )
 
@@ -228,9 +257,9 @@ def _cost_tables(
     """The cleaned columns that the cost uses, and for a fitted severity its tables."""
     costs = cover.costs
     if not isinstance(costs, FittedCosts):
-        return pd.DataFrame({_SEVERITY: costs.mean}), None, None
+        return pd.DataFrame({SEVERITY: costs.mean}), None, None
     rows = costs.model.spec.listing.design.clean(cover.lines.rows).reset_index(drop=True)
-    rows[LIMIT + " of a claim"] = costs.limits
+    rows[CLAIM_LIMIT] = costs.limits
     if costs.band is not None:
         rows[BAND] = of_rate[BAND]
     clip, time = forecaster.clip is not None, forecaster.schema.roles.time
@@ -269,7 +298,7 @@ def _cost(
 ) -> _Product:
     if factors is None or by_limit is None:
         if isinstance(pricing.severity, str):
-            return _Product([sheet.input(_SEVERITY, "money")], [])
+            return _Product([sheet.input(SEVERITY, "money")], [])
         return _Product(
             [sheet.add("Base cost of a claim", "tariff", pricing.severity, style="money")], []
         )
@@ -278,7 +307,7 @@ def _cost(
     scale = sheet.product(
         "Scale of the claims", [s for s in sheet.steps[before:] if s.title.endswith(": scale")]
     )
-    limit = sheet.input(LIMIT + " of a claim", "money")
+    limit = sheet.input(CLAIM_LIMIT, "money")
     values = sheet.by_line(limit) / scale.values
     formula = partial(_scaled_limit_formula, limit, scale)
     scaled = sheet.add(SCALED_LIMIT, "line", values, formula, "money", reach="inner")

@@ -11,7 +11,7 @@ from bayeshf.core.budgets import total_draws
 from bayeshf.data.columns import column_names, find
 from bayeshf.data.labels import as_labels
 from bayeshf.errors import Note, pass_on
-from bayeshf.pricing.expected import cover_of
+from bayeshf.pricing.expected import cover_of, with_experience
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results import periods
 from bayeshf.results.base import as_html_view, as_text_view
@@ -86,7 +86,8 @@ def totals(
     by: str | Sequence[str] | None,
     rng: np.random.Generator,
 ) -> Totals:
-    (new, _), costs, *_ = cover_of(forecaster, new, pricing)
+    cover = cover_of(forecaster, new, pricing)
+    new, costs = cover.lines.rows, with_experience(forecaster, cover, pricing)
     future, most = (
         forecaster.future(new),
         total_draws(forecaster.summary.rows, forecaster.draws.matched),

@@ -3,22 +3,35 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
-from bayeshf.pricing.calculation import FROM, PLACE, Addresses, Calculation, Column, slope_of
-from bayeshf.pricing.factors import Factors
+from bayeshf.pricing.calculation import (
+    FROM,
+    PLACE,
+    TO,
+    Addresses,
+    Calculation,
+    Column,
+    beyond_formula,
+    slope_of,
+)
+from bayeshf.pricing.charts import write_relativities
+from bayeshf.pricing.factors import LIMIT, SCALED_LIMIT, Factors
 from bayeshf.pricing.rating import Table
 from bayeshf.results.export import EXCEL_ROWS, workbook_bytes, write_cell
-from bayeshf.results.files import write_bytes
 
 AUDITED_LINES = 2000
 """So many lines of the first rows look up their relativities. The others start from their cost."""
 _OUT_OF_DATE = "Out of date: see the notes"
+_WITHIN, _BEYOND = (
+    "In range",
+    "Beyond its table: outside the range that was priced. Do not use this quote.",
+)
 _FAR_BELOW = -1e300
 _TITLES = {"lower": "5%", "upper": "95%"}
 _TABLE_STYLES = {
@@ -37,7 +50,8 @@ _NOTES = (
     "times any selected factors, the rebalancing and off-balance factors, within the largest "
     "change, and at least the minimum.",
     "A number between two lines of a table is interpolated. One beyond them takes the nearest "
-    "line.",
+    "line, and Quote says so.",
+    "The current premium is that of the risk as it now is: move it by any change of the risk.",
     "A label that its table lacks, or a blank or text in place of a number, gives #N/A.",
     "The model's premium averages over all its uncertainty at once, so it differs a little.",
 )
@@ -58,12 +72,8 @@ class Plan(NamedTuple):
     factors: Mapping[str, Factors | None]
     bases: list[Column]
     """The settings that multiply every cost."""
-
-
-def write(path: str | PathLike[str], plan: Plan) -> None:
-    if not str(path).lower().endswith(".xlsx"):
-        raise DataError(f"A tariff is saved as an Excel workbook. End {path} in .xlsx.")
-    write_bytes(path, as_bytes(plan))
+    keys: pd.DataFrame
+    premium_relativities: dict[str, pd.DataFrame]
 
 
 def as_bytes(plan: Plan) -> bytes:
@@ -144,6 +154,8 @@ class _Writer:
         self._quote(steps)
         self._renewals(steps)
         self._references()
+        if self.plan.premium_relativities:
+            write_relativities(self.book, self.styles, self.plan.premium_relativities)
 
     def _renewals(self, steps: list[Column]) -> None:
         premium, posterior = self.plan.premium, self.plan.posterior
@@ -218,7 +230,7 @@ class _Writer:
 
     def _selection(self, table: Table, title: str) -> None:
         (name,), size = table.labels, len(table.lines)
-        levels = Column(name, "line", table.lines.index.to_numpy(object), style="text")
+        levels = self.calculation.listed(name, table.lines.index)
         factors = Column("Factor", "line", table.lines["factor"].to_numpy(), style="ratio input")
         sheet = self.book.add_worksheet(self._sheet_name(title))
         self._fill(sheet, [levels, factors], lambda _: None, size, size)
@@ -249,6 +261,24 @@ class _Writer:
                 formula = step.formula and step.formula(_View(self, address, line, lines))
                 style = step.style if formula else f"{step.style} input"
                 self._cell(self.quote, row - 1, line + 1, step.values[line], formula, style)
+        self._check_of_inputs(len(rows), [_View(self, address, line, lines) for line in lines])
+
+    def _check_of_inputs(self, row: int, views: list[_View]) -> None:
+        """Below the quote's premium, name each input that is beyond its table."""
+        tests: dict[str, list[str]] = {}
+        for table, line, number in self.calculation.curves:
+            name = LIMIT if table.number == SCALED_LIMIT else str(table.number)
+            tests.setdefault(name, []).extend(
+                beyond_formula(table, line, number, at) for at in views
+            )
+        for offset, (name, beyond) in enumerate(tests.items()):
+            self.quote.write_string(row + offset, 0, f"Check of {name}")
+            formula = f'=IF(OR({",".join(beyond)}),"{_BEYOND}","{_WITHIN}")'
+            self.quote.write_formula(row + offset, 1, formula, None, _WITHIN)
+        if tests:
+            red = self.book.add_format({"font_color": "#C00000", "bold": True})
+            rule = {"type": "cell", "criteria": "!=", "value": f'"{_WITHIN}"', "format": red}
+            self.quote.conditional_format(row, 1, row + len(tests) - 1, 1, rule)
 
     def _references(self) -> None:
         self.front.fit_to_pages(1, 0)
@@ -369,4 +399,11 @@ def _curve_columns(columns: dict[str, Column], number: str, first: Array) -> dic
     def start(at: Any) -> str:
         return "" if first[at.line] else at(x)
 
-    return slopes | {FROM: Column(FROM, "line", starts, start, "plain")}
+    def end(at: Any) -> str:
+        return at(x) if last[at.line] else at.over_lines(x).partition(":")[2]
+
+    ends = np.where(last, x.values, np.roll(x.values, -1))
+    return slopes | {
+        FROM: Column(FROM, "line", starts, start, "plain"),
+        TO: Column(TO, "line", ends, end, "plain"),
+    }

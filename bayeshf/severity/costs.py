@@ -71,11 +71,15 @@ class LineLaw:
 
 @dataclass(frozen=True, eq=False)
 class CostModel:
-    """The amounts' specification with the draws of its parameters, and each line's regressions."""
+    """The amounts' specification with the draws of its parameters, and each line's regressions.
+
+    A `mix` (line, band) multiplies the odds of the band that a claim is paid in.
+    """
 
     spec: AmountSpecification
     every_draw: Draws
     regressions: Sequence[SizeRegression] = ()
+    mix: Array | None = None
 
     def with_regressions(self) -> "CostModel":
         """Fit each line's regressions of the bands and the tail. Nothing else here optimises."""
@@ -168,7 +172,10 @@ class _LineClaims(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FittedCosts:
-    """The claims of some rows. With a `band` for each row, only those that are paid within it."""
+    """The claims of some rows. With a `band` for each row, only those that are paid within it.
+
+    A `mix` (row, band) multiplies each row's odds of the bands, beyond any mix of the model's.
+    """
 
     model: CostModel
     covariates: Covariates
@@ -176,6 +183,7 @@ class FittedCosts:
     extrapolated: Array
     band: Array | None = None
     layer: Layer | None = None
+    mix: Array | None = None
 
     @cached_property
     def relativity(self) -> Array:
@@ -216,10 +224,8 @@ class FittedCosts:
             used, which = np.unique(pattern[own], return_inverse=True)
             relativity = self.model.relativities(self.covariates, used, draws)[which]
             shares = line.shares(self.covariates.matrix[used])[:, which]
-            if self.band is not None:
-                highest = self.band_of(self.limits[rows[own]], rows[own])
-                paid_in = np.minimum(np.arange(len(shares))[:, None], highest)
-                shares *= (paid_in == self.band[rows[own]])[..., None]
+            if self.band is not None or self.model.mix is not None:
+                shares *= self._band_weights(rows[own], len(shares))[..., None]
             limit, start = self.limits[rows[own], None] / relativity, None
             if self.layer is not None:
                 ends = self.layer.take(rows[own])
@@ -227,11 +233,24 @@ class FittedCosts:
             tail_scale = line.tail_scales(self.covariates.matrix[used])[which]
             yield _LineClaims(own, line, relativity, limit, start, shares, tail_scale)
 
+    def _band_weights(self, rows: Array, bands: int) -> Array:
+        """What multiplies each band's share, as (band, row). A limit may pay it in a lower one."""
+        paid_in = np.minimum(np.arange(bands)[:, None], self.band_of(self.limits[rows], rows))
+        weight = np.ones(paid_in.shape)
+        if self.band is not None:
+            weight *= paid_in == self.band[rows]
+        if self.model.mix is not None:
+            weight *= self.model.mix[self.line[rows], paid_in]
+        return weight if self.mix is None else weight * self.mix[rows, paid_in]
+
     def _distinct(self, rows: Array) -> tuple[Array, Array]:
         """One of each set of `rows` whose claims are alike, and each row's place among those."""
         band = 0 * rows if self.band is None else self.band[rows]
         ends = self.layer.take(rows) if self.layer else ()
-        keys = np.column_stack([self.covariates.pattern[rows], self.limits[rows], band, *ends])
+        mix = () if self.mix is None else self.mix[rows].T
+        keys = np.column_stack(
+            [self.covariates.pattern[rows], self.limits[rows], band, *ends, *mix]
+        )
         _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         return rows[first], which
 

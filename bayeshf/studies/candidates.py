@@ -11,6 +11,7 @@ from bayeshf.data.formula.parser import with_permanent_factor
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import DataError, collected, warn
+from bayeshf.fit import Fit
 from bayeshf.inference.counts import WALK, CountSpecification
 from bayeshf.model import Model, model_of
 from bayeshf.severity.fit import SeverityFit
@@ -31,21 +32,35 @@ FEWEST_FOR_BANDS, FEWEST_PERIODS_FOR_NOISE = 500, 12
 
 def names(definition: Definition, inputs: StudyData) -> tuple[str, ...]:
     """The classes to fit, by name. A choice among several adds the permanent factor and noise."""
-    classes, train = definition.classes, inputs.train
-    possible = (
-        not train.schema.design.permanent
-        and len(train.ids) > 1
-        and (train.histories.span > 1).any()
-    )
+    classes = definition.classes
     choosing = classes == SIX_CLASSES or (len(classes) > 1 and "constant" in classes)
     wanted = (
         definition.bayesian and choosing if definition.permanent is None else definition.permanent
     )
-    found = [*classes, PERMANENT] if possible and wanted else [*classes]
+    found = [*classes, PERMANENT] if wanted and _could_add_factor(inputs) else [*classes]
     long = len(inputs.summary.periods) >= FEWEST_PERIODS_FOR_NOISE
     if definition.noise is None and len(classes) > 1 and long and definition.method != "two-step":
         found.append(NOISE)
     return tuple(found)
+
+
+def _could_add_factor(inputs: StudyData) -> bool:
+    train = inputs.train
+    repeated = len(train.ids) > 1 and bool((train.histories.span > 1).any())
+    return repeated and not train.schema.design.permanent
+
+
+def _gains_factor(name: str, definition: Definition, inputs: StudyData) -> bool:
+    """Whether a class gets the permanent factor, which the formula lacks.
+
+    With size bands the class that prices needs it. Otherwise a few policies with many small claims
+    would set the relativity of their whole segment.
+    """
+    if name == PERMANENT:
+        return True
+    needed = definition.permanent is not False and has_bands(definition, inputs)
+    compared = PERMANENT in names(definition, inputs) and name != NOISE
+    return needed and not compared and _could_add_factor(inputs)
 
 
 def models(
@@ -57,7 +72,7 @@ def models(
     summary, sigma = None, f"{variable_name(str(definition.entity))}_sd"
     for name in wanted:
         variance, rows = variance_class("constant" if name in (PERMANENT, NOISE) else name), panel
-        if name == PERMANENT:
+        if _gains_factor(name, definition, inputs):
             formula = with_permanent_factor(definition.formula, str(definition.entity))
             design = replace(panel.schema.design, formula=formula)
             rows = replace(panel, schema=replace(panel.schema, design=design))
@@ -115,20 +130,22 @@ def has_bands(definition: Definition, inputs: StudyData) -> bool:
 
 
 def in_bands(
-    definition: Definition, inputs: StudyData, severity: SeverityFit, before: int = EVER
+    definition: Definition, inputs: StudyData, fit: Fit, severity: SeverityFit, before: int = EVER
 ) -> Model:
-    """The model of the claims before a step, with size bands as lines that share one factor."""
+    """The model of the claims before a step, with size bands as lines that share one factor.
+
+    The rate of the `fit` is its offset, and each band has only an intercept.
+    """
     assert inputs.claims is not None
-    formula = with_permanent_factor(definition.formula, str(definition.entity))
-    # The large claims are too few to tell a dispersion of their own, which would spoil Laplace.
+    count = inputs.request.roles.claims
+    formula = with_permanent_factor(f"`{count}` ~ 1", str(definition.entity))
     request = replace(inputs.request, formula=formula, dispersion=None)
     with collected():  # the rows have given these warnings
-        panel = inputs.claims.in_bands(request, severity, before)
-    # A prior for all claims' intercept or beta0 does not hold for those of one size.
-    unused = "Intercept", "beta0", "q", "q_sd", "dispersion", NOISE
-    priors = {k: p for k, p in definition.priors.items() if k.partition("[")[0] not in unused}
+        panel = inputs.claims.in_bands(request, fit.forecaster, severity, before)
+    sigma = f"{variable_name(str(definition.entity))}_sd"
+    priors = {name: prior for name, prior in definition.priors.items() if name in ("p", sigma)}
     return model_of(
         CountSpecification(
-            Partitions(panel), variance_class("constant"), priors, _calendar(definition, inputs)
+            Partitions(panel), variance_class("constant"), priors, None, noise=fit.spec.noise
         )
     )

@@ -13,11 +13,13 @@ from bayeshf.data.panel.learning import Request, learn_panel
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.periods import TimeAxis
 from bayeshf.data.panel.rows import Panel, Schema
-from bayeshf.data.records.layout import CLAIMS, EXPOSURE
+from bayeshf.data.records.layout import CLAIMS
 from bayeshf.data.records.memory import BookMemory
 from bayeshf.data.records.preparation import Prepared
 from bayeshf.errors import DataError, about, collected, warn
 from bayeshf.pricing import outcomes
+from bayeshf.pricing.relativities import Experience
+from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity import development
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.listing import limits_of, positive_amounts
@@ -26,7 +28,19 @@ from bayeshf.severity.severity import Severity
 from bayeshf.studies.definition import Definition
 
 EVER = np.iinfo("int64").max
-_STEP = "periods_from_the_last"
+_STEP, _DUE = "periods_from_the_last", "Claims expected a priori"
+
+
+def a_priori_rates(forecaster: Forecaster, rows: pd.DataFrame, exact: bool = False) -> Array:
+    """λ of observed `rows`, for all their claims, reported or not.
+
+    It is the posterior mean if `exact`, and otherwise the value at the mean of the parameters.
+    """
+    with collected():
+        panel = Panel.read(replace(forecaster.schema, reported={}), rows.reset_index(drop=True))
+    draws, rates = forecaster.draws if exact else forecaster.draws.at_mean(), np.zeros(len(rows))
+    rates[panel.source] = draws.rates(panel, np.arange(len(panel))).mean(axis=1)
+    return rates
 
 
 def costing_something(definition: Definition, claims: pd.DataFrame) -> Array:
@@ -119,6 +133,16 @@ class StudyClaims:
         """The place among these claims of each claim that the severity has."""
         return np.repeat(np.arange(len(self.step)), self.number.astype(int) * (self.amount > 0))
 
+    @property
+    def experience(self) -> Experience:
+        """The rows with their claims, and with the final cost of those."""
+        rows, roles = self.prepared.rows, self.schema.roles
+        count, exposure, _ = roles.outcomes(rows)
+        cost = np.bincount(self.prepared.row, self.amount, len(rows))
+        return Experience(
+            rows, exposure * self.schema.reported_share(self.prepared.step), count, cost
+        )
+
     def trend(self, without: SeverityFit) -> tuple[float, float]:
         """Refit with a trend, and return its yearly rate and its effect on next period's costs."""
         rows = self.prepared.rows.assign(**{_STEP: self.prepared.step - self.step.max()})
@@ -150,16 +174,18 @@ class StudyClaims:
         with about("In the claims"):
             return Severity(formula, claims, **options)
 
-    def in_bands(self, request: Request, severity: SeverityFit, before: int = EVER) -> Panel:
-        """The rows before a step, with their claims counted by size."""
+    def in_bands(
+        self, request: Request, first: Forecaster, severity: SeverityFit, before: int = EVER
+    ) -> Panel:
+        """The rows before a step with their claims by size, exposed by the `first` model's rate."""
         prepared = self.prepared.only(self.prepared.step < before)
+        rate = a_priori_rates(first, prepared.rows)
         if self.definition.count is not None:
             prepared = self._split_up(prepared, severity)
         own = [name for name in prepared.rows if fold(name) == fold(BAND)]
-        exposure = request.roles.exposure or f"{EXPOSURE} of the band"
-        prepared = replace(prepared, rows=prepared.rows.drop(columns=own))
-        sized = by_size(prepared, severity.cost_model, exposure, request.roles.time)
-        roles = request.roles._replace(exposure=exposure)
+        prepared = replace(prepared, rows=with_values(prepared.rows.drop(columns=own), _DUE, rate))
+        sized = by_size(prepared, severity.cost_model, _DUE, request.roles.time)
+        roles = request.roles._replace(exposure=_DUE)
         rows = with_values(sized.rows, roles.claims, sized.rows[CLAIMS].to_numpy())
         return learn_panel(replace(request, roles=roles, line=(*request.line, BAND)), rows)
 

@@ -12,9 +12,9 @@ import pandas as pd
 from bayeshf.core.garbage import uncollected
 from bayeshf.errors import Note
 from bayeshf.fit import Fit
-from bayeshf.pricing import changes, outcomes, workbook
+from bayeshf.pricing import changes, engine, outcomes, workbook
 from bayeshf.results.summaries import divergences
-from bayeshf.studies.folder import BASELINE, REPORT, TABLES, WORKBOOK, Tables
+from bayeshf.studies.folder import BASELINE, ENGINE_TARIFF, REPORT, TABLES, WORKBOOK, Tables
 from bayeshf.studies.result import Study
 from bayeshf.studies.run import Run
 
@@ -25,6 +25,7 @@ def as_study(run: Run) -> Study:
     documents: dict[str, Callable[[], bytes]] = {REPORT: partial(_report, run, tables, about)}
     if run.tariff is not None:
         documents[WORKBOOK] = partial(workbook.as_bytes, run.tariff.plan)
+        documents[ENGINE_TARIFF] = partial(engine.as_bytes, run.tariff.plan)
     study = Study(run.pricer, tables, about, documents)
     study.fits, study.tariff = run.fits, run.tariff
     study.totals = run.prices.totals if run.prices else None
@@ -90,7 +91,12 @@ def _tables(run: Run) -> Tables:
         found["reconciliation"] = numbers.rename_axis("item").to_frame()
     if inputs.claims is not None:
         found["amounts"] = inputs.claims.by_period(inputs.panel.schema.time_axis)
-    return dict.fromkeys(TABLES) | found | run.since_last_year | {BASELINE: run.baseline}
+    return (
+        dict.fromkeys(TABLES)
+        | found
+        | run.since_last_year
+        | {BASELINE: run.baseline, "cost_bridge": run.bridge}
+    )
 
 
 def _diagnostics(fits: Mapping[str, Fit]) -> pd.DataFrame:

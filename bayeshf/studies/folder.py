@@ -30,13 +30,13 @@ from bayeshf.studies import transaction
 from bayeshf.studies.pricer import Pricer
 from bayeshf.studies.transaction import MANIFEST, digest
 
-FORMAT = 2
+FORMAT = 3
 _MOST_LOGLIK_VALUES = 10_000_000
 TABLES = {
     **dict.fromkeys(
         ("diagnostics", "comparison", "scores", "check", "changes", "reconciliation"), 1
     ),
-    **dict.fromkeys(("amounts", "cost_check", "cost_scores", "movements"), 1),
+    **dict.fromkeys(("amounts", "cost_check", "cost_scores", "movements", "cost_bridge"), 1),
     "parameters": 2,
     "relativity_changes": 3,
     "forecast": 0,
@@ -44,12 +44,22 @@ TABLES = {
 """The tables that are written as CSV, each with the number of columns in its index."""
 REPORT, WORKBOOK, BASELINE = "report.html", "tariff.xlsx", "baseline"
 _FITS, _TYPED, _FORECAST = ("fit.nc", "severity.nc", "bands.nc"), "tables.zip", "forecast.parquet"
-FILES = (REPORT, *_FITS, WORKBOOK, MANIFEST, _TYPED, _FORECAST, *(f"{name}.csv" for name in TABLES))
+ENGINE_TARIFF, _EXPIRING = "tariff.json", "expiring.parquet"
+DOCUMENTS = REPORT, WORKBOOK, ENGINE_TARIFF
+FILES = (
+    *DOCUMENTS,
+    *_FITS,
+    _EXPIRING,
+    MANIFEST,
+    _TYPED,
+    _FORECAST,
+    *(f"{name}.csv" for name in TABLES),
+)
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, zipfile.BadZipFile)
 
 type Tables = dict[str, pd.DataFrame | None]
 type Documents = Mapping[str, Callable[[], bytes]]
-"""The functions that give the content of the report and of any workbook, by file name."""
+"""The functions that give the content of the report and of any tariff, by file name."""
 type Restore[S] = Callable[[Pricer, Tables, dict[str, Any], Documents], S]
 
 
@@ -96,6 +106,7 @@ def _write_manifest(staging: Path, pricer: Pricer, about: dict[str, Any]) -> Non
         "options": dict(pricer.options),
         "extrapolation": pricer.extrapolation,
         "rebalancing": pricer.rebalancing,
+        "bands_price": pricer.bands_price,
         "book": {k: v for k, v in asdict(pricer.book).items() if k != "time_axis"},
         "files": {path.name: digest(path) for path in sorted(staging.iterdir())},
     }
@@ -150,6 +161,8 @@ def _write_fits(staging: Path, pricer: Pricer) -> None:
         pricer.severity.save(severity)
     if pricer.bands is not None:
         netcdf.write(bands, contents(pricer.bands))
+    if pricer.expiring is not None:
+        write_bytes(staging / _EXPIRING, _storable(pricer.expiring).to_parquet())
 
 
 def _storable(table: pd.DataFrame) -> pd.DataFrame:
@@ -204,12 +217,21 @@ def _read[S](
     fit, severity, bands = (load_file(place(name)) if name in files else None for name in _FITS)
     assert fit is not None
     book = _book_of_format_1(saved, fit) if first else _book(saved["book"], fit)
-    rules = saved["options"], saved["extrapolation"], book, saved["rebalancing"]
+    expiring = pd.read_parquet(place(_EXPIRING)) if _EXPIRING in files else None
+    bands_price = saved.get("bands_price", bands is not None)
+    rules = (
+        saved["options"],
+        saved["extrapolation"],
+        book,
+        saved["rebalancing"],
+        expiring,
+        bands_price,
+    )
     sound = {name: place(name) for name in files if name not in changed and place(name).is_file()}
     tables, unreadable = (_tables(sound[_TYPED]), []) if _TYPED in sound else _loose_tables(sound)
     noticed = [name for name in changed if name == _TYPED or place(name).exists()]
     _warn_of_changes(folder, saved, [*noticed, *unreadable])
-    documents = {name: sound[name].read_bytes() for name in (REPORT, WORKBOOK) if name in sound}
+    documents = {name: sound[name].read_bytes() for name in DOCUMENTS if name in sound}
     return restore(
         Pricer(fit, severity, bands, *rules),
         dict.fromkeys([*TABLES, BASELINE]) | tables,
@@ -220,7 +242,7 @@ def _read[S](
 
 def _refuse_changed_fits(folder: Path, files: list[str], changed: list[str]) -> None:
     """Refuse a folder whose fits are not the manifest's, and name the side that is wrong."""
-    wrong = [folder / name for name in _FITS if name in changed]
+    wrong = [folder / name for name in (*_FITS, _EXPIRING) if name in changed]
     if not wrong:
         return
     others_too = all(name in changed for name in (_FITS[0], _TYPED, REPORT) if name in files)

@@ -39,6 +39,7 @@ from bayeshf.severity.payments import Layer
 from bayeshf.severity.severity import Severity, check_rows
 from bayeshf.studies.claims import StudyClaims, costing_something, totals_of, without_empty_totals
 from bayeshf.studies.definition import Definition
+from bayeshf.studies.expiring import expiring_risks
 
 type Check = Callable[[], Any]
 
@@ -50,7 +51,7 @@ class StudyData:
     `panel` has all observed rows, and `train` those before the holdout `test` from step `start`.
 
     Renewals are `rolled` if they are the risks in force at the end, carried into the next period.
-    `last_rows` are those of the last observed period.
+    `last_rows` are those of the last observed period, and `expiring` has their risks' details.
     """
 
     rows_read: int
@@ -65,6 +66,7 @@ class StudyData:
     renewed: Renewed | None
     rolled: bool
     last_rows: pd.DataFrame
+    expiring: pd.DataFrame | None
     claims: StudyClaims | None
     severity: Severity | None
     reconciliation: dict[str, Any] | None
@@ -152,6 +154,10 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         severity = claims.severity()
     if (new := test if renewals is None else renewals.rows) is not None:
         _check_prices(definition, new, table, panel, severity)
+    last = np.flatnonzero((step == panel.step.max()) & observed)
+    in_turn = last
+    if prepared is not None and prepared.terms is not None:
+        in_turn = last[np.argsort(prepared.terms.first[prepared.record[kept][last]], kind="stable")]
     return StudyData(
         rows_read=len(every_row),
         rows_kept=len(data),
@@ -164,7 +170,8 @@ def _checked(definition: Definition, table: pd.DataFrame, lines: pd.DataFrame | 
         book=book,
         renewed=renewals,
         rolled=rolled,
-        last_rows=data[(step == panel.step.max()) & observed],
+        last_rows=data.iloc[last],
+        expiring=expiring_risks(definition, panel.schema, book.layout, data.iloc[in_turn]),
         claims=claims,
         severity=severity,
         reconciliation=None if prepared is None else prepared.reconciliation,

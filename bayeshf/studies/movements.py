@@ -8,12 +8,12 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
-from bayeshf.data.columns import find, has, listing, numbers, with_values
+from bayeshf.data.columns import find, fold, has, listing, numbers, with_values
 from bayeshf.errors import DataError, collected, warn
 from bayeshf.pricing import steps
 from bayeshf.pricing.factors import Factors, fitted_cost_factors, rate_factors
 from bayeshf.pricing.rating import Rating, Table
-from bayeshf.pricing.rules import selected_product
+from bayeshf.pricing.rules import Pricing, selected_product
 from bayeshf.pricing.steps import Risks
 from bayeshf.studies.pricer import Pricer
 from bayeshf.studies.result import Study
@@ -26,7 +26,8 @@ REASONS = {
     "rates": "New claim rates",
     "costs": "New claim costs",
     "experience": "Policies' own experience",
-    "loadings": "Loadings and caps",
+    "loadings": "Loadings and selections",
+    "caps": "Caps and rebalancing",
 }
 A_PRIORI = ["prior_mean", "prior_cost"]
 _FEW_KNOWN, _ENOUGH_IDS = 1 / 3, 5
@@ -109,8 +110,8 @@ def _at_last_years_rates(last: Study, now: Pricer, rows: pd.DataFrame) -> pd.Dat
 def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame) -> pd.DataFrame:
     """Each entity's way from last year's premium to this year's, in steps of money that add up.
 
-    Each of the `REASONS` changes one thing more. Until the last, a cost becomes a premium by last
-    year's own steps, without its caps.
+    Each of the `REASONS` changes one thing more. A cost becomes a premium by last year's own steps,
+    in proportion to what was charged after its caps. Caps have a step if either year has any.
     """
     before, rules = last.forecast, last.pricer.pricing
     index, old_entity, new_entity = _entities(before.iloc[:, 0], priced.iloc[:, 0])
@@ -126,10 +127,11 @@ def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame
     periods = last.pricer.schema.time_axis.per_year / now.schema.time_axis.per_year
     growth = _growth(old, new, repriced / baseline[A_PRIORI], periods)
 
-    def premium(cost: Array, table: pd.DataFrame, selected: Array, entity: Array) -> Array:
-        covered, factor = table["prior_mean"].to_numpy() > 0, last.pricer.rebalancing or 1.0
-        risks = Risks(covered, np.full(len(cost), np.nan), 0.0, selected, factor)
-        return np.bincount(entity, steps.run(cost, rules, risks, steps.BEFORE_CAPS), len(index))
+    def premium(
+        cost: Array, table: pd.DataFrame, selected: Array, entity: Array, by: Pricing = rules
+    ) -> Array:
+        risks = Risks(table["prior_mean"].to_numpy() > 0, np.full(len(cost), np.nan), 0.0, selected)
+        return np.bincount(entity, steps.run(cost, by, risks, steps.CHOSEN), len(index))
 
     def of_old_rows(factor: Array) -> Array:
         selected = before["adjustment"].to_numpy() if rules.adjust else np.ones(len(before))
@@ -146,8 +148,17 @@ def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame
     with np.errstate(all="ignore"):
         path = [of_old_rows(np.ones(len(index))), of_old_rows(growth["exposure"].to_numpy())]
         path += [of_new_rows(growth[reason].to_numpy()) for reason in growth.columns[1:]]
-        moves = pd.DataFrame(np.diff(path, axis=0).T, columns=growth.columns)
-    moves["loadings"] = new["premium"] - old["premium"] - moves.sum(axis=1)
+        selected = selected_product(now.pricing.adjust, rows)
+        path.append(
+            premium(priced["pure_premium"].to_numpy(), priced, selected, new_entity, now.pricing)
+        )
+        charged = np.diff(path, axis=0) * old["premium"].to_numpy() / path[0]
+    moves = pd.DataFrame(charged.T, columns=[*growth.columns, "loadings"])
+    rest = new["premium"] - old["premium"] - moves.sum(axis=1)
+    if _has_caps(rules) or _has_caps(now.pricing):
+        moves["caps"] = rest
+    else:  # only a risk margin can be left
+        moves["loadings"] += rest
     renewed = (old["pure_premium"] > 0) & (new["pure_premium"] > 0)
     ends = {
         "previous": old["premium"],
@@ -156,6 +167,11 @@ def movements(last: Study, now: Pricer, rows: pd.DataFrame, priced: pd.DataFrame
     }
     table = pd.DataFrame(ends).join(moves.where(renewed, 0.0, axis=0))
     return table.assign(premium=new["premium"]).set_axis(index) + 0.0
+
+
+def _has_caps(rules: Pricing) -> bool:
+    limits = rules.max_change, rules.min_factor, rules.max_factor
+    return any(each is not None for each in limits) or bool(rules.rebalance or rules.min_premium)
 
 
 def _growth(
@@ -181,8 +197,8 @@ def _growth(
 
 def factors_of(pricer: Pricer) -> dict[str, Factors]:
     found = {"claims": rate_factors(pricer.fit.forecaster)}
-    if pricer.severity is not None:
-        found["cost"] = fitted_cost_factors(pricer.severity.cost_model)
+    if (model := pricer.pricing.model) is not None:
+        found["cost"] = fitted_cost_factors(model)
     return found
 
 
@@ -192,9 +208,7 @@ def relativity_changes(now: dict[str, Factors], before: dict[str, Factors]) -> p
         (what, " ".join([*line, name]), *values)
         for what, factors in now.items()
         for line, rating in factors.ratings.items()
-        for name, *values in _compared(
-            rating, before[what].ratings.get(line) if what in before else None
-        )
+        for name, *values in _compared(rating, _of_line(before.get(what), line))
     ]
     table = pd.DataFrame(lines, columns=["of", "factor", "level", "previous", "relativity"])
     return table.assign(change=table["relativity"] / table["previous"] - 1).set_index(
@@ -202,13 +216,19 @@ def relativity_changes(now: dict[str, Factors], before: dict[str, Factors]) -> p
     )
 
 
+def _of_line(factors: Factors | None, line: tuple[str, ...]) -> Rating | None:
+    ratings = factors.ratings if factors else {}
+    loosely = {tuple(map(labels.loose, key)): rating for key, rating in ratings.items()}
+    return ratings.get(line) or loosely.get(tuple(map(labels.loose, line)))
+
+
 def _compared(now: Rating, before: Rating | None) -> Iterator[tuple[str, str, float, float]]:
-    earlier = {table.columns: table for table in before.tables} if before else {}
+    earlier = {tuple(map(fold, table.columns)): table for table in before.tables} if before else {}
     for table in now.tables:
         at = table.lines.index.to_frame(index=False)
         previous = np.full(len(at), np.nan)
-        old = earlier.get(table.columns)
-        if old is not None and old.number == table.number:
+        old = earlier.get(tuple(map(fold, table.columns)))
+        if old is not None and len(old.labels) == len(table.labels):
             base = pd.DataFrame([now.reference])[list(table.columns)]
             previous = _if_known(old, at) / _if_known(old, base)
         for key, was, relativity in zip(
@@ -218,10 +238,16 @@ def _compared(now: Rating, before: Rating | None) -> Iterator[tuple[str, str, fl
             yield table.name, level, was, relativity
 
 
-def _if_known(table: Table, rows: pd.DataFrame) -> np.ndarray:
+def _if_known(table: Table, rows: pd.DataFrame) -> Array:
+    """Last year's relativities of this year's levels, however they are spelled now, or NaN."""
     known, found = np.ones(len(rows), bool), np.full(len(rows), np.nan)
+    rows = rows.set_axis(table.columns, axis=1)
     if names := list(table.labels):
         listed = table.lines.index.to_frame(index=False)[names]
+        for name in names:
+            levels = listed[name].unique()
+            place = labels.places(rows[name], [labels.as_text(level) for level in levels])
+            rows[name] = pd.Series(levels).reindex(place).to_numpy()
         known = pd.MultiIndex.from_frame(rows[names]).isin(pd.MultiIndex.from_frame(listed))
     found[known] = table.look_up(rows[known]) if known.any() else np.nan
     return found

@@ -1,29 +1,34 @@
 """What prices a study's renewals, and any later records: as quotes, or as an extract to renew."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, fold, has, non_negative
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema
 from bayeshf.data.records.memory import BookMemory, are_an_extract, quoted
 from bayeshf.data.records.renewal import Renewed, renew
-from bayeshf.errors import DataError, warn, without
+from bayeshf.errors import DataError, collected, warn, without
 from bayeshf.fit import Fit
+from bayeshf.pricing.bands import SizeExperience
 from bayeshf.pricing.expected import expected_costs
 from bayeshf.pricing.extrapolation import warn_if_it_matters
 from bayeshf.pricing.premiums import Premiums
-from bayeshf.pricing.rules import Pricing, refuse_unknown_selections
+from bayeshf.pricing.relativities import Experience
+from bayeshf.pricing.rules import Pricing, refuse_unknown_selections, selected_product
 from bayeshf.pricing.tariff import Tariff, explain, tariff
 from bayeshf.pricing.totals import Totals, totals
 from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.definition import read_records
+from bayeshf.studies.expiring import as_last_insured
 from bayeshf.studies.settings import KEYS, READING, take
 
 
@@ -34,11 +39,15 @@ class Pricer:
     Attributes
     ----------
     fit, bands
-        The fit of all claims, and that of the claims by size, which prices if there is one.
+        The fit of all claims, and any of the claims by size, which gives experience of their cost.
     options
         Those of `Pricing`, but for a fitted severity.
     rebalancing
         The off-balance factor that the study's own book came to, which later prices keep.
+    expiring
+        The details of the risks in the last period, if the study has kept them.
+    bands_price
+        The bands have rating factors of their own, and price alone, as in formats 1 and 2.
     apart
         The rows are quotes, so none bears on another.
     solving
@@ -52,12 +61,17 @@ class Pricer:
     extrapolation: str
     book: BookMemory
     rebalancing: float | None = None
+    expiring: pd.DataFrame | None = None
+    bands_price: bool = False
     apart: bool = False
     solving: bool = False
 
-    @property
+    @cached_property
     def pricing(self) -> Pricing:
-        return Pricing(**{**self.options, **({"severity": self.severity} if self.severity else {})})
+        fitted: dict[str, Any] = {"severity": self.severity} if self.severity else {}
+        if self.severity and self.bands and not self.bands_price:
+            fitted["bands"] = SizeExperience.of(self.bands.forecaster, self.severity.cost_model)
+        return Pricing(**{**self.options, **fitted})
 
     @property
     def in_money(self) -> bool:
@@ -69,8 +83,8 @@ class Pricer:
 
     @property
     def forecaster(self) -> Forecaster:
-        found = (self.bands or self.fit).forecaster.extrapolating(self.extrapolation)
-        return replace(found, apart=self.apart)
+        fit = self.bands if self.bands and self.bands_price else self.fit
+        return replace(fit.forecaster.extrapolating(self.extrapolation), apart=self.apart)
 
     def request(
         self, source: Any, given: Mapping[str, Any], settings: Mapping[str, Any], quote: bool | None
@@ -80,10 +94,12 @@ class Pricer:
         With `quote` each record is priced for its own term, and without it they are renewed. If it
         is `None` the records decide. The study's `settings` say how its files are read.
         """
-        if quote and given.get("rebalance"):
+        targeted = given.get("target_change") is not None
+        if quote and (given.get("rebalance") or targeted):
             raise DataError(
-                "`rebalance` would make a quote depend on the other rows. Quotes keep the study's "
-                "off-balance factor, or have none with rebalance=False."
+                f"`{'target_change' if targeted else 'rebalance'}` would make a quote depend on "
+                "the other rows. Quotes keep the study's off-balance factor, or have none with "
+                "rebalance=False."
             )
         options = dict(given)
         reading = take(dict(settings), ("encoding", "decimal")) | take(options, READING)
@@ -95,12 +111,12 @@ class Pricer:
         if "adjust" in given:
             refuse_unknown_selections(pricer.pricing.adjust, [records], [design])
         if quote is None:
-            quote = not (given.get("rebalance") or are_an_extract(book, records))
+            quote = not (given.get("rebalance") or targeted or are_an_extract(book, records))
         if quote:
             return replace(pricer, apart=True), Renewed.standing(quoted(book, records))
         renewed = renew(book, records)
         renewed.warn_of_surprises(self.schema.roles.ids(records), self.fit.forecaster.history.ids)
-        return replace(pricer, solving="rebalance" in given), renewed
+        return replace(pricer, solving="rebalance" in given or targeted), renewed
 
     def _with_options(self, given: Mapping[str, Any]) -> "Pricer":
         options = dict(given)
@@ -110,33 +126,63 @@ class Pricer:
         basis = options.pop("current_basis", self.book.basis)
         book = replace(self.book, current=options.get("current", self.book.current), basis=basis)
         pricer = replace(self, severity=None, bands=None) if "severity" in options else self
-        options = {**self.options, **options}
+        totals = ("rebalance", "target_change")  # a new one of these replaces both
+        replaced = totals if any(name in options for name in totals) else ()
+        options = {k: v for k, v in self.options.items() if k not in replaced} | options
         return replace(pricer, options=options, book=book, extrapolation=extrapolation)
 
     def without_band(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows without any column of the user's that would be taken for the size band."""
-        return rows.loc[:, [fold(name) != fold(BAND) for name in rows]] if self.bands else rows
+        return (
+            rows.loc[:, [fold(name) != fold(BAND) for name in rows]] if self.bands_price else rows
+        )
 
     def expected_costs(self, rows: pd.DataFrame, whole: bool = False) -> pd.DataFrame:
         """The rows' expected costs, without their slow intervals. `whole` ones ignore any layer."""
         bare = replace(self.pricing.bare(), layer=None) if whole else self.pricing.bare()
         return expected_costs(self.forecaster, self.without_band(rows), bare)
 
-    def premiums(self, rows: pd.DataFrame, level: float | None = 0.9) -> Premiums:
-        """The rows' premiums, with the study's off-balance factor unless this is `solving`."""
+    def premiums(
+        self, rows: pd.DataFrame, asked: Renewed | None, level: float | None = 0.9
+    ) -> Premiums:
+        """The rows' premiums, with the study's off-balance factor unless this is `solving`.
+
+        Unless they were `asked` for as later records, the current premiums are the rows' own.
+        """
         pricing = self.pricing
         with without("new-business") if self.apart else nullcontext():  # most quotes are for that
             costs = expected_costs(self.forecaster, self.without_band(rows), pricing, level, True)
             premiums = Premiums.of(costs, rows, pricing)
+        if pricing.max_change is not None:
+            own = np.ones(len(rows), bool) if asked is None else asked.renewed[asked.chosen]
+            premiums = premiums.like_for_like(self._risk_changes(rows, premiums, own))
         if self.solving or not pricing.rebalance:
-            return premiums.rebalanced()
+            return premiums.rebalanced().warn_of_held_risks()
         if self.rebalancing is None:
             warn(
                 "no-off-balance",
                 "The study had no rows to rebalance, so these premiums have no off-balance factor. "
                 "Run it again with `renewals`.",
             )
-        return premiums.with_factor(self.rebalancing or 1.0)
+        return premiums.with_factor(self.rebalancing or 1.0).warn_of_held_risks()
+
+    def _risk_changes(self, rows: pd.DataFrame, premiums: Premiums, own: Array) -> Array:
+        """Each row's relativity over that of its expiring risk, or NaN if that is not known."""
+        found = np.where(own, 1.0, np.nan)
+        later = np.flatnonzero(~own & (premiums.risks.current > 0))
+        if self.expiring is None or not len(later):
+            return found
+        before, known, changed = as_last_insured(self.expiring, self.book.layout, rows.iloc[later])
+        if not self.book.sized:  # otherwise the exposure is a size, which may have changed too
+            found[later[known & ~changed]] = 1.0
+        if changed.any():
+            with collected(), suppress(DataError):  # a risk that cannot be priced is not known
+                then = replace(self, apart=True).expected_costs(before[changed])["prior_cost"]
+                then = then.to_numpy() * selected_product(self.pricing.adjust, before[changed])
+                now = premiums.costs["prior_cost"].to_numpy() * premiums.risks.selected
+                priced = later[changed][then > 0]
+                found[priced] = now[priced] / then[then > 0]
+        return np.where(found > 0, found, np.nan)
 
     def _shown(self, rows: pd.DataFrame, taken: pd.DataFrame) -> list[str]:
         """The columns that tell an entity's risks apart."""
@@ -165,9 +211,9 @@ class Pricer:
         rng = np.random.default_rng(seed)
         return totals(self.forecaster, self.without_band(rows), self.pricing, None, rng)
 
-    def tariff(self, rows: pd.DataFrame, premiums: Premiums) -> Tariff:
+    def tariff(self, rows: pd.DataFrame, premiums: Premiums, past: Experience | None) -> Tariff:
         shown = self._shown(rows, premiums.keys)
-        return tariff(self.forecaster, self.without_band(rows), premiums, shown)
+        return tariff(self.forecaster, self.without_band(rows), premiums, shown, past=past)
 
     def explain(self, rows: pd.DataFrame, premiums: Premiums) -> pd.DataFrame:
         shown = self._shown(rows, premiums.keys)

@@ -30,19 +30,21 @@ class Study:
     severity : SeverityFit or None
         The fit of the amounts.
     bands : Fit or None
-        The fit of the claims by size, which gives the prices if there is one.
+        The fit of the claims by size, which says how a policy's own amounts change its cost.
     fits : dict of Fit
         Every class, fitted to the periods before the holdout. They are not saved.
     totals : Totals or None
         Of the rows priced. It is not saved.
     tariff : Tariff or None
-        The one that quotes use. It is saved as a workbook, and not read back.
+        The one that quotes use. It is saved as a workbook and as JSON, and not read back.
     forecast, changes, reconciliation, amounts : DataFrame or None
         Each row priced, how far premiums move, what was counted, and the amounts by period.
     diagnostics, parameters, comparison, scores, check : DataFrame or None
         The classes' estimates and ranking, and their counts against the holdout.
     cost_check, cost_scores : DataFrame or None
         The holdout in money: by decile, and its scores.
+    cost_bridge : DataFrame or None
+        The steps from the past burning cost to the expected cost of the renewals.
     movements, relativity_changes : DataFrame or None
         With `previous`: why each premium has moved, and the relativities beside last year's.
     settings : dict
@@ -94,7 +96,8 @@ class Study:
         Parameters
         ----------
         records : DataFrame, str or Path
-            In the layout that the study took. One without a current premium has no cap.
+            In the layout that the study took. One without a current premium has no cap. Where the
+            details differ from those last insured, that premium first moves by their relativity.
         level : float
             The probability that each interval holds.
         **options
@@ -114,7 +117,7 @@ class Study:
         [0.5, 1.0]
         """
         pricer, asked = self.pricer.request(records, options, self.settings, quote=True)
-        return pricer.table(asked.rows, pricer.premiums(asked.rows, level), asked)
+        return pricer.table(asked.rows, pricer.premiums(asked.rows, asked, level), asked)
 
     def price(self, records: Any, level: float = 0.9, **options: Any) -> pd.DataFrame:
         """Renew an extract as the study renewed its own, with its loading, caps and rebalancing.
@@ -146,7 +149,7 @@ class Study:
         [2012]
         """
         pricer, asked = self.pricer.request(records, options, self.settings, quote=False)
-        return pricer.table(asked.rows, pricer.premiums(asked.rows, level), asked)
+        return pricer.table(asked.rows, pricer.premiums(asked.rows, asked, level), asked)
 
     def explain(self, records: Any, *, quote: bool | None = None, **options: Any) -> pd.DataFrame:
         """The prices of `quote` or of `price` in money, step by step from the base rate.
@@ -174,7 +177,7 @@ class Study:
         'Base rate and cost'
         """
         pricer, asked = self.pricer.request(records, options, self.settings, quote)
-        return pricer.explain(asked.rows, pricer.premiums(asked.rows, None))
+        return pricer.explain(asked.rows, pricer.premiums(asked.rows, asked, None))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the report, the tables as CSV, the fits, any tariff, and the settings.

@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.budgets import BAND_DRAWS
+from bayeshf.data.panel.lines import for_all_lines
 from bayeshf.data.records.memory import quoted
 from bayeshf.errors import DataError, Note, about, collected, pass_on, warn
 from bayeshf.fit import Fit
 from bayeshf.model import Model
 from bayeshf.pricing.premiums import Premiums
+from bayeshf.pricing.relativities import premium_relativities
 from bayeshf.pricing.tariff import Tariff
 from bayeshf.pricing.totals import Totals
 from bayeshf.results.export import EXCEL_ROWS
 from bayeshf.results.summaries import POOR_LAPLACE
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies import candidates, cautions
+from bayeshf.studies.bridge import cost_bridge
 from bayeshf.studies.claims import EVER, StudyClaims
 from bayeshf.studies.definition import Definition
 from bayeshf.studies.inputs import read_inputs
@@ -64,8 +67,8 @@ class Run:
     prices, baseline
         Without renewals, `prices` are the holdout's as they would have been made beforehand, and
         the `baseline` has those rows a priori under the pricer.
-    tariff
-        The pricer's own.
+    tariff, relativities, bridge
+        The pricer's own tariff, its premium relativities, and the steps from the burning cost.
     truth
         The parameters that any simulated data was made with.
     report
@@ -76,6 +79,8 @@ class Run:
     prices: Prices | None = None
     baseline: pd.DataFrame | None = None
     tariff: Tariff | None = None
+    relativities: Mapping[str, pd.DataFrame] | None = None
+    bridge: pd.DataFrame | None = None
     report: bytes | None = None
 
     def __init__(
@@ -98,7 +103,7 @@ class Run:
             previous = _previous(definition)
         self.fits = self._fit_classes(models)
         with self._log("Comparing the classes", "Comparison"):
-            self.ranking = rank(self.fits, definition.correct, definition.seed)
+            self.ranking = rank(self.fits, definition.correct, definition.seed, self._banded)
         final, earlier = self.fits[self.ranking.leader], None
         if inputs.test is not None:
             with self._log("Scoring the holdout", "Holdout"):
@@ -125,12 +130,24 @@ class Run:
         if self.holdout is None or self.inputs.renewals is None:
             aside.discard(self.ranking.leader)
         found = [
-            Caution(", ".join(subjects), note, subjects.keys() <= aside)
+            Caution(", ".join(subjects), self._with_stake(note), subjects.keys() <= aside)
             for note, subjects in self._subjects.items()
         ]
         return sorted(
             found, key=lambda c: (c.aside, -(_UNMEASURED if c.note.stake is None else c.note.stake))
         )
+
+    def _with_stake(self, note: Note) -> Note:
+        """The note, with the part of the priced cost that it is about, if only the prices tell."""
+        if note.stake is not None or self.prices is None:
+            return note
+        costs, new = self.prices.premiums.costs, np.isnan(self.prices.premiums.risks.current)
+        parts = dict.fromkeys(("assumed-limit", "few-large-claims"), costs["large_loading"])
+        parts["new-business"] = costs["pure_premium"][new]
+        if note.code not in parts:
+            return note
+        stake = parts[note.code].sum() / (costs["pure_premium"].sum() or 1)
+        return Note.of(note.code, note.finding, note.advice, stake)
 
     def recovery(self) -> pd.DataFrame:
         """The true parameters of simulated data beside the true class's estimates."""
@@ -176,10 +193,9 @@ class Run:
                 self._check_amounts(severity, inputs.claims)
             if self._banded:
                 with self._log("Fitting the claims by size", "Size bands"):
-                    bands = self._fit_bands(severity, EVER)
-        return Pricer(
-            fit, severity, bands, definition.premium, definition.extrapolation, inputs.book
-        )
+                    bands = self._fit_bands(fit, severity, EVER)
+        rules = definition.premium, definition.extrapolation, inputs.book
+        return Pricer(fit, severity, bands, *rules, expiring=inputs.expiring)
 
     def _check_amounts(self, severity: SeverityFit, claims: StudyClaims) -> None:
         cautions.warn_of_inflation(severity, claims)
@@ -187,12 +203,12 @@ class Run:
             claimants = roles.ids(claims.prepared.rows).iloc[claims.prepared.row[claims.each]]
             cautions.warn_of_own_costs(severity, claimants, self._banded)
 
-    def _fit_bands(self, severity: SeverityFit, before: int) -> Fit:
+    def _fit_bands(self, first: Fit, severity: SeverityFit, before: int) -> Fit:
         """Fit the claims by size, by Laplace: NUTS would take longer than the rest of the study."""
-        model = candidates.in_bands(self.definition, self.inputs, severity, before)
+        model = candidates.in_bands(self.definition, self.inputs, first, severity, before)
         with collected() as notes:
             fit = model.fit("laplace", draws=BAND_DRAWS, **self._quick)
-        advice = "That bears on the intervals more than on the prices."
+        advice = "That hardly bears on the prices."
         pass_on(Note.of(n.code, n.finding, advice) if n.code == POOR_LAPLACE else n for n in notes)
         return fit
 
@@ -203,7 +219,7 @@ class Run:
         if claims is not None and start is not None:
             with collected():  # the fits to all periods give these warnings
                 severity = claims.severity(start).fit("laplace", **self._quick)
-                bands = self._fit_bands(severity, start) if self._banded else None
+                bands = self._fit_bands(fit, severity, start) if self._banded else None
         return Pricer(
             fit, severity, bands, definition.premium, definition.extrapolation, self.inputs.book
         )
@@ -244,16 +260,20 @@ class Run:
         rows, premiums = in_use
         premiums.warn_of_off_balance()
         self.pricer = pricer = replace(pricer, rebalancing=premiums.risks.rebalancing)
-        if (
-            self.prices
-            and pricer.in_money
-            and pricer.pricing.multiplies
-            and len(rows) <= EXCEL_ROWS
-        ):
-            self.tariff = pricer.tariff(rows, premiums)
+        if not (self.prices and pricer.in_money and pricer.pricing.layer is None):
+            return
+        past = inputs.claims.experience if inputs.claims else None
+        if pricer.pricing.multiplies and len(rows) <= EXCEL_ROWS:
+            self.tariff = pricer.tariff(rows, premiums, past)
+            self.relativities = self.tariff.premium_relativities
+        else:
+            lines = for_all_lines(pricer.schema.design, rows).rows
+            self.relativities = premium_relativities(pricer.forecaster, pricer.pricing, lines, past)
+        if inputs.claims and inputs.renewals is not None:
+            self.bridge = cost_bridge(pricer, inputs.claims, premiums.costs)
 
     def _price(self, pricer: Pricer, rows: pd.DataFrame) -> Prices:
-        premiums = replace(pricer, solving=True).premiums(rows)
+        premiums = replace(pricer, solving=True).premiums(rows, self.inputs.renewed)
         table = pricer.table(rows, premiums, self.inputs.renewed)
         if self.inputs.renewals is None:
             table["priced_as"] = "holdout, beforehand"
@@ -271,7 +291,7 @@ class Run:
         rows = quoted(pricer.book, self.inputs.last_rows)
         try:
             with collected():  # the holdout's prices have given these warnings
-                return rows, replace(pricer, apart=True, solving=True).premiums(rows, None)
+                return rows, replace(pricer, apart=True, solving=True).premiums(rows, None, None)
         except DataError as error:
             warn("no-tariff", f"The last period's rows could not be priced for the next. {error}")
             return None

@@ -44,7 +44,8 @@ class Ranking(NamedTuple):
     unreliable: pd.Series | None
 
 
-def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
+def rank(fits: Mapping[str, Fit], correct: str | None, seed: int, banded: bool = False) -> Ranking:
+    """Rank the classes. If the study is `banded`, one with the permanent factor prices."""
     with uncollected():  # ArviZ takes a second to import, and a quote does not need it
         from bayeshf.checks.comparison import compare
         from bayeshf.results.loo import as_elpd, ranking
@@ -76,7 +77,13 @@ def rank(fits: Mapping[str, Fit], correct: str | None, seed: int) -> Ranking:
     shown = [c for c in shown if entities > 1 or c.startswith("elpd")]
     table = table[shown].round({"weight": 3}).rename_axis("class")
     converged = {name: fit.converged for name, fit in fits.items()}
-    return Ranking(table, measure, *judge(table, converged, entities), unreliable)
+    leader, verdict = judge(table, converged, entities)
+    lasting = [name for name in table.index if fits[name].spec.schema.design.permanent]
+    if banded and lasting and leader not in lasting:
+        leader = next((name for name in lasting if converged[name]), lasting[0])
+        found = verdict.partition(" Premiums use ")[0]
+        verdict = f"{found} Premiums use the {leader} class, as size bands need its factor."
+    return Ranking(table, measure, leader, verdict, unreliable)
 
 
 def _penalised(fit: Fit) -> Array:

@@ -67,6 +67,10 @@ def _ends(text: str) -> list[Any]:
     return [number_or_text(end) if end else None for end in text.split(":")]
 
 
+def _share_or_ends(text: str) -> Any:
+    return _ends(text) if ":" in text else number_or_text(text)
+
+
 def number_or_text(text: str) -> float | str:
     try:
         return float(text)
@@ -246,7 +250,13 @@ class Settings:
     current_basis: str | None = _premium(
         TEXT, "annual or term: what each record's current premium is for."
     )
-    max_change: float | None = _premium(NUMBER, "The largest share by which a premium may move.")
+    max_change: Any = _premium(
+        (*NUMBER, list),
+        "The largest share by which a premium may move: 0.25, or down and up as -0.1:0.2.",
+        metavar="SHARE",
+        parse=_share_or_ends,
+    )
+    target_change: float | None = _premium(NUMBER, "The share by which the renewed total moves.")
     rebalance: bool | str | None = _premium(
         (bool, str), "true restores the total before any limit; current keeps today's total."
     )

@@ -124,6 +124,7 @@ def test_format_4_still_opens(tmp_path):
     quotes = study.quote(pd.DataFrame(expected["records"]))
     assert quotes["premium"].tolist() == pytest.approx(expected["quotes"], 1e-4)
 
+
 def test_format_5_still_opens():
     """Noise, calendar terms, priors in code and the order of dates. Never write these again."""
     expected = json.loads((FIXTURES / "format-5.json").read_text())

@@ -20,6 +20,7 @@ from bayeshf.data.formula.design import Covariates
 from bayeshf.pricing import changes, outcomes
 from bayeshf.pricing.extrapolation import EXTRAPOLATED
 from bayeshf.pricing.factors import Factors
+from bayeshf.pricing.rating import level_name
 from bayeshf.results import rowchecks
 from bayeshf.severity.fit import SeverityFit
 from bayeshf.studies.cautions import (
@@ -32,6 +33,7 @@ from bayeshf.studies.cautions import (
 from bayeshf.studies.folder import Tables
 from bayeshf.studies.movements import REASONS, factors_of
 from bayeshf.studies.report import tables
+from bayeshf.studies.report.wording import for_the_committee
 from bayeshf.studies.run import Prices, Run
 from bayeshf.studies.scoring import LARGEST_COUNT, Holdout
 
@@ -55,6 +57,8 @@ def render(run: Run, results: Tables, about: dict[str, Any]) -> str:
         "lines": _lines,
         "percent": _percent,
         "round_sum": _round_sum,
+        "plain": for_the_committee,
+        "largest_moves": tables.largest_moves,
     }
     template = environment.get_template("report.html")
     table, panel, final = run.ranking.table, run.inputs.panel, run.pricer.fit
@@ -79,6 +83,8 @@ def render(run: Run, results: Tables, about: dict[str, Any]) -> str:
         bonus_malus=tables.bonus_malus(run),
         sign_off=about["sign_off"],
         movements=None if moved is None else _movements(moved),
+        tariff=_premium_tables(run),
+        bridge=None if run.bridge is None else _bridge(run.bridge),
         relativities=_relativities(factors["claims"], panel.covariates, sums),
         dynamics=final.summary().iloc[len(final.model.coefficients) :].rename(tables.plain_name),
         totals=totals,
@@ -158,6 +164,35 @@ def _relativities(
         " for ".join([_number(rating.base), *line]) for line, rating in factors.ratings.items()
     ]
     return {"base": "; ".join(bases), "tables": parts}
+
+
+def _premium_tables(run: Run) -> list[dict[str, Any]]:
+    """The premium relativities, with a table and a picture for each rating factor and line."""
+    parts, depth = [], len(run.pricer.schema.design.line_columns)
+    for name, table in (run.relativities or {}).items():
+        lines = table.groupby(level=[*range(depth)], sort=False) if depth else [((), table)]
+        for line, own in lines:
+            own = own.droplevel([*range(depth)]) if depth else own
+            kept = own[
+                own["exposure"].fillna(0).rank(method="first", ascending=False) <= tables.MOST_LINES
+            ]
+            shown = kept.set_axis([level_name(level) for level in kept.index])
+            base = shown.index[(shown["lower"] == 1) & (shown["upper"] == 1)]
+            parts.append(
+                {
+                    "name": ": ".join([*line, name]),
+                    "lines": shown.round({"exposure": 0}),
+                    "more": len(own) - len(kept),
+                    "base": base[0] if len(base) else "its base",
+                    "plot": _picture(plots.premium_relativities, kept),
+                }
+            )
+    return parts
+
+
+def _bridge(table: pd.DataFrame) -> pd.DataFrame:
+    change = table["amount"] / table["running"].shift()
+    return table.round().assign(change=change.iloc[1:-1])
 
 
 def _amounts(severity: SeverityFit, factors: Factors) -> dict[str, Any]:
@@ -260,6 +295,7 @@ def _prices(run: Run, prices: Prices) -> dict[str, Any]:
             "indicated": tables.indicated_and_applied(prices.premiums),
         }
     return compared | {
+        "moved": int((table.filter(["risk_change"]) - 1).abs().gt(1e-6).sum(axis=None)),
         "largest": moved.loc[moved["moved"].abs().nlargest(_MOVERS).index],
         "periods": run.inputs.periods(new),
         "pricing": pricing,

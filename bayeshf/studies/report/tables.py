@@ -10,12 +10,12 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data.columns import find, fold, has
 from bayeshf.data.formula.design import Covariates, Design
-from bayeshf.data.labels import are_blank, as_entities, as_labels, as_text, match, reading_order
+from bayeshf.data.labels import are_blank, as_entities, as_labels, match, reading_order
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import collected
 from bayeshf.pricing import steps
 from bayeshf.pricing.premiums import Premiums
-from bayeshf.pricing.rating import Table
+from bayeshf.pricing.rating import Table, level_name
 from bayeshf.studies.run import Run
 
 MOST_LINES = 40
@@ -48,10 +48,7 @@ def readable(
     lines = table.lines
     if table.number is None or table.labels:
         kept = lines[lines[next(iter(sums))].rank(method="first", ascending=False) <= MOST_LINES]
-        labels = [
-            ", ".join(map(_label, key if isinstance(key, tuple) else [key])) for key in kept.index
-        ]
-        return kept.set_axis(labels), len(lines) - len(kept)
+        return kept.set_axis([level_name(key) for key in kept.index]), len(lines) - len(kept)
     name = table.columns[0]
     rows = pd.DataFrame({"value": covariates.table[name].to_numpy()[covariates.pattern], **sums})
     codes, labels = in_ranges(rows["value"].to_numpy())
@@ -67,17 +64,7 @@ def in_ranges(values: Array) -> tuple[Array, list[str]]:
     group = values if few else pd.qcut(values, _BANDS, labels=False, duplicates="drop")
     codes = np.unique(group, return_inverse=True)[1]
     ends = pd.Series(values).groupby(codes).agg(["min", "max"]).to_numpy()
-    return codes, [" to ".join(dict.fromkeys(map(_bound, pair))) for pair in ends]
-
-
-def _label(value: object) -> str:
-    return _bound(value) if isinstance(value, float) and value % 1 else as_text(value)
-
-
-def _bound(value: float) -> str:
-    if abs(value) >= 1e6:
-        return f"{float(f'{value / 1e6:.3g}'):,g}M"
-    return f"{value:.0f}" if 100 <= abs(value) < 1e4 else f"{float(f'{value:.3g}'):,g}"
+    return codes, [" to ".join(dict.fromkeys(map(level_name, pair))) for pair in ends]
 
 
 def by_period(panel: Panel) -> pd.DataFrame:
@@ -97,6 +84,8 @@ def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.Data
     roles, rows = history.schema.roles, premiums.table().reset_index(drop=True)
     rows["tariff"] = premiums.costs["prior_cost"].to_numpy()
     rows["charged"] = premiums.costs["charged_cost"].to_numpy()
+    rows["as_new"] = premiums.through(steps.BEFORE_CAPS, "prior_cost")
+    rows["uncapped"] = premiums.through(steps.BEFORE_CAPS)
     with collected():  # pricing has given these warnings
         entity, ids = as_entities(
             roles.ids(new), history.schema.time_axis.steps(roles.periods(new))
@@ -112,6 +101,7 @@ def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.Data
     rows = rows.assign(rows=1, current=rows.get("current", np.nan)).set_axis(label.to_numpy())
     # Rows of one entity and period share their experience, so they are shown as one.
     how = dict.fromkeys(("rows", "tariff", "charged", "pure_premium", "premium", "current"), "sum")
+    how |= dict.fromkeys(("as_new", "uncapped"), "sum")
     how |= dict.fromkeys(("past_periods", "past_claims", "extrapolated"), "max")
     summed = rows.groupby(level=0, sort=False).agg(how)
     factor = (summed["charged"] / summed["tariff"]).fillna(1)
@@ -121,23 +111,42 @@ def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.Data
 def movers(rows: pd.DataFrame, pure: bool, unit: str, most: int) -> pd.DataFrame:
     """The rows of `experience` that are furthest from their current premium, each with a reason.
 
+    The changes by rating factors, by experience and by the caps multiply to the whole change.
     `pure` premiums are first brought to the total of the current ones.
     """
     rows = rows[rows["current"] > 0]
-    premium = rows["premium"] * (rows["current"].sum() / rows["premium"].sum() if pure else 1)
-    rows = rows.assign(premium=premium, change=premium / rows["current"] - 1)
-    by_rating = rows["tariff"] / rows["current"] * rows["current"].sum() / rows["charged"].sum()
-    rows = rows.assign(rating=by_rating).loc[(premium - rows["current"]).abs().nlargest(most).index]
+    scale = rows["current"].sum() / rows["premium"].sum() if pure else 1
+    rows = rows.assign(**scale * rows[["as_new", "uncapped", "premium"]])
+    rows = rows.loc[(rows["premium"] - rows["current"]).abs().nlargest(most).index]
+    rows = rows.assign(
+        change=rows["premium"] / rows["current"] - 1,
+        rating_change=rows["as_new"] / rows["current"] - 1,
+        experience_change=rows["uncapped"] / rows["as_new"] - 1,
+        cap_change=rows["premium"] / rows["uncapped"] - 1,
+    )
 
     def reason(row: Any) -> str:
-        direction = np.sign(row.change)
-        if direction * np.log(row.capped_factor) > direction * np.log(row.rating):
-            past = f"{_so_many(row.past_claims, 'claim')} in {_so_many(row.past_periods, unit)}"
-            return f"Own experience: {past}, a factor of {row.capped_factor:.2f}"
-        way = "dearer" if row.rating > 1 else "cheaper"
-        return f"Rating factors: {abs(row.rating - 1):.0%} {way} than now charged"
+        parts = np.sign(row.change) * np.log1p(
+            [row.rating_change, row.experience_change, row.cap_change]
+        )
+        way = "dearer" if row.rating_change > 0 else "cheaper"
+        past = f"{_so_many(row.past_claims, 'claim')} in {_so_many(row.past_periods, unit)}"
+        return (
+            f"Rating factors: {abs(row.rating_change):.0%} {way} than now charged",
+            f"Own experience: {past}, a factor of {row.capped_factor:.2f}",
+            "The minimum premium",
+        )[int(parts.argmax())]
 
     return rows.assign(reason=[reason(row) for row in rows.itertuples()])
+
+
+def largest_moves(changes: pd.DataFrame, most: int = 12) -> pd.DataFrame:
+    """The relativities that have moved most since last year: each factor's largest, each way."""
+    table = changes.reset_index()
+    moved = table[table["change"].abs() > 0.005]
+    by_way = moved["change"].abs().groupby([moved["of"], moved["factor"], moved["change"] > 0])
+    table = table.loc[table.loc[by_way.idxmax(), "change"].abs().nlargest(most).index]
+    return table.set_axis(table["of"] + ", " + table["factor"] + ", " + table["level"])
 
 
 def _so_many(number: float, noun: str) -> str:

@@ -1,5 +1,6 @@
 """Working out a workbook's formulas, by the package `formulas` and by LibreOffice."""
 
+import os
 import subprocess
 
 import formulas
@@ -19,8 +20,12 @@ def by_formulas(path, only=None):
 
 
 def by_libreoffice(path):
+    """In a German locale, where a number turned into text has a decimal comma."""
+    german = os.environ | dict.fromkeys(("LANG", "LC_ALL"), "de_DE.UTF-8")
     profile, out = (path.parent / "profile").as_uri(), path.parent / "out"
     command = ["soffice", f"-env:UserInstallation={profile}", "--headless", "--convert-to", "xlsx"]
-    subprocess.run([*command, "--outdir", out, path], check=True, capture_output=True, timeout=300)
+    subprocess.run(
+        [*command, "--outdir", out, path], check=True, capture_output=True, timeout=300, env=german
+    )
     book = openpyxl.load_workbook(out / path.name, data_only=True)
     return lambda sheet, address: book[sheet][address].value

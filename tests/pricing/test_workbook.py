@@ -142,3 +142,38 @@ def test_text_stays_text_and_every_premium_has_its_value(book, tmp_path, monkeyp
     assert written == [(value, "s") for value in renewals["EntityType"]]
     shown = pd.read_excel(tmp_path / "tariff.xlsx", "Renewals", engine="calamine")
     np.testing.assert_allclose(shown["Premium"], tariff.policies["premium"])
+
+
+@pytest.fixture(params=[by_formulas, pytest.param(by_libreoffice, marks=pytest.mark.slow)])
+def quoted(request, tmp_path):
+    """The cells of Quote by their titles, after some inputs have been changed."""
+    if request.param is by_libreoffice and not shutil.which("soffice"):
+        pytest.skip("Install LibreOffice.")
+
+    def run(tariff, **inputs):
+        tariff.save(path := tmp_path / "tariff.xlsx")
+        book = openpyxl.load_workbook(path)
+        lines = {cell.value: cell.row for cell in book["Quote"]["A"]}
+        for name, value in inputs.items():
+            book["Quote"][f"B{lines[name]}"] = value
+        book.save(path)
+        value = request.param(path)
+        return {name: value("Quote", f"B{line}") for name, line in lines.items()}
+
+    return run
+
+
+def test_decimal_levels_match_in_any_locale_and_an_input_beyond_its_table_is_flagged(quoted):
+    data = oracles.panel().assign(x=lambda rows: np.resize([1.0, 2.0, 3.0], len(rows)))
+    data["scale"], data["band"] = 0.85 + 0.3 * (data.x > 1), 0.5 * data.x
+    fit = oracles.quiet_fit(
+        data.query("year < 2006"), formula="y ~ x + (1 | band)", method="laplace"
+    )
+    new = data.query("year == 2006 and x == 1").head(2)
+    tariff = fit.tariff(new, 100, adjust={"scale": {0.85: 0.5}, "band": {0.5: 0.9}})
+    cells = quoted(tariff)
+    assert (cells["Selected for scale"], cells["Selected for band"]) == pytest.approx((0.5, 0.9))
+    assert cells["Premium"] == pytest.approx(tariff.policies["premium"].iloc[0])
+    assert cells["Check of x"] == quoted(tariff, x=3, band=1.5)["Check of x"] == "In range"
+    for x in (0.9, 3.1):
+        assert quoted(tariff, x=x)["Check of x"].startswith("Beyond its table")

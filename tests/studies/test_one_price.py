@@ -1,11 +1,13 @@
 """One risk has one price, whatever the book's features. `make slow` draws many more books."""
 
+import json
 from typing import NamedTuple
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import rating_engine
 from spreadsheets import by_formulas
 
 import bayeshf as hf
@@ -14,6 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 FEATURES = (
     *("lines", "bands", "on", "count", "reported", "year_start", "quarters", "caps", "expenses"),
     *("rebalance", "developed", "layer", "adjust", "dated", "fitted", "walk"),
+    *("two_caps", "target"),
 )
 
 
@@ -93,6 +96,8 @@ def draw_book(seed):
         "caps": {"max_change": 0.5, "min_factor": 0.7, "max_factor": 1.4},
         "expenses": {"expense": 25, "commission": 0.1, "min_premium": 200},
         "rebalance": {"rebalance": "current"},
+        "two_caps": {"max_change": (-0.3, 0.6)},
+        "target": {"target_change": 0.04},
         "developed": {"developed": {last: 0.8}},
         "layer": {"layer": (250, 5000)},
         "adjust": {"adjust": {"Area": {"Town": 0.9}}},
@@ -148,6 +153,17 @@ def test_one_risk_has_one_price(seed, tmp_path):
         assert study.tariff.gap["mean"] < 0.01
         same(study.tariff.policies["premium"].sum(), premium.sum())
         same(recalculated_quote(tmp_path), study.tariff.policies["premium"].iloc[0])
+        tariff = json.loads((tmp_path / "tariff.json").read_text("utf-8"))
+        for risk in tariff["tests"]:
+            found = rating_engine.premium(tariff, risk["lines"], risk["current"])
+            same(found, risk["premium"])
+            assert np.isclose(study.tariff.policies["premium"], found, 1e-8).any()
+
+    change = study.forecast["change"]
+    if book.settings.get("max_change") == (-0.3, 0.6):
+        assert change[premium > 200].between(-0.3 - 1e-9, 0.6 + 1e-9).all()
+    if "target_change" in book.settings:
+        same(premium.sum(), 1.04 * study.forecast["current"].sum())
 
     same(book.renamed().study().forecast["premium"], premium)
     moved = book.study(previous=tmp_path).movements.drop(columns=["previous", "premium"])

@@ -295,7 +295,7 @@ def _prices(run: Run, prices: Prices) -> dict[str, Any]:
             "indicated": tables.indicated_and_applied(prices.premiums),
         }
     return compared | {
-        "moved": int((table.filter(["risk_change"]) - 1).abs().gt(1e-6).sum(axis=None)),
+        "moved": int((np.abs(table.get("risk_change", np.ones(1)) - 1) > 1e-6).sum()),
         "largest": moved.loc[moved["moved"].abs().nlargest(_MOVERS).index],
         "periods": run.inputs.periods(new),
         "pricing": pricing,

@@ -23,6 +23,7 @@ from bayeshf.severity.costs import CostModel
 from bayeshf.severity.payments import Layer, LayerEnds
 from bayeshf.severity.regressions import SizeRegression
 from bayeshf.severity.specification import AmountSpecification
+from bayeshf.severity.tails import balanced
 from bayeshf.terms.parameters import Parameters
 
 _TAIL_POINTS = 200
@@ -58,7 +59,7 @@ class SeverityFit[Model](FitBase):
         draws = spec.draws(spec.parameters.pool(idata["posterior"]))
         draws = replace(draws, matched=is_matched(idata))
         costs = CostModel(spec, draws, regressions)
-        self.cost_model = costs if regressions else costs.with_regressions()
+        self.cost_model = costs if regressions else balanced(costs.with_regressions())
 
     def _posterior(self) -> tuple[xr.DataTree, Parameters]:
         return self.idata, self.cost_model.spec.parameters

@@ -38,6 +38,8 @@ _FIRST_GUESS = 0.5
 """The correlation of a policy's claims, until it is estimated."""
 _MOST_PAIRS, _HIGHEST_CORRELATION = 4, 0.95
 _CANDIDATES, _BISECTIONS, _SIGMA_RANGE = 48, 50, (1e-3, 3.0)
+_UNCUT = 1e30
+"""A multiple of the largest mean that no claim reaches, and whose square is still finite."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,13 +177,20 @@ class Listing:
         return ranges_by_line(extremes(self.covariates, names))
 
     def shared_out(self, scale: Array) -> "Listing":
-        """Split each total into claims, whose means are in proportion to `scale`."""
+        """Split each total into claims, whose means are in proportion to `scale`.
+
+        A limit that is only assumed has cut no claim, so it follows from the split.
+        """
         if self.total is None:
             return self
         number = np.bincount(self.total)
         first, mean = np.cumsum(number) - number, np.bincount(self.total, self.amount) / number
-        shares = _split(number, mean / scale[first], (self.limits / scale)[first], self.line[first])
-        return replace(self, amount=mean[self.total] * shares)
+        limits = self.limits if self.limit is not None else np.full(len(scale), _UNCUT * mean.max())
+        shares = _split(number, mean / scale[first], (limits / scale)[first], self.line[first])
+        amount = mean[self.total] * shares
+        if self.limit is None:
+            limits = np.full(len(amount), ASSUMED_LIMIT * amount.max())
+        return replace(self, amount=amount, limits=limits)
 
     def reweighted(self, size: Array) -> "Listing":
         """The listing with the weights that the intraclass correlation of log `size` gives."""

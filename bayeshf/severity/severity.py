@@ -22,6 +22,7 @@ from bayeshf.severity.fit import SeverityFit
 from bayeshf.severity.listing import ASSUMED_LIMIT, Listing, check_amount
 from bayeshf.severity.regressions import SizeRegression
 from bayeshf.severity.specification import AmountSpecification, log_scales
+from bayeshf.severity.tails import too_heavy
 from bayeshf.terms.priors import GivenPrior, as_priors
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ class Severity:
                 line=draft.line_columns,
                 periods=periods,
                 amount=draft.parsed.response,
+                alike=[*draft.given_columns, *([limit] if isinstance(limit, str) else [])],
             )
         listing = Listing.learn(
             draft,
@@ -216,8 +218,10 @@ class Severity:
             *_assumptions(spec),
             *diagnostics.weaknesses(spec),
         ]
-        pass_on(notes)
-        return SeverityFit(self, spec, tree, notes)
+        fit = SeverityFit(self, spec, tree, notes)
+        fit.warnings += too_heavy(fit.cost_model)
+        pass_on(fit.warnings)
+        return fit
 
 
 def _thresholds(design: Design, given: Any) -> Array:

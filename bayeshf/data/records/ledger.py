@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
-from bayeshf.data.columns import examples, find, finite, fold, listing, refuse, with_values
+from bayeshf.data.columns import examples, find, finite, fold, has, listing, refuse, with_values
 from bayeshf.data.records.cover import Pieces
 from bayeshf.data.records.dates import as_date
 from bayeshf.errors import warn
@@ -19,6 +19,8 @@ _NUMBER_OF_A_CLAIM = re.compile(
 _REUSED = 0.2
 """With more of the lines under a number that other policies have too, numbers are reused."""
 _ADVICE = "If they are payments of one claim, name the claim's number as `claim`, which nets them."
+_RESTARTING = "If the numbers restart in each policy or period, name those as `entity` and `time`."
+_MANY_PAYMENTS = 20
 _SHORTEST, _FEWEST_DUE = 20, 10
 """A silence is doubtful from so many days, in which so many claims would be expected."""
 _MOST_EXAMINED = 5
@@ -68,6 +70,45 @@ def _warn_of_clash(number: pd.Series, rows: Array, other: str) -> None:
     )
 
 
+def _codes(column: pd.Series) -> Array:
+    as_it_stands = column.isna().any() or column.dtype.kind == "f"
+    return pd.factorize(column)[0] if as_it_stands else labels.codes(column)
+
+
+def _warn_of_unlike_lines(
+    lines: pd.DataFrame, claim: str, names: Sequence[str], first: Array
+) -> bool:
+    """Warn if lines differ from the `first` of their claim in a column, and say whether any do."""
+    for name in (name for name in names if has(lines, name)):
+        column = find(lines, name, "in the claims")
+        value = _codes(column)
+        if (differs := (value != value[first]) & column.notna().to_numpy()).any():
+            warn(
+                "unlike-claim-lines",
+                f"Column {name!r} differs between lines that have one number in {claim!r}, in "
+                f"{examples(column, differs)}. They are added up as one claim, with the values of "
+                f"its first line. {_RESTARTING} Otherwise give each line the values of its claim.",
+                stake=np.isin(first, first[differs]).mean(),
+            )
+            return True
+    return False
+
+
+def _warn_of_serial_numbers(number: pd.Series, group: Array) -> None:
+    """Warn if the number 0 or 1 has the most lines, and more than one claim's payments would be."""
+    lines = np.bincount(group)
+    commonest = group == lines.argmax()
+    is_first = labels.loose(labels.as_text(number[commonest].iloc[0])) in ("0", "1")
+    stands_out = lines.max() >= min(3 * np.median(lines), 0.05 * len(group))
+    if is_first and stands_out and lines.max() >= _MANY_PAYMENTS:
+        warn(
+            "restarting-claim-numbers",
+            f"Column {number.name!r} has one number in {examples(number, commonest)}, which are "
+            f"added up as one claim. {_RESTARTING}",
+            stake=1 - len(lines) / len(group),
+        )
+
+
 def netted(
     lines: pd.DataFrame,
     *,
@@ -77,11 +118,13 @@ def netted(
     periods: pd.Series | None,
     amount: str | None,
     same: Sequence[str] = (),
+    alike: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Net a ledger to one row for each claim: its first line, with the sum of its `amount`s.
 
     A claim is its number in the column `claim`, with its `entity`, its `line` and its period.
-    Its lines must agree in the columns `same`. One whose payments were all reversed is none.
+    Its lines must agree in the columns `same`, and get a warning unless they do in those `alike`.
+    One whose payments were all reversed is none.
     """
     if not len(lines):
         return lines
@@ -89,9 +132,12 @@ def netted(
     first = np.unique(group, return_index=True)[1]
     for name in same:
         column = find(lines, name, "in the claims")
-        value = pd.factorize(column)[0] if column.isna().any() else labels.codes(column)
+        value = _codes(column)
         fix = "Give every line of a claim the date and the risk of the loss, not of the payment."
         refuse(column, value != value[first][group], f"differs within one {claim!r}", fix)
+    differs = _warn_of_unlike_lines(lines, claim, alike, first[group])
+    if entity is None and not differs:
+        _warn_of_serial_numbers(find(lines, claim, "the claim's number"), group)
     claims = lines.iloc[first]
     if amount is None:
         return claims

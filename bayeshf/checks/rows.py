@@ -1,16 +1,16 @@
 """Checks of each row's count against its forecast."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import as_table, find
+from bayeshf.data.columns import as_table
 from bayeshf.errors import refuse_tree
 from bayeshf.fit import Fit, Seed
-from bayeshf.results import rowchecks
+from bayeshf.results import rowchecks, segments
 from bayeshf.results.distributions import Columns, RowForecasts, tails
 
 
@@ -146,30 +146,40 @@ def rootogram(
 
 
 def actual_vs_expected(
-    fit: Fit, new: pd.DataFrame | None = None, *, by: str, extrapolation: str = "flag"
+    fit: Fit,
+    new: pd.DataFrame | None = None,
+    *,
+    by: str | Sequence[str],
+    extrapolation: str = "flag",
+    bins: segments.Bins = None,
 ) -> pd.DataFrame:
-    """Claims against their expectation for each value of column `by`.
+    """Claims against their expectation in each segment of one column, or of two.
 
-    Without `new`, `by` is a column that the model uses. `sd` takes the rows as independent;
-    `Fit.total` gives a holdout segment's full distribution.
+    `sd` takes the rows as independent; `Fit.total` gives a holdout segment's full distribution.
+    Experience makes up for part of a factor that the formula lacks, so `prior_ratio` shows such a
+    factor more fully than `ratio` does.
 
     Parameters
     ----------
     fit : Fit
         The fitted counts.
     new : DataFrame, optional
-        Rows of later periods, with their counts. Without it, each fitted row is set against its
-        forecast from the entity's earlier periods.
-    by : str
-        The column of segments.
+        Rows with their counts, and with any further columns. A fitted row is set against its
+        forecast from the entity's earlier periods, and a later one against the fit's forecast.
+        By default the fitted rows, with the columns that the model uses.
+    by : str or list of str
+        The column of segments, or two of them.
     extrapolation : {"flag", "clip"}
         Whether to hold each numeric covariate within its fitted range.
+    bins : int or list of float, optional
+        How many bands of about equal rows a number gets, or the bands' upper edges. By default a
+        number with over 20 values gets 10 bands, or 4 beside another column.
 
     Returns
     -------
     DataFrame
-        By segment: `rows`, `actual` and `expected` claims, their `ratio`, and the `sd` of the
-        claims.
+        By segment: `rows`, `actual` and `expected` claims, the `sd` of the claims, and their
+        `ratio`. `prior_expected` and `prior_ratio` are the same without experience.
 
     Examples
     --------
@@ -177,9 +187,8 @@ def actual_vs_expected(
     'City'
     """
     refuse_tree("fit", fit)
-    data = fit.forecaster.history.to_frame() if new is None else as_table(new)
-    segment = find(data, by, "the segment")
-    return rowchecks.by_segment(_means(fit, new, extrapolation), segment)
+    table = None if new is None else as_table(new)
+    return segments.actual_vs_expected(fit.forecaster.extrapolating(extrapolation), table, by, bins)
 
 
 def lift(

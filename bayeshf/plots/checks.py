@@ -151,12 +151,20 @@ def actual_vs_expected(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     --------
     >>> ax = hf.plots.actual_vs_expected(hf.checks.actual_vs_expected(fit, by="EntityType"))
     """
-    ax = axes(ax, len(table) + 1, xlabel="Actual / expected", ylabel=table.index.name)
-    y, reach = name_rows(ax, table.index), 2 * table["sd"] / table["expected"]
+    keys = table.index.to_frame(index=False).astype(str)
+    columns = ", ".join(str(name) for name in table.index.names if name is not None)
+    ax = axes(ax, len(table) + 1, xlabel="Actual / expected", ylabel=columns)
+    y, reach = name_rows(ax, keys.agg(" | ".join, axis=1)), 2 * table["sd"] / table["expected"]
     ax.hlines(y, (1 - reach).clip(lower=0), 1 + reach, BAND, linewidth=8, label="± 2 sd")
     ax.axvline(1, color=GUIDE, linewidth=1)
     ax.plot(table["ratio"], y, "o", color=DATA, label="observed")
-    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    if "prior_ratio" in table:
+        ax.plot(table["prior_ratio"], y, "x", color=ACCENT, label="without experience")
+    if keys.shape[1] > 1:
+        first = keys.iloc[:, 0]
+        for height in y[first != first.shift()][1:]:
+            ax.axhline(height - 0.5, color=GUIDE, linewidth=0.5)
+    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
 
 
 def lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:

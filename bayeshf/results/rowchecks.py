@@ -66,10 +66,11 @@ def rootogram(rows: pd.DataFrame, largest: int) -> pd.DataFrame:
 def by_segment(rows: pd.DataFrame, segment: pd.Series) -> pd.DataFrame:
     """Actual against expected claims by segment, from `RowForecasts.moments`."""
     codes, names = as_labels(segment)
-    return _by_group(rows, codes).set_axis(names.rename(segment.name))
+    return by_group(rows, codes).set_axis(names.rename(segment.name))
 
 
-def _by_group(rows: pd.DataFrame, group: Array) -> pd.DataFrame:
+def by_group(rows: pd.DataFrame, group: Array) -> pd.DataFrame:
+    """The rows' actual and expected claims, added up by their codes in `group`."""
     parts = rows.assign(rows=1, expected=rows["mean"], sd=rows["sd"] ** 2)
     table = parts[["rows", "actual", "expected", "sd"]].groupby(group).sum()
     return table.assign(sd=np.sqrt(table["sd"]), ratio=table["actual"] / table["expected"])
@@ -82,7 +83,7 @@ def lift(rows: pd.DataFrame, bins: int) -> pd.DataFrame:
     weight = capped.groupby(rows["factor"].to_numpy()).sum()
     middle = (weight.cumsum() - weight / 2) / weight.sum()
     group = np.minimum(middle[rows["factor"]].to_numpy() * bins, bins - 1).astype(int) + 1
-    table, prior = _by_group(rows, group), rows["prior_mean"].groupby(group).sum()
+    table, prior = by_group(rows, group), rows["prior_mean"].groupby(group).sum()
     factors = {
         "actual_factor": table["actual"] / prior,
         "forecast_factor": table["expected"] / prior,

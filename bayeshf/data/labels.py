@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import SAS_MISSING, fold, listing, refuse, tidy
+from bayeshf.data.columns import SAS_MISSING, examples, fold, listing, refuse, tidy
 from bayeshf.errors import warn
 
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?")
@@ -192,6 +192,42 @@ def match(
         "Read the column as text, and spell the labels as the fitted data does.",
     )
     return position
+
+
+def warn_of_twins(column: pd.Series, codes: Array, ids: pd.Index, twin: Array) -> None:
+    """Warn of the ids that count apart from their `twin`, another spelling. −1 means none."""
+    if (twin >= 0).any():
+        first = np.flatnonzero(twin >= 0)[0]
+        warn(
+            "id-spelled-twice",
+            f"Column {column.name!r} has ids in two spellings, such as {ids[first]!r} beside "
+            f"{ids[twin[first]]!r}. In {examples(column, twin[codes] >= 0)} they count as other "
+            "entities, without that one's history. If they are the same, spell them alike.",
+        )
+
+
+def twins(ids: pd.Index, preferred: Array) -> Array:
+    """For each id that is not `preferred`, a preferred one that it matches loosely, or −1."""
+    twin = np.full(len(ids), -1)
+    if ids.dtype.kind not in "iu" and preferred.any() and not preferred.all():
+        spelled = map(loose, ids[preferred].tolist())
+        known = dict(zip(spelled, np.flatnonzero(preferred), strict=True))
+        twin[~preferred] = [known.get(loose(label), -1) for label in ids[~preferred].tolist()]
+    return twin
+
+
+def padded_twins(codes: Array, ids: pd.Index, step: Array) -> Array:
+    """For each id like `007`, the place of `7` if the two never share a period, or else −1."""
+    twin = np.full(len(ids), -1)
+    if ids.dtype.kind in "iu":
+        return twin
+    padded = ids.str.fullmatch(r"0+\d+|\d+\.0+")
+    twin[padded] = ids.get_indexer([loose(label) for label in ids[padded].tolist()])
+    if (twin >= 0).any():
+        rows = pd.DataFrame({"id": codes, "step": step}).drop_duplicates()
+        rows["id"] = np.where(twin >= 0, twin, np.arange(len(ids)))[rows["id"]]
+        twin[np.isin(twin, rows["id"][rows.duplicated()])] = -1
+    return twin
 
 
 def plain(labels: pd.Index) -> Array:

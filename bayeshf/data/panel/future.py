@@ -159,6 +159,7 @@ def _locate(
     step = schema.time_axis.steps(periods)
     check_span(periods, step, span.start)
     entity, ids, known = identify(history, data, step)
+    labels.warn_of_twins(schema.roles.ids(data), entity, ids, labels.twins(ids, known >= 0))
     # An extract made during the last period lacks the entities that renew or join later in it.
     line = schema.design.line_of(schema.design.clean(data)) if schema.design.lines else 0 * step
     earliest = np.r_[history.histories.last + 1, span[-1]][history.history_of(known[entity], line)]

@@ -139,8 +139,9 @@ def _check_ids(
     """Whether letter case tells ids apart, and the ids that may be none."""
     codes, ids = labels.as_labels(roles.ids(data))
     labels.refuse_placeholders(roles.ids(data), codes, ids)
-    exact = labels.case_tells_apart(codes, ids, time_axis.steps(roles.periods(data)))
-    return exact, labels.DoubtfulIds.among(ids)
+    step = time_axis.steps(roles.periods(data))
+    labels.warn_of_twins(roles.ids(data), codes, ids, labels.padded_twins(codes, ids, step))
+    return labels.case_tells_apart(codes, ids, step), labels.DoubtfulIds.among(ids)
 
 
 def _steps(data: pd.DataFrame, periods: Callable[..., pd.Series], time_axis: TimeAxis) -> Array:

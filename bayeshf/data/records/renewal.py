@@ -7,16 +7,19 @@ import pandas as pd
 
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
-from bayeshf.data.columns import examples, find, has, refuse, with_values
+from bayeshf.data.columns import examples, find, fold, has, numbers, refuse, with_values
 from bayeshf.data.records import dates
 from bayeshf.data.records.cover import Keys
 from bayeshf.data.records.dates import NO_DAY, as_date
 from bayeshf.data.records.layout import EXPOSURE, PERIOD, RecordLayout
 from bayeshf.data.records.memory import WHOLE, BookMemory, term_years
 from bayeshf.data.records.preparation import PolicyTerms, Prepared, advanced, read_terms, sizes_of
-from bayeshf.errors import warn
+from bayeshf.errors import DataError, warn
 
 _THIN, _FEWEST_ROWS = 0.05, 20
+_EXPOSURES = EXPOSURE, f"{EXPOSURE}_given"
+_LEEWAY = 1.1
+"""A term's days over those of an average period can be this far short, as February's are."""
 
 
 class Renewed(NamedTuple):
@@ -81,6 +84,7 @@ def renew(book: BookMemory, records: pd.DataFrame) -> Renewed:
     """Take later records as they stand, and renew the risks in force before them for a period."""
     layout = book.layout
     if _are_rows(book, records):
+        _warn_of_exposure_beyond_terms(book, records)
         return Renewed.standing(book.as_they_stand(records))
     if not any(has(records, name) for name in layout.dates or [str(layout.time)]):
         return Renewed.standing(book.undated(records))
@@ -97,7 +101,37 @@ def _are_rows(book: BookMemory, records: pd.DataFrame) -> bool:
         return True
     if book.own_periods and not has(records, f"{PERIOD}_given"):
         return False
-    return bool(book.time_axis.steps(find(records, PERIOD, "the time")).min() >= book.step)
+    # Where the records' sizes are called Exposure too, rows have them in a second column.
+    exposures = [name for name in records if fold(name) in map(fold, _EXPOSURES)]
+    if fold(book.layout.exposure) == fold(EXPOSURE) and len(exposures) < 2:
+        return False
+    periods = find(records, PERIOD, "the time")
+    try:
+        return bool(book.time_axis.steps(periods).min() >= book.step)
+    except DataError:  # the column means something else, such as a term's length
+        return False
+
+
+def _warn_of_exposure_beyond_terms(book: BookMemory, rows: pd.DataFrame) -> None:
+    """Warn of rows whose exposure is more than their own later term has."""
+    layout, size = book.layout, book.layout.exposure
+    if not layout.dated or not all(has(rows, name) for name in layout.dates):
+        return
+    starts, ends = (find(rows, name, "a record's date") for name in layout.dates)
+    columns = [starts, dates.without_open_ends(ends)]
+    first, last = dates.read_days(columns, book.style, lenient=True)[0]
+    later = (first >= (book.end or 0)) & (first <= last) & (last < NO_DAY)
+    size = _EXPOSURES[1] if size == EXPOSURE else size
+    sizes = numbers(find(rows, size, "the exposure")) if size and has(rows, size) else 1.0
+    most = (last - first + 1) / 365 * book.time_axis.per_year * sizes
+    exposure = find(rows, EXPOSURE, "the exposure")
+    if (beyond := later & (numbers(exposure) > _LEEWAY * most)).any():
+        warn(
+            "exposure-beyond-term",
+            f"The table has the columns {PERIOD!r} and {EXPOSURE!r}, so its rows are priced for "
+            f"that exposure. It is more than their dates give in {examples(exposure, beyond)}. "
+            f"To price them by their dates, remove column {PERIOD!r}.",
+        )
 
 
 def _risks(book: BookMemory, records: pd.DataFrame) -> Array:

@@ -17,6 +17,7 @@ from bayeshf.data.panel.future import outcomes
 from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import refuse_tree
 from bayeshf.fit import Fit, Seed
+from bayeshf.inference.quiet import quiet_pymc
 from bayeshf.inference.specification import POINT_METHODS
 from bayeshf.model import Model
 from bayeshf.results import periods
@@ -164,7 +165,8 @@ def prior_predictive(
 
     spec, rng = model.spec, np.random.default_rng(random_seed)
     names = list(spec.parameters.declared)
-    tree = pm.sample_prior_predictive(draws, model.pymc_model, var_names=names, random_seed=rng)
+    with quiet_pymc():
+        tree = pm.sample_prior_predictive(draws, model.pymc_model, var_names=names, random_seed=rng)
     prior = spec.draws(spec.parameters.pool(tree["prior"]))
     return _whole_histories(spec.panel, prior, level, rng)
 

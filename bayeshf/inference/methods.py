@@ -1,6 +1,7 @@
 """Choosing an estimator, and its settings."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import xarray as xr
@@ -8,6 +9,7 @@ import xarray as xr
 from bayeshf.errors import DataError
 from bayeshf.inference import laplace, nuts, point
 from bayeshf.inference.counts import CountSpecification
+from bayeshf.inference.quiet import quiet_pymc
 from bayeshf.inference.specification import MATCHED, POINT_METHODS, Specification
 
 METHODS = ("nuts", "laplace", *POINT_METHODS)
@@ -87,7 +89,8 @@ def _draw(specification: Specification, method: str, options: dict[str, Any]) ->
     del defaults["tune"]  # PyMC knows how long each of its samplers needs
     if {"nuts", "step", "nuts_sampler_kwargs"} & set(given):
         del defaults["target_accept"]
-    tree = pm.sample(model=build(specification), **defaults | given)
+    with nullcontext() if given.get("progressbar", True) else quiet_pymc():
+        tree = pm.sample(model=build(specification), **defaults | given)
     tree.attrs["method"] = "nuts"
     return tree
 

@@ -154,4 +154,4 @@ def extrapolated(design: Design, covariates: Covariates, ranges: Ranges) -> Arra
         outside |= ~covariates.table[name].between(low - slack, high + slack).to_numpy()
     for levels, group in zip(covariates.groups, design.groups, strict=True):
         outside |= levels.codes >= len(group.labels)
-    return outside[covariates.pattern]
+    return (outside | design.beyond_knots(covariates))[covariates.pattern]

@@ -39,15 +39,15 @@ def summary(tree: xr.DataTree, parameters: Parameters, level: float) -> pd.DataF
     chosen = [parameter for parameter in parameters if parameter.row]
     values, levels = _flatten(tree["posterior"], chosen), tails(level)
     pooled = values.reshape(-1, values.shape[2])
+    fixed = np.concatenate([each.fixed for each in chosen])
     if tree.attrs["method"] in POINT_METHODS:
         estimate, error = pooled[0], _flatten(tree["standard_error"], chosen).ravel()
         ends = _wald(estimate, np.outer(ndtri(levels), error), chosen)
-        fixed = np.concatenate([each.fixed for each in chosen])
         error = np.where(fixed, 0.0, error)
         ends, extra = np.where(fixed, estimate, ends), {"on_boundary": np.isnan(error)}
     else:
-        estimate = pooled.mean(axis=0)
-        error = pooled.std(axis=0, ddof=int(len(pooled) > 1))
+        estimate = np.where(fixed, pooled[0], pooled.mean(axis=0))
+        error = np.where(fixed, 0.0, pooled.std(axis=0, ddof=int(len(pooled) > 1)))
         ends = np.quantile(pooled, levels, axis=0)
         extra = _mixing(values) if tree.attrs["method"] == "nuts" else {}
     columns = {"estimate": estimate, "std_error": error, "lower": ends[0], "upper": ends[1]}
@@ -135,6 +135,8 @@ def _poor_mixing(tree: xr.DataTree, parameters: Parameters) -> Iterator[str]:
     table = pd.DataFrame(_mixing(values), [row for parameter in chosen for row in parameter.rows])
     if parameters.code or np.equal(*parameters.bounds).any():  # these can hold a value still
         moving = np.ptp(values, axis=(0, 1)) > 1e-9 * np.abs(values).max(axis=(0, 1)) + 1e-12
+        if all(parameter.priors and parameter.fixed.all() for parameter in chosen):
+            return
         table = table[moving] if moving.any() else table
     if np.isnan(r_hat := table["r_hat"].max(skipna=False)):
         yield "R-hat cannot be computed from these chains"

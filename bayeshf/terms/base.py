@@ -46,9 +46,13 @@ class Choices:
         if is_fixed(prior):
             on_an_end = lower == support[0] and key != "p"
             if on_an_end or not support[0] <= lower <= support[1]:
+                is_term_scale = lower == 0 and (key.endswith("_sd") or key == "noise")
+                fix = "Choose a value in that range"
+                if is_term_scale:
+                    fix = "For a scale of 0, leave its term out"
                 raise DataError(
                     f"{key} cannot be fixed at {lower:g}, since it lies within "
-                    f"({support[0]:g}, {support[1]:g}). For a scale of 0, leave its term out."
+                    f"({support[0]:g}, {support[1]:g}). {fix}."
                 )
         elif support == REAL != (lower, upper):  # whitening needs coefficients without bounds
             return Code(key, prior, elementwise=True, stand_in=default)

@@ -199,6 +199,17 @@ class Design:
             return covariates.matrix[:, self.coefficients.index(factor.text)]
         return covariates.numbers[factor.text]
 
+    def beyond_knots(self, covariates: Covariates) -> Array:
+        """Which distinct rows lie beyond the table of an `f(x)`, even if x is the time."""
+        beyond = np.zeros(len(covariates.table), bool)
+        for factor in self.parsed.calls("f"):
+            assert factor.tree is not None
+            if ast.unparse(factor.arguments[0]).strip("`") not in self.levels:
+                knots = self.state[ast.unparse(factor.tree)]["knots"]
+                values, slack = self.number(covariates, factor), 1e-9 * np.abs(knots).max()
+                beyond |= (values < knots[0] - slack) | (values > knots[-1] + slack)
+        return beyond
+
     def columns_with(self, factors: Collection[str], covariates: Covariates) -> Array:
         """Which columns of η belong to a term with any of these factors."""
         found = np.zeros(len(self.coefficients), bool)

@@ -16,7 +16,7 @@ _ROWS = 1000
 _FEWEST_LARGE = 20
 """With fewer large claims, totals say less about the tail than its priors do."""
 _WIDEST_SHIFT = 2.0
-_MANY_CLAIMS, _BY_CHANCE, _LEAST_STAKE = 5, 0.005, 0.001
+_MANY_CLAIMS, _BY_CHANCE, _LEAST_STAKE = 10, 0.005, 0.001
 
 
 def _some(claims: Array, order: Array) -> Array:

@@ -50,3 +50,8 @@ def test_clean_books_get_no_warning(periods):
     for seed in range(15):
         data = sales(periods, shops=10 + 10 * seed, rate=3 / (1 + seed), seed=seed)
         assert not notes(data.sample(frac=0.9, random_state=0))
+
+
+def test_lost_zeros_name_the_covariates_that_the_added_rows_need():
+    data = sales(24, rate=1.0).assign(Size=lambda rows: rows.Shop % 3).query("Sold > 0")
+    assert "need their 'Size'. Put" in notes(data, "Sold ~ Size + trend()")["lost-zeros"]

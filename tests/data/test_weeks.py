@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import quietly
+from oracles import quietly, with_draws
 
 import bayeshf as hf
 
@@ -103,3 +103,23 @@ def test_a_table_separated_by_spaces_is_read(text, tmp_path):
 def test_one_column_of_names_is_not_split_at_its_spaces(tmp_path):
     (tmp_path / "names.csv").write_text("Shop name\nHigh Street\nLow Road\n")
     assert hf.read_table(tmp_path / "names.csv").columns.tolist() == ["Shop name"]
+
+
+@pytest.mark.parametrize(
+    ("form", "period"),
+    [("KW {1}/{0}", None), ("{0}W{1}", None), ("{0}-{1:02}", "week"), ("{1}/{0}", "week")],
+)
+def test_later_weeks_are_written_as_the_fitted_ones_were(form, period, tmp_path):
+    weeks = [form.format(2020, week) for week in range(5, 53)]
+    rows = pd.DataFrame({"t": weeks, "y": 2})
+    model = hf.Model("y ~ 1", rows, entity=None, time="t", variance="shared", period=period)
+    with_draws(model, eta=[[0.0]], beta0=[1.0]).save(tmp_path / "fit.nc")
+    fit = hf.load(tmp_path / "fit.nc")
+    assert fit.future(2)["t"].tolist() == [form.format(2020, 53), form.format(2021, 1)]
+    assert fit.forecast(fit.future(2))["t"].tolist() == fit.future(2)["t"].tolist()
+
+
+def test_bare_week_numbers_are_told_the_option_that_reads_them():
+    rows = pd.DataFrame({"t": ["2020-12", "2020-13"], "y": 2})
+    with pytest.raises(hf.DataError, match='period="week"'):
+        hf.Model("y ~ 1", rows, entity=None, time="t")

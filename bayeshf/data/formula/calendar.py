@@ -14,7 +14,7 @@ ELAPSED = "periods since start"
 """The one column that these terms read. A design makes it from the time column."""
 CALENDAR_FUNCTIONS = {"trend": (), "season": ("cycle",), "fourier": ("cycle", "k")}
 """Each function's arguments."""
-_NAMED_CYCLES = {
+_NAMED_CYCLES: dict[str, dict[str, float]] = {
     "year": {"quarter": 4, "month": 12, "week": 365.25 / 7, "day": 365.25, "working day": 260.89},
     "week": {"day": 7, "working day": 5},
 }

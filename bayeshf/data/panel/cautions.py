@@ -6,6 +6,7 @@ from scipy import sparse
 
 from bayeshf.core.arrays import Array
 from bayeshf.data.book import Partitions
+from bayeshf.data.columns import listing
 from bayeshf.data.panel.rows import Panel, Schema
 from bayeshf.data.panel.summary import SMALL_COUNT, Summary, by_pattern
 from bayeshf.errors import warn
@@ -57,11 +58,14 @@ def _warn_of_lost_zeros(schema: Schema, gaps: int, rows: int) -> None:
     if keys:
         table = f"data.pivot_table({roles.claims!r}, {keys}, {roles.time!r}, 'sum', fill_value=0)"
         mend = f"{table}.stack().reset_index(name={roles.claims!r})"
+    others = [*schema.design.given_columns, *filter(None, [roles.exposure])]
+    others = [name for name in others if name not in (*keys, roles.time)]
+    further = f"The added rows will need their {listing(map(repr, others))}. " if others else ""
     warn(
         "lost-zeros",
         f"Column {roles.claims!r} is often 1 and never 0, and {gaps:,} periods inside the "
         "histories have no row. An absent row is not observed, so if those had a count of zero, "
-        f"every forecast is too high. Put the zeros back with {mend}",
+        f"every forecast is too high. {further}Put the zeros back with {mend}",
     )
 
 

@@ -56,7 +56,8 @@ def _learn(
     histories: Ids | None,
     shared: bool,
 ) -> TimeAxis:
-    _, readings, zone = spellings.read(distinct, yearly=period == "year" if period else None)
+    yearly = period == "year" if period else None
+    _, readings, zone = spellings.read(distinct, yearly=yearly, weekly=period == "week")
     values = readings[0]
 
     def within(groups: Ids, positions: Array) -> pd.DataFrame:

@@ -20,8 +20,8 @@ MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _ORDERS = ("day first", "month first")
 _UNITS = {"Y": ("year", 1), "Q": ("quarter", 4), "M": ("month", 12), "W": ("week", 52)}
 _UNITS |= {"D": ("day", 365), "B": ("working day", 261)}
-_FORMATS = {"W": ("%G-W%V", "%G-w%V", "%GW%V", "%G%V"), "M": ("%Y-%m", "%Y%m")}
-"""The ways to write a week or a month that later periods can be written in too."""
+_FORMATS = {"W": ("%G%V",), "M": ("%Y-%m", "%Y%m")}
+"""The further ways to write a week or a month that later periods can be written in too."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ class TimeAxis:
 
     def _read(self, column: pd.Series) -> tuple[Array, pd.Index]:
         """Each row's step and reading. The reading's name is any order of day and month in it."""
-        codes, readings, _ = spellings.read(column, self.zone, self.frequency in (None, YEAR))
+        yearly, weekly = self.frequency in (None, YEAR), self.period == "week"
+        codes, readings, _ = spellings.read(column, self.zone, yearly, weekly)
         readings = [each for each in readings if self.order and each.name == self.order] or readings
         options = [(self._steps(values, column, codes), values) for values in readings]
         (steps, best), *others = sorted(options, key=lambda option: -len(np.unique(option[0])))
@@ -105,8 +106,9 @@ class TimeAxis:
             before_end = np.unique((days - periods.end_time.normalize()).days - 1)
             return next((int(each[0]) for each in (after_start, before_end) if len(each) == 1), 0)
         text = given.astype(str).to_numpy()
-        for form in _FORMATS.get(self.frequency[0], ()):
-            if (self.labels(steps).start_time.strftime(form) == text).all():
+        numbered = spellings.week_forms(text[0]) if self.unit == "week" else []
+        for form in [*numbered, *_FORMATS.get(self.frequency[0], ())]:
+            if (spellings.in_form(self.labels(steps).start_time, form) == text).all():
                 return form
         return None
 
@@ -138,7 +140,7 @@ class TimeAxis:
         """The periods that `steps` stand for, as the fitted table had them: dates stay dates."""
         periods, way = self.labels(steps), self.written
         if isinstance(way, str):
-            text = periods.start_time.strftime(way)
+            text = spellings.in_form(periods.start_time, way)
             return text.astype("int64") if text.str.isdigit().all() else text
         if way is None:
             return periods

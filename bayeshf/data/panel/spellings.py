@@ -24,6 +24,8 @@ _ISO_WEEK = re.compile(
     rf"|{_WEEK_WORD}(?P<m>\d\d?)[ _/-](?P<late>\d{{4}})",
     re.IGNORECASE,
 )
+_BARE_WEEK = re.compile(r"(?P<year>\d{4})[ _/-](?P<n>\d\d?)|(?P<m>\d\d?)[ _/-](?P<late>\d{4})")
+"""It looks like a month, so it is a week only where the user has said that the periods are."""
 _PANDAS_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)")
 _TWO_YEARS = re.compile(r"(\d{4})[/–-](\d\d|\d{4})")
 _MONTH_FORMATS = (
@@ -55,8 +57,13 @@ class Written(NamedTuple):
     zone: str | None = None
 
 
-def read(column: pd.Series, zone: str | None = None, yearly: bool | None = None) -> Written:
-    """Read dates in `zone` if they have one of their own. `yearly` settles `2009-10`."""
+def read(
+    column: pd.Series, zone: str | None = None, yearly: bool | None = None, weekly: bool = False
+) -> Written:
+    """Read dates in `zone` if they have one of their own.
+
+    `2009-10` is a month, unless `yearly` makes it a year or `weekly` a week.
+    """
     codes, values = pd.factorize(column)
     refuse(column, codes < 0, "is missing", "Give every row its period.")
     if isinstance(values, pd.CategoricalIndex):
@@ -78,13 +85,15 @@ def read(column: pd.Series, zone: str | None = None, yearly: bool | None = None)
         return Written(codes, [_integers(number.astype("int64"), column, codes)])
     if (starts := _policy_years(text, yearly)) is not None:
         return Written(codes, [starts])
-    if (weeks := _weeks(text, column, codes)) is not None:
+    if (weeks := _weeks(text, column, codes, weekly)) is not None:
         return Written(codes, [weeks])
     readings = _texts(text)
     complete = [values for values in readings if not values.isna().any()]
     if not complete:
         wrong = min([~whole, *(values.isna() for values in readings)], key=lambda w: w[codes].sum())
         serial = " Format a spreadsheet's day numbers as dates." if (number > 7_000).all() else ""
+        if all(map(_BARE_WEEK.fullmatch, text)):
+            serial = ' For a year and a week, say period="week".'
         fail(column, wrong[codes], "is not a period", FORMS + serial)
     return Written(codes, complete[:1] if isinstance(complete[0], pd.PeriodIndex) else complete)
 
@@ -146,11 +155,33 @@ def iso_weeks(year: Array, week: Array, column: pd.Series, codes: Array) -> pd.P
     return pd.DatetimeIndex(mondays).to_period("W-SUN")
 
 
-def _weeks(text: pd.Index, column: pd.Series, codes: Array) -> pd.PeriodIndex | None:
+def week_forms(text: str) -> list[str]:
+    """The formats that could have given a numbered week, where `%-V` has no padding."""
+    found = _ISO_WEEK.fullmatch(text) or _BARE_WEEK.fullmatch(text)
+    if not found:
+        return []
+    year, week = ("year", "n") if found["year"] else ("late", "m")
+    forms = []
+    for number in ("%V", "%-V"):
+        form = text
+        parts = {found.span(year): "%G", found.span(week): number}
+        for (start, stop), code in sorted(parts.items(), reverse=True):
+            form = form[:start] + code + form[stop:]
+        forms.append(form)
+    return forms
+
+
+def in_form(days: pd.DatetimeIndex, form: str) -> pd.Index:
+    """`strftime`, with a `%-V` that works on every platform."""
+    return days.strftime(form.replace("%-V", "~%V")).str.replace(r"~0?", "", regex=True)
+
+
+def _weeks(text: pd.Index, column: pd.Series, codes: Array, weekly: bool) -> pd.PeriodIndex | None:
     """The weeks of `2020-W53`, or of pandas' `2020-12-28/2021-01-03`, if all are so written."""
-    numbered = [match for value in text if (match := _ISO_WEEK.fullmatch(value))]
+    form = _BARE_WEEK if weekly and any(map(_BARE_WEEK.fullmatch, text)) else _ISO_WEEK
+    numbered = [match for value in text if (match := form.fullmatch(value))]
     if len(numbered) > len(text) / 2:
-        other = np.array([not _ISO_WEEK.fullmatch(value) for value in text])
+        other = np.array([not form.fullmatch(value) for value in text])
         refuse(column, other[codes], "is not a week like the others", FORMS)
         year, week = np.array([[m["year"] or m["late"], m["n"] or m["m"]] for m in numbered], int).T
         return iso_weeks(year, week, column, codes)
@@ -158,7 +189,7 @@ def _weeks(text: pd.Index, column: pd.Series, codes: Array) -> pd.PeriodIndex | 
     if len(spans) < len(text):
         return None
     first, last = (pd.to_datetime([m[end] for m in spans], errors="coerce") for end in (1, 2))
-    other = ((last - first).days != 6) | (last.dayofweek != last.dayofweek[0])
+    other = ((last - first).days != 6) | (last.day_of_week != last.day_of_week[0])
     refuse(column, other[codes], "is not a week like the others", FORMS)
     return last.to_period(f"W-{last[0].day_name()[:3].upper()}")
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -178,7 +177,7 @@ def backtest(
     check_horizon(horizon, range(0))
     check_choice("refit", refit, (True, False))
     possible = steps[steps - horizon >= steps[0]]
-    if isinstance(periods, Integral):
+    if isinstance(periods, int | np.integer):
         targets = steps[-periods:] if periods > 0 else steps[:0]
     else:
         targets = np.unique(time_axis.steps(pd.Series(list(periods), name="periods")))

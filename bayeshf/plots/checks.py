@@ -164,7 +164,7 @@ def actual_vs_expected(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         first = keys.iloc[:, 0]
         for height in y[first != first.shift()][1:]:
             ax.axhline(height - 0.5, color=GUIDE, linewidth=0.5)
-    return legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
+    return legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
 
 
 def lift(table: pd.DataFrame, ax: Axes | None = None) -> Axes:

@@ -32,6 +32,7 @@ def history(
     *,
     extrapolation: str = "flag",
     line: Any = None,
+    last: int | None = None,
 ) -> Axes:
     """One entity's counts, inside the 50%, 80% and 95% fan of its true rate λ Θ.
 
@@ -51,6 +52,8 @@ def history(
         Whether to hold each numeric covariate within its fitted range.
     line : str, optional
         Which line of cover, if the model has several.
+    last : int, optional
+        Draw only so many of its latest fitted periods, which leaves room for the fan ahead.
 
     Returns
     -------
@@ -63,6 +66,8 @@ def history(
     roles, time_axis = _schema(fit).roles, _schema(fit).time_axis
     if entity is None and roles.entity is not None:
         raise ValueError(f"Say which {roles.entity} to draw.")
+    if last is not None and not (isinstance(last, int | np.integer) and last > 0):
+        raise DataError(f"`last` is a whole number of periods, from 1, and not {last!r}.")
     chosen = None if entity is None else [entity]
     ahead = None if new is None else _rows_of(fit, entity, as_table(new))
     title = "" if entity is None else f"{roles.entity} {entity}"
@@ -81,6 +86,8 @@ def history(
             raise DataError(f"{title} has no history. Choose another line.")
         past = past.assign(**{k: past[k] * past["prior_mean"] for k in ("mean", "lower", "upper")})
         step = time_axis.steps(past[roles.time])
+        shown = step > step.max() - (last or np.inf)
+        past, step = past[shown], step[shown]
         _band(ax, step, past["lower"], past["upper"], MODEL, level, "rate")
     lines, size = past.assign(step=step), 4 if len(past) < 60 else 2
     if ahead is not None:
@@ -88,9 +95,8 @@ def history(
         # A single period has no width of its own.
         edges = later.index if len(later) > 1 else later.index[0] + np.array([-0.2, 0.2])
         for level in _FAN:
-            _band(
-                ax, edges, *(later[f"q{end:.10g}"] for end in tails(level)), ACCENT, level, "count"
-            )
+            lower, upper = (later[f"q{end:.10g}"] for end in tails(level))
+            _band(ax, edges, lower, upper, ACCENT, level, "count")
         ax.axvline(step[-1] + 0.5, color=GUIDE, linewidth=1, linestyle=":")
         lines = pd.concat([lines, later.assign(step=later.index)])
     step = lines["step"].to_numpy()
@@ -98,18 +104,19 @@ def history(
     ax.plot(step, lines["prior_mean"], "--", color=GUIDE, label="a priori")
     dots: dict[str, Any] = {"color": DATA, "markersize": size, "clip_on": False}
     ax.plot(step, lines["count"], "o", label="observed count", **dots)
-    most_ticks = 9 if len(str(time_axis.label(step[0]))) < 7 else 6
+    most_ticks = 9 if len(str(time_axis.label(step[0]))) < 7 else 5
     ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // most_ticks + 1)
-    ax.set_xticks(ticks, time_axis.labels(ticks).astype(str).str[:10])
+    dated_weeks = time_axis.unit == "week" and isinstance(time_axis.written, int)
+    names = time_axis.as_written(ticks) if dated_weeks else time_axis.labels(ticks)
+    ax.set_xticks(ticks, names.astype(str).str[:10])
     ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     return legend(ax, loc="upper left", ncols=2)
 
 
 def _band(ax: Axes, x: Any, lower: Any, upper: Any, colour: str, level: float, of: str) -> None:
     label = f"50%, 80% and 95% of the {of}" if level == _FAN[0] else None
-    ax.fill_between(
-        x, *np.broadcast_arrays(lower, upper, x)[:2], color=colour, alpha=0.16, lw=0, label=label
-    )
+    lower, upper, _ = np.broadcast_arrays(lower, upper, x)
+    ax.fill_between(x, lower, upper, color=colour, alpha=0.16, lw=0, label=label)
 
 
 def _counts_ahead(fit: Fit, rows: pd.DataFrame, extrapolation: str) -> pd.DataFrame:

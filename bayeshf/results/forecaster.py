@@ -101,8 +101,8 @@ class Forecaster:
             found = Newcomers.among(future.ids, future.known)
             found.warn_if_many(schema.roles.entity, history.ids[:3].tolist())
         self._refuse_wild_rates(future, new.index)
-        if not (self.partial or self.apart or as_reported):
-            warn_of_skips(future, self.draws, self.span)
+        if not (self.apart or as_reported):
+            warn_of_skips(future, self.draws, self.span, self.partial)
         return replace(future, schema=schema, user_row=user_row)
 
     def one_step(self, function: Callable[[RowForecasts], Columns]) -> Columns:

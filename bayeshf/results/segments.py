@@ -69,7 +69,7 @@ def _tabulated(
 ) -> pd.DataFrame:
     codes, levels = zip(*segments, strict=True)
     shape = [len(each) for each in levels]
-    cell = np.ravel_multi_index(codes, shape)
+    cell = np.asarray(np.ravel_multi_index(codes, shape))
     table = rowchecks.by_group(rows, cell)
     prior = rows["prior_mean"].groupby(cell).sum()
     table = table.assign(prior_expected=prior, prior_ratio=table["actual"] / prior)
@@ -181,7 +181,8 @@ def _bands(column: pd.Series, bins: int | Sequence[float]) -> tuple[Array, pd.In
     values = column[given].to_numpy(float)
     edges = np.asarray(bins, float)
     if not edges.ndim and len(values):
-        edges = np.quantile(values, np.arange(1, edges) / edges, method="inverted_cdf")
+        number = min(int(edges), len(values))
+        edges = np.quantile(values, np.arange(1, number + 1) / number, method="inverted_cdf")
     codes = np.unique(np.searchsorted(np.atleast_1d(edges), values), return_inverse=True)[1]
     ends = pd.Series(values).groupby(codes).agg(["min", "max"]).to_numpy()
     names = [low if low == high else f"{low} to {high}" for low, high in _written(ends)]

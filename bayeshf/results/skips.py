@@ -15,11 +15,12 @@ _TRIED_ENTITIES, _MOST_FILLED = 12, 60
 _MATTERS = 0.2
 
 
-def warn_of_skips(future: Future, draws: Draws, span: range) -> None:
+def warn_of_skips(future: Future, draws: Draws, span: range, partial: bool) -> None:
     """Forecast a few entities with and without rows for the periods that they skip after `span`.
 
     A period without a row is a gap, in which Θ drifts and no count steadies it. The mean is the
-    same either way, but the spread need not be.
+    same either way, but the spread need not be. The rows of a `partial` book are one bucket of a
+    cluster's, whose warnings are joined if they read alike.
     """
     history = future.histories.history
     follows = np.diff(history, prepend=-1) == 0
@@ -41,9 +42,10 @@ def warn_of_skips(future: Future, draws: Draws, span: range) -> None:
         move = np.abs(alone[name] - filled[name][own])
         if (move > np.maximum(_MATTERS * filled[name][own], least)).mean() > _MATTERS:
             first = future.schema.time_axis.label(before[skipped > 0].min() + 1)
+            number = "some" if partial else f"{len(entities):,}"
             warn(
                 "skipped-periods",
-                f"Column {future.schema.roles.time!r} skips periods for {len(entities):,} "
+                f"Column {future.schema.roles.time!r} skips periods for {number} "
                 f"entities, from {first}. Those count as gaps without exposure, which changes the "
                 "later rows' intervals a good deal. If the entities go on in between, forecast "
                 "every period, as in fit.future(h), and keep the rows that you need.",

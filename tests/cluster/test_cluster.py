@@ -275,3 +275,15 @@ def test_a_closed_client_is_named(cluster, book):
         fit = oracles.quiet_fit(dd.read_parquet(folder))
     with pytest.raises(hf.DataError, match="closed"):
         fit.forecast(new)
+
+
+def test_skipped_periods_are_named_once_on_a_cluster(client):
+    rows = pd.MultiIndex.from_product([range(20), range(60)], names=["id", "t"]).to_frame(False)
+    rng = np.random.default_rng(0)
+    walk = rng.normal(0, 0.4, (20, 60)).cumsum(axis=1).ravel()
+    rows["y"] = rng.poisson(100 * np.exp(walk)).clip(max=10**5)
+    model = hf.Model("y ~ 1", dd.from_pandas(rows, 2), entity="id", time="t", variance="increasing")
+    fit = model.fit("mle")
+    with pytest.warns(hf.FitWarning, match="skips periods for some entities, from 60") as heard:
+        fit.forecast(fit.future(4).query("t == 63"))
+    assert len(heard) == 1

@@ -20,7 +20,15 @@ CONTENTS = {
     "Start": ["renewal", "glossary"],
     "Guides": [
         *("model", "terms", "data", "records", "fitting", "own-model", "checks", "forecasts"),
-        *("long-panels", "severity", "pricing", "command-line", "saved-fits", "cluster"),
+        *(
+            "long-panels",
+            "severity",
+            "pricing",
+            "tariff-file",
+            "command-line",
+            "saved-fits",
+            "cluster",
+        ),
     ],
     "Notebooks": ["../notebooks/*"],
     "Reference": ["api", "reference", "development"],

@@ -165,7 +165,8 @@ def test_names_keep_their_arguments_and_defaults(now, released):
 def test_commands_keep_their_flags(now, released):
     for command, before in released["flags"].items():
         after = now["flags"][command]
-        assert {flag: after.get(flag) for flag in before} == before, command
+        for flag, (required, *rest) in before.items():  # a required one may become optional
+            assert after[flag][0] <= required and after[flag][1:] == rest, (command, flag)
         assert not any(after[flag][0] for flag in after if flag not in before), command
 
 

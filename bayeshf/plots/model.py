@@ -97,13 +97,14 @@ def history(
         for level in _FAN:
             lower, upper = (later[f"q{end:.10g}"] for end in tails(level))
             _band(ax, edges, lower, upper, ACCENT, level, "count")
-        ax.axvline(step[-1] + 0.5, color=GUIDE, linewidth=1, linestyle=":")
         lines = pd.concat([lines, later.assign(step=later.index)])
     step = lines["step"].to_numpy()
     ax.plot(step, lines["mean"], color=MODEL, label="with experience")
     ax.plot(step, lines["prior_mean"], "--", color=GUIDE, label="a priori")
     dots: dict[str, Any] = {"color": DATA, "markersize": size, "clip_on": False}
     ax.plot(step, lines["count"], "o", label="observed count", **dots)
+    if ahead is not None:
+        ax.axvline(step[len(past) - 1] + 0.5, color=GUIDE, linewidth=1, linestyle=":")
     most_ticks = 9 if len(str(time_axis.label(step[0]))) < 7 else 5
     ticks = np.arange(step[0], step[-1] + 1, (step[-1] - step[0]) // most_ticks + 1)
     dated_weeks = time_axis.unit == "week" and isinstance(time_axis.written, int)

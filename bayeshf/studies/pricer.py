@@ -205,7 +205,8 @@ class Pricer:
         if renewed is not None and self.book.renews and not self.apart:
             table["renewed"] = renewed.renewed[renewed.chosen]
             table.attrs["records"] = renewed.account
-        return table
+        last = [name for name in ("cost_factor", "risk_change") if name in table]
+        return table[[*table.columns.drop(last), *last]]
 
     def totals(self, rows: pd.DataFrame, seed: int) -> Totals:
         rng = np.random.default_rng(seed)

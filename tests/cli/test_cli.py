@@ -156,11 +156,15 @@ def test_a_study_of_too_little_data_says_so(train, rows, options):
 
 
 def test_the_demo_is_called_simulated_and_shows_the_truth():
-    result = run("demo", "--method", "laplace", "--draws", 200, "--correct", "moment-match")
+    result = run("demo", "--method", "laplace", "--draws", 400)
     assert "simulated" in result.stdout
     assert "True parameters" in result.stdout
     assert "This portfolio is simulated" in Page("bayeshf-demo/report.html").text
-    assert len(pd.read_csv("bayeshf-demo/comparison.csv")) == 7
+    assert len(pd.read_csv("bayeshf-demo/comparison.csv")) == 4
+    study = hf.load("bayeshf-demo")
+    table = study.forecast
+    assert not study.warnings and table["limited"].mean() <= 0.25
+    assert (table["change"][table["unlimited_premium"] < table["current"]] > 0).mean() <= 0.1
 
 
 def test_a_clear_lead_is_called_the_best():

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import bayeshf as hf
 from bayeshf.cli.main import app
 from bayeshf.cluster import buckets
+from bayeshf.likelihood.kernel import SummedKernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayeshf.FitWarning")
 FORMULA = "y ~ kind + C(band) + scale(x) + bs(age, df=4, extrapolation='clip') + center(log(age))"
@@ -172,17 +173,16 @@ def test_the_command_line_takes_a_scheduler(cluster, book, tmp_path):
 def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
     folder, data, new = book
     model = oracles.model(dd.read_parquet(folder), formula=FORMULA)
-    likelihood, killed, calls = model.spec.posterior.likelihood.evaluator, [], iter(range(10**6))
-    many = likelihood.many
+    killed, calls, many = [], iter(range(10**6)), SummedKernels.many
 
-    def losing(*arguments):
+    def losing(likelihood, *arguments):
         if next(calls) == 5:
             (worker, *_), *_ = client.who_has(likelihood.kernels.parts[:1]).values()
             killed.append(client.run(os.getpid)[worker])
             os.kill(killed[0], signal.SIGKILL)
-        return many(*arguments)
+        return many(likelihood, *arguments)
 
-    monkeypatch.setattr(likelihood, "many", losing)
+    monkeypatch.setattr(SummedKernels, "many", losing)
     assert_same(model.fit("mle"), oracles.quiet_fit(data, formula=FORMULA), new)
     assert killed[0] not in client.run(os.getpid).values()
 

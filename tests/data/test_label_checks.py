@@ -249,7 +249,7 @@ def test_a_last_period_that_is_not_fully_reported():
     data, rng = oracles.panel(900), np.random.default_rng(0)
     late = data["year"] == 2006
     thinned = data.assign(y=rng.binomial(data["y"], np.where(late, 0.5, 1)))
-    with pytest.warns(hf.FitWarning, match=r"last period, 2006, has few claims.*`reported`"):
+    with pytest.warns(hf.FitWarning, match=r"last period, 2006, has a low count.*`reported`"):
         oracles.model(thinned)
     fit = oracles.model(thinned, reported={2006: 0.5}).fit("mle")
     scaled = oracles.model(thinned.assign(years=thinned["years"] * np.where(late, 0.5, 1))).fit(

@@ -163,3 +163,20 @@ def test_equal_entities_worked_out_once_get_what_each_gets_alone():
     pd.testing.assert_frame_equal(
         fit.forecast(new), pd.concat(few_at_a_time).sort_index(), rtol=1e-10
     )
+
+
+def test_a_known_history_keeps_its_dispersion_while_other_threads_look(monkeypatch):
+    """A thread that came between the two steps would price with the new row's dispersion."""
+    data = oracles.rich()
+    past, new = data[data["year"] < 2005], data[data["year"] == 2005].assign(size=3.0)
+    fit = oracles.quietly(oracles.model(past, repeats="shared", dispersion="~ size").fit, "mle")
+    future, seen = fit.forecaster.future(new), []
+    continued = future.continued
+
+    def meanwhile(self):
+        seen.append("dispersion_covariates" in vars(self))
+        return continued
+
+    monkeypatch.setattr(type(future), "continued", property(meanwhile))
+    assert (future.dispersion_covariates.values[continued >= 0, 1] < 3).all()
+    assert seen and not any(seen)

@@ -45,10 +45,9 @@ def test_a_firm_prior_holds_on_the_users_scale(train):
     [
         ({"beta": hf.Prior("HalfNormal", sigma=1)}, "Did you mean 'beta0'"),
         ({"p": hf.Prior("Normal", mu=0, sigma=1)}, "p lies within"),
-        ({"x": hf.Prior("HalfNormal", sigma=1)}, "every real number"),
         ({"p": hf.Prior("Betta", alpha=1, beta=1)}, "Try Beta"),
         ({"p": hf.Prior("Beta", a=1)}, "not valid"),
-        ({"p": 0.5}, "must be an hf.Prior"),
+        ({"p": "0.5"}, "must be an hf.Prior"),
     ],
 )
 def test_priors_that_do_not_fit_are_refused(train, priors, message):

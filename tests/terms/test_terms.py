@@ -257,7 +257,7 @@ def test_an_unseen_level_is_priced_from_the_pool_and_flagged(full):
     new = pd.concat([row.assign(id=i, area=area) for i, area in enumerate(["A0", "Z", "Z", "Y"])])
     found = oracles.quietly(full.forecast, new)
     assert found["extrapolated"].tolist() == [False, True, True, True]
-    assert found["mean"].iloc[1] == found["mean"].iloc[2] != found["mean"].iloc[3]
+    assert found["mean"].iloc[1] == found["mean"].iloc[2] == found["mean"].iloc[3]
     draws = [{name: value[d] for name, value in values.items()} for d in range(1000)]
     typical = np.array(
         [naive_rates(new[:1], each)[0] / np.exp(each["area_effect"][0]) for each in draws]

@@ -113,7 +113,8 @@ class Future(Panel):
     @cached_property
     def dispersion_covariates(self) -> DispersionRows:
         """The dispersion's covariates. A history that continues another keeps that one's."""
-        own, seen = super().dispersion_covariates, self.continued >= 0
+        # Through `super()`, other threads would find the unfinished values in the cache.
+        own, seen = self.first_dispersion_covariates(), self.continued >= 0
         own.values[seen] = self.past.dispersion_covariates.values[self.continued[seen]]
         return own
 

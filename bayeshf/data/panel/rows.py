@@ -73,7 +73,7 @@ class Roles(NamedTuple):
             covered = find(data, self.exposure, "the exposure")
             needed = given | ~np.isnan(numbers(covered))
             exposure[needed] = non_negative(covered[needed])
-            problem = f"is zero although {self.claims!r} is not"
+            problem = f"is zero although {self.claims!r} is above 0"
             fix = "Give those rows their exposure, or move the counts to a period that has some."
             refuse(covered, (exposure == 0) & (count > 0), problem, fix)
         return count, exposure, given & (exposure > 0)
@@ -322,6 +322,9 @@ class Panel(RowIndex):
 
     @cached_property
     def dispersion_covariates(self) -> DispersionRows:
+        return self.first_dispersion_covariates()
+
+    def first_dispersion_covariates(self) -> DispersionRows:
         """Each history's dispersion covariates: its first period's, weighted by exposure."""
         history = self.histories.history
         first = np.flatnonzero(self.step == self.histories.first[history])

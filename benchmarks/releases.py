@@ -73,7 +73,7 @@ def demo(run: Runner) -> None:
             _job(run, release, "command", "demo", "-o", f"{run.folder}/demo{release}")["seconds"]
             for release in BOTH
         )
-    run.at_most(f"The demo: {now:.0f} s against {before:.0f} at {RELEASE}", now / before, 1.1)
+    run.at_most(f"The demo: {now:.0f} s against {before:.0f} at {RELEASE}", now / before, 0.6)
 
 
 def release_gradients(run: Runner) -> None:

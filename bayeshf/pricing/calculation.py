@@ -11,7 +11,6 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.data import labels
 from bayeshf.pricing.rating import Table
-from bayeshf.pricing.steps import Step
 
 EXPOSURE, FACTOR, SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 CLAIM_LIMIT, CURRENT = "Limit of a claim", "Current premium"
@@ -64,8 +63,8 @@ class Calculation:
     given: dict[str, Column] = field(default_factory=dict)
     curves: list[tuple[Table, Column, Column]] = field(default_factory=list)
     """Each table by a number, with the steps that have its line and that number."""
-    rules: list[tuple[Step, Column]] = field(default_factory=list)
-    """The premium's steps in order, each with the step that has its setting."""
+    rules: list[tuple[str, Column]] = field(default_factory=list)
+    """The operations from the cost to the premium, each with the step that has its setting."""
 
     def add(self, *arguments: Any, **options: Any) -> Column:
         self.steps.append(Column(*arguments, **options))

@@ -60,15 +60,15 @@ def _table(sheet: Calculation, table: Table, title: str) -> dict[str, Any]:
 def _steps(sheet: Calculation) -> list[dict[str, Any]]:
     selections = {title: table for table, title in sheet.selections.items()}
     found = []
-    for step, cell in sheet.rules:
-        if step is steps.SELECTED:
+    for operation, cell in sheet.rules:
+        if operation == steps.SELECTED.operation:
             table = selections[cell.title]
             (name,), factors = table.labels, table.lines["factor"].tolist()
             levels = sheet.listed(name, table.lines.index).values.tolist()
-            setting = {"operation": "select", "key": name, "levels": levels, "factors": factors}
+            setting = {"key": name, "levels": levels, "factors": factors}
         else:
-            setting = {"operation": step.operation, "value": float(cell.values)}
-        found.append({"name": cell.title, **setting})
+            setting = {"value": float(cell.values)}
+        found.append({"name": cell.title, "operation": operation, **setting})
     return found
 
 

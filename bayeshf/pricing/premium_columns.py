@@ -85,7 +85,9 @@ def add_premium(
     ]
     current = sheet.add(CURRENT, "risk", risks.current, style="money") if rules.current else None
 
-    sheet.rules = [(step, cell) for step in steps.STEPS for cell in settings.get(step.title, [])]
+    sheet.rules = [
+        (step.operation, cell) for step in steps.STEPS for cell in settings.get(step.title, [])
+    ]
     cells = _StepCells(settings, exposure, current)
     before_caps = partial(cells.before_caps, total, numbers)
     wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)

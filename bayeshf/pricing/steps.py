@@ -102,7 +102,9 @@ COMMISSION = Step(
     "share",
     "gross up",
 )
-SELECTED = _multiplied("Selected factors", lambda _, risks: risks.selected, None)
+SELECTED = _multiplied("Selected factors", lambda _, risks: risks.selected, None)._replace(
+    operation="select"
+)
 REBALANCING = _multiplied("Rebalancing", lambda _, risks: risks.rebalancing, "Rebalancing")
 BALANCE = _multiplied("Off-balance factor", lambda _, risks: risks.balance, "Off-balance factor")
 LARGEST_CHANGE = Step(

@@ -260,6 +260,7 @@ def without_empty_totals(definition: Definition, rows: pd.DataFrame) -> pd.DataF
         "nonpositive-amounts",
         f"Column {amount.name!r} is 0 or less for {numbers(count)[empty].sum():,.0f} claims, in "
         f"{examples(amount, empty)}. They are left out of both the counts and the amounts.",
+        stake=-numbers(amount)[empty].sum() / (np.nansum(numbers(amount)[~empty]) or 1),
     )
     counted = definition.request.roles.claims
     remaining = np.maximum(

@@ -117,9 +117,9 @@ def judge(table: pd.DataFrame, converged: Mapping[str, bool], entities: int) -> 
             f"The {leader} class is the best: it leads the next, {gap.index[0]}, by {lead}.",
         )
     worse = [name for name in gap.index if name not in close]
-    behind = f" Behind {leader} beyond noise: {_series(worse)}." if worse else ""
+    behind = f" Clearly behind {leader}: {_series(worse)}." if worse else ""
     tied = f"The data cannot tell {_series([leader, *close])} apart"
-    return leader, f"{tied}: their differences are within noise.{behind} {used}."
+    return leader, f"{tied}: their differences are within chance.{behind} {used}."
 
 
 def _series(names: list[str]) -> str:

@@ -100,7 +100,10 @@ def test_amounts_of_zero_or_less_are_refused_or_counted():
 
 
 def test_without_a_limit_the_results_say_what_they_assumed(fit, test):
-    with pytest.warns(hf.FitWarning, match="assumed to cost at most 2,000,000"):
+    with (
+        pytest.warns(hf.FitWarning, match="assumed to cost at most 2,000,000"),
+        pytest.warns(hf.FitWarning, match="The tail expects"),  # the listing stops at 200,000
+    ):
         severity = hf.Severity("amount ~ 1", listing()).fit("laplace", random_seed=1)
     with pytest.warns(hf.FitWarning, match="assumed to cost at most"):
         fit.total(test, severity)

@@ -34,7 +34,7 @@ def test_large_claims_raise_a_premium_more_than_small_ones():
     )
     with_bands, without = (study(claims=claims, bands=bands) for bands in (None, False))
     assert without.bands is None
-    assert with_bands.fit.model.formula == without.fit.model.formula
+    assert with_bands.fit.model.formula == f"{without.fit.model.formula} + (1 | Policy)"
     large = with_bands.forecast["Policy"].str[-1].isin(["0", "1"])
     ratios = [
         each.forecast["premium"][large].mean() / each.forecast["premium"][~large].mean()

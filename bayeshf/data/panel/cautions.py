@@ -66,6 +66,7 @@ def _warn_of_lost_zeros(schema: Schema, gaps: int, rows: int) -> None:
         f"Column {roles.claims!r} is often 1 and never 0, and {gaps:,} periods inside the "
         "histories have no row. An absent row is not observed, so if those had a count of zero, "
         f"every forecast is too high. {further}Put the zeros back with {mend}",
+        stake=gaps / (gaps + rows),
     )
 
 
@@ -96,6 +97,7 @@ def _warn_of_late_counts(schema: Schema, summary: Summary, book: Partitions) -> 
             f"The last period, {schema.time_axis.label(steps[-1])}, has a low count for its "
             f"exposure and the formula: {counts[-1] / due:.0%} of the level of the periods before "
             "it. If it is not fully reported, give the share that is with `reported`.",
+            stake=1 - counts[-1] / due,
         )
 
 

@@ -135,6 +135,7 @@ def check_overlaps(ids: pd.Series, first: Array, stop: Array, key: Array, risk: 
         warn(
             "overlapping-cover",
             f"Column {ids.name!r} {problem} in {examples(ids, twice)}. Those days count twice.",
+            stake=twice.mean() / 2,
         )
 
 

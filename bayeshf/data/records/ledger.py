@@ -67,6 +67,7 @@ def _warn_of_clash(number: pd.Series, rows: Array, other: str) -> None:
         f"Column {number.name!r} has one number with several values of {other!r} in "
         f"{examples(number, rows)}. Those count as separate claims. If they are payments of one, "
         "give them all the policy and the period of the loss.",
+        stake=rows.mean(),
     )
 
 
@@ -172,6 +173,7 @@ def warn_of_repeats(
                 "unnamed-ledger",
                 f"Column {name!r} looks like a claim's number, and repeats in "
                 f"{examples(column, repeated)}. Each line counts as a claim. {_ADVICE}",
+                stake=pd.DataFrame({"value": value, "event": event}).duplicated().mean(),
             )
         if named or (repeated.any() and one_event_each):
             return
@@ -194,6 +196,7 @@ def _warn_of_one_day(claims: pd.DataFrame, event: Array, row: Array, days: Array
             "duplicate-claims",
             f"The listing has claims of one risk on the same day that look like duplicates, in "
             f"{examples(claims.iloc[:, 0], repeated)}. Each line counts as a claim. {_ADVICE}",
+            stake=pd.Series(event[repeated]).duplicated().sum() / len(event),
         )
 
 

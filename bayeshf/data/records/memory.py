@@ -118,6 +118,7 @@ class BookMemory:
                 f"{examples(column, in_doubt)}, whose terms are not one year. It is taken as "
                 "annual, unless the term is as long as the period priced. Say which with "
                 'current_basis="annual" or current_basis="term".',
+                stake=numbers(column)[in_doubt].sum() / np.nansum(numbers(column)),
             )
         return with_values(rows, self.current, self._annual(column, length, years) * years)
 

@@ -215,6 +215,7 @@ def _warn_of_joiners(book: BookMemory, joined: Array, renewed: Array) -> None:
             "risk is renewed with what it had last. That is too little for any of the "
             f"{joined.sum():,} that joined in the last period and did not have a whole period. "
             "Give such risks their exposure in `renewals`.",
+            stake=joined.sum() / renewed.sum(),
         )
 
 
@@ -243,6 +244,7 @@ def strays(layout: RecordLayout, prepared: Prepared) -> Array:
             f"{examples(column, beyond)}. That cover, with its "
             f"{claims:,} claims, is left out, so that it "
             f"moves neither the holdout nor the period to price. Correct the dates, or {advice}.",
+            stake=exposure[beyond].sum() / exposure.sum(),
         )
     return beyond
 

@@ -58,7 +58,7 @@ _PLAIN = {
     "restarting-claim-numbers": "Claim numbers seem to restart, so some claims are added up as one.",
     "unlike-claim-lines": "Some lines with one claim number differ, and are added up as one claim.",
     "lost-zeros": "Periods without a claim seem to be missing, which makes all prices too high.",
-    "tail-too-heavy": "The large-loss loading expects many claims above the largest ever seen.",
+    "tail-too-heavy": "The prices expect many claims above the largest ever seen.",
     "unknown-basis": (
         "It is not known whether current premiums are for a year or for their term. They are "
         "taken as yearly."

@@ -87,11 +87,8 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
     Bisection takes what that has not reached.
     """
     shape = size.shape
-    level, size, odds = (
-        (x if np.shape(x) == shape else np.broadcast_to(x, shape)).ravel()
-        for x in (level, size, odds)
-    )
-    count, mass = np.zeros(len(size)), np.exp(-size * np.log1p(odds))
+    level, size, odds = (_flat(each, shape) for each in (level, size, odds))
+    count, mass = np.zeros(len(size)), _chances_of_zero(size, odds)
     below, large = mass.copy(), np.flatnonzero(size * odds > _WALKED_MEAN)
     if len(large):
         r, o = size[large], odds[large]
@@ -100,7 +97,7 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
         count[large] = start = np.floor(np.minimum(guess, 2.0**52))
         below[large] = nb_cdf(start, r, o)
         mass[large] = np.exp(nb_logpmf(start, r[:, None], o[:, None]))[:, 0]
-    _walk(count, below, mass, *map(_own, (level, size, odds)))
+    _walk(count, below, mass, level, size, odds)
     if len(todo := np.flatnonzero(count < 0)):
         level, size, odds = level[todo], size[todo], odds[todo]
         low, high = _cantelli(size * odds, size * odds * (1 + odds), level)
@@ -108,9 +105,21 @@ def nb_quantile(level: Array, size: Array, odds: Array) -> Array:
     return count.reshape(shape)
 
 
-def _own(values: Array) -> Array:
-    """The values as a writeable array, since a read-only one would compile its loop again."""
-    return values if values.flags.writeable else values.copy()
+def _flat(values: Array, shape: tuple[int, ...]) -> Array:
+    """The values as one writeable row, since a read-only one would compile its loop again."""
+    own = np.shape(values) == shape and values.flags.writeable
+    return values.ravel() if own else np.broadcast_to(values, shape).flatten()
+
+
+@compiled_for_threads
+@made_from("core/vectormath")
+def _chances_of_zero(size: Array, odds: Array) -> Array:
+    """P(Y = 0) = (1 + odds)^−size."""
+    found = np.empty(len(size))
+    for i in range(len(size)):
+        logged = -size[i] * vectormath.log1p(odds[i])
+        found[i] = vectormath.exp(logged) if logged > _UNDERFLOW else 0.0
+    return found
 
 
 @compiled_for_threads

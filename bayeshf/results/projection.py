@@ -20,9 +20,11 @@ from bayeshf.core.recursion import (
     Dynamics,
     State,
     Window,
+    credibility,
     evolve,
     last_predicted_state,
     update,
+    with_noise,
 )
 from bayeshf.core.simulation import draw_counts
 from bayeshf.data.panel.future import Future
@@ -148,26 +150,34 @@ def _pieces(
     members, owner = future.entity_histories.items(entities)
     mixture = draws.mixture(future.past, future.known[entities]).of(owner)
     grid, dynamics, state = start(future, draws, members, mixture)
-    factor, weight = mixture.factor, mixture.weight
-    mean, spread = state.mean, np.zeros(state.beta.shape)
+    factor, mean, spread = mixture.factor, state.mean, np.zeros(state.beta.shape)
+    # Only α depends on the simulated counts, so the rest is worked out before it branches.
     branch = partial(_repeat, copies=branches, width=mean.shape[1])
+    paths, noise, weight = state, dynamics.noise, mixture.weight
     for t in range(len(grid.step)):
-        seen, within = dynamics.with_noise(state), mean / state.beta
-        if dynamics.noise.any():
+        widen = branch if t else np.asarray
+        seen, within = (with_noise(paths, noise) if noise.any() else paths), mean / state.beta
+        if noise.any():
             within += dynamics.noise * (within + spread + mean**2)
+        by_path = {
+            "alpha": seen.alpha,
+            "beta": seen.beta if mixture.is_one else seen.beta / widen(factor),
+            "mean": widen(mean * factor),
+            "variance": widen((within + spread) * factor**2),
+        }
         period = grid.during(range(t, t + 1))
         together = None if future.user_row is None else future.user_row[future.position[period.row]]
-        parts = split_rates(draws, future, period, how, mean.shape[1], together)
+        parts = split_rates(draws, future, period, how, weight.shape[1], together)
         for at, rate in parts if len(period.row) else ():
-            rows, column, rate = period.row[at], period.cell[at], mixture.tiled(rate)
+            rows, column = period.row[at], period.cell[at]
             # Most often each history has one row, and a slice then spares a copy of every array.
             own = slice(None) if np.array_equal(column, np.arange(len(members))) else column
             yield RowForecasts(
                 position=future.position[rows],
-                rate=branch(rate) if t else rate,
-                state=State(seen.alpha[own], seen.beta[own] / factor[own]),
-                theta_mean=mean[own] * factor[own],
-                theta_variance=(within[own] + spread[own]) * factor[own] ** 2,
+                rate=widen(mixture.tiled(rate)),
+                state=State(by_path["alpha"][own], by_path["beta"][own]),
+                theta_mean=by_path["mean"][own],
+                theta_variance=by_path["variance"][own],
                 weight=weight[own],
                 history=members[column],
                 entity=future.entity[rows],
@@ -176,21 +186,18 @@ def _pieces(
         if t + 1 == len(grid.step):
             return
         if t == 0:
-            mean, spread, within = map(branch, (mean, spread, within))
-            factor, weight, dynamics = (
-                branch(factor),
-                branch(weight / branches),
-                dynamics.map(branch),
-            )
-            state, seen = (State(*map(branch, each)) for each in (state, seen))
-        rate = branch(mixture.tiled(draws.cell_rates(future, period)[0])) * factor
-        levels = _shared_uniforms(grid.step[t], rate.shape[1])
-        count, added = dynamics.weighted(nb_quantile(levels, seen.alpha, rate / seen.beta), rate)
-        filtered = update(state, count, added)
+            weight, noise = branch(weight / branches), branch(noise)
+            paths, seen = (State(*map(branch, each)) for each in (paths, seen))
+        rate = mixture.tiled(draws.cell_rates(future, period)[0]) * factor
+        levels = _shared_uniforms(grid.step[t], weight.shape[1])
+        count = nb_quantile(levels, seen.alpha, branch(rate) / seen.beta)
+        w = credibility(rate, dynamics.noise)
+        filtered = update(state, 0, w * rate)
         p, q = dynamics.leave(t, filtered)
-        of_count = added * dynamics.weighted(mean + rate * within, rate)[0]
-        spread = p**2 * (spread + of_count / filtered.beta**2)
+        spread = p**2 * (spread + w**2 * rate * (mean + rate * within) / filtered.beta**2)
         mean, state = p * mean + (1 - p), evolve(filtered, p, q)
+        paths = State(paths.alpha + branch(w) * count, branch(filtered.beta))
+        paths = evolve(paths, branch(p), branch(q))
 
 
 def simulate_rows[R](

@@ -52,13 +52,14 @@ def warn_of_pure_premiums(pricer: Pricer, table: pd.DataFrame) -> None:
             table["pure_premium"][table["current"].notna().to_numpy()].sum()
             / table["current"].sum()
         )
-        if ratio < 1 - pricing.max_change:
+        deepest_cut = -pricing.allowed_change[0]
+        if ratio < 1 - deepest_cut:
             warn(
                 "pure-against-current",
                 f"The new premiums have no loading, expense or commission, and their cost is "
                 f"{ratio:.0%} of the current ones, so `max_change` holds most of them at its lower "
                 'end. Add what the current premiums cover, or use rebalance="current".',
-                stake=pricing.max_change,
+                stake=deepest_cut,
             )
 
 

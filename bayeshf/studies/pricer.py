@@ -52,6 +52,8 @@ class Pricer:
         The rows are quotes, so none bears on another.
     solving
         The off-balance factor is to be solved for on the rows that are priced.
+    expiring_cover
+        The pricer of the cover that the current premiums are for, if another layer is asked for.
     """
 
     fit: Fit
@@ -65,6 +67,7 @@ class Pricer:
     bands_price: bool = False
     apart: bool = False
     solving: bool = False
+    expiring_cover: "Pricer | None" = None
 
     @cached_property
     def pricing(self) -> Pricing:
@@ -129,7 +132,12 @@ class Pricer:
         totals = ("rebalance", "target_change")  # a new one of these replaces both
         replaced = totals if any(name in options for name in totals) else ()
         options = {k: v for k, v in self.options.items() if k not in replaced} | options
-        return replace(pricer, options=options, book=book, extrapolation=extrapolation)
+        pricer = replace(pricer, options=options, book=book, extrapolation=extrapolation)
+        # Current premiums that are named along with a layer are those of that layer.
+        if "layer" not in given or "current" in given or self.expiring is None:
+            return pricer
+        as_studied = options | {"layer": self.options.get("layer")}
+        return replace(pricer, expiring_cover=replace(pricer, options=as_studied))
 
     def without_band(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows without any column of the user's that would be taken for the size band."""
@@ -155,7 +163,9 @@ class Pricer:
             premiums = Premiums.of(costs, rows, pricing)
         if pricing.max_change is not None:
             own = np.ones(len(rows), bool) if asked is None else asked.renewed[asked.chosen]
-            premiums = premiums.like_for_like(self._risk_changes(rows, premiums, own))
+            now = premiums.costs["prior_cost"].to_numpy() * premiums.risks.selected
+            renewed = premiums.risks.current > 0
+            premiums = premiums.like_for_like(self._risk_changes(rows, now, renewed, own))
         if self.solving or not pricing.rebalance:
             return premiums.rebalanced().warn_of_held_risks()
         if self.rebalancing is None:
@@ -166,23 +176,33 @@ class Pricer:
             )
         return premiums.with_factor(self.rebalancing or 1.0).warn_of_held_risks()
 
-    def _risk_changes(self, rows: pd.DataFrame, premiums: Premiums, own: Array) -> Array:
-        """Each row's relativity over that of its expiring risk, or NaN if that is not known."""
+    def _risk_changes(self, rows: pd.DataFrame, now: Array, renewed: Array, own: Array) -> Array:
+        """Each row's a priori cost `now` over that of its expiring risk, or NaN if that is unknown.
+
+        The `renewed` rows have a current premium, which for some is their `own` record's.
+        """
+        if (cover := self.expiring_cover) is not None:
+            same_cover = cover._selected_costs(rows)
+            of_details = cover._risk_changes(rows, same_cover, renewed, own)
+            return of_details * np.where(now > 0, now, np.nan) / same_cover
         found = np.where(own, 1.0, np.nan)
-        later = np.flatnonzero(~own & (premiums.risks.current > 0))
+        later = np.flatnonzero(~own & renewed)
         if self.expiring is None or not len(later):
             return found
         before, known, changed = as_last_insured(self.expiring, self.book.layout, rows.iloc[later])
         if not self.book.sized:  # otherwise the exposure is a size, which may have changed too
             found[later[known & ~changed]] = 1.0
         if changed.any():
-            with collected(), suppress(DataError):  # a risk that cannot be priced is not known
-                then = replace(self, apart=True).expected_costs(before[changed])["prior_cost"]
-                then = then.to_numpy() * selected_product(self.pricing.adjust, before[changed])
-                now = premiums.costs["prior_cost"].to_numpy() * premiums.risks.selected
-                priced = later[changed][then > 0]
-                found[priced] = now[priced] / then[then > 0]
+            found[later[changed]] = now[later[changed]] / self._selected_costs(before[changed])
         return np.where(found > 0, found, np.nan)
+
+    def _selected_costs(self, rows: pd.DataFrame) -> Array:
+        """The rows' a priori costs with their selections, or NaN where they cannot be priced."""
+        with collected(), suppress(DataError):
+            cost = replace(self, apart=True).expected_costs(rows)["prior_cost"].to_numpy()
+            cost = cost * selected_product(self.pricing.adjust, rows)
+            return np.where(cost > 0, cost, np.nan)
+        return np.full(len(rows), np.nan)
 
     def _shown(self, rows: pd.DataFrame, taken: pd.DataFrame) -> list[str]:
         """The columns that tell an entity's risks apart."""

@@ -11,12 +11,12 @@ from bayeshf.core.arrays import Array
 from bayeshf.core.budgets import TARIFF_DRAWS
 from bayeshf.data.formula.design import Design
 from bayeshf.data.panel.lines import BAND, BANDS
-from bayeshf.pricing.rating import Rating, Table, by_line, fewest_points, rate
+from bayeshf.pricing.rating import PERIOD, Rating, Table, by_line, fewest_points, rate
 from bayeshf.results.forecaster import Forecaster
 from bayeshf.severity.costs import CostModel, FittedCosts
 from bayeshf.terms.draws import Draws
 
-PERIOD, LIMIT, SCALED_LIMIT = "Period of cover", "Limit", "Limit over scale"
+LIMIT, SCALED_LIMIT = "Limit", "Limit over scale"
 _LIMITS = 600
 
 

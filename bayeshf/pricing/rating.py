@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, evenly
-from bayeshf.data.formula.calendar import ELAPSED
+from bayeshf.data.formula.calendar import ELAPSED, Calendar
 from bayeshf.data.formula.design import Covariates, Design, distinct_rows
 from bayeshf.data.labels import as_text, reading_order
 from bayeshf.results.distributions import tails
@@ -16,6 +16,8 @@ from bayeshf.results.distributions import tails
 TOLERANCE = 0.002
 """A curve gets points until straight lines between them are this close, in relative terms."""
 _MOST_POINTS, _CANDIDATES = 300, 3000
+PERIOD = "Period of cover"
+_CALENDAR = "Trend and season"
 
 type Means = Callable[[pd.DataFrame], dict[str, Array]]
 """Gives cleaned rows' means as (row, draw) by name. The first is that of the `relativity`."""
@@ -71,6 +73,20 @@ def by_line(columns: tuple[str, ...], lines: dict[tuple[str, ...], list[Table]])
         joined = pd.concat(parts, names=[*columns, *table.columns])
         stacked.append(Table(table.name, (*columns, *table.labels), table.number, joined))
     return stacked
+
+
+def by_period(table: Table, calendar: Calendar | None) -> Table:
+    """The table with the periods' names, if it counts them for a trend or a season."""
+    if calendar is None or ELAPSED not in table.labels:
+        return table
+    keys = table.lines.index.to_frame(index=False)
+    keys[ELAPSED] = calendar.names(keys[ELAPSED].to_numpy())
+    return Table(
+        table.name.replace(ELAPSED, _CALENDAR),
+        tuple(PERIOD if name == ELAPSED else name for name in table.labels),
+        table.number,
+        table.lines.set_axis(as_index(keys.rename(columns={ELAPSED: PERIOD}))),
+    )
 
 
 def as_index(rows: pd.DataFrame) -> pd.Index:
@@ -151,7 +167,10 @@ def rate(
             numbered = replace(table, lines=lines.assign(place=np.arange(len(lines))))
             place = numbered.look_up(past, "place").round().astype(int)
         added = totals.groupby(place).sum().reindex(range(len(lines)), fill_value=0)
-        tables.append(replace(table, lines=lines.join(added.set_axis(lines.index))))
+        table = replace(table, lines=lines.join(added.set_axis(lines.index)))
+        tables.append(by_period(table, design.calendar))
+    if design.calendar and ELAPSED in reference:
+        reference[PERIOD] = design.calendar.names(reference[ELAPSED].to_numpy())
     first = next(iter(base.values()))
     return Rating(float(first.mean()), reference.iloc[0].to_dict(), tables)
 

@@ -11,6 +11,7 @@ from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.budgets import TARIFF_DRAWS
 from bayeshf.data import labels
 from bayeshf.data.columns import find, finite, fold, has
+from bayeshf.data.formula.calendar import ELAPSED
 from bayeshf.data.formula.design import Design, distinct_rows
 from bayeshf.data.panel.lines import BAND, in_bands
 from bayeshf.errors import collected
@@ -55,7 +56,14 @@ class _NewRisks:
 
     @cached_property
     def coded(self) -> set[str]:
-        return set().union(*map(rating.coded_columns, self.designs))
+        return set(self.times).union(*map(rating.coded_columns, self.designs))
+
+    @cached_property
+    def times(self) -> list[str]:
+        """The formulas' columns that tell the period, and nothing of the risk."""
+        time = fold(self.forecaster.schema.roles.time)
+        columns = dict.fromkeys(name for design in self.designs for name in design.columns)
+        return [name for name in columns if name == ELAPSED or fold(name) == time]
 
     @property
     def line_columns(self) -> list[str]:
@@ -138,7 +146,9 @@ def premium_relativities(
             found[tuple(labels_of_line)] = _tables(
                 risks, axes, experience, new[later], past is not None
             )
-    return {table.name: table.lines for table in rating.by_line(tuple(line), found)}
+    calendar = risks.designs[0].calendar
+    tables = (rating.by_period(table, calendar) for table in rating.by_line(tuple(line), found))
+    return {table.name: table.lines for table in tables}
 
 
 def _kept_by_the_fits(risks: _NewRisks) -> Experience:
@@ -196,6 +206,8 @@ def _tables(
             past.rows[columns], past.exposure, not risks.coded.issuperset(columns)
         )
         reference[columns] = past.rows[columns].iloc[[row]].set_axis(reference.index)
+    if len(new):  # the base risk is quoted for the first period that is priced
+        reference = reference.assign(**{name: new[name].min() for name in risks.times})
     found = [_table(risks, axis, past, new, reference) for axis in axes]
     expected_claims = past.exposure * risks.expected_claims(past.rows)
     of_cost = (t.lines["cost"].to_numpy()[place] for t, place in found)
@@ -252,7 +264,7 @@ def _grid(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The lines of a factor's table, and the line that is nearest to each past row."""
     named = [name for name in axis if name in coded]
-    shown = distinct_rows(pd.concat([past.rows[named], new[named]]))[0]
+    shown = distinct_rows(pd.concat([past.rows[named], new[named], base[named]]))[0]
     nearest = past.rows[list(axis)].copy()
     for name in (name for name in axis if name not in coded):
         values = past.rows[name].to_numpy(float)

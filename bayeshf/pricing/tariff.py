@@ -26,10 +26,10 @@ from bayeshf.pricing.calculation import (
     Column,
 )
 from bayeshf.pricing.expected import Cover, cover_of, line_factor
-from bayeshf.pricing.factors import PERIOD, SCALED_LIMIT, Factors, cost_factors, rate_factors
+from bayeshf.pricing.factors import SCALED_LIMIT, Factors, cost_factors, rate_factors
 from bayeshf.pricing.premium_columns import add_premium
 from bayeshf.pricing.premiums import Premiums
-from bayeshf.pricing.rating import Table
+from bayeshf.pricing.rating import PERIOD, Table
 from bayeshf.pricing.relativities import Experience, premium_relativities
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.base import as_html_view, as_text_view

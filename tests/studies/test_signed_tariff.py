@@ -184,3 +184,56 @@ def test_every_renewal_is_priced_from_the_json_file_alone(book, banded, tmp_path
     np.testing.assert_allclose(found, [cell.value for cell in column[1:]], 1e-10)
     shown = [row[1].value for row in sheets["Premium relativities"]["A4:B5"]]
     np.testing.assert_allclose(shown, banded.tariff.premium_relativities["Type"].relativity)
+
+
+def test_uneven_caps_on_pure_premiums_warn_of_the_deepest_cut(book):
+    rows = book[0].assign(Premium=10 * book[0].Premium)
+    settings = QUICK | {"formula": "Claims ~ Type", "severity": 1000, "current": "Premium"}
+    rows["Claims"] = np.bincount(book[1].Row, minlength=len(rows))
+    for caps, stakes in [((-0.1, 0.2), [0.1]), ((None, 0.2), [])]:
+        notes = hf.study(rows, **settings, renewals="in-force", max_change=caps).warnings
+        assert [note.stake for note in notes if note.code == "pure-against-current"] == stakes
+
+
+def test_a_cap_does_not_hold_back_the_discount_for_a_higher_deductible(book, banded):
+    same = book[0].query("Year == 2023 and Limit == 1e4").assign(Year=2024).head(20)
+    rows = pd.concat([same, same.assign(Limit=1e5)], ignore_index=True)
+    expiring, layer = np.tile(banded.quote(same).prior_cost, 2), (1000, None)
+    quotes = banded.quote(rows, layer=layer)
+    np.testing.assert_allclose(quotes.current, rows.Premium * quotes.prior_cost / expiring)
+    assert (quotes.premium[:20] < 0.9 * same.Premium.to_numpy()).all()
+    # Current premiums that are named along with the layer are for that layer.
+    of_layer = banded.quote(same.assign(Treaty=100.0), layer=layer, current="Treaty")
+    np.testing.assert_allclose(of_layer.current, 100)
+
+
+def test_a_trend_and_season_are_tabled_by_the_periods_names(tmp_path):
+    months = pd.period_range("2020-01", "2023-12", freq="M").astype(str)
+    rows = pd.DataFrame({"Policy": range(20)}).merge(pd.DataFrame({"Month": months}), how="cross")
+    winter = rows.Month.str.endswith(("-01", "-12"))
+    rows["Claims"] = np.random.default_rng(0).poisson(2 + 2 * winter)
+    new = pd.DataFrame({"Policy": 0, "Month": ["2024-01", "2024-02"]})
+    settings = QUICK | {"time": "Month", "formula": "Claims ~ trend() + season(12)"}
+    found = hf.study(rows, **settings, severity=1000, renewals=new)
+    found.save(tmp_path)
+    table = found.tariff.premium_relativities["Trend and season"]
+    assert table.index.tolist() == [*months, *new.Month]
+    assert table.relativity[new.Month].tolist() == pytest.approx([1, 0.5], 0.15)
+    tariff = json.loads((tmp_path / "tariff.json").read_text())
+    risk = {"Period of cover": "2024-02", "Exposure priced": 1, "Experience factor": 1}
+    quoted = found.quote(new.assign(Policy=np.nan)).premium[1]
+    assert rating_engine.premium(tariff, [risk]) == pytest.approx(quoted, 0.01)
+    report = (tmp_path / "report.html").read_text()
+    assert "against 2024-01" in report and "periods since start" not in report
+    assert "has something to check" not in report
+
+
+def test_inflation_is_shown_against_the_year_that_is_priced(book):
+    found = study(*book, severity_formula="Amount ~ Type + Year")
+    table = found.tariff.premium_relativities
+    assert table["Year"].relativity[2024] == 1
+    base = table["Type"].index[table["Type"].relativity == 1].item()
+    risks = pd.DataFrame({"Type": base, "Limit": table["Limit"].index})
+    quoted = found.quote(risks).pure_premium.to_numpy()
+    limits = table["Limit"].relativity.to_numpy()
+    assert limits[1] / limits[0] == pytest.approx(quoted[1] / quoted[0], 1e-6)

@@ -40,6 +40,10 @@ class Calendar:
         """The number of periods from the first fitted one to each row's."""
         return (self.axis.steps(find(data, self.time, "the time")) - self.span.start).astype(float)
 
+    def names(self, elapsed: Array) -> pd.Index:
+        """The periods that lie so many after the first fitted one, as text."""
+        return self.axis.labels(elapsed.astype(int) + self.span.start).astype(str)
+
     def trend(self, elapsed: pd.Series) -> pd.Series:
         return elapsed
 

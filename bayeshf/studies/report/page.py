@@ -173,9 +173,7 @@ def _premium_tables(run: Run) -> list[dict[str, Any]]:
         lines = table.groupby(level=[*range(depth)], sort=False) if depth else [((), table)]
         for line, own in lines:
             own = own.droplevel([*range(depth)]) if depth else own
-            kept = own[
-                own["exposure"].fillna(0).rank(method="first", ascending=False) <= tables.MOST_LINES
-            ]
+            kept = tables.main_lines(own, run.pricer.schema.roles.time)
             shown = kept.set_axis([level_name(level) for level in kept.index])
             base = shown.index[(shown["lower"] == 1) & (shown["upper"] == 1)]
             parts.append(

@@ -15,11 +15,11 @@ from bayeshf.data.panel.rows import Panel
 from bayeshf.errors import collected
 from bayeshf.pricing import steps
 from bayeshf.pricing.premiums import Premiums
-from bayeshf.pricing.rating import Table, level_name
+from bayeshf.pricing.rating import PERIOD, Table, level_name
 from bayeshf.studies.run import Run
 
 MOST_LINES = 40
-_BANDS = 6
+_BANDS, _LATEST_PERIODS = 6, 13
 _NAMES = {
     "calendar_sd": "Step of the calendar walk",
     "shape": "Gamma shape",
@@ -56,6 +56,17 @@ def readable(
     middle = bands["value"].median().rename(name).to_frame()
     found = {key: table.look_up(middle, key) for key in ("relativity", "lower", "upper")}
     return bands[list(sums)].sum().assign(**found).set_axis(labels), 0
+
+
+def main_lines(table: pd.DataFrame, time: str) -> pd.DataFrame:
+    """The premium relativities of the latest periods, and of the levels with the most exposure."""
+    for name in table.index.names:
+        if fold(name) in (fold(PERIOD), fold(time)):
+            periods = table.index.get_level_values(name)
+            table = table[periods.isin(periods.unique()[-_LATEST_PERIODS:])]
+    is_base = (table["lower"] == 1) & (table["upper"] == 1)
+    exposure = table["exposure"].fillna(0).mask(is_base, np.inf)
+    return table[exposure.rank(method="first", ascending=False) <= MOST_LINES]
 
 
 def in_ranges(values: Array) -> tuple[Array, list[str]]:

@@ -230,3 +230,27 @@ def test_ids_and_levels_that_format_1_kept_as_bytes_still_match(train, test):
     fit = oracles.quiet_fit(spelled(train, lambda label: str(label.encode())))
     found = fit.forecast(spelled(test, str.encode))
     np.testing.assert_allclose(found["mean"], oracles.quiet_fit(train).forecast(test)["mean"], 1e-6)
+
+
+def test_a_studys_third_format_still_opens(tmp_path):
+    """Size bands as experience, uneven caps and the expiring risks. Never write these again."""
+    expected = json.loads((FIXTURES / "format-5-study.json").read_text())
+    study = hf.load(shutil.copytree(FIXTURES / "format-5-study", tmp_path / "study"))
+    records = pd.DataFrame(expected["records"])
+    quotes = study.quote(records)
+    for name in ("premium", "pure_premium", "cost_factor"):
+        assert quotes[name].tolist() == pytest.approx(expected[name], 1e-4)
+    assert quotes["risk_change"].dropna().tolist() == pytest.approx(expected["risk_change"], 1e-4)
+    too_dear = study.quote(records.assign(Premium=10 * records["Premium"]))
+    assert too_dear["change"].dropna().tolist() == pytest.approx([-0.1] * 5)
+
+
+@pytest.mark.parametrize(("number", "method"), [(3, "price"), (4, "quote")])
+def test_an_older_study_with_bands_prices_as_it_did_once_saved_again(tmp_path, number, method):
+    expected = json.loads((FIXTURES / f"format-{number}.json").read_text())
+    older = hf.load(shutil.copytree(FIXTURES / f"format-{number}-study", tmp_path / "older"))
+    older.save(tmp_path / "again")
+    again = hf.load(tmp_path / "again")
+    assert again.bands is not None
+    prices = getattr(again, method)(pd.DataFrame(expected["records"]))
+    assert prices["premium"].tolist() == pytest.approx(expected["quotes"], 1e-4)

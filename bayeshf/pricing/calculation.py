@@ -15,6 +15,7 @@ from bayeshf.pricing.rating import Table
 EXPOSURE, FACTOR, SEVERITY = "Exposure priced", "Experience factor", "Severity given"
 CLAIM_LIMIT, CURRENT = "Limit of a claim", "Current premium"
 """The titles of the inputs that are no rating factor."""
+UNCAPPED = "Premium before caps"
 
 
 class Addresses(Protocol):

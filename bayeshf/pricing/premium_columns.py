@@ -11,6 +11,7 @@ from bayeshf.data import labels
 from bayeshf.pricing import steps
 from bayeshf.pricing.calculation import (
     CURRENT,
+    UNCAPPED,
     Addresses,
     Calculation,
     Column,
@@ -91,7 +92,7 @@ def add_premium(
     cells = _StepCells(settings, exposure, current)
     before_caps = partial(cells.before_caps, total, numbers)
     wanted = steps.run(pure, rules, risks, steps.BEFORE_CAPS)
-    free = sheet.add("Premium before caps", "risk", wanted, before_caps, "money", reach="all")
+    free = sheet.add(UNCAPPED, "risk", wanted, before_caps, "money", reach="all")
     capped = partial(cells.capped, free)
     charged = steps.run(wanted, rules, risks, steps.CAPS)
     return sheet.add("Premium", "risk", charged, capped, "money", reach="all"), risks.balance

@@ -82,10 +82,13 @@ class Premiums:
         current = self.risks.current * np.nan_to_num(risk_change, nan=1)
         return replace(self, risks=self.risks._replace(current=current), risk_change=risk_change)
 
-    def warn_of_held_risks(self) -> "Premiums":
-        """Name the capped rows that may be other risks than those of their current premium."""
+    def warn_of_held_risks(self, resized: Array | bool = False) -> "Premiums":
+        """Name the capped rows that may be other risks than those of their current premium.
+
+        Those are the rows whose expiring risk is not known, and those that may be `resized`.
+        """
         if self.pricing.max_change is not None:
-            unknown = True if self.risk_change is None else np.isnan(self.risk_change)
+            unknown = True if self.risk_change is None else np.isnan(self.risk_change) | resized
             free = [
                 self.through(steps.BEFORE_CAPS, cost) for cost in ("charged_cost", "prior_cost")
             ]

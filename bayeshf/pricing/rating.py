@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, evenly
+from bayeshf.data.columns import fold
 from bayeshf.data.formula.calendar import ELAPSED, Calendar
 from bayeshf.data.formula.design import Covariates, Design, distinct_rows
 from bayeshf.data.labels import as_text, reading_order
@@ -94,10 +95,19 @@ def as_index(rows: pd.DataFrame) -> pd.Index:
     return pd.MultiIndex.from_frame(rows) if rows.shape[1] > 1 else pd.Index(rows.iloc[:, 0])
 
 
+def spellings(first: Design, *others: Design) -> dict[str, str]:
+    """Each column of the designs as the `first` one spells it, since a table may ignore case."""
+    of_first = {fold(name): name for name in first.columns}
+    found = {name: of_first.get(fold(name), name) for other in others for name in other.columns}
+    return found | {name: name for name in first.columns}
+
+
 def rating_axes(*designs: Design) -> list[tuple[str, ...]]:
     """The groups of columns that meet in a term of any design, directly or through others."""
     groups: list[set[str]] = []
-    for columns in (each for design in designs for each in _columns_by_term(design)):
+    spelled = spellings(*designs)
+    for term in (each for design in designs for each in _columns_by_term(design)):
+        columns = {spelled[name] for name in term}
         joined = columns.union(*(group for group in groups if group & columns))
         groups = [group for group in groups if not group & joined]
         if joined:

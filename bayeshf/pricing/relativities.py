@@ -47,6 +47,10 @@ class _NewRisks:
         return [self.forecaster.schema.design, *([model.spec.listing.design] if model else [])]
 
     @cached_property
+    def spelled(self) -> dict[str, str]:
+        return rating.spellings(*self.designs)
+
+    @cached_property
     def limit(self) -> str | None:
         """The column of the limits, as a formula spells it."""
         name = self.pricing.model.spec.listing.limit if self.pricing.model else None
@@ -56,13 +60,14 @@ class _NewRisks:
 
     @cached_property
     def coded(self) -> set[str]:
-        return set(self.times).union(*map(rating.coded_columns, self.designs))
+        coded = set(self.times).union(*map(rating.coded_columns, self.designs))
+        return {self.spelled.get(name, name) for name in coded}
 
     @cached_property
     def times(self) -> list[str]:
         """The formulas' columns that tell the period, and nothing of the risk."""
         time = fold(self.forecaster.schema.roles.time)
-        columns = dict.fromkeys(name for design in self.designs for name in design.columns)
+        columns = dict.fromkeys(self.spelled.values())
         return [name for name in columns if name == ELAPSED or fold(name) == time]
 
     @property
@@ -76,7 +81,7 @@ class _NewRisks:
             rows = rows.assign(**{BAND: self.designs[0].levels[BAND][0]})
         table = pd.DataFrame(index=range(len(rows)))
         for design in self.designs:
-            for name, values in design.clean(rows).items():
+            for name, values in design.clean(rows).rename(columns=self.spelled).items():
                 if name not in table or values.dtype.kind == "f":
                     table[name] = np.asarray(values)
         if self.limit:
@@ -158,7 +163,7 @@ def _kept_by_the_fits(risks: _NewRisks) -> Experience:
     if model is None:
         return Experience(risks.clean(counted), history.exposure, history.count, history.count)
     listing = model.spec.listing
-    claims = listing.covariates.table.iloc[listing.covariates.pattern]
+    claims = listing.covariates.table.rename(columns=risks.spelled).iloc[listing.covariates.pattern]
     claims = claims.assign(**{risks.limit: listing.limits}) if risks.limit else claims
     priced, listed = (
         _has_levels(counted, listing.design),
@@ -181,8 +186,9 @@ def _has_levels(rows: pd.DataFrame, design: Design) -> Array:
     """Which rows have no label that the other model, `design`, has never seen."""
     known = np.ones(len(rows), bool)
     for name in design.levels:
-        if name in rows:
-            known &= labels.places(rows[name].astype(object), design.levels[name]) >= 0
+        if has(rows, name):
+            column = find(rows, name, "in the formula").astype(object)
+            known &= labels.places(column, design.levels[name]) >= 0
     return known
 
 
@@ -212,9 +218,10 @@ def _tables(
     expected_claims = past.exposure * risks.expected_claims(past.rows)
     of_cost = (t.lines["cost"].to_numpy()[place] for t, place in found)
     expected_cost = reduce(np.multiply, of_cost, expected_claims)
+    of_amounts = {risks.limit, *(risks.spelled[name] for name in risks.designs[-1].columns)}
     for table, place in found:
         counted = whole or set(table.labels) <= set(risks.designs[0].columns)
-        listed = whole or set(table.labels) <= {*risks.designs[-1].columns, risks.limit}
+        listed = whole or set(table.labels) <= of_amounts
         compared = (past.cost, expected_cost) if listed else (past.claims, expected_claims)
         exposure, claims, actual, expected = (
             np.bincount(place, each, len(table.lines))
@@ -239,7 +246,9 @@ def _table(
     """One factor's relativities to the `base` row, and each past row's line in them."""
     shown, nearest = _grid(axis, risks.coded, past, new, base)
     levels = {
-        name: known for design in risks.designs[::-1] for name, known in design.levels.items()
+        risks.spelled[name]: known
+        for design in risks.designs[::-1]
+        for name, known in design.levels.items()
     }
     texts = {
         name: known for name, known in levels.items() if name in axis and shown[name].dtype != float

@@ -11,9 +11,11 @@ import pandas as pd
 from bayeshf.core.arrays import Array
 from bayeshf.errors import DataError
 from bayeshf.pricing.calculation import (
+    CURRENT,
     FROM,
     PLACE,
     TO,
+    UNCAPPED,
     Addresses,
     Calculation,
     Column,
@@ -31,6 +33,10 @@ _OUT_OF_DATE = "Out of date: see the notes"
 _WITHIN, _BEYOND = (
     "In range",
     "Beyond its table: outside the range that was priced. Do not use this quote.",
+)
+_FREE, _HELD = (
+    "Not held",
+    "Held. If the risk has changed, move the current premium by that change, or clear it.",
 )
 _FAR_BELOW = -1e300
 _TITLES = {"lower": "5%", "upper": "95%"}
@@ -261,10 +267,22 @@ class _Writer:
                 formula = step.formula and step.formula(_View(self, address, line, lines))
                 style = step.style if formula else f"{step.style} input"
                 self._cell(self.quote, row - 1, line + 1, step.values[line], formula, style)
-        self._check_of_inputs(len(rows), [_View(self, address, line, lines) for line in lines])
+        views = [_View(self, address, line, lines) for line in lines]
+        self._check_of_caps(self._check_of_inputs(len(rows), views), views[0])
 
-    def _check_of_inputs(self, row: int, views: list[_View]) -> None:
-        """Below the quote's premium, name each input that is beyond its table."""
+    def _check_of_caps(self, row: int, at: _View) -> None:
+        """Say when the quote is held near its current premium, which follows no edit of a risk."""
+        if not any(operation.startswith("cap ") for operation, _ in self.calculation.rules):
+            return
+        by_title = {step.title: step for step in self.calculation.steps}
+        current, free, premium = by_title[CURRENT], by_title[UNCAPPED], self.plan.premium
+        held = current.values[0] > 0 and premium.values[0] != free.values[0]
+        formula = f'=IF(AND({at(current)}>0,{at(premium)}<>{at(free)}),"{_HELD}","{_FREE}")'
+        self.quote.write_string(row, 0, "Check of the caps")
+        self.quote.write_formula(row, 1, formula, None, _HELD if held else _FREE)
+
+    def _check_of_inputs(self, row: int, views: list[_View]) -> int:
+        """Below the premium, name each input that is beyond its table. Returns the next row."""
         tests: dict[str, list[str]] = {}
         for table, line, number in self.calculation.curves:
             name = LIMIT if table.number == SCALED_LIMIT else str(table.number)
@@ -279,6 +297,7 @@ class _Writer:
             red = self.book.add_format({"font_color": "#C00000", "bold": True})
             rule = {"type": "cell", "criteria": "!=", "value": f'"{_WITHIN}"', "format": red}
             self.quote.conditional_format(row, 1, row + len(tests) - 1, 1, rule)
+        return row + len(tests)
 
     def _references(self) -> None:
         self.front.fit_to_pages(1, 0)

@@ -108,7 +108,7 @@ class Listing:
                 "above-limit",
                 f"Column {column.name!r} is above the limit in {examples(column[kept], above)}. "
                 "Those claims count as cut at it. Check that the two have the same units.",
-                stake=(amount - most)[above] @ number[above] / (amount @ number),
+                stake=float((amount - most)[above] @ number[above] / (amount @ number)),
             )
         row, owner = np.repeat(np.arange(len(claims)), number), None
         if entity is not None:

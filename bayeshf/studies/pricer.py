@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array
-from bayeshf.data.columns import find, fold, has, non_negative
+from bayeshf.data.columns import find, fold, has, non_negative, with_values
 from bayeshf.data.panel.lines import BAND
 from bayeshf.data.panel.rows import Schema
 from bayeshf.data.records.memory import BookMemory, are_an_extract, quoted
@@ -161,20 +161,34 @@ class Pricer:
         with without("new-business") if self.apart else nullcontext():  # most quotes are for that
             costs = expected_costs(self.forecaster, self.without_band(rows), pricing, level, True)
             premiums = Premiums.of(costs, rows, pricing)
+        own = np.ones(len(rows), bool) if asked is None else asked.renewed[asked.chosen]
+        resized = ~own & self.book.sized  # the exposure is a size, and the expiring one is not kept
         if pricing.max_change is not None:
-            own = np.ones(len(rows), bool) if asked is None else asked.renewed[asked.chosen]
             now = premiums.costs["prior_cost"].to_numpy() * premiums.risks.selected
             renewed = premiums.risks.current > 0
             premiums = premiums.like_for_like(self._risk_changes(rows, now, renewed, own))
         if self.solving or not pricing.rebalance:
-            return premiums.rebalanced().warn_of_held_risks()
+            return premiums.rebalanced().warn_of_held_risks(resized)
         if self.rebalancing is None:
             warn(
                 "no-off-balance",
                 "The study had no rows to rebalance, so these premiums have no off-balance factor. "
                 "Run it again with `renewals`.",
             )
-        return premiums.with_factor(self.rebalancing or 1.0).warn_of_held_risks()
+        return premiums.with_factor(self.rebalancing or 1.0).warn_of_held_risks(resized)
+
+    def as_new_business(self, rows: pd.DataFrame, premiums: Premiums) -> Premiums:
+        """The rows' `premiums` without their experience, their current premium or its caps."""
+        prior, entity = premiums.costs["prior_cost"].to_numpy(), self.schema.roles.entity
+        risks = premiums.risks._replace(current=np.full(len(rows), np.nan))
+        has_margin = self.pricing.principle != "expected-value"
+        if has_margin and entity is not None and entity not in self.schema.design.columns:
+            unknown = self.without_band(with_values(rows, entity, np.nan))
+            with collected():  # pricing has given these warnings
+                costs = expected_costs(replace(self.forecaster, apart=True), unknown, self.pricing)
+            risks = risks._replace(margin=costs["risk_margin"].to_numpy())
+        costs = premiums.costs.assign(pure_premium=prior, charged_cost=prior)
+        return Premiums(costs, premiums.pricing, risks)
 
     def _risk_changes(self, rows: pd.DataFrame, now: Array, renewed: Array, own: Array) -> Array:
         """Each row's a priori cost `now` over that of its expiring risk, or NaN if that is unknown.

@@ -177,3 +177,15 @@ def test_decimal_levels_match_in_any_locale_and_an_input_beyond_its_table_is_fla
     assert cells["Check of x"] == quoted(tariff, x=3, band=1.5)["Check of x"] == "In range"
     for x in (0.9, 3.1):
         assert quoted(tariff, x=x)["Check of x"].startswith("Beyond its table")
+
+
+def test_the_quote_says_when_a_cap_holds_it(quoted):
+    data = oracles.panel()
+    fit = oracles.quiet_fit(data.query("year < 2006"), formula="y ~ x", method="mle")
+    new = data.query("year == 2006").head(2)
+    new = new.assign(Premium=fit.premiums(new, 100)["premium"])
+    tariff = fit.tariff(new, 100, current="Premium", max_change=(-0.1, 0.2))
+    assert quoted(tariff)["Check of the caps"] == "Not held"
+    larger = {"Exposure priced": 10}
+    assert quoted(tariff, **larger)["Check of the caps"].startswith("Held")
+    assert quoted(tariff, **larger, **{"Current premium": None})["Check of the caps"] == "Not held"

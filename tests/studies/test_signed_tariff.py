@@ -237,3 +237,36 @@ def test_inflation_is_shown_against_the_year_that_is_priced(book):
     quoted = found.quote(risks).pure_premium.to_numpy()
     limits = table["Limit"].relativity.to_numpy()
     assert limits[1] / limits[0] == pytest.approx(quoted[1] / quoted[0], 1e-6)
+
+
+def test_a_held_premium_is_named_where_the_exposure_is_a_size_and_a_detail_changed_too(book):
+    found = study(book[0].assign(Vehicles=2.0 + book[0].Policy % 3), book[1], exposure="Vehicles")
+    risk = book[0].query("Year == 2023 and Limit == 1e4").head(1).assign(Year=2024, Limit=2e4)
+    options = {"current": "Premium", "max_change": 0.2}
+    with pytest.warns(hf.FitWarning, match="max_change holds 1 of the premiums"):
+        found.quote(risk.assign(Vehicles=100.0), **options)
+
+
+@pytest.mark.parametrize(
+    "rules", [{"principle": "standard-deviation", "loading": 0.5}, {"principle": "quantile"}]
+)
+def test_the_report_prices_new_business_with_its_own_risk_margin(book, rules):
+    rows = book[0].assign(Claims=np.bincount(book[1].Row, minlength=len(book[0])))
+    new = rows.query("Year == 2023").nlargest(5, "Rate").assign(Year=2024, Claims=np.nan)
+    settings = QUICK | rules | {"formula": "Claims ~ Type", "severity": 2000, "current": "Premium"}
+    found = hf.study(rows, **settings, renewals=new)
+    quoted = found.quote(new.assign(Policy=np.nan)).premium.sum()
+    line = re.search(r"(?s)The same risks as new business.*?/tr", found._repr_html_())
+    assert line.group().count(f"{quoted:,.0f}") == 2
+
+
+def test_a_factor_has_one_table_however_the_two_formulas_spell_it(book):
+    rows = book[0].assign(Claims=np.bincount(book[1].Row, minlength=len(book[0])))
+    fit = hf.Model("Claims ~ Type", rows, entity="Policy", time="Year").fit("mle")
+    claims = book[1].rename(columns={"Type": "TYPE"})
+    severity = hf.Severity("Amount ~ TYPE", claims, limit=1e5).fit("laplace", random_seed=1)
+    new = pd.DataFrame({"Policy": [-1, -2], "Year": 2024, "Type": ["a", "b"]})
+    ((name, table),) = fit.tariff(new, severity).premium_relativities.items()
+    quoted = fit.premiums(new, severity).premium
+    assert name == "Type" and table.claims.sum() == len(claims)
+    assert table.relativity["b"] / table.relativity["a"] == pytest.approx(quoted[1] / quoted[0])

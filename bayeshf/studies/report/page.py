@@ -277,7 +277,8 @@ def _prices(run: Run, prices: Prices) -> dict[str, Any]:
     new, table = run.inputs.to_price, prices.premiums.table()
     totals, pricing = prices.totals.draws.sum(axis=1), prices.pricer.pricing
     assert new is not None
-    rows = tables.experience(prices.premiums, prices.pricer.fit.forecaster.history, new)
+    as_new = prices.pricer.as_new_business(new, prices.premiums)
+    rows = tables.experience(prices.premiums, as_new, prices.pricer.fit.forecaster.history, new)
     rows["extreme"] = ~rows["capped_factor"].between(1 / EXTREME_FACTOR, EXTREME_FACTOR)
     moved = rows[(rows["capped_factor"] - 1).abs() > 1e-9].sort_values("moved", kind="stable")
     compared: dict[str, Any] = {"overall": None}
@@ -290,7 +291,7 @@ def _prices(run: Run, prices: Prices) -> dict[str, Any]:
             "changes_plot": _picture(plots.price_changes, sizes, len(sizes) + 1),
             "segments": _by_segment(run, new, partial(changes.loss_ratios, table))
             or [changes.loss_ratios(table, None)],
-            "indicated": tables.indicated_and_applied(prices.premiums),
+            "indicated": tables.indicated_and_applied(prices.premiums, as_new),
         }
     return compared | {
         "moved": int((np.abs(table.get("risk_change", np.ones(1)) - 1) > 1e-6).sum()),

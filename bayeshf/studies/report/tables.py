@@ -20,6 +20,8 @@ from bayeshf.studies.run import Run
 
 MOST_LINES = 40
 _BANDS, _LATEST_PERIODS = 6, 13
+_NEARLY_FREE = 1e-9
+"""Stands in for a premium of 0, which the quantile principle can give."""
 _NAMES = {
     "calendar_sd": "Step of the calendar walk",
     "shape": "Gamma shape",
@@ -90,12 +92,14 @@ def by_period(panel: Panel) -> pd.DataFrame:
     )
 
 
-def experience(premiums: Premiums, history: Panel, new: pd.DataFrame) -> pd.DataFrame:
+def experience(
+    premiums: Premiums, as_new: Premiums, history: Panel, new: pd.DataFrame
+) -> pd.DataFrame:
     """Priced rows by their id, with their history and how far it has `moved` their cost."""
     roles, rows = history.schema.roles, premiums.table().reset_index(drop=True)
     rows["tariff"] = premiums.costs["prior_cost"].to_numpy()
     rows["charged"] = premiums.costs["charged_cost"].to_numpy()
-    rows["as_new"] = premiums.through(steps.BEFORE_CAPS, "prior_cost")
+    rows["as_new"] = as_new.through(steps.BEFORE_CAPS)
     rows["uncapped"] = premiums.through(steps.BEFORE_CAPS)
     with collected():  # pricing has given these warnings
         entity, ids = as_entities(
@@ -132,14 +136,13 @@ def movers(rows: pd.DataFrame, pure: bool, unit: str, most: int) -> pd.DataFrame
     rows = rows.assign(
         change=rows["premium"] / rows["current"] - 1,
         rating_change=rows["as_new"] / rows["current"] - 1,
-        experience_change=rows["uncapped"] / rows["as_new"] - 1,
-        cap_change=rows["premium"] / rows["uncapped"] - 1,
+        experience_change=rows["uncapped"] / rows["as_new"].replace(0, np.nan) - 1,
+        cap_change=rows["premium"] / rows["uncapped"].replace(0, np.nan) - 1,
     )
 
     def reason(row: Any) -> str:
-        parts = np.sign(row.change) * np.log1p(
-            [row.rating_change, row.experience_change, row.cap_change]
-        )
+        path = np.maximum([row.current, row.as_new, row.uncapped, row.premium], _NEARLY_FREE)
+        parts = np.sign(row.change) * np.diff(np.log(path))
         way = "dearer" if row.rating_change > 0 else "cheaper"
         past = f"{_so_many(row.past_claims, 'claim')} in {_so_many(row.past_periods, unit)}"
         return (
@@ -172,21 +175,15 @@ def by_factor(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([table, money.sum().to_frame("All").T])
 
 
-def indicated_and_applied(premiums: Premiums) -> pd.DataFrame:
+def indicated_and_applied(premiums: Premiums, as_new: Premiums) -> pd.DataFrame:
     """The indicated and the applied change from current premiums, at renewal and as new business.
 
     The indicated premium is the model's, before any selection, cap, minimum or rebalancing.
     """
     risks, compared = premiums.risks, ~np.isnan(premiums.risks.current)
-    as_new = Premiums(
-        premiums.costs, premiums.pricing, risks._replace(current=np.nan * risks.current)
-    )
     pairs = {
         "Renewals": (premiums.through(steps.INDICATED, "pure_premium"), premiums.premium),
-        "The same risks as new business": (
-            as_new.through(steps.INDICATED, "prior_cost"),
-            as_new.through(steps.STEPS, "prior_cost"),
-        ),
+        "The same risks as new business": (as_new.through(steps.INDICATED), as_new.premium),
     }
     sums = {name: [each[compared].sum() for each in pair] for name, pair in pairs.items()}
     table = pd.DataFrame.from_dict(sums, "index", columns=["indicated", "applied"])

@@ -11,6 +11,7 @@ from bayeshf.core.arrays import Array, sum_by
 from bayeshf.core.budgets import TARIFF_DRAWS
 from bayeshf.data import labels
 from bayeshf.data.columns import find, finite, fold, has
+from bayeshf.data.formula.calendar import ELAPSED
 from bayeshf.data.formula.design import Design, distinct_rows
 from bayeshf.data.panel.lines import BAND, in_bands
 from bayeshf.errors import collected
@@ -46,6 +47,10 @@ class _NewRisks:
         return [self.forecaster.schema.design, *([model.spec.listing.design] if model else [])]
 
     @cached_property
+    def spelled(self) -> dict[str, str]:
+        return rating.spellings(*self.designs)
+
+    @cached_property
     def limit(self) -> str | None:
         """The column of the limits, as a formula spells it."""
         name = self.pricing.model.spec.listing.limit if self.pricing.model else None
@@ -55,7 +60,15 @@ class _NewRisks:
 
     @cached_property
     def coded(self) -> set[str]:
-        return set().union(*map(rating.coded_columns, self.designs))
+        coded = set(self.times).union(*map(rating.coded_columns, self.designs))
+        return {self.spelled.get(name, name) for name in coded}
+
+    @cached_property
+    def times(self) -> list[str]:
+        """The formulas' columns that tell the period, and nothing of the risk."""
+        time = fold(self.forecaster.schema.roles.time)
+        columns = dict.fromkeys(self.spelled.values())
+        return [name for name in columns if name == ELAPSED or fold(name) == time]
 
     @property
     def line_columns(self) -> list[str]:
@@ -68,7 +81,7 @@ class _NewRisks:
             rows = rows.assign(**{BAND: self.designs[0].levels[BAND][0]})
         table = pd.DataFrame(index=range(len(rows)))
         for design in self.designs:
-            for name, values in design.clean(rows).items():
+            for name, values in design.clean(rows).rename(columns=self.spelled).items():
                 if name not in table or values.dtype.kind == "f":
                     table[name] = np.asarray(values)
         if self.limit:
@@ -138,7 +151,9 @@ def premium_relativities(
             found[tuple(labels_of_line)] = _tables(
                 risks, axes, experience, new[later], past is not None
             )
-    return {table.name: table.lines for table in rating.by_line(tuple(line), found)}
+    calendar = risks.designs[0].calendar
+    tables = (rating.by_period(table, calendar) for table in rating.by_line(tuple(line), found))
+    return {table.name: table.lines for table in tables}
 
 
 def _kept_by_the_fits(risks: _NewRisks) -> Experience:
@@ -148,7 +163,7 @@ def _kept_by_the_fits(risks: _NewRisks) -> Experience:
     if model is None:
         return Experience(risks.clean(counted), history.exposure, history.count, history.count)
     listing = model.spec.listing
-    claims = listing.covariates.table.iloc[listing.covariates.pattern]
+    claims = listing.covariates.table.rename(columns=risks.spelled).iloc[listing.covariates.pattern]
     claims = claims.assign(**{risks.limit: listing.limits}) if risks.limit else claims
     priced, listed = (
         _has_levels(counted, listing.design),
@@ -171,8 +186,9 @@ def _has_levels(rows: pd.DataFrame, design: Design) -> Array:
     """Which rows have no label that the other model, `design`, has never seen."""
     known = np.ones(len(rows), bool)
     for name in design.levels:
-        if name in rows:
-            known &= labels.places(rows[name].astype(object), design.levels[name]) >= 0
+        if has(rows, name):
+            column = find(rows, name, "in the formula").astype(object)
+            known &= labels.places(column, design.levels[name]) >= 0
     return known
 
 
@@ -196,13 +212,16 @@ def _tables(
             past.rows[columns], past.exposure, not risks.coded.issuperset(columns)
         )
         reference[columns] = past.rows[columns].iloc[[row]].set_axis(reference.index)
+    if len(new):  # the base risk is quoted for the first period that is priced
+        reference = reference.assign(**{name: new[name].min() for name in risks.times})
     found = [_table(risks, axis, past, new, reference) for axis in axes]
     expected_claims = past.exposure * risks.expected_claims(past.rows)
     of_cost = (t.lines["cost"].to_numpy()[place] for t, place in found)
     expected_cost = reduce(np.multiply, of_cost, expected_claims)
+    of_amounts = {risks.limit, *(risks.spelled[name] for name in risks.designs[-1].columns)}
     for table, place in found:
         counted = whole or set(table.labels) <= set(risks.designs[0].columns)
-        listed = whole or set(table.labels) <= {*risks.designs[-1].columns, risks.limit}
+        listed = whole or set(table.labels) <= of_amounts
         compared = (past.cost, expected_cost) if listed else (past.claims, expected_claims)
         exposure, claims, actual, expected = (
             np.bincount(place, each, len(table.lines))
@@ -227,7 +246,9 @@ def _table(
     """One factor's relativities to the `base` row, and each past row's line in them."""
     shown, nearest = _grid(axis, risks.coded, past, new, base)
     levels = {
-        name: known for design in risks.designs[::-1] for name, known in design.levels.items()
+        risks.spelled[name]: known
+        for design in risks.designs[::-1]
+        for name, known in design.levels.items()
     }
     texts = {
         name: known for name, known in levels.items() if name in axis and shown[name].dtype != float
@@ -252,7 +273,7 @@ def _grid(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The lines of a factor's table, and the line that is nearest to each past row."""
     named = [name for name in axis if name in coded]
-    shown = distinct_rows(pd.concat([past.rows[named], new[named]]))[0]
+    shown = distinct_rows(pd.concat([past.rows[named], new[named], base[named]]))[0]
     nearest = past.rows[list(axis)].copy()
     for name in (name for name in axis if name not in coded):
         values = past.rows[name].to_numpy(float)

@@ -28,9 +28,10 @@ def test_a_notebook_is_saved_as_it_ran(path):
 
 @pytest.mark.parametrize(
     "path",
-    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.slow) for path in NOTEBOOKS[1:])],
+    NOTEBOOKS,
     ids=lambda path: path.stem,
 )
+@pytest.mark.slow
 def test_a_notebook_runs_again(path, tmp_path, request):
     if "load_lgpif" in path.read_text("utf-8"):
         request.getfixturevalue("data_folder")

@@ -33,6 +33,8 @@ from bayeshf.results.distributions import Columns, RowForecasts, collect
 from bayeshf.terms.draws import Draws
 
 _WORTH_A_PASS = 20
+_ARRAYS_OF_A_PERIOD = 6
+"""A period's paths take so many times as many arrays as the filter over all periods does."""
 _PATHS_TO_A_FACTOR = 4
 """So many paths of one draw may share their U, and so the filter's pass over the history."""
 
@@ -54,13 +56,25 @@ def _at_posterior_mean(future: Future, draws: Draws) -> Future:
 
 
 def entity_chunks(
-    future: Future, draws: Draws, width: int | None = None, entities: Any = slice(None)
+    future: Future,
+    draws: Draws,
+    width: int | None = None,
+    entities: Any = slice(None),
+    by_period: bool = False,
 ) -> Iterator[Array]:
-    """Groups of `entities`, small enough for their future to take `width` values a row."""
+    """Groups of `entities`, small enough for their future to take `width` values a row.
+
+    If that is gone through `by_period`, the groups can be larger, which saves Python's overhead.
+    """
     components = draws.components
     # Most of the nodes' arrays are the compiled loop's own, and small.
     past = -(-future.past_load // min(draws.nodes, 3))
-    load = past + future.load * -(-(width or components) // components)
+    copies = -(-(width or components) // components)
+    load = past + future.load * copies
+    if by_period:  # a few arrays are of all periods, and many of the paths of one
+        load = (
+            -(-(past + future.load) // _ARRAYS_OF_A_PERIOD) + future.entity_histories.size * copies
+        )
     chosen = np.arange(len(load))[entities]
     return (chosen[part] for part in chunks(load[chosen], components))
 
@@ -99,12 +113,13 @@ def each_piece[R](
     """
     future = _at_posterior_mean(future, draws)
     branches = -(-(copies or path_copies(draws)) // min(draws.nodes, _PATHS_TO_A_FACTOR))
-    width = draws.components * (branches if future.histories.span.max() > 1 else 1)
+    several = bool(future.histories.span.max() > 1)
+    width = draws.components * (branches if several else 1)
 
     def run(group: Array) -> list[R]:
         return [function(piece) for piece in _pieces(future, draws, group, how, branches)]
 
-    for found in threaded(run, entity_chunks(future, draws, width, entities)):
+    for found in threaded(run, entity_chunks(future, draws, width, entities, several)):
         yield from found
 
 

@@ -188,6 +188,7 @@ def test_a_holdout_that_the_forecast_misses_is_a_warning(train, test):
 @pytest.mark.parametrize(
     ("name", "rows"), [("lgpif", 1098), ("lgpif-log-coverage", 904), ("lgpif-buildings", 1095)]
 )
+@pytest.mark.slow
 def test_the_shipped_definitions_run(data_folder, name, rows):
     run("study", MODELS / f"{name}.toml", "--data", data_folder, "--method", "mle", "-o", "out")
     assert len(pd.read_csv("out/forecast.csv")) == rows

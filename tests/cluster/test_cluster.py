@@ -79,6 +79,7 @@ def test_lines_and_the_permanent_factor_equal_those_in_memory(client):
     np.testing.assert_allclose(lazy["premium"], local.premiums(risks, 10)["premium"], 0.01)
 
 
+@pytest.mark.slow
 def test_size_bands_are_priced_as_in_memory(client):
     book, layout = books.july_book(300), books.RECORDS | {"year_start": "07-01"}
     quick = {"draws": 100, "random_seed": 1}
@@ -189,6 +190,7 @@ def test_a_worker_lost_mid_fit_changes_nothing(client, book, monkeypatch):
 
 @pytest.mark.parametrize("with_client", [False, True])
 @pytest.mark.parametrize("columns", [None, ["id", "year", "kind", "x", "years"]])
+@pytest.mark.slow
 def test_a_forecast_lines_up_with_files_that_repeat_an_index(
     request, book, tmp_path, with_client, columns
 ):
@@ -259,6 +261,7 @@ def test_categories_may_differ_between_files(client, book, tmp_path):
     np.testing.assert_allclose(found["mean"], oracles.quiet_fit(data).forecast(new)["mean"], 1e-4)
 
 
+@pytest.mark.slow
 def test_files_rewritten_after_a_fit_are_refused_once_they_are_read_again(client, book, tmp_path):
     _, data, new = book
     data.to_parquet(tmp_path / "book.parquet", index=False)

@@ -41,6 +41,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 @given(st.builds(str.format, st.sampled_from(FORMS), EXPRESSIONS), st.randoms())
 def test_any_subset_or_order_of_rows_gets_the_same_forecasts(tmp_path_factory, term, random):
     try:

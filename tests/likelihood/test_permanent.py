@@ -128,6 +128,7 @@ def test_nuts_mixes_well_where_the_factor_is_not_needed():
 
 
 @pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in (2, 3))])
+@pytest.mark.slow
 def test_pm_sample_converges_there_too(seed):
     model = drifting_only()
     tree = pm.sample(model=model.pymc_model, chains=4, random_seed=seed, quiet=True)

@@ -44,6 +44,7 @@ def test_large_claims_raise_a_premium_more_than_small_ones():
 
 
 @pytest.mark.parametrize("bands", [False, True])
+@pytest.mark.slow
 def test_a_study_by_peril_prices_each_with_its_own_amounts(bands, tmp_path):
     result = study(line="Peril", bands=bands)
     assert "(1 | Policy)" in result.fit.model.formula
@@ -58,6 +59,7 @@ def test_a_study_by_peril_prices_each_with_its_own_amounts(bands, tmp_path):
     assert result.cost_check["actual"].sum() == pytest.approx(result.amounts["cost"].iloc[-1])
 
 
+@pytest.mark.slow
 def test_a_study_of_yearly_totals(tmp_path):
     year = (BOOK.claims["Loss"] - pd.DateOffset(months=6)).dt.year.rename("Period")
     paid = BOOK.claims.groupby(["Policy", year])["Amount"].sum()

@@ -45,6 +45,7 @@ def held(folder):
 
 
 @pytest.mark.parametrize("killed", [False, True])
+@pytest.mark.slow
 def test_a_save_that_stops_at_any_file_leaves_a_whole_study(studies, tmp_path, monkeypatch, killed):
     """If `killed`, the folder is copied as it lies, before anything can be cleared up."""
     (old, new), rename, folder = studies, os.replace, tmp_path / "study"

@@ -133,7 +133,7 @@ def same(found, expected):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 200))]
+    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 200))]
 )
 def test_one_risk_has_one_price(seed, tmp_path):
     book = draw_book(seed)

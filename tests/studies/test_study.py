@@ -76,6 +76,7 @@ def test_a_single_series_is_not_spoken_of_as_a_portfolio(tmp_path):
     assert "Lift:" not in page  # of one row
 
 
+@pytest.mark.slow
 def test_raw_files_become_a_tariff_in_one_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     policies, claims = hf.datasets.simulated_records(300)

@@ -107,6 +107,7 @@ def test_rows_without_a_line_are_priced_for_all_and_summed(linked):
     assert linked.tariff(RISKS, 10.0).gap["mean"] < 0.02
 
 
+@pytest.mark.slow
 def test_several_periods_ahead_match_their_simulation(linked):
     own = LATER[LATER["id"] < "P010"]
     new = pd.concat([own.assign(year=year) for year in (2005, 2006, 2008)], ignore_index=True)
@@ -186,6 +187,7 @@ def test_what_has_no_meaning_is_refused(linked):
         linked.bonus_malus()
 
 
+@pytest.mark.slow
 def test_a_large_class_that_has_always_been_good_is_not_forgotten():
     rng, years = np.random.default_rng(0), np.arange(2015, 2023)
     rate, size = rng.lognormal(0, 1, 120), rng.lognormal(3, 1, 120)

@@ -70,6 +70,7 @@ def test_a_new_level_takes_a_slope_from_the_others_distribution(sloped):
     assert found["extrapolated"].item()
 
 
+@pytest.mark.slow
 def test_pm_sample_agrees(sloped):
     tree = pm.sample(300, tune=300, model=sloped.model.pymc_model, random_seed=1, quiet=True)
     found = sloped.model.from_idata(tree).forecast(NEW)["mean"]

@@ -80,6 +80,7 @@ def test_fixed_scales_and_slopes_hold_in_every_line_and_in_pymc():
         ).from_idata(fit.idata)
 
 
+@pytest.mark.slow
 def test_functions_that_restate_the_defaults_give_the_same_posterior(train, fit, tmp_path):
     priors = {
         "p": lambda: pm.Uniform("p"),

@@ -19,7 +19,7 @@ CASES = {  # data, formula, class, the warning that must come
         "constant",
         "only counts of 0 in 'c'",
     ),
-    "no claims": (BASE.assign(y=0), "y ~ kind + x", "bounded", "Every count is 0"),
+    "no claims": (BASE.assign(y=0), "y ~ kind + x", "bounded", "has only counts of 0"),
     "no overdispersion": (BASE.assign(y=2, years=1.0), "y ~ x", "constant", "no overdispersion"),
     "millions": (oracles.panel(level=15), "y ~ kind + x", "constant", None),
     "sums insured": (BASE.assign(x=1e9 * (4 + BASE["x"])), "y ~ x", "constant", None),

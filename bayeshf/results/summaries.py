@@ -152,17 +152,19 @@ def weaknesses(spec: CountSpecification, tree: xr.DataTree) -> Iterator[Note]:
     """Note what the data cannot identify, and where the numerical methods fall short."""
     data, draws, point = spec.summary, spec.draws_of(tree), tree.attrs["method"] in POINT_METHODS
     result = "the estimate is arbitrary" if point else "the prior decides"
+    counts_claims = "claim" in spec.schema.roles.claims.casefold()
+    none = "no claims" if counts_claims else "only counts of 0"
     if data.claims == 0:
         yield Note.of(
             "unidentified",
-            f"Every count is 0, so it cannot identify any parameter: {result}.",
+            f"The data has {none}, so it cannot identify any parameter: {result}.",
         )
         return
     for name, claims in data.claims_by_level.items():
         if len(empty := claims.index[claims == 0]):
             yield Note.of(
                 "unidentified",
-                f"Column {name!r} has only counts of 0 in {listing(map(repr, empty.tolist()))}, so "
+                f"Column {name!r} has {none} in {listing(map(repr, empty.tolist()))}, so "
                 f"the data cannot identify how low that rate is: {result}. Merge it with "
                 "another level.",
             )

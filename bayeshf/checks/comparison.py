@@ -235,10 +235,12 @@ def _folds(
     unit = panel.entity if len(panel.ids) > 1 else step
     for target in targets:
         context = f"{name}, forecasting {panel.schema.time_axis.label(target)}"
-        known, fresh = step <= target - plan.horizon, plan.refit or fit is None
+        known = step <= target - plan.horizon
         with about(context), collected():
-            if fresh or fit is None:
+            notes: list[Note] = []
+            if plan.refit or fit is None:
                 fit = _refitted(spec, data[known], plan)
+                notes = fit.warnings
             forecaster = fit.forecaster.extrapolating(plan.extrapolation)
             if (since := known & (step >= forecaster.span.stop)).any():
                 history = extend(forecaster.history, data[since], forecaster.clip, None)
@@ -246,8 +248,7 @@ def _folds(
             # The periods in between have rows, so that they are unknown and not gaps.
             ahead = ~known & (step <= target)
             rows = forecast.row_scores(forecaster.extrapolating(plan.extrapolation), data[ahead])
-        if fresh:
-            pass_on(Note.of(note.code, f"{context}: {note}") for note in fit.warnings)
+        pass_on(Note.of(note.code, f"{context}: {note}") for note in notes)
         yield target, rows[step[ahead] == target].set_axis(unit[step == target])
 
 

@@ -46,6 +46,14 @@ def _in_line(rows: pd.DataFrame, columns: tuple[str, ...], line: tuple[str, ...]
     return (rows[list(columns)].astype(object) == list(line)).all(axis=1).to_numpy()
 
 
+def claim_rates(forecaster: Forecaster, rows: pd.DataFrame) -> Array:
+    """exp(Z b + offset) as (row, draw), under a few draws that have the posterior's mean."""
+    covariates = forecaster.schema.design.encode(rows, forecaster.clip)
+    draws, patterns = forecaster.draws.thinned(TARIFF_DRAWS), np.arange(len(covariates.table))
+    rates = partial(Draws.relativities, covariates=covariates, patterns=patterns)
+    return (rates(draws) * draws.correction(rates)[:, None])[covariates.pattern]
+
+
 def rate_factors(
     forecaster: Forecaster, new: pd.DataFrame | None = None, step: Array | None = None
 ) -> Factors:
@@ -53,23 +61,18 @@ def rate_factors(
 
     Given the `step` of the rows to price, the base rate is at the walk's level then.
     """
-    history, draws = forecaster.history, forecaster.draws.thinned(TARIFF_DRAWS)
+    history = forecaster.history
     design, ratings = history.schema.design, {}
 
     def means(rows: pd.DataFrame) -> dict[str, Array]:
-        covariates = design.encode(rows, forecaster.clip)
-        relativities = partial(
-            Draws.relativities, covariates=covariates, patterns=np.arange(len(covariates.table))
-        )
-        exact = relativities(draws) * draws.correction(relativities)[:, None]
-        return {"relativity": exact[covariates.pattern]}
+        return {"relativity": claim_rates(forecaster, rows)}
 
     for number, line in enumerate(map(tuple, design.lines or [[]])):
         own = history.line == number
         sums = {"exposure": history.exposure[own], "claims": history.count[own]}
         rows = None if new is None else new[_in_line(new, design.line_columns, line)]
         ratings[line] = rate(design, history.covariates.of_rows(own), means, sums, rows)
-        if step is not None and draws.terms.walk:
+        if step is not None and forecaster.draws.terms.walk:
             ratings[line] = _at_levels(ratings[line], forecaster, np.unique(step), number)
     return Factors(design.line_columns, ratings)
 

@@ -1,14 +1,13 @@
 """The premium's relativities: frequency times cost, on one base level, beside what was observed."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeshf.core.arrays import Array, sum_by
-from bayeshf.core.budgets import TARIFF_DRAWS
 from bayeshf.data import labels
 from bayeshf.data.columns import find, finite, fold, has
 from bayeshf.data.formula.calendar import ELAPSED
@@ -17,9 +16,9 @@ from bayeshf.data.panel.lines import BAND, in_bands
 from bayeshf.errors import collected
 from bayeshf.pricing import rating
 from bayeshf.pricing.expected import cover_of
+from bayeshf.pricing.factors import claim_rates
 from bayeshf.pricing.rules import Pricing
 from bayeshf.results.forecaster import Forecaster
-from bayeshf.terms.draws import Draws
 
 _MOST_VALUES, _ROWS_AT_ONCE = 12, 1000
 """A number with more values is shown at its deciles."""
@@ -94,12 +93,7 @@ class _NewRisks:
         unit = {name: 1.0 for name in (roles.entity, roles.exposure) if name and name not in rows}
         cover = cover_of(forecaster, rows.assign(**unit), self.pricing)
         lines, source = cover.lines
-        covariates = self.designs[0].encode(lines, forecaster.clip)
-        rates = partial(
-            Draws.relativities, covariates=covariates, patterns=np.arange(len(covariates.table))
-        )
-        draws = forecaster.draws.thinned(TARIFF_DRAWS)
-        claims = (rates(draws) * draws.correction(rates)[:, None])[covariates.pattern]
+        claims = claim_rates(forecaster, lines)
         if cover.by_chance:
             claims = claims * (lines[roles.exposure].to_numpy() / cover.exposure)[:, None]
         cost = cover.costs.moments(np.arange(len(lines))).cost
